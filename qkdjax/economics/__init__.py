@@ -1,0 +1,1 @@
+"""Cash flows, risk and the levelized cost of security."""

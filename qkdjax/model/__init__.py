@@ -1,0 +1,1 @@
+"""Parameters, key rates, demand, supply, timelines, service levels and bounds."""

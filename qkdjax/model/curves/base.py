@@ -1,0 +1,17 @@
+"""What every loss-to-rate curve R = g(L; θ) provides."""
+
+import abc
+
+from jaxtyping import Array, Float
+
+from qkdjax.declare import Section, setting
+
+
+class Curve(Section):
+    """A key rate that never rises with loss. Its `param` fields are θ."""
+
+    name: str = setting("", "", "The curve; choose it with `qkd=`", source="")
+
+    @abc.abstractmethod
+    def rate(self, loss_db: Float[Array, "..."]) -> Float[Array, "..."]:
+        """Secret key in bit/s: zero past the cut-off, with finite gradients at every loss from 0 dB up."""

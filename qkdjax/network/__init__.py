@@ -1,0 +1,1 @@
+"""Communication graphs: the IEEE cases, users' files, routing and trusted nodes."""

@@ -1,0 +1,57 @@
+"""The communication network as plain data: sites, and the fibre links between them."""
+
+from dataclasses import dataclass
+from typing import Literal
+
+Role = Literal["centre", "hub", "site", "trusted"]
+
+
+@dataclass(frozen=True)
+class Site:
+    """A place with a key buffer or, with the role `trusted`, a relay between exactly two QKD links.
+
+    `traffic` scales every class's message rate, and `class_traffic` replaces it for named classes.
+    `b_min`, `b_max` and `phi` replace the `buffer.*` keys at this site. `x` and `y` are for drawing.
+    """
+
+    name: str
+    role: Role = "site"
+    traffic: float = 1.0
+    class_traffic: tuple[tuple[str, float], ...] = ()
+    b_min: float | None = None
+    b_max: float | None = None
+    phi: float | None = None
+    x: float | None = None
+    y: float | None = None
+
+
+@dataclass(frozen=True)
+class Link:
+    """One fibre span with one QKD device pair.
+
+    Its loss is α·length_km + fixed loss + `extra_loss_db`, where `fixed_loss_db` replaces
+    `fiber.fixed_loss_db`. A measured `loss_db` replaces that sum, and a measured `rate_bps` replaces
+    the curve. With `qkd=False` the link carries traffic, but has no devices and makes no key.
+    """
+
+    source: str
+    target: str
+    length_km: float
+    fixed_loss_db: float | None = None
+    extra_loss_db: float = 0.0
+    loss_db: float | None = None
+    rate_bps: float | None = None
+    qkd: bool = True
+
+
+@dataclass(frozen=True)
+class Network:
+    """Sites with distinct names, and links between different sites. Links may be parallel.
+
+    Every connected component has at least one `centre`. `notes` say what was done to the input.
+    """
+
+    name: str
+    sites: tuple[Site, ...]
+    links: tuple[Link, ...]
+    notes: tuple[str, ...] = ()

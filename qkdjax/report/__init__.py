@@ -1,0 +1,1 @@
+"""Run folders, figures and the HTML page, all drawn from a result's tables."""

@@ -1,0 +1,1 @@
+"""Buffer solvers, and their batching over seeds, parameter points and devices."""
