@@ -1,0 +1,166 @@
+"""The `network.*` keys, and the network that they describe."""
+
+import dataclasses
+from typing import Any, Self
+
+from qkdjax import limits
+from qkdjax.config import number
+from qkdjax.declare import Declaration, Section, setting
+from qkdjax.errors import InputError
+from qkdjax.network import ieee, trusted
+from qkdjax.network.graph import Network
+
+PAPER = "the paper"
+COUNT = Declaration(0, "", "trusted nodes on one link", low=0, high=limits.SITES)
+
+
+class NetworkOptions(Section):
+    """The keys that every network has. Each subclass adds one built-in network."""
+
+    name: str = setting("metro", "", "The built-in network, used unless a file is given.")
+    file: str | None = setting(
+        None,
+        "",
+        "Your own network: CSV, Excel, GraphML, GML, GeoJSON, MATPOWER or a PyPSA folder.",
+        path=True,
+    )
+    sites_file: str | None = setting(None, "", "A table of sites to go with `network.file`.", path=True)
+    length_unit: str | None = setting(
+        None, "", "Unit of a length column whose header names none.", choices=("km", "m", "mi")
+    )
+    detour: float = setting(
+        1.3, "", "Fibre length over straight-line distance, for lengths from coordinates.", low=1, high=10
+    )
+    default_length_km: float | None = setting(
+        None, "km", "Length of links that have no length, geometry or coordinates.", low=0, high=1e5
+    )
+    parallel: str = setting(
+        "keep", "", "Keep each parallel link in a file, or only the shortest.", choices=("keep", "merge")
+    )
+    length_scale: float = setting(1.0, "", "Factor on every link's length.", above=0, high=1e4)
+    centre: Any = setting(None, "", "The control centre, or a list of them, instead of the network's own.")
+    trusted: Any = setting((), "", "Trusted nodes to place evenly on links, as a list of [from, to, count].")
+    insert_trusted: bool = setting(False, "", "Add trusted nodes until each hop reaches `min_rate_bps`.")
+    min_rate_bps: float = setting(50_000.0, "bit/s", "Key rate that each hop should reach.", above=0)
+
+    def checked(self, key: str) -> Self:
+        if self.sites_file is not None and self.file is None:
+            raise InputError(f"{key}.sites_file: a site table needs its links. Set {key}.file too.")
+        if self.file is not None:
+            shared = {field.name for field in dataclasses.fields(NetworkOptions)}
+            for field in dataclasses.fields(self):
+                if (
+                    field.name not in shared
+                    and getattr(self, field.name) != field.metadata["declaration"].default
+                ):
+                    raise InputError(
+                        f"{key}.{field.name}: this shapes the built-in {self.name} network, "
+                        f"which {key}.file replaces. Remove one of the two."
+                    )
+        centre, placed = _centres(self.centre, f"{key}.centre"), _placements(self.trusted, f"{key}.trusted")
+        return dataclasses.replace(self, centre=centre, trusted=placed)
+
+    def built_in(self) -> Network:
+        return ieee.metro()
+
+    def load(self) -> Network:
+        """The user's network if `file` is set, else the built-in one."""
+        return self.adjust(self.built_in())
+
+    def adjust(self, network: Network) -> Network:
+        """Apply `length_scale`."""
+        if self.length_scale == 1:
+            return network
+        links = (
+            dataclasses.replace(link, length_km=link.length_km * self.length_scale) for link in network.links
+        )
+        note = f"Every length is multiplied by {self.length_scale:g} (network.length_scale)."
+        return dataclasses.replace(network, links=tuple(links), notes=(*network.notes, note))
+
+    def with_trusted(
+        self, network: Network, *, alpha: float, fixed_loss_db: float, max_loss_db: float
+    ) -> Network:
+        """`network` with the nodes listed in `trusted`, and then those that `insert_trusted` calls for."""
+        if self.trusted:
+            network = trusted.place(network, _placements(self.trusted, "network.trusted"), fixed_loss_db)
+        return trusted.insert(network, alpha, fixed_loss_db, max_loss_db) if self.insert_trusted else network
+
+
+class Metro(NetworkOptions):
+    """IEEE 118-bus: a ring with chords."""
+
+
+class Distribution(NetworkOptions):
+    """IEEE 123-node feeder: a tiered tree."""
+
+    name: str = setting("distribution", "", "The built-in network, used unless a file is given.")
+    aggregation_points: int = setting(
+        5, "", "Hubs between the nodes and the station.", low=4, high=8, source=PAPER
+    )
+
+    def built_in(self) -> Network:
+        return ieee.distribution(self.aggregation_points)
+
+
+class Longhaul(NetworkOptions):
+    """IEEE 39-bus: two areas and an intertie."""
+
+    name: str = setting("longhaul", "", "The built-in network, used unless a file is given.")
+    intertie_km: float = setting(
+        200.0, "km", "Length of the intertie; the paper uses 150–300.", above=0, high=1e5, source=PAPER
+    )
+    trusted_nodes: int = setting(
+        3,
+        "",
+        "Trusted nodes on each chain of the intertie; the paper uses 0–3.",
+        low=0,
+        high=1000,
+        source=PAPER,
+    )
+    dual_chain: bool = setting(False, "", "Build a second chain beside the first.", source=PAPER)
+    intertie_traffic: float = setting(
+        1.0, "", "Traffic factor of each of the intertie's two gateways.", low=0
+    )
+
+    def built_in(self) -> Network:
+        return ieee.longhaul(self.intertie_km, self.trusted_nodes, self.dual_chain, self.intertie_traffic)
+
+
+NETWORKS: dict[str, type[NetworkOptions]] = {
+    "metro": Metro,
+    "distribution": Distribution,
+    "longhaul": Longhaul,
+}
+
+
+def _site_name(value: Any, key: str) -> str:
+    if isinstance(value, bool) or not isinstance(value, str | int):
+        raise InputError(f"{key}: expected a site's name, got {value!r:.60}. Put it in quotes.")
+    return str(value)
+
+
+def _centres(value: Any, key: str) -> tuple[str, ...] | None:
+    if value is None:
+        return None
+    return (
+        tuple(_site_name(name, key) for name in (value if isinstance(value, list | tuple) else [value]))
+        or None
+    )
+
+
+def _placements(value: Any, key: str) -> tuple[tuple[str, str, int], ...]:
+    entries = () if value is None else value
+    if not isinstance(entries, list | tuple) or any(
+        not isinstance(entry, list | tuple) or len(entry) != 3 for entry in entries
+    ):
+        raise InputError(
+            f"{key}: expected a list of [from, to, count], such as [[A,B,2]], got {value!r:.60}."
+        )
+    placements = []
+    for index, (source, target, given) in enumerate(entries):
+        where = f"{key}[{index}]"
+        count = number(given, COUNT, where)
+        if not count.is_integer():
+            raise InputError(f"{where}: expected a whole number of trusted nodes, got {count:g}.")
+        placements.append((_site_name(source, where), _site_name(target, where), int(count)))
+    return tuple(placements)
