@@ -1,0 +1,112 @@
+"""Declare the columns of a table, and recognise them in a header row."""
+
+import re
+import unicodedata
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+
+
+def _spellings(units: Mapping[str, float]) -> dict[str, float]:
+    return {name: factor for names, factor in units.items() for name in names.split()}
+
+
+KM = _spellings(
+    {
+        "km kms kilometres kilometers": 1.0,
+        "m metre meter metres meters": 1e-3,
+        "mi mile miles": 1.609344,
+        "ft feet": 3.048e-4,
+    }
+)
+DB = {"dB": 1.0}
+SECONDS = _spellings(
+    {
+        "s sec secs second seconds": 1.0,
+        "ms milliseconds": 1e-3,
+        "min mins minute minutes": 60.0,
+        "h hr hrs hour hours": 3600.0,
+        "d day days": 86400.0,
+    }
+)
+_PREFIXES = {"": 1.0, "k": 1e3, "M": 1e6, "G": 1e9}
+BITS = {prefix + unit: factor for prefix, factor in _PREFIXES.items() for unit in ("bit", "bits")}
+BPS = {
+    prefix + unit: factor
+    for prefix, factor in _PREFIXES.items()
+    for unit in ("bit/s", "bps", "b/s", "bits/s", "bit/sec", "bits/sec", "bit per s", "bits per second")
+}
+
+
+@dataclass(frozen=True)
+class Column:
+    """A column headed by `name` or by a synonym, in any case and with any spacing or punctuation.
+
+    Where several headers fit, the earliest name wins. `units` maps each unit that may follow the name
+    (`Length (m)`, `length_m`) or a value (`12 m`) to the factor that converts it; `unit` is assumed
+    where there is none. The synonym "" lets a unit alone head the column. A `required` column has to
+    be there; a `number` column helps to settle the table's decimal mark.
+    """
+
+    name: str
+    synonyms: tuple[str, ...] = ()
+    required: bool = True
+    number: bool = False
+    units: Mapping[str, float] = field(default_factory=dict)
+    unit: str | None = None
+
+    @cached_property
+    def headers(self) -> dict[str, tuple[int, str | None]]:
+        """Every header that fits, squashed, with its rank and its unit."""
+        headers: dict[str, tuple[int, str | None]] = {}
+        for rank, name in enumerate((self.name, *self.synonyms)):
+            if name:
+                headers.setdefault(squash(name), (2 * rank + 1, None))
+            for unit in self.units:
+                headers.setdefault(squash(name) + squash(unit), (2 * rank, unit))
+                headers.setdefault(squash(name) + "in" + squash(unit), (2 * rank, unit))
+        return headers
+
+    def factor(self, unit: str) -> float | None:
+        """What converts `unit`, however it is spelled."""
+        return next((factor for name, factor in self.units.items() if squash(name) == squash(unit)), None)
+
+
+@dataclass(frozen=True, order=True)
+class Match:
+    """A header that fits a column. The best match sorts first."""
+
+    rank: int
+    position: int
+    unit: str | None = field(compare=False)
+
+
+def snake(header: str) -> str:
+    """`Traffic (GOOSE)` as `traffic_goose`."""
+    # Only case tells bytes from bits, so spell them out before it is lost.
+    header = re.sub(r"(?<=[kKMG])B(?=/s|ps)|\bB(?=/s)", "byte", header)
+    return re.sub(r"[\W_]+", "_", unicodedata.normalize("NFKC", header).casefold()).strip("_")
+
+
+def squash(header: str) -> str:
+    return snake(header).replace("_", "")
+
+
+def without_brackets(header: str) -> str:
+    return re.sub(r"[(\[].*", "", header, flags=re.DOTALL)
+
+
+def match(header: Sequence[str], columns: Sequence[Column]) -> dict[str, list[Match]]:
+    """The headers that fit each column, best first. A header goes to the first column that it fits."""
+    found: dict[str, list[Match]] = {}
+    for position, cell in enumerate(header):
+        if not 0 < len(cell) < 200:
+            continue
+        whole, bare = squash(cell), squash(without_brackets(cell))
+        for column in columns:
+            # Brackets hold a remark after a text column's name, but a unit after a number's.
+            remark = not (column.number or column.units)
+            if fit := column.headers.get(whole) or (remark and column.headers.get(bare)):
+                found.setdefault(column.name, []).append(Match(fit[0], position, fit[1]))
+                break
+    return {name: sorted(matches) for name, matches in found.items()}

@@ -1,0 +1,321 @@
+"""The one reader of table inputs: CSV in its many dialects, and Excel.
+
+table = read_table(path, [
+    Column("from", ("source", "bus0")),
+    Column("length", ("distance",), required=False, number=True, units=KM),
+], key="network.file")
+names = table.texts("from")
+km = table.optional_numbers("length")
+raise table.error(3, "the link has no length. Give one.")   # names the file and that row's line
+"""
+
+import itertools
+import unicodedata
+from collections.abc import Iterable, Iterator, Sequence
+
+from qkdjax import limits
+from qkdjax.errors import InputError, some, suggest
+from qkdjax.inputs import delimited, numerals, workbook
+from qkdjax.inputs.columns import BITS, BPS, DB, KM, SECONDS, Column, match, snake, squash, without_brackets
+from qkdjax.inputs.text import FilePath, decode, read_bytes
+
+__all__ = ["BITS", "BPS", "DB", "KM", "SECONDS", "Column", "MissingColumns", "Table", "read_table"]
+
+TITLE_ROWS = 100  # how far down the header may be
+CELLS = 20_000_000
+Rows = Iterator[tuple[int, list[str]]]
+
+
+class MissingColumns(InputError):
+    """No row, on any sheet, heads all the required columns."""
+
+
+class Table:
+    """The data rows of a file. Columns go by their declared names, or by their names in `extra`.
+
+    `name in table` tells whether the file has a column. `lines` has each row's line in the file,
+    `extra` the undeclared headers in snake case (`traffic_goose`), `notes` what was assumed, `sheet`
+    the sheet that was read, and `where` the key and the file, to begin a message with.
+    """
+
+    def __init__(
+        self, rows: Rows, columns: Sequence[Column], where: str, max_rows: int, usual_mark: str | None
+    ) -> None:
+        """`rows` begins with the header. `usual_mark` is the decimal mark where no number shows it."""
+        self.where, self._usual_mark = where, usual_mark
+        self.notes: list[str] = []
+        self.lines: list[int] = []
+        self.sheet: str | None = None
+        self._header = [_clean(cell) for cell in next(rows)[1]]
+        while self._header and not self._header[-1]:
+            self._header.pop()
+        self._rows = self._data_rows(rows, max_rows)
+        self._columns = {column.name: column for column in columns}
+        self._positions: dict[str, int] = {}
+        self._units: dict[str, str | None] = {}
+        self._place(columns)
+        self.extra = tuple(name for name in self._positions if name not in self._columns)
+
+    def __len__(self) -> int:
+        return len(self.lines)
+
+    def __contains__(self, name: str) -> bool:
+        return name in self._positions
+
+    def header(self, name: str) -> str:
+        """The column's header as the file spells it."""
+        return self._header[self._positions[name]] if name in self else name
+
+    def unit(self, name: str) -> str | None:
+        """The unit that the column's header states, as a key of its `units`."""
+        return self._units.get(name)
+
+    def error(self, row: int, message: str) -> InputError:
+        """The error to raise about the data row with index `row`."""
+        return InputError(f"{self.where}, row {self.lines[row]}: {message}")
+
+    def optional_texts(self, name: str) -> list[str]:
+        """The trimmed cells of a column; "" where a cell is blank or the column is absent."""
+        if name not in self:
+            return [""] * len(self)
+        position = self._positions[name]
+        cells = [_clean(row[position]) for row in self._rows]
+        for row, cell in enumerate(cells):
+            if type(cell) is workbook.Uncalculated:
+                raise self.error(row, f"the formula {cell!r:.40} has no value. Open and save it in Excel.")
+        return cells
+
+    def texts(self, name: str) -> list[str]:
+        """The trimmed cells of a column that may have no blank."""
+        cells = self.optional_texts(name)
+        if "" in cells:
+            raise self._blank(cells.index(""), name)
+        return cells
+
+    def optional_numbers(self, name: str) -> list[float | None]:
+        """A column's finite numbers, converted by its `units`; None for a blank, `NA`, `-` or no column."""
+        cells, column = self.optional_texts(name), self._columns.get(name, Column(name))
+        unit = self.unit(name) or column.unit
+        factors = {"": column.units[unit] if unit else 1.0}
+        mark = self._decimal_mark(cells)
+        values: list[float | None] = []
+        for row, cell in enumerate(cells):
+            if cell.lower() in numerals.BLANKS:
+                values.append(None)
+                continue
+            numeral, unit = numerals.split_unit(cell)
+            try:
+                if unit not in factors:
+                    if (factor := column.factor(unit)) is None:
+                        raise ValueError("is not a number in a known unit. Write one such as 12.5")
+                    factors[unit] = factor
+                values.append(numerals.parse(numeral, mark) * factors[unit])
+            except ValueError as cause:
+                raise self.error(row, f"{self.header(name)} {cell!r:.40} {cause}.") from None
+        return values
+
+    def numbers(self, name: str) -> list[float]:
+        """The numbers of a column that may have no blank."""
+        values = self.optional_numbers(name)
+        if None in values:
+            raise self._blank(values.index(None), name)
+        return [value for value in values if value is not None]
+
+    def _blank(self, row: int, name: str) -> InputError:
+        return self.error(row, f"{self.header(name)} has no value. Fill it in or delete the row.")
+
+    def _decimal_mark(self, cells: list[str]) -> str | None:
+        """The mark shown by the column itself, else by the other numbers, else usual for the format."""
+        marks = numerals.decimal_marks(cells)
+        if not marks and any("." in cell or "," in cell for cell in cells):
+            for name, column in self._columns.items():
+                if column.number:
+                    marks |= numerals.decimal_marks(self.optional_texts(name))
+        if not marks:
+            return None if any("," in cell for cell in cells) else self._usual_mark
+        return marks.pop() if len(marks) == 1 else None
+
+    def _data_rows(self, rows: Rows, max_rows: int) -> list[list[str]]:
+        kept, comments, width = [], [], len(self._header)
+        most = min(max_rows, CELLS // max(width, 1))
+        for line, cells in rows:
+            first = cells[0].strip() if cells else ""
+            if not first and not any(cell.strip() for cell in cells):
+                continue
+            if _is_comment(first):
+                comments.append(line)
+                continue
+            if first == self._header[0] and [_clean(cell) for cell in cells[:width]] == self._header:
+                continue  # joined files repeat the header
+            if len(cells) != width:
+                if any(cell.strip() for cell in cells[width:]):
+                    raise InputError(
+                        f"{self.where}, row {line}: there are more values than the {width} headers. Put "
+                        "values that hold the separator, such as 12,5, in double quotes, or add a header."
+                    )
+                cells = cells[:width] + [""] * (width - len(cells))
+            if len(kept) == most:
+                raise InputError(f"{self.where} has more than the limit of {most:,} rows. Keep fewer.")
+            kept.append(cells)
+            self.lines.append(line)
+        if comments:
+            self.notes.append(f"{self.where}: skipped as comments, for their #: row {some(comments)}.")
+        return kept
+
+    def _place(self, columns: Sequence[Column]) -> None:
+        """Find each declared column, and name the rest."""
+        for name, (best, *others) in match(self._header, columns).items():
+            self._positions[name], self._units[name] = best.position, best.unit
+            for other in others:
+                chosen, rival = self._header[best.position], self._header[other.position]
+                if all(row[best.position] == row[other.position] for row in self._rows):
+                    continue
+                if squash(chosen) == squash(rival):
+                    raise InputError(f"{self.where}: two columns are headed {chosen!r}. Keep one.")
+                self.notes.append(f"{self.where}: {name} is read from {chosen!r}, not from {rival!r}.")
+        taken = set(self._positions.values())
+        for position, cell in enumerate(self._header):
+            if position in taken or not snake(cell):
+                continue
+            for column in columns:
+                if column.name not in self and _has_unknown_unit(cell, column):
+                    raise _unknown_unit(self.where, cell, column)
+            if snake(cell) not in self._columns:
+                self._positions.setdefault(snake(cell), position)
+
+
+def read_table(
+    path: FilePath,
+    columns: Sequence[Column],
+    *,
+    key: str,
+    sheet: str | None = None,
+    max_rows: int = limits.REPLAYED_EVENTS,
+    allow_empty: bool = False,
+) -> Table:
+    """Read the table in the file that the config key `key` names.
+
+    The header is the row near the top that has every required column and the most of the others. In a
+    workbook, `sheet` picks the sheet; by default it is the first with such a row. Raises `InputError`,
+    which is a `MissingColumns` when there is no such row.
+    """
+    data, where = read_bytes(path, key), f"{key}: {path}"
+    if data.startswith(b"\xd0\xcf\x11\xe0"):
+        raise InputError(f"{where} is an old or password-protected Excel file. Save it as .xlsx or CSV.")
+    if data.startswith(b"PK\x03\x04"):
+        with workbook.opened(data, where) as book:
+            table = _from_workbook(book, columns, where, sheet, max_rows)
+    elif sheet is not None:
+        raise InputError(f"{where} is not a workbook, so it has no sheet {sheet!r}. Name no sheet.")
+    else:
+        table = _from_text(data, columns, where, max_rows)
+    if not table and not allow_empty:
+        raise InputError(f"{table.where} has a header but no rows. Add the data below it.")
+    return table
+
+
+def _from_text(data: bytes, columns: Sequence[Column], where: str, max_rows: int) -> Table:
+    notes: list[str] = []
+    text = decode(data, where, notes)
+    top = text.split("\n", TITLE_ROWS)[:TITLE_ROWS]
+    places = [(index, delimiter) for delimiter in delimited.DELIMITERS for index in range(len(top))]
+    candidates = [delimited.split_line(top[index], delimiter) for index, delimiter in places]
+    # Spaces separate cells only as a last resort: a title may well hold the words "from" and "to".
+    marked = len(candidates) - len(top)
+    try:
+        index, delimiter = places[_find_header(candidates[:marked], columns, where)]
+    except MissingColumns:
+        spaced = [row if _is_plain_header(row, columns) else [] for row in candidates[marked:]]
+        if not any(spaced):
+            raise
+        index, delimiter = places[marked + _find_header(spaced, columns, where)]
+    if text.count(delimiter) > CELLS:
+        raise InputError(f"{where} has more than the limit of {CELLS:,} cells. Keep the columns you need.")
+    rows = delimited.split_rows(text.split("\n", index)[-1], delimiter, index + 1, where)
+    # Semicolons come from the countries where 1.234 is a thousand and more.
+    table = Table(rows, columns, where, max_rows, usual_mark=None if delimiter == ";" else ".")
+    table.notes[:0] = notes
+    return table
+
+
+def _from_workbook(
+    book: workbook.Workbook, columns: Sequence[Column], where: str, sheet: str | None, max_rows: int
+) -> Table:
+    names = [name for name in book.sheets if sheet is None or name.strip().lower() == sheet.strip().lower()]
+    if not names:
+        raise MissingColumns(f"{where} has no sheet {sheet!r}. {suggest(str(sheet), book.sheets)}")
+    headers, failures = {}, []
+    for name in names:
+        top = [cells for _, cells in itertools.islice(book.rows(name), TITLE_ROWS)]
+        try:
+            headers[name] = _find_header(top, columns, f"{where}, sheet {name}")
+        except MissingColumns as failure:
+            failures.append((not any(map(any, top)), failure))
+    if not headers:
+        raise min(failures, key=lambda failure: failure[0])[1]
+    name, *others = headers
+    rows = itertools.islice(book.rows(name), headers[name], None)
+    table = Table(rows, columns, f"{where}, sheet {name}", max_rows, usual_mark=".")
+    table.sheet = name
+    if others:
+        table.notes.append(f"{where}: read the sheet {name}, and not {some(others)}.")
+    return table
+
+
+def _find_header(candidates: Sequence[Sequence[str]], columns: Sequence[Column], where: str) -> int:
+    """The index of the first candidate row that heads the most columns, required ones first."""
+    if not any(cell.strip() for row in candidates for cell in row):
+        raise MissingColumns(f"{where} is empty. It needs a header row and data.")
+    required = [column for column in columns if column.required]
+    found = [match(row[:1000], columns) for row in candidates]
+    scores = [(sum(column.name in each for column in required), len(each)) for each in found]
+    best = scores.index(max(scores))
+    missing = [column for column in required if column.name not in found[best]]
+    if found[best] and not missing:
+        return best
+    column = (missing or columns)[0]
+    header = candidates[best] if found[best] else max(candidates, key=len)
+    for cell in header:
+        if _has_unknown_unit(cell, column):
+            raise _unknown_unit(where, cell, column)
+    unit = f"_{snake(next(iter(column.units)))}" if column.units else ""
+    names = [name + unit for name in (column.name, *column.synonyms) if name]
+    raise MissingColumns(
+        f"{where} has no column {names[0]}; its header seems to be {some(_shown(header))}. "
+        f"Head a column with one of: {', '.join(names[:5])}."
+    )
+
+
+def _is_plain_header(row: Sequence[str], columns: Sequence[Column]) -> bool:
+    """Whether the words of a line are all column names, the required ones among them."""
+    found = match(row[:1000], columns)
+    complete = all(column.name in found for column in columns if column.required)
+    return complete and len(found) == sum(bool(cell) for cell in row)
+
+
+def _is_comment(first_cell: str) -> bool:
+    return first_cell.startswith("#") and not first_cell[1:2].isdigit() and first_cell[-1] not in "!?"
+
+
+def _has_unknown_unit(header: str, column: Column) -> bool:
+    bare = without_brackets(header)
+    return bool(column.units) and bare != header and squash(bare) in column.headers
+
+
+def _unknown_unit(where: str, header: str, column: Column) -> InputError:
+    units = {factor: unit for unit, factor in reversed(list(column.units.items()))}
+    known = ", ".join(units[factor] for factor in sorted(units))
+    return InputError(f"{where}: the unit of the column {header!r:.60} is unknown. Use one of: {known}.")
+
+
+def _shown(header: Iterable[str]) -> list[str]:
+    return [f"{cell.strip()!r:.40}" for cell in header if cell.strip()]
+
+
+def _clean(cell: str) -> str:
+    """Trimmed, with one spelling for accents and spaces, so that equal names compare equal."""
+    if type(cell) is not str:
+        return cell
+    if cell.isascii() and "\n" not in cell:
+        return cell.strip()
+    return " ".join(unicodedata.normalize("NFC", cell).replace("\u200b", "").split())

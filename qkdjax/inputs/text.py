@@ -1,0 +1,110 @@
+"""Read a user's file as text, whichever encoding it was saved in."""
+
+import codecs
+import os
+import re
+import stat
+from pathlib import Path
+
+from qkdjax import limits
+from qkdjax.errors import InputError
+
+FilePath = str | os.PathLike[str]
+
+# UTF-32 comes first: its little-endian mark begins with that of UTF-16.
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+_CONTROL = re.compile("[\x00-\x08\x0e-\x1f]")
+# Western words do not have four accented letters in a row; Cyrillic, Greek and East Asian ones do.
+_OTHER_SCRIPT = re.compile(rb"[\x80-\xff]{4}")
+
+
+def read_text(path: FilePath, key: str, notes: list[str] | None = None) -> str:
+    """The text of the file that the config key `key` names, with `\\n` line ends and no byte-order mark.
+
+    An assumed code page is reported in `notes`.
+    """
+    return decode(read_bytes(path, key), f"{key}: {path}", notes)
+
+
+def read_bytes(path: FilePath, key: str) -> bytes:
+    """The content of a regular file within the size limit."""
+    try:
+        file = Path(path).expanduser()
+        status = file.stat()
+        if stat.S_ISDIR(status.st_mode):
+            raise InputError(f"{key}: {path} is a folder. Name a file in it.")
+        if not stat.S_ISREG(status.st_mode):
+            raise InputError(f"{key}: {path} is not a regular file. Save its content to one.")
+        if status.st_size > limits.FILE_BYTES:
+            raise InputError(
+                f"{key}: {path} has {status.st_size:,} bytes; the limit is {limits.FILE_BYTES:,}. "
+                "Keep only the rows and columns you need."
+            )
+        return file.read_bytes()
+    except InputError:
+        raise
+    except FileNotFoundError:
+        start = "" if os.path.isabs(path) else f", which starts from {Path.cwd()}"
+        raise InputError(f"{key}: {path} does not exist. Check the path{start}.") from None
+    except (OSError, ValueError, RuntimeError) as error:
+        cause = getattr(error, "strerror", None) or error
+        raise InputError(f"{key}: {path} cannot be read ({cause}). Check the path and its rights.") from None
+
+
+def decode(data: bytes, where: str, notes: list[str] | None = None) -> str:
+    """`data` as text. Messages begin with `where`."""
+    binary = InputError(f"{where} is not a text file, or is damaged. Save it as UTF-8 text.")
+    if wide := _wide_encoding(data):
+        try:
+            text = data.decode(wide)
+        except UnicodeDecodeError:
+            raise binary from None
+    else:
+        try:
+            text = data.decode("utf-8")
+        except UnicodeDecodeError:
+            if b"\0" in data:
+                raise binary from None
+            text = _decode_legacy(data, where, [] if notes is None else notes)
+    # Joined files have marks in the middle, and DOS tools end a file with Ctrl-Z.
+    text = text.replace("\ufeff", "").rstrip("\x1a\0").replace("\r\r\n", "\n")
+    if _CONTROL.search(text):
+        raise binary
+    return text.replace("\r\n", "\n").replace("\r", "\n")
+
+
+def _wide_encoding(data: bytes) -> str | None:
+    for mark, encoding in _MARKS:
+        if data.startswith(mark):
+            return encoding
+    # Without a mark, digits and separators give UTF-16 away: every other byte of them is zero.
+    head = data[:4096]
+    even, odd = head[::2].count(0), head[1::2].count(0)
+    if max(even, odd) > len(head) / 8 and max(even, odd) > 4 * min(even, odd):
+        return "utf-16-be" if even > odd else "utf-16-le"
+    return None
+
+
+def _decode_legacy(data: bytes, where: str, notes: list[str]) -> str:
+    """Decode line by line, since rows pasted into a UTF-8 file may be in a code page."""
+    lines, first = [], ""
+    for number, line in enumerate(data.splitlines(keepends=True), 1):
+        try:
+            lines.append(line.decode("utf-8"))
+        except UnicodeDecodeError:
+            text = line.decode("cp1252", errors="replace")
+            if "\ufffd" in text or _OTHER_SCRIPT.search(line):
+                raise InputError(
+                    f"{where}, line {number}: the text is neither Unicode nor Windows-1252, and a file "
+                    "does not say which code page it uses. Save it as UTF-8."
+                ) from None
+            lines.append(text)
+            if not first and (word := re.search(r"\w{0,20}[^\x00-\x7f]\w{0,20}", text)):
+                first = f"line {number} has {word[0]!r}"
+    notes.append(f"{where} is not UTF-8. Read as Windows-1252, {first}; if that is wrong, save it as UTF-8.")
+    return "".join(lines)

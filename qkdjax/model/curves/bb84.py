@@ -1,0 +1,60 @@
+"""Decoy-state BB84 with a vacuum and a weak decoy: Ma, Qi, Zhao and Lo (2005), asymptotic."""
+
+import math
+from typing import Self
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from qkdjax.declare import Real, param, setting
+from qkdjax.errors import InputError
+from qkdjax.model.curves.base import Curve
+from qkdjax.model.curves.shapes import DARK_DB, NEPER_PER_DB, x_log_x
+
+GYS = "the GYS parameter set of Ma et al. (2005)"
+_RARE = 1e-16  # a floor under probabilities that divide; its inverse square fits float32
+
+
+class BB84(Curve):
+    """`clock_hz` times the secret bits per pulse."""
+
+    name: str = setting("bb84", "", "The curve; choose it with `qkd=`", source="")
+    clock_hz: Real = param(1e9, "Hz", "Signal pulses a second", low=0)
+    eta_bob: Real = param(0.045, "", "Receiver transmittance and efficiency", above=0, high=1, source=GYS)
+    y0: Real = param(1.7e-6, "", "Background counts a pulse", low=0, below=1, source=GYS)
+    e_mis: Real = param(0.033, "", "Misalignment error rate", low=0, high=0.5, source=GYS)
+    mu: Real = param(0.48, "", "Mean photons in a signal pulse", above=0, high=10, source=GYS)
+    nu: Real = param(0.05, "", "Mean photons in a decoy pulse, below mu", above=0, high=10)
+    q_sift: Real = param(0.5, "", "Share of detections kept by sifting", above=0, high=1, source=GYS)
+    f_ec: Real = param(1.22, "", "Error correction's leak over the Shannon limit", low=1, source=GYS)
+
+    def checked(self, key: str) -> Self:
+        if self.nu >= self.mu:
+            raise InputError(
+                f"{key}.nu: the decoy ({self.nu:g}) must be weaker than the signal. "
+                f"Give a value below {key}.mu ({self.mu:g})."
+            )
+        return self
+
+    def rate(self, loss_db: Float[Array, "..."]) -> Float[Array, "..."]:
+        mu, nu, y0 = self.mu, self.nu, self.y0
+        eta = self.eta_bob * jnp.exp(-NEPER_PER_DB * jnp.minimum(loss_db, DARK_DB))
+        signal, decoy = -jnp.expm1(-eta * mu), -jnp.expm1(-eta * nu)  # a photon is detected
+        gain = y0 + (1 - y0) * signal
+        qber = (y0 / 2 + self.e_mis * signal) / jnp.maximum(gain, _RARE)
+
+        # The bounds on single photons, with the terms in y0 gathered so that they do not cancel.
+        ratio = (nu / mu) ** 2
+        background = y0 * (jnp.expm1(nu) - ratio * jnp.expm1(mu))
+        light = (1 - y0) * (decoy * jnp.exp(nu) - ratio * signal * jnp.exp(mu))
+        y1 = jnp.maximum(mu / (nu * (mu - nu)) * (background + light), 0)
+        errors = y0 / 2 * jnp.expm1(nu) + self.e_mis * decoy * jnp.exp(nu)
+        e1 = jnp.minimum(errors / jnp.maximum(y1 * nu, _RARE), 0.5)
+
+        secret = mu * jnp.exp(-mu) * y1 * (1 - _entropy(e1)) - self.f_ec * gain * _entropy(qber)
+        return jnp.where((secret > 0) & (loss_db < DARK_DB), self.clock_hz * self.q_sift * secret, 0)
+
+
+def _entropy(p: Float[Array, "..."]) -> Float[Array, "..."]:
+    """The binary entropy h, in bits."""
+    return -(x_log_x(p) + x_log_x(1 - p)) / math.log(2)

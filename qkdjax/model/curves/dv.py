@@ -1,0 +1,22 @@
+"""A commercial discrete-variable system, fitted by experiments/fit_curves.py."""
+
+from jaxtyping import Array, Float
+
+from qkdjax.declare import Real, param, setting
+from qkdjax.model.curves.base import Curve
+from qkdjax.model.curves.shapes import cliff, exponential
+
+FIT = "fit to Horgan et al. 2026, doi:10.5281/zenodo.21792844"
+
+
+class DV(Curve):
+    """An exponential with a cliff. Measured from 10 to 30 dB, and extrapolated below."""
+
+    name: str = setting("dv", "", "The curve; choose it with `qkd=`", source="")
+    r0_bps: Real = param(2.725e6, "bit/s", "Key rate at 0 dB", low=0, source=FIT)
+    eta: Real = param(0.09466, "1/dB", "Decades of key rate lost per dB, before the knee", low=0, source=FIT)
+    cutoff_db: Real = param(29.35, "dB", "Loss at which key ends", low=0.1, high=1000, source=FIT)
+    knee_db: Real = param(3.603, "dB", "Width of the fall to the cut-off", low=0.01, high=1000, source=FIT)
+
+    def rate(self, loss_db: Float[Array, "..."]) -> Float[Array, "..."]:
+        return exponential(loss_db, self.r0_bps, self.eta) * cliff(loss_db, self.cutoff_db, self.knee_db)

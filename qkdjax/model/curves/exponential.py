@@ -1,0 +1,18 @@
+"""The paper's approximation R = R0·10^(−ηL)."""
+
+from jaxtyping import Array, Float
+
+from qkdjax.declare import Real, param, setting
+from qkdjax.model.curves.base import Curve
+from qkdjax.model.curves.shapes import exponential
+
+
+class Exponential(Curve):
+    """A straight line on a logarithmic plot. It has no cut-off."""
+
+    name: str = setting("exponential", "", "The curve; choose it with `qkd=`", source="")
+    r0_bps: Real = param(3e6, "bit/s", "Key rate at 0 dB", low=0, source="the dv fit, rounded")
+    eta: Real = param(0.1, "1/dB", "Decades of key rate lost per dB", above=0, source="the dv fit, rounded")
+
+    def rate(self, loss_db: Float[Array, "..."]) -> Float[Array, "..."]:
+        return exponential(loss_db, self.r0_bps, self.eta)
