@@ -74,7 +74,10 @@ class Column:
 
 @dataclass(frozen=True, order=True)
 class Match:
-    """A header that fits a column. The best match sorts first."""
+    """A header that fits a column. The best match sorts first.
+
+    `rank` is twice the place of the name among the column's names, plus one if the header has no unit.
+    """
 
     rank: int
     position: int

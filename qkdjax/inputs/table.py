@@ -11,12 +11,24 @@ raise table.error(3, "the link has no length. Give one.")   # names the file and
 
 import itertools
 import unicodedata
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Container, Iterable, Iterator, Sequence
 
 from qkdjax import limits
 from qkdjax.errors import InputError, some, suggest
 from qkdjax.inputs import delimited, numerals, workbook
-from qkdjax.inputs.columns import BITS, BPS, DB, KM, SECONDS, Column, match, snake, squash, without_brackets
+from qkdjax.inputs.columns import (
+    BITS,
+    BPS,
+    DB,
+    KM,
+    SECONDS,
+    Column,
+    Match,
+    match,
+    snake,
+    squash,
+    without_brackets,
+)
 from qkdjax.inputs.text import FilePath, decode, read_bytes
 
 __all__ = ["BITS", "BPS", "DB", "KM", "SECONDS", "Column", "MissingColumns", "Table", "read_table"]
@@ -92,15 +104,18 @@ class Table:
             raise self._blank(cells.index(""), name)
         return cells
 
-    def optional_numbers(self, name: str) -> list[float | None]:
-        """A column's finite numbers, converted by its `units`; None for a blank, `NA`, `-` or no column."""
+    def optional_numbers(self, name: str, skip: Container[int] = ()) -> list[float | None]:
+        """A column's finite numbers, converted by its `units`.
+
+        None stands for a blank, `NA` or `-`, for a column that is absent, and for the rows in `skip`.
+        """
         cells, column = self.optional_texts(name), self._columns.get(name, Column(name))
         unit = self.unit(name) or column.unit
         factors = {"": column.units[unit] if unit else 1.0}
         mark = self._decimal_mark(cells)
         values: list[float | None] = []
         for row, cell in enumerate(cells):
-            if cell.lower() in numerals.BLANKS:
+            if cell.lower() in numerals.BLANKS or row in skip:
                 values.append(None)
                 continue
             numeral, unit = numerals.split_unit(cell)
@@ -162,9 +177,14 @@ class Table:
             self.notes.append(f"{self.where}: skipped as comments, for their #: row {some(comments)}.")
         return kept
 
+    def _preference(self, fit: Match) -> tuple[int, int]:
+        return fit.rank // 2, sum(not row[fit.position].strip() for row in self._rows)
+
     def _place(self, columns: Sequence[Column]) -> None:
         """Find each declared column, and name the rest."""
-        for name, (best, *others) in match(self._header, columns).items():
+        for name, matches in match(self._header, columns).items():
+            # Of one name in two units, as `length` beside `length_m`, take the fuller column.
+            best, *others = sorted(matches, key=self._preference) if len(matches) > 1 else matches
             self._positions[name], self._units[name] = best.position, best.unit
             for other in others:
                 chosen, rival = self._header[best.position], self._header[other.position]
