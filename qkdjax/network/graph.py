@@ -43,6 +43,10 @@ class Link:
     rate_bps: float | None = None
     qkd: bool = True
 
+    @property
+    def label(self) -> str:
+        return f"{self.source}–{self.target}"
+
 
 @dataclass(frozen=True)
 class Network:

@@ -8,7 +8,10 @@ from qkdjax.config import number
 from qkdjax.declare import Declaration, Section, setting
 from qkdjax.errors import InputError
 from qkdjax.network import ieee, trusted
+from qkdjax.network.centres import with_centres
+from qkdjax.network.fields import clean
 from qkdjax.network.graph import Network
+from qkdjax.network.readers import read_network
 
 PAPER = "the paper"
 COUNT = Declaration(0, "", "trusted nodes on one link", low=0, high=limits.SITES)
@@ -25,8 +28,20 @@ class NetworkOptions(Section):
         path=True,
     )
     sites_file: str | None = setting(None, "", "A table of sites to go with `network.file`.", path=True)
+    sheet: str | None = setting(
+        None, "", "The workbook's sheet of links; by default the first that has links."
+    )
     length_unit: str | None = setting(
         None, "", "Unit of a length column whose header names none.", choices=("km", "m", "mi")
+    )
+    coordinates: str | None = setting(
+        None,
+        "",
+        "Unit of x, y and geometry. Unset, geometry is in degrees and x, y only draw.",
+        choices=("degrees", "km", "m"),
+    )
+    snap_m: float = setting(
+        50.0, "m", "A GeoJSON line that ends this close to a site ends at it.", low=0.001, high=1e5
     )
     detour: float = setting(
         1.3, "", "Fibre length over straight-line distance, for lengths from coordinates.", low=1, high=10
@@ -44,8 +59,12 @@ class NetworkOptions(Section):
     min_rate_bps: float = setting(50_000.0, "bit/s", "Key rate that each hop should reach.", above=0)
 
     def checked(self, key: str) -> Self:
-        if self.sites_file is not None and self.file is None:
-            raise InputError(f"{key}.sites_file: a site table needs its links. Set {key}.file too.")
+        for name in ("file", "sites_file"):
+            if getattr(self, name) == "":
+                raise InputError(f"{key}.{name}: the path is empty. Name a file, or set it to null.")
+        for name in ("sites_file", "sheet"):
+            if getattr(self, name) is not None and self.file is None:
+                raise InputError(f"{key}.{name}: this belongs to a network file. Set {key}.file too.")
         if self.file is not None:
             shared = {field.name for field in dataclasses.fields(NetworkOptions)}
             for field in dataclasses.fields(self):
@@ -65,10 +84,11 @@ class NetworkOptions(Section):
 
     def load(self) -> Network:
         """The user's network if `file` is set, else the built-in one."""
-        return self.adjust(self.built_in())
+        return self.adjust(self.built_in() if self.file is None else read_network(self.file, self))
 
     def adjust(self, network: Network) -> Network:
-        """Apply `length_scale`."""
+        """Apply `centre` and `length_scale`."""
+        network = with_centres(network, _centres(self.centre, "network.centre") or ())
         if self.length_scale == 1:
             return network
         links = (
@@ -136,7 +156,7 @@ NETWORKS: dict[str, type[NetworkOptions]] = {
 def _site_name(value: Any, key: str) -> str:
     if isinstance(value, bool) or not isinstance(value, str | int):
         raise InputError(f"{key}: expected a site's name, got {value!r:.60}. Put it in quotes.")
-    return str(value)
+    return clean(value)
 
 
 def _centres(value: Any, key: str) -> tuple[str, ...] | None:

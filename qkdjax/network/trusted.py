@@ -8,6 +8,7 @@ from dataclasses import replace
 
 from qkdjax import limits
 from qkdjax.errors import InputError, some
+from qkdjax.network.draft import counted
 from qkdjax.network.graph import Link, Network, Site
 
 BOW = 0.12  # sideways offset between parallel chains in a drawing, as a share of their length
@@ -31,7 +32,7 @@ def place(network: Network, wanted: Iterable[tuple[str, str, int]], fixed_loss_d
         counts.update(dict.fromkeys(indices, count))
     counts = {index: count for index, count in counts.items() if count}
     notes = [f"Placed {_summary(network, counts)}."] if counts else []
-    measured = [_label(network.links[index]) for index in counts if network.links[index].rate_bps is not None]
+    measured = [network.links[index].label for index in counts if network.links[index].rate_bps is not None]
     if measured:
         notes.append(f"The curve replaces the measured key rate of the split links {some(measured)}.")
     result = split(network, counts, fixed_loss_db, key="network.trusted")
@@ -51,7 +52,7 @@ def insert(network: Network, alpha: float, fixed_loss_db: float, max_loss_db: fl
         if room_db > 0:
             counts[index] = math.ceil(min(fibre_db / room_db, 2 * limits.SITES) - 1e-9) - 1
         else:
-            hopeless.append(_label(link))
+            hopeless.append(link.label)
     notes = (
         [f"Inserted {_summary(network, counts)}, for at most {max_loss_db:.1f} dB a hop."] if counts else []
     )
@@ -124,11 +125,7 @@ def _relay(name: str, a: Site, b: Site, along: float, aside: float) -> Site:
     )
 
 
-def _label(link: Link) -> str:
-    return f"{link.source}–{link.target}"
-
-
 def _summary(network: Network, counts: Mapping[int, int]) -> str:
     total = sum(counts.values())
-    where = some(f"{_label(network.links[index])} ({count})" for index, count in counts.items())
-    return f"{total} trusted node{'s' * (total != 1)} on {where}"
+    where = some(f"{network.links[index].label} ({count})" for index, count in counts.items())
+    return f"{counted(total, 'trusted node')} on {where}"

@@ -1,0 +1,188 @@
+"""Turn a draft into a network: check every value, treat the awkward parts, and note what was done."""
+
+from collections import Counter, defaultdict
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any, get_args
+
+import networkx as nx
+
+from qkdjax.config import number
+from qkdjax.declare import Declaration
+from qkdjax.errors import InputError, some
+from qkdjax.inputs.columns import squash
+from qkdjax.network import lengths
+from qkdjax.network.draft import Draft, Record, counted, listing
+from qkdjax.network.fields import CLASS_PREFIX, ROLES
+from qkdjax.network.graph import Link, Network, Role, Site
+
+if TYPE_CHECKING:
+    from qkdjax.network.options import NetworkOptions
+
+NAME_CHARACTERS = 200
+_LOSS = Declaration(None, "dB", "", low=0, high=1_000)
+RANGES = {
+    "length": Declaration(None, "km", "", low=0, high=40_000),
+    "fixed_loss": _LOSS,
+    "extra_loss": _LOSS,
+    "loss": _LOSS,
+    "rate": Declaration(None, "bit/s", "", low=0, high=1e15),
+    "traffic": Declaration(None, "", "", low=0, high=1e9),
+    "b_min": Declaration(None, "bit", "", low=0),
+    "b_max": Declaration(None, "bit", "", above=0),
+    "phi": Declaration(None, "", "", low=0, high=1),
+}
+TRUTH = dict.fromkeys(["true", "yes", "y", "1", "1.0"], True) | dict.fromkeys(
+    ["false", "no", "n", "0", "0.0"], False
+)
+
+
+def assemble(draft: Draft, options: "NetworkOptions") -> Network:
+    """The network that `draft` describes. It may lack centres, which `options.adjust` then picks."""
+    names = _names(draft)
+
+    def label(link: Record) -> str:
+        return f"{names[link.values['from']]}–{names[link.values['to']]}"
+
+    for link in draft.links:
+        for end in (link.values["from"], link.values["to"]):
+            if end not in names:
+                raise link.error(f"the link ends at {end!r:.60}, which is no site's id. Add that site.")
+    idle = [label(link) for link in draft.links if not _flag(link, "in_service")]
+    draft.links = [link for link in draft.links if _flag(link, "in_service")]
+    loops = [label(link) for link in draft.links if link.values["from"] == link.values["to"]]
+    draft.links = [link for link in draft.links if link.values["from"] != link.values["to"]]
+    if not draft.links:
+        raise InputError(f"{draft.where} has no link in service between two different sites. Add one.")
+    linked = {link.values[end] for link in draft.links for end in ("from", "to")}
+    isolated = [name for identifier, name in names.items() if identifier not in linked]
+    for dropped, noun in ((idle, "out-of-service link"), (loops, "self-loop"), (isolated, "isolated site")):
+        if dropped:
+            draft.notes.append(f"Dropped {listing(dropped, noun)}.")
+    draft.sites = {identifier: site for identifier, site in draft.sites.items() if identifier in linked}
+
+    places = lengths.positions(draft, options)
+    lengths.fill(draft, places, options, label)
+    drawn = lengths.drawing(places)
+    sites = [_site(site, names[key], *drawn.get(key, (None, None))) for key, site in draft.sites.items()]
+    links = _treat_parallel([_link(link, names) for link in draft.links], options.parallel, draft.notes)
+    sites = _treat_trusted(sites, links, draft.notes)
+    if zero := [link.label for link in links if link.length_km == 0 and link.qkd]:
+        draft.notes.append(f"Kept {listing(zero, 'zero-length link')}, each with devices and the fixed loss.")
+    if draft.unused:
+        draft.notes.append(f"Not used from the input: {some(draft.unused, 12)}.")
+    return Network(draft.name, tuple(sites), tuple(links), tuple(dict.fromkeys(draft.notes)))
+
+
+def _names(draft: Draft) -> dict[str, str]:
+    """A distinct name for each id: the site's label, with its id where the label is repeated."""
+    labels = {identifier: site.values.get("name", identifier) for identifier, site in draft.sites.items()}
+    counts = Counter(labels.values())
+    names, taken, renamed = {}, set(counts), []
+    for identifier, name in labels.items():
+        if not 0 < len(name) <= NAME_CHARACTERS:
+            raise draft.sites[identifier].error(
+                f"a site's name needs 1 to {NAME_CHARACTERS} characters. Rename it."
+            )
+        if counts[name] > 1:
+            while name in taken:
+                name = f"{name}_{identifier}"
+            taken.add(name)
+            renamed.append(name)
+        names[identifier] = name
+    if renamed:
+        draft.notes.append(f"Added the id to the repeated label of {listing(renamed, 'site')}.")
+    spellings = defaultdict(list)
+    for name in names.values():
+        spellings[name.casefold()].append(name)
+    if alike := [" and ".join(group[:2]) for group in spellings.values() if len(group) > 1]:
+        draft.notes.append(f"Names that differ only in case are separate sites: {some(alike)}.")
+    return names
+
+
+def _flag(record: Record, name: str) -> bool:
+    word = record.values.get(name, "true")
+    if word.lower() not in TRUTH:
+        raise record.error(f"{name} is {word!r:.40}. Write true or false.")
+    return TRUTH[word.lower()]
+
+
+def _number(record: Record, name: str, default: float | None = None) -> Any:
+    if name not in record.values:
+        return default
+    allowed = RANGES["traffic" if name.startswith(CLASS_PREFIX) else name]
+    return number(record.values[name], allowed, f"{record.where}, {name}")
+
+
+def _site(record: Record, name: str, x: float | None, y: float | None) -> Site:
+    word = record.values.get("role", "site")
+    if squash(word) not in ROLES:
+        raise record.error(f"the role {word!r:.40} is unknown. Use one of: {some(get_args(Role))}.")
+    role = ROLES[squash(word)]
+    b_min, b_max = _number(record, "b_min"), _number(record, "b_max")
+    if b_min is not None and b_max is not None and b_min > b_max:
+        raise record.error(f"b_min ({b_min:g} bit) is above b_max ({b_max:g} bit). Lower it.")
+    classes = sorted(column for column in record.values if column.startswith(CLASS_PREFIX))
+    class_traffic = tuple((column.removeprefix(CLASS_PREFIX), _number(record, column)) for column in classes)
+    traffic = _number(record, "traffic", 0.0 if role == "trusted" else 1.0)
+    return Site(name, role, traffic, class_traffic, b_min, b_max, _number(record, "phi"), x, y)
+
+
+def _link(record: Record, names: dict[str, str]) -> Link:
+    return Link(
+        names[record.values["from"]],
+        names[record.values["to"]],
+        length_km=_number(record, "length"),
+        fixed_loss_db=_number(record, "fixed_loss"),
+        extra_loss_db=_number(record, "extra_loss", 0.0),
+        loss_db=_number(record, "loss"),
+        rate_bps=_number(record, "rate"),
+        qkd=_flag(record, "qkd"),
+    )
+
+
+def _treat_parallel(links: list[Link], rule: str, notes: list[str]) -> list[Link]:
+    best: dict[frozenset[str], Link] = {}
+    repeats = []
+    for link in links:
+        pair = frozenset((link.source, link.target))
+        if pair in best:
+            repeats.append(link.label)
+        best[pair] = min(best.get(pair, link), link, key=lambda each: (not each.qkd, each.length_km))
+    if not repeats:
+        return links
+    if rule == "merge":
+        notes.append(f"Merged away {listing(repeats, 'parallel link')}; the shortest of each pair stays.")
+        return list(best.values())
+    notes.append(
+        f"Kept {listing(repeats, 'parallel link')}, each with its own devices; "
+        "network.parallel=merge keeps one link a pair."
+    )
+    return links
+
+
+def _treat_trusted(sites: list[Site], links: list[Link], notes: list[str]) -> list[Site]:
+    """A trusted node has to lie on a chain of QKD links between two different sites with buffers."""
+    attached: dict[str, list[Link]] = {site.name: [] for site in sites if site.role == "trusted"}
+    for link in links:
+        for end in {link.source, link.target} & attached.keys():
+            attached[end].append(link)
+    relays = {name for name, its in attached.items() if len(its) == 2 and all(link.qkd for link in its)}
+    graph = nx.Graph((link.source, link.target) for name in relays for link in attached[name])
+    for run in list(nx.connected_components(graph.subgraph(relays))):
+        if len(nx.node_boundary(graph, run)) != 2:
+            relays -= run
+    if demoted := [name for name in attached if name not in relays]:
+        notes.append(
+            f"Made ordinary sites of {listing(demoted, 'trusted node')}: a trusted node needs exactly two "
+            "QKD links, on a chain between two different sites."
+        )
+    busy = sum(site.name in relays and bool(site.traffic or site.class_traffic) for site in sites)
+    if busy:
+        notes.append(f"Ignored the traffic of {counted(busy, 'trusted node')}: they only relay key.")
+
+    def treated(site: Site) -> Site:
+        if site.name in relays:
+            return Site(site.name, "trusted", traffic=0.0, x=site.x, y=site.y)
+        return replace(site, role="site") if site.role == "trusted" else site
+
+    return [treated(site) for site in sites]

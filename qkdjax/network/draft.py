@@ -1,0 +1,92 @@
+"""A network as a file states it, before lengths are found and awkward parts are treated."""
+
+from collections import Counter
+from dataclasses import dataclass, field
+from typing import Any
+
+from qkdjax import limits
+from qkdjax.errors import InputError, some
+
+
+@dataclass(slots=True)
+class Record:
+    """One site or link: its values by the column names in `fields`, and its place in the file."""
+
+    where: str
+    values: dict[str, Any]
+
+    def error(self, message: str) -> InputError:
+        return InputError(f"{self.where}: {message}")
+
+
+@dataclass
+class Draft:
+    """Sites by id, and links whose `from` and `to` are ids. `where` begins a message about the whole.
+
+    `bare_length` is set where some length came with no unit, and `unused` holds the names of the
+    columns or attributes that were not read.
+    """
+
+    name: str
+    where: str
+    sites: dict[str, Record] = field(default_factory=dict)
+    links: list[Record] = field(default_factory=list)
+    notes: list[str] = field(default_factory=list)
+    bare_length: bool = False
+    unused: dict[str, None] = field(default_factory=dict)
+
+    def add_site(self, identifier: str, record: Record) -> None:
+        if identifier in self.sites:
+            raise record.error(f"an earlier site also has the id {identifier!r:.60}. Give each its own.")
+        self.check_size(sites=len(self.sites) + 1)
+        self.sites[identifier] = record
+
+    def add_link(self, record: Record) -> None:
+        self.check_size(links=len(self.links) + 1)
+        self.links.append(record)
+
+    def check_size(self, *, sites: int = 0, links: int = 0) -> None:
+        for count, most, what in ((sites, limits.SITES, "sites"), (links, limits.LINKS, "links")):
+            if count > most:
+                raise InputError(
+                    f"{self.where} has more than the limit of {most:,} {what}. Study a part of it."
+                )
+
+    def too_deep(self) -> InputError:
+        return InputError(
+            f"{self.where} is nested deeper than the limit of {limits.NESTING} levels. Export it again."
+        )
+
+    def declare_ends(self) -> None:
+        """Make a site of every link end that is not one yet, for formats that need list no sites."""
+        for link in self.links:
+            for end in (link.values["from"], link.values["to"]):
+                if end not in self.sites:
+                    self.add_site(end, Record(link.where, {}))
+
+    def pair_directions(self) -> None:
+        """In a directed graph, an edge and its reverse are one fibre."""
+        waiting: Counter[tuple[str, str]] = Counter()
+        kept, reverses = [], []
+        for link in self.links:
+            source, target = link.values["from"], link.values["to"]
+            if source != target and waiting[target, source]:
+                waiting[target, source] -= 1
+                reverses.append(f"{source}–{target}")
+            else:
+                waiting[source, target] += 1
+                kept.append(link)
+        self.links = kept
+        if reverses:
+            self.notes.append(
+                f"Dropped {listing(reverses, 'directed edge')}. Each is an earlier one reversed."
+            )
+
+
+def counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'s' * (count != 1)}"
+
+
+def listing(names: list[str], noun: str) -> str:
+    """As in `2 links (A–B, B–C)`."""
+    return f"{counted(len(names), noun)} ({some(dict.fromkeys(names))})"

@@ -1,0 +1,199 @@
+"""What a site or a link may state, under which names, in a table or as a graph's attributes."""
+
+import functools
+import math
+import numbers
+import unicodedata
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+from qkdjax.errors import InputError
+from qkdjax.inputs import numerals
+from qkdjax.inputs.columns import Match, match, snake, squash, without_brackets
+from qkdjax.inputs.table import BITS, BPS, DB, KM, Column, Table
+from qkdjax.network.draft import Draft, Record
+from qkdjax.network.graph import Role
+
+CLASS_PREFIX = "traffic_"
+DEGREES = {"deg": 1.0, "degrees": 1.0}
+
+
+def _text(name: str, synonyms: str = "") -> Column:
+    return Column(name, tuple(synonyms.split()), required=False)
+
+
+def _number(name: str, synonyms: str = "", units: Mapping[str, float] | None = None) -> Column:
+    return Column(name, tuple(synonyms.split()), required=False, number=True, units=units or {})
+
+
+FROM = _text(
+    "from", "source bus0 from_bus fbus from_node from_site from_id source_id src node1 node_a site1 site_a "
+    "a_end start origin alice u"
+)  # fmt: skip
+TO = _text(
+    "to", "target bus1 to_bus tbus to_node to_site to_id target_id dst node2 node_b site2 site_b "
+    "b_end z_end end destination dest bob v"
+)  # fmt: skip
+GEOMETRY = _text("geometry", "wkt wkt_srid_4326 geom")
+LENGTH = Column(
+    "length",
+    (
+        "fibre length",
+        "fiber length",
+        "route length",
+        "line length",
+        "link length",
+        "distance",
+        "dist",
+        "len",
+        "",
+    ),
+    required=False,
+    number=True,
+    units=KM,
+)
+LINK_DETAILS = (
+    _number("fixed_loss", "connector_loss insertion_loss", DB),
+    _number("extra_loss", "splitter_loss", DB),
+    _number("loss", "measured_loss total_loss link_loss", DB),
+    _number("rate", "key_rate measured_rate measured_key_rate secret_key_rate skr", BPS),
+    _text("qkd"),
+    _text("in_service", "active"),
+    GEOMETRY,
+)
+SITE = (
+    _text("name", "label site site_name node node_name bus bus_name substation station"),
+    _text("id", "site_id node_id bus_id bus_i"),
+    _text("role"),
+    _number("traffic", "traffic_factor traffic_scale"),
+    _number("b_min", "buffer_min", BITS),
+    _number("b_max", "buffer_max buffer_size buffer", BITS),
+    _number("phi"),
+    _number("longitude", "lon lng long", DEGREES),
+    _number("latitude", "lat", DEGREES),
+    _number("x", "easting"),
+    _number("y", "northing"),
+    GEOMETRY,
+)
+_ROLE_WORDS: dict[Role, str] = {
+    "centre": "centre center controlcentre controlcenter control cc",
+    "hub": "hub aggregation aggregationpoint aggregator",
+    "site": "site substation station node leaf",
+    "trusted": "trusted trustednode trustedrelay relay repeater",
+}
+ROLES = {word: role for role, words in _ROLE_WORDS.items() for word in words.split()}
+# Power tables have losses in MW and ratings in MVA, so these are read only with their unit.
+NEEDS_UNIT = {"loss", "rate"}
+
+
+def link_columns(length_unit: str | None) -> tuple[Column, ...]:
+    return (replace(LENGTH, unit=length_unit), *LINK_DETAILS)
+
+
+def clean(value: Any) -> str:
+    """A name as text, spelled as the table reader spells it."""
+    if isinstance(value, float) and value.is_integer():
+        value = int(value)
+    return " ".join(unicodedata.normalize("NFC", str(value)).encode("utf-8", "replace").decode().split())
+
+
+def from_table(table: Table, columns: Sequence[Column], draft: Draft) -> list[Record]:
+    """One record a row, with the values that are not blank."""
+    read: dict[str, Sequence[Any]] = {}
+    for column in columns:
+        name = column.name
+        if name not in table:
+            continue
+        if not column.number:
+            read[name] = table.texts(name) if column.required else table.optional_texts(name)
+        elif _is_usable(
+            column, table.header(name), table.unit(name), table.optional_texts(name), table.where
+        ):
+            read[name] = table.optional_numbers(name)
+        else:
+            draft.unused[table.header(name)] = None
+        if name == "length" and not column.unit and not table.unit(name):
+            draft.bare_length |= any(cell[-1:].isdigit() for cell in table.optional_texts(name))
+    for name in table.extra:
+        if columns is SITE and name.startswith(CLASS_PREFIX):
+            read[name] = table.optional_numbers(name)
+        else:
+            draft.unused[table.header(name)] = None
+    draft.notes += table.notes
+    return [
+        Record(f"{table.where}, row {line}", {n: v[row] for n, v in read.items() if v[row] not in (None, "")})
+        for row, line in enumerate(table.lines)
+    ]
+
+
+class Attributes:
+    """Turns the attributes of nodes, edges or features into records, by the rules for tables."""
+
+    def __init__(self, columns: Sequence[Column], draft: Draft) -> None:
+        self._columns, self._draft = columns, draft
+        self._match = functools.cache(self._find)
+
+    def record(self, where: str, attributes: Mapping[Any, Any]) -> Record:
+        values: dict[str, Any] = {}
+        ranks: dict[str, int] = {}
+        for key, value in attributes.items():
+            found = self._match(key) if isinstance(key, str) else None
+            if found is None:
+                self._draft.unused[clean(key)[:40]] = None
+                continue
+            column, fit = found
+            if _is_blank(value, column) or ranks.get(column.name, math.inf) <= fit.rank:
+                continue
+            if not column.number:
+                values[column.name] = value if column is GEOMETRY else clean(value)
+            elif _is_usable(column, key, fit.unit, [str(value)], where):
+                values[column.name] = self._number(value, column, fit.unit, f"{where}: {key}")
+            else:
+                self._draft.unused[key] = None
+            ranks[column.name] = fit.rank
+        return Record(where, values)
+
+    def _find(self, key: str) -> tuple[Column, Match] | None:
+        found = match([key], self._columns)
+        for column in self._columns:
+            if column.name in found:
+                return column, found[column.name][0]
+            if column.units and squash(without_brackets(key)) in column.headers:
+                raise InputError(
+                    f"{self._draft.where}: the unit of {key!r:.60} is unknown. "
+                    f"Name it {column.name}_{snake(next(iter(column.units)))}."
+                )
+        if self._columns is SITE and snake(key).startswith(CLASS_PREFIX):
+            return _number(snake(key)), Match(0, 0, None)
+        return None
+
+    def _number(self, value: Any, column: Column, unit: str | None, where: str) -> float:
+        numeral, stated = numerals.split_unit(str(value).strip())
+        unit = stated or unit or column.unit
+        factor = column.factor(unit) if unit else 1.0
+        try:
+            if factor is None:
+                raise ValueError("is not a number in a known unit. Write one such as 12.5")
+            number = numerals.parse(numeral, None if "," in numeral else ".")
+        except ValueError as cause:
+            raise InputError(f"{where} {clean(value)!r:.40} {cause}.") from None
+        self._draft.bare_length |= column.name == "length" and not unit
+        return number * factor
+
+
+def _is_blank(value: Any, column: Column) -> bool:
+    if isinstance(value, str):
+        return value.strip().lower() in (numerals.BLANKS if column.number else {""})
+    return value is None or (isinstance(value, numbers.Real) and value != value)
+
+
+def _is_usable(column: Column, header: str, unit: str | None, cells: Sequence[str], where: str) -> bool:
+    """False for a bare `loss` or `rate`. A header that surely means a key rate has to give its unit."""
+    if column.name not in NEEDS_UNIT or unit or not any(cell[-1:].isdigit() for cell in cells):
+        return True
+    if squash(header) == column.name:
+        return False
+    if column.name == "rate":
+        raise InputError(f"{where}: {header!r} states no unit. Name it rate_bps, rate_kbps or rate_mbps.")
+    return True

@@ -1,0 +1,55 @@
+"""Distances on the globe or on a plane, and well-known text (WKT)."""
+
+import itertools
+import math
+import re
+from collections.abc import Sequence
+from typing import TypeAlias
+
+Point: TypeAlias = tuple[float, float]
+Path: TypeAlias = list[Point]
+
+EARTH_KM = 6371.0088  # the mean radius
+PLANE_KM = {"km": 1.0, "m": 1e-3}
+_WKT = re.compile(
+    r"(?:SRID=\d+;)?\s*(POINT|LINESTRING|MULTILINESTRING)\s*(?:ZM|Z|M)?\s*(EMPTY|\(.*\))", re.I | re.S
+)
+
+
+def in_space(point: Sequence[float], unit: str) -> tuple[float, float, float]:
+    """Cartesian km, for a point in `km`, `m` or `degrees` (longitude first). Raises `ValueError`."""
+    x, y = point
+    if not (abs(x) < 1e12 and abs(y) < 1e12):
+        raise ValueError(f"({x:g}, {y:g}) is not a position. Correct it")
+    if unit in PLANE_KM:
+        return x * PLANE_KM[unit], y * PLANE_KM[unit], 0.0
+    if not (-180 <= x <= 360 and abs(y) <= 90):
+        raise ValueError(
+            f"({x:g}, {y:g}) is not a longitude and latitude. "
+            "Correct it, or set network.coordinates to m or km for projected x and y"
+        )
+    lon, lat = math.radians(x), math.radians(y)
+    ring = EARTH_KM * math.cos(lat)
+    return ring * math.cos(lon), ring * math.sin(lon), EARTH_KM * math.sin(lat)
+
+
+def path_km(path: Sequence[Point], unit: str) -> float:
+    """The length of the straight lines, or great circles, from point to point."""
+    chords = itertools.starmap(math.dist, itertools.pairwise(in_space(point, unit) for point in path))
+    if unit in PLANE_KM:
+        return sum(chords)
+    return sum(2 * EARTH_KM * math.asin(min(chord / (2 * EARTH_KM), 1.0)) for chord in chords)
+
+
+def parse_wkt(text: str) -> list[Path]:
+    """The parts of a POINT, LINESTRING or MULTILINESTRING. Raises `ValueError`."""
+    try:
+        found = _WKT.fullmatch(text.strip())
+        if not found or found[2].count("(") != found[2].count(")"):
+            raise ValueError
+        parts = (
+            [point.split() for point in part.split(",")] for part in re.findall(r"\(([^()]+)\)", found[2])
+        )
+        return [[(float(x), float(y)) for x, y, *_ in part] for part in parts]
+    except ValueError:
+        raise ValueError(f"the geometry {text!r:.40} is not WKT. Write it as LINESTRING (x y, x y)") from None

@@ -1,0 +1,202 @@
+"""GeoJSON: points are sites, and lines are links."""
+
+import itertools
+import json
+import re
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from qkdjax import limits
+from qkdjax.errors import InputError
+from qkdjax.inputs.text import read_text
+from qkdjax.network import fields, geometry
+from qkdjax.network.draft import Draft, Record, counted, listing
+from qkdjax.network.readers.snapping import Snapper
+
+if TYPE_CHECKING:
+    from qkdjax.network.options import NetworkOptions
+
+SUFFIXES = (".geojson", ".json")
+CONTAINERS = 5_000_000  # arrays and objects, mostly vertices; each takes over 100 bytes once parsed
+LINES = ("LineString", "MultiLineString")
+_STRING = re.compile(rb'"(?:[^"\\]++|\\.?)*+(?:"|\Z)', re.DOTALL)
+_NOT_BRACKETS = bytes(set(range(256)) - set(b"[]{}"))
+
+
+@dataclass
+class _Feature:
+    where: str
+    number: int
+    identifier: Any
+    properties: dict[str, Any]
+    kind: str | None
+    paths: list[geometry.Path]
+
+
+def holds_sites(file: str, sites_file: str) -> bool:
+    """Whether the points are in a second GeoJSON file, as GIS programs export one file a layer."""
+    return file.lower().endswith(SUFFIXES) and sites_file.lower().endswith(SUFFIXES)
+
+
+def read(file: str, draft: Draft, options: "NetworkOptions") -> None:
+    unit = options.coordinates or "degrees"
+    features = list(_features(file, "network.file", draft, unit))
+    if options.sites_file and holds_sites(file, options.sites_file):
+        features += _features(options.sites_file, "network.sites_file", draft, unit)
+    stated = _add_points([each for each in features if each.kind == "Point"], draft, unit)
+    ends = _Ends(draft, Snapper(stated, options.snap_m / 1000), unit)
+    columns = (fields.FROM, fields.TO, *fields.link_columns(options.length_unit))
+    attributes, skipped = fields.Attributes(columns, draft), []
+    for feature in features:
+        if feature.kind == "Point":
+            continue
+        link = attributes.record(
+            feature.where, {key: _id_of(value) for key, value in feature.properties.items()}
+        )
+        named = "from" in link.values and "to" in link.values
+        if feature.kind not in (*LINES, None) or not (named or feature.paths):
+            skipped.append(f"number {feature.number}")
+            continue
+        if not named:  # a lone `source` tells where the data came from
+            link.values = {key: value for key, value in link.values.items() if key not in ("from", "to")}
+        link.values["paths"] = feature.paths
+        ends.connect(link)
+        draft.add_link(link)
+    if skipped:
+        draft.notes.append(f"Skipped {listing(skipped, 'feature')}: empty, or neither a point nor a line.")
+    if ends.snapped:
+        snapped = counted(ends.snapped, "line end")
+        draft.notes.append(f"Joined {snapped} to a site within {options.snap_m:g} m (network.snap_m).")
+    if ends.made:
+        draft.notes.append(f"Made {listing(ends.made, 'site')} at line ends that match no point.")
+
+
+def _add_points(points: list[_Feature], draft: Draft, unit: str) -> dict[str, tuple[float, float, float]]:
+    attributes, places = fields.Attributes(fields.SITE, draft), {}
+    for feature in points:
+        site = attributes.record(feature.where, feature.properties)
+        own = None if feature.identifier is None else fields.clean(feature.identifier)
+        identifier = site.values.get("id") or own
+        if identifier is None:
+            identifier = site.values.get("name", f"point{feature.number}")
+            identifier = str(feature.number) if identifier in draft.sites else identifier
+        if feature.paths:
+            site.values = {
+                key: value for key, value in site.values.items() if key not in ("longitude", "latitude")
+            }
+            site.values.update(x=feature.paths[0][0][0], y=feature.paths[0][0][1], unit=unit)
+            places[identifier] = geometry.in_space(feature.paths[0][0], unit)
+        draft.add_site(identifier, site)
+    return places
+
+
+class _Ends:
+    """Turns the ends of each line into ids of sites: by the names it gives, else by position."""
+
+    def __init__(self, draft: Draft, snapper: Snapper, unit: str) -> None:
+        self._draft, self._snapper, self._unit = draft, snapper, unit
+        self._labelled: dict[str, list[str]] = {}
+        for identifier, site in draft.sites.items():
+            self._labelled.setdefault(site.values.get("name", identifier), []).append(identifier)
+        self._points = set(draft.sites)
+        self._fresh = (f"end{number}" for number in itertools.count(1))
+        self.snapped = 0
+        self.made: list[str] = []
+
+    def connect(self, link: Record) -> None:
+        paths = link.values["paths"]
+        if len(paths) > 1 and "from" not in link.values:
+            for before, after in itertools.pairwise(paths):
+                if geometry.path_km([before[-1], after[0]], self._unit) > self._snapper.reach_km:
+                    raise link.error(
+                        "the line's parts do not join up. Split it, or name its ends in from and to."
+                    )
+        tips = (paths[0][0], paths[-1][-1]) if paths else (None, None)
+        for end, tip in zip(("from", "to"), tips, strict=True):
+            link.values[end] = self._site(link, link.values.get(end), tip)
+
+    def _site(self, link: Record, name: str | None, tip: geometry.Point | None) -> str:
+        if name is not None and name in self._draft.sites:
+            return name
+        labelled = self._labelled.get(name or "", [])
+        if len(labelled) == 1:
+            return labelled[0]
+        place = None if tip is None else geometry.in_space(tip, self._unit)
+        near = None if place is None else self._snapper.find(place)
+        if near is not None and (name is None or near in (labelled or self._points)):
+            self.snapped += 1
+            return near
+        if labelled:
+            raise link.error(
+                f"several points are named {name!r:.60}. Give them ids, and name the ends by id."
+            )
+        name = name or next(fresh for fresh in self._fresh if fresh not in self._draft.sites)
+        position = {} if tip is None else {"x": tip[0], "y": tip[1], "unit": self._unit}
+        self._draft.add_site(name, Record(link.where, position))
+        self.made.append(name)
+        if place is not None and near is None:
+            self._snapper.add(place, name)
+        return name
+
+
+def _id_of(value: Any) -> Any:
+    """The Open Fibre Data Standard gives a span's ends as whole nodes."""
+    return value.get("id", value.get("name")) if isinstance(value, dict) else value
+
+
+def _features(file: str, key: str, draft: Draft, unit: str) -> Iterator[_Feature]:
+    where = f"{key}: {file}"
+    document = _json(read_text(file, key, draft.notes), Draft(draft.name, where))
+    features = document.get("features", [document]) if isinstance(document, dict) else None
+    if not isinstance(features, list) or document.get("type") not in ("FeatureCollection", "Feature"):
+        raise InputError(f"{where} is not a GeoJSON FeatureCollection. Export the network as one.")
+    for number, feature in enumerate(features, 1):
+        place = f"{where}, feature {number}"
+        try:
+            shape, properties = feature.get("geometry") or {}, dict(feature.get("properties") or {})
+            paths = _paths(shape.get("type"), shape.get("coordinates") or [])
+        except (AttributeError, TypeError, ValueError, OverflowError):
+            raise InputError(
+                f"{place}: its geometry or properties are not GeoJSON. Export it again."
+            ) from None
+        try:
+            for point in itertools.chain(*paths):
+                geometry.in_space(point, unit)
+        except ValueError as cause:
+            raise InputError(f"{place}: {cause}.") from None
+        yield _Feature(place, number, feature.get("id"), properties, shape.get("type"), paths)
+
+
+def _paths(kind: Any, coordinates: Any) -> list[geometry.Path]:
+    if not coordinates or kind not in ("Point", *LINES):
+        return []
+    parts = {"Point": [[coordinates]], "LineString": [coordinates], "MultiLineString": coordinates}[kind]
+    if not all(isinstance(point, list) for part in parts for point in part):
+        raise TypeError
+    return [[(float(x), float(y)) for x, y, *_ in part] for part in parts if part]
+
+
+def _json(text: str, draft: Draft) -> Any:
+    """Parse `text`, once its brackets show that this is safe."""
+    if (
+        text.count("[") + text.count("{") > CONTAINERS
+        or text.count('"Feature"') > limits.SITES + limits.LINKS
+    ):
+        raise InputError(
+            f"{draft.where} is past the limit of {limits.SITES + limits.LINKS:,} features or "
+            f"{CONTAINERS:,} vertices. Simplify the lines, or study a part."
+        )
+    brackets = np.frombuffer(_STRING.sub(b"", text.encode()).translate(None, _NOT_BRACKETS), np.uint8)
+    if np.where(np.isin(brackets, list(b"[{")), 1, -1).cumsum().max(initial=0) > limits.NESTING:
+        raise draft.too_deep()
+    try:
+        return json.loads(text, strict=False)
+    except json.JSONDecodeError as error:
+        raise InputError(
+            f"{draft.where}, line {error.lineno}: broken JSON ({error.msg}). Correct it."
+        ) from None
+    except ValueError:
+        raise InputError(f"{draft.where} holds a number with thousands of digits. Correct it.") from None

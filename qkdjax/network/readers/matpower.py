@@ -1,0 +1,113 @@
+"""MATPOWER case files. The tables are read as text; nothing in the file is run."""
+
+import math
+import re
+from collections.abc import Iterator
+from typing import TYPE_CHECKING
+
+from qkdjax.errors import InputError, some
+from qkdjax.inputs.text import read_text
+from qkdjax.network.draft import Draft, Record, counted
+
+if TYPE_CHECKING:
+    from qkdjax.network.options import NetworkOptions
+
+# Columns, counted from 0, of MATPOWER's case format.
+BUS_TYPE, BASE_KV = 1, 9
+TAP, SHIFT, BRANCH_STATUS, DC_STATUS = 8, 9, 10, 2
+SLACK, ISOLATED = 3, 4
+ROW_CHARACTERS = 2_000
+
+_ASSIGNMENT = re.compile(r"(?:^|;)[ \t]*(?:\w+\.)?(bus|branch|dcline)[ \t]*(=[ \t]*\[|[=(])", re.MULTILINE)
+_NUMBER = re.compile(r"[+-]?((\d+\.?\d*|\.\d+)([eE][+-]?\d+)?|Inf|inf|NaN|nan)", re.ASCII)
+
+
+def read(file: str, draft: Draft, options: "NetworkOptions") -> None:
+    tables = _tables(_code(read_text(file, "network.file", draft.notes)), draft)
+    buses = {}
+    for where, row in _rows(*tables["bus"], draft, least=BUS_TYPE + 1):
+        name = _bus(row[0], where)
+        buses[name] = row
+        draft.add_site(name, Record(where, {"role": "centre"} if _value(row, BUS_TYPE) == SLACK else {}))
+    transformers = 0
+    for table, status in (("branch", BRANCH_STATUS), ("dcline", DC_STATUS)):
+        for where, row in _rows(*tables.get(table, (0, "")), draft, least=status + 1):
+            source, target = _bus(row[0], where), _bus(row[1], where)
+            ends = [buses.get(source, []), buses.get(target, [])]
+            if math.isnan(_value(row, status)):
+                raise InputError(f"{where}: the status {row[status]!r:.40} is not a number. Write 1 or 0.")
+            live = _value(row, status) != 0 and all(_value(end, BUS_TYPE) != ISOLATED for end in ends)
+            link = Record(where, {"from": source, "to": target, "in_service": str(live)})
+            if live and table == "branch" and _is_transformer(row, ends):
+                link.values["length"] = 0.0
+                transformers += 1
+            draft.add_link(link)
+    if transformers:
+        draft.notes.append(f"Read {counted(transformers, 'transformer')} as links of zero length.")
+
+
+def _code(text: str) -> str:
+    """The text without its comments, and with every line in its place."""
+    lines, depth = [], 0
+    for line in text.split("\n"):
+        depth += line.strip() == "%{"
+        lines.append("" if depth else line.partition("%")[0].partition("#")[0])
+        depth -= bool(depth) and line.strip() == "%}"
+    return "\n".join(lines)
+
+
+def _tables(code: str, draft: Draft) -> dict[str, tuple[int, str]]:
+    """The first line and the text of each table."""
+    tables: dict[str, tuple[int, str]] = {}
+    statements, line, position = [], 1, 0
+    for found in _ASSIGNMENT.finditer(code):
+        line, position = line + code.count("\n", position, found.start()), found.start()
+        if found[1] in tables or not found[2].endswith("["):
+            statements.append(line)
+        elif (end := code.find("]", found.end())) < 0 or "[" in code[found.end() : end]:
+            raise InputError(f"{draft.where}, line {line}: the {found[1]} table is never closed. Add its ].")
+        else:
+            tables[found[1]] = line, code[found.end() : end]
+    for name in ("bus", "branch"):
+        if name not in tables:
+            raise InputError(
+                f"{draft.where} has no table mpc.{name} = [ ... ]. Write the case with savecase."
+            )
+    if statements:
+        draft.notes.append(f"Did not run the statements that change the tables, on line {some(statements)}.")
+    return tables
+
+
+def _rows(first_line: int, body: str, draft: Draft, least: int) -> Iterator[tuple[str, list[str]]]:
+    carried, width = "", None
+    for line, text in enumerate(body.split("\n"), first_line):
+        text, continued, _ = text.partition("...")
+        *rows, carried = (carried + " " + text + ("" if continued else ";")).split(";")
+        if len(carried) > ROW_CHARACTERS:
+            raise InputError(f"{draft.where}, line {line}: the row is continued without end. Close it with ;")
+        for row in filter(None, (row.replace(",", " ").split() for row in rows)):
+            where, width = f"{draft.where}, line {line}", width or max(len(row), least)
+            if len(row) != width:
+                raise InputError(f"{where}: the row has {len(row)} values instead of {width}. Correct it.")
+            yield where, row
+
+
+def _value(row: list[str], column: int) -> float:
+    """NaN for a missing value or a MATLAB expression."""
+    return float(row[column]) if column < len(row) and _NUMBER.fullmatch(row[column]) else math.nan
+
+
+def _bus(cell: str, where: str) -> str:
+    number = _value([cell], 0)
+    if not number.is_integer():
+        raise InputError(f"{where}: {cell!r:.40} is not a bus number. Write a whole number.")
+    return str(int(number))
+
+
+def _is_transformer(branch: list[str], ends: list[list[str]]) -> bool:
+    """Some cases give their lines a ratio of 1 instead of 0, so that ratio proves nothing."""
+    first_kv, second_kv = (_value(end, BASE_KV) for end in ends)
+    tap, shift = _value(branch, TAP), _value(branch, SHIFT)
+    return (
+        (first_kv > 0 and second_kv > 0 and first_kv != second_kv) or (tap > 0 and tap != 1) or abs(shift) > 0
+    )

@@ -1,0 +1,68 @@
+"""A folder written by PyPSA's `export_to_csv_folder`."""
+
+import os
+from dataclasses import replace
+from typing import TYPE_CHECKING
+
+from qkdjax import limits
+from qkdjax.errors import InputError
+from qkdjax.inputs.table import KM, Column, read_table
+from qkdjax.network import fields
+from qkdjax.network.draft import Draft, counted
+
+if TYPE_CHECKING:
+    from qkdjax.network.options import NetworkOptions
+
+KEY = "network.file"
+BRANCHES = ("lines", "links", "transformers")
+
+
+def is_folder(path: str) -> bool:
+    return os.path.isdir(os.path.expanduser(path))
+
+
+def read(folder: str, draft: Draft, options: "NetworkOptions") -> None:
+    paths = {name: os.path.join(os.path.expanduser(folder), f"{name}.csv") for name in ("buses", *BRANCHES)}
+    present = [name for name in BRANCHES if os.path.exists(paths[name])]
+    if not os.path.exists(paths["buses"]) or not present:
+        raise InputError(
+            f"{draft.where} is a folder without PyPSA's buses.csv and lines.csv. Name a file instead."
+        )
+    _read_buses(paths["buses"], draft, options.coordinates or "degrees")
+    unit = options.length_unit or "km"
+    columns = (
+        Column("from", ("bus0",)),
+        Column("to", ("bus1",)),
+        replace(fields.LENGTH, synonyms=(), units={unit: KM[unit]}, unit=unit),
+        *fields.LINK_DETAILS,
+    )
+    for name in present:
+        table = read_table(paths[name], columns, key=KEY, max_rows=limits.LINKS, allow_empty=True)
+        for link in fields.from_table(table, columns, draft):
+            if name == "transformers":
+                link.values["length"] = 0.0
+            elif link.values.get("length") == 0:  # PyPSA's default, where none was given
+                del link.values["length"]
+            draft.add_link(link)
+        if name == "transformers" and table:
+            draft.notes.append(f"Read {counted(len(table), 'transformer')} as links of zero length.")
+        if name == "links" and table:
+            draft.notes.append(f"Read {counted(len(table), 'row')} of links.csv as links from bus0 to bus1.")
+    draft.unused.clear()  # the electrical columns, of which every folder has dozens
+
+
+def _read_buses(path: str, draft: Draft, unit: str) -> None:
+    table = read_table(path, fields.SITE, key=KEY, max_rows=limits.SITES)
+    if "name" not in table:
+        raise InputError(f"{table.where} has no column of bus names. Head one with name.")
+    records = fields.from_table(table, fields.SITE, draft)
+    for name, control, record in zip(
+        table.texts("name"), table.optional_texts("control"), records, strict=True
+    ):
+        values = record.values
+        x, y = values.pop("x", 0.0), values.pop("y", 0.0)
+        if x or y:  # PyPSA's default position is (0, 0)
+            values.update(x=x, y=y, unit=unit)
+        if control.lower() == "slack" and "role" not in table:
+            values["role"] = "centre"
+        draft.add_site(name, record)
