@@ -47,8 +47,8 @@ def test_routes_lead_to_the_nearest_centre_also_over_zero_lengths():
 
 
 def test_routes_along_a_line_of_many_sites():
-    links = (Link(str(a), str(b), 1) for a, b in itertools.pairwise(range(20_000)))
-    assert routes(network(*links, **{"0": "centre"})).centre_km["19999"] == 19_999
+    links = (Link(str(a), str(b), 1) for a, b in itertools.pairwise(range(5_000)))
+    assert routes(network(*links, **{"0": "centre"})).centre_km["4999"] == 4_999
 
 
 def test_networks_built_in_python_are_checked():

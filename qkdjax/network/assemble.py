@@ -1,5 +1,6 @@
 """Turn a draft into a network: check every value, treat the awkward parts, and note what was done."""
 
+import unicodedata
 from collections import Counter, defaultdict
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any, get_args
@@ -83,6 +84,8 @@ def _names(draft: Draft) -> dict[str, str]:
             raise draft.sites[identifier].error(
                 f"a site's name needs 1 to {NAME_CHARACTERS} characters. Rename it."
             )
+        if any(unicodedata.category(character) == "Cc" and character != "\t" for character in name):
+            raise draft.sites[identifier].error(f"the name {name!r:.60} has a control character. Remove it.")
         if counts[name] > 1:
             while name in taken:
                 name = f"{name}_{identifier}"

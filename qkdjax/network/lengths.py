@@ -1,14 +1,14 @@
 """Find each link's length: as stated, else along its route, else from its ends, else the default."""
 
 import math
-from collections import Counter
+from collections import defaultdict
 from collections.abc import Callable, Mapping
 from statistics import fmean, median
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 from qkdjax.errors import InputError, some
 from qkdjax.network import geometry
-from qkdjax.network.draft import Draft, Record, counted, listing
+from qkdjax.network.draft import Draft, Record, listing
 
 if TYPE_CHECKING:
     from qkdjax.network.options import NetworkOptions
@@ -49,23 +49,24 @@ def fill(
 ) -> None:
     """Give every link a `length` in km, and note where those that were not stated came from."""
     _check_unit(draft, places)
-    sources: Counter[str] = Counter()
+    sources: dict[str, list[str]] = defaultdict(list)
     missing = []
     for link in draft.links:
         if "length" in link.values:
             continue
         if (km := _route_km(link, options.coordinates or "degrees")) is not None:
             link.values["length"] = km
-            sources[f"the geometry of the route, in {options.coordinates or 'degrees'}"] += 1
+            sources[f"the geometry of the route, in {options.coordinates or 'degrees'}"].append(label(link))
         elif (km := _straight_km(link, places)) is not None:
             link.values["length"] = km * options.detour
-            sources[f"the distance between the ends times {options.detour:g} (network.detour)"] += 1
+            sources[f"the distance between the ends times {options.detour:g} (network.detour)"].append(
+                label(link)
+            )
         else:
             link.values["length"] = options.default_length_km
             missing.append(link)
-    draft.notes += [
-        f"Took the length of {counted(n, 'link')} from {source}." for source, n in sources.items()
-    ]
+    for source, labels in sources.items():
+        draft.notes.append(f"Took the length of {listing(labels, 'link')} from {source}.")
     if not missing:
         return
     if options.default_length_km is None:

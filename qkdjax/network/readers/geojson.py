@@ -76,6 +76,7 @@ def read(file: str, draft: Draft, options: "NetworkOptions") -> None:
 
 def _add_points(points: list[_Feature], draft: Draft, unit: str) -> dict[str, tuple[float, float, float]]:
     attributes, places = fields.Attributes(fields.SITE, draft), {}
+    nameless = []
     for feature in points:
         site = attributes.record(feature.where, feature.properties)
         own = None if feature.identifier is None else fields.clean(feature.identifier)
@@ -83,6 +84,8 @@ def _add_points(points: list[_Feature], draft: Draft, unit: str) -> dict[str, tu
         if identifier is None:
             identifier = site.values.get("name", f"point{feature.number}")
             identifier = str(feature.number) if identifier in draft.sites else identifier
+            if "name" not in site.values:
+                nameless.append(identifier)
         if feature.paths:
             site.values = {
                 key: value for key, value in site.values.items() if key not in ("longitude", "latitude")
@@ -90,6 +93,8 @@ def _add_points(points: list[_Feature], draft: Draft, unit: str) -> dict[str, tu
             site.values.update(x=feature.paths[0][0][0], y=feature.paths[0][0][1], unit=unit)
             places[identifier] = geometry.in_space(feature.paths[0][0], unit)
         draft.add_site(identifier, site)
+    if nameless:
+        draft.notes.append(f"Named {listing(nameless, 'point')} by number, for want of a name or id.")
     return places
 
 
@@ -157,7 +162,10 @@ def _features(file: str, key: str, draft: Draft, unit: str) -> Iterator[_Feature
         place = f"{where}, feature {number}"
         try:
             shape, properties = feature.get("geometry") or {}, dict(feature.get("properties") or {})
-            paths = _paths(shape.get("type"), shape.get("coordinates") or [])
+            kind, coordinates = shape.get("type"), shape.get("coordinates") or []
+            if kind == "MultiPoint" and len(coordinates) == 1:  # how some GIS layers store every point
+                kind, (coordinates,) = "Point", coordinates
+            paths = _paths(kind, coordinates)
         except (AttributeError, TypeError, ValueError, OverflowError):
             raise InputError(
                 f"{place}: its geometry or properties are not GeoJSON. Export it again."
@@ -167,7 +175,7 @@ def _features(file: str, key: str, draft: Draft, unit: str) -> Iterator[_Feature
                 geometry.in_space(point, unit)
         except ValueError as cause:
             raise InputError(f"{place}: {cause}.") from None
-        yield _Feature(place, number, feature.get("id"), properties, shape.get("type"), paths)
+        yield _Feature(place, number, feature.get("id"), properties, kind, paths)
 
 
 def _paths(kind: Any, coordinates: Any) -> list[geometry.Path]:
@@ -192,6 +200,8 @@ def _json(text: str, draft: Draft) -> Any:
     brackets = np.frombuffer(_STRING.sub(b"", text.encode()).translate(None, _NOT_BRACKETS), np.uint8)
     if np.where(np.isin(brackets, list(b"[{")), 1, -1).cumsum().max(initial=0) > limits.NESTING:
         raise draft.too_deep()
+    if not text.strip():
+        raise InputError(f"{draft.where} is empty. Export the network again.")
     try:
         return json.loads(text, strict=False)
     except json.JSONDecodeError as error:

@@ -15,7 +15,7 @@ if TYPE_CHECKING:
     from qkdjax.network.options import NetworkOptions
 
 _TOKEN = re.compile(r'#[^\n]*|"[^"]*"|[\[\]"\n]|[^\s\[\]"]+')
-_KEY = re.compile(r"[^\W\d][\w.-]*")
+_KEY = re.compile(r"[^\W\d].*")
 _ENTITY = re.compile(r"&#?\w{1,10};")
 
 

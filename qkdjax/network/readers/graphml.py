@@ -27,6 +27,8 @@ class _Element:
 
 def read(file: str, draft: Draft, options: "NetworkOptions") -> None:
     text = _text(read_bytes(file, "network.file"), draft)
+    if not text.strip():
+        raise InputError(f"{draft.where} is empty. Export the network again.")
     draft.check_size(sites=text.count("<node "), links=text.count("<edge "))
     document = _Document(draft, GraphBuilder(draft, options.length_unit))
     try:
