@@ -1,9 +1,9 @@
 import csv
 import dataclasses
+import functools
 import runpy
 from pathlib import Path
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -16,19 +16,23 @@ from qkdjax.model.curves import BB84, CURVES, CV, DV, GG02, Exponential, Tabulat
 HERE = Path(__file__).parent
 VENDOR = "Loss (dB),Key rate (kbit/s)\n5,1000\n10,300\n20,30\n25,6\n30,0\n"
 LOSSES = np.concatenate([np.linspace(0, 60, 241), [99, 100, 101, 400, 5000, 1e6]])
+# Compiling is nearly all the time that these tests take.
+quick_jit = functools.partial(
+    jax.jit, compiler_options={"xla_backend_optimization_level": 0, "xla_cpu_use_fusion_emitters": False}
+)
 
 
-@jax.jit
+@quick_jit
 def rate(curve, loss):
     return curve.rate(loss)
 
 
-@jax.jit
+@quick_jit
 def rates(curves, loss):
     return jax.vmap(lambda curve, each: curve.rate(each))(curves, loss)
 
 
-@jax.jit
+@quick_jit
 def both_gradients(curve, loss):
     reverse = jax.grad(lambda curve, loss: curve.rate(loss).sum(), (0, 1))(curve, loss)
     ones = jax.tree.map(jnp.ones_like, (curve, loss))
@@ -120,7 +124,7 @@ def test_defaults_are_the_fit():
 
 
 def test_dv_follows_the_cliff():
-    found = DV().rate(jnp.array([0, 10, 20, 27, 29, 30.0]))
+    found = rate(DV(), jnp.array([0, 10, 20, 27, 29, 30.0]))
     assert found[0] == pytest.approx(DV().r0_bps)
     np.testing.assert_allclose(found[1:3], [307438, 32002], rtol=0.01)
     np.testing.assert_allclose(found[3:], [3132, 363, 0], rtol=0.26)
@@ -141,10 +145,8 @@ def test_names_and_checks():
 def test_table_passes_through_its_rows_and_is_flat_before_them(tmp_path):
     curve = tabulated(tmp_path)
     loss = jnp.array([0, 5, 10, 20, 25, 30, 31.0])
-    np.testing.assert_allclose(curve.rate(loss), [1e6, 1e6, 3e5, 3e4, 6e3, 0, 0], rtol=1e-5)
-    assert eqx.filter_grad(lambda curve: curve.rate(loss[2]))(
-        dataclasses.replace(curve, scale=jnp.array(2.0))
-    ).scale == pytest.approx(3e5, 1e-5)
+    np.testing.assert_allclose(rate(curve, loss), [1e6, 1e6, 3e5, 3e4, 6e3, 0, 0], rtol=1e-5)
+    assert rate(update(curve, {"scale": 2}), loss)[2] == pytest.approx(6e5, 1e-5)
     assert "below 5 dB" in curve.notes[0]
 
 
@@ -156,7 +158,7 @@ def test_table_is_read_once(tmp_path):
 
 def test_table_is_sorted_averaged_levelled_and_ended(tmp_path):
     curve = tabulated(tmp_path, "loss_db,rate_bps\n20,110\n0,900\n0,1100\n10,90\n")
-    np.testing.assert_allclose(curve.rate(jnp.array([0, 10, 20, 20.5, 21])), [1000, 100, 100, 75, 0], 1e-5)
+    np.testing.assert_allclose(rate(curve, jnp.array([0, 10, 20, 20.5, 21])), [1000, 100, 100, 75, 0], 1e-5)
     for phrase in ("averaged the rows at 0 dB", "end at 21 dB", "rows at 10, 20 dB"):
         assert phrase in " ".join(curve.notes)
 

@@ -34,7 +34,7 @@ BITS = {prefix + unit: factor for prefix, factor in _PREFIXES.items() for unit i
 BPS = {
     prefix + unit: factor
     for prefix, factor in _PREFIXES.items()
-    for unit in ("bit/s", "bps", "b/s", "bits/s", "bit/sec", "bits/sec", "bit per s", "bits per second")
+    for unit in ("bps", "bit/s", "b/s", "bits/s", "bit/sec", "bits/sec", "bit per s", "bits per second")
 }
 
 

@@ -1,5 +1,6 @@
 """Dates and times as people write them."""
 
+import contextlib
 import re
 from collections.abc import Iterable
 from datetime import datetime, timedelta, timezone, tzinfo
@@ -10,6 +11,8 @@ ZONES = {"UTC": 0, "GMT": 0, "Z": 0, "WET": 0, "WEST": 1, "CET": 1, "CEST": 2, "
 ZONES |= {"EST": -5, "EDT": -4, "MST": -7, "MDT": -6, "PST": -8, "PDT": -7, "JST": 9, "KST": 9}
 _MONTHS = "january february march april may june july august september october november december"
 
+# `fromisoformat` also takes 14.30 for 0.3 s past 14:00, and any character between date and time.
+_ISO = re.compile(r"\d{4}-?\d\d-?\d\d($|[T ]\d\d:?\d\d(?![.,]))")
 _STAMP = re.compile(
     r"(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,? )?"
     r"(?P<a>\d{1,4}|[a-z]{3,9})(?:st|nd|rd|th)?(?P<mark>[-/., ]+)"
@@ -27,11 +30,11 @@ def parse(text: str, order: str | None) -> datetime:
 
     Raises `ValueError` with the rest of a sentence that begins with the text.
     """
-    try:
-        return datetime.fromisoformat(text)
-    except ValueError:
-        if len(text) > 100 or not (found := _STAMP.fullmatch(text)):
-            raise ValueError(_UNREADABLE) from None
+    if _ISO.match(text):
+        with contextlib.suppress(ValueError):
+            return datetime.fromisoformat(text)
+    if len(text) > 100 or not (found := _STAMP.fullmatch(text)):
+        raise ValueError(_UNREADABLE)
     year, month, day = _year_month_day(found, order)
     hour, minute = int(found["hour"] or 0), int(found["minute"] or 0)
     if found["half"] and 1 <= hour <= 12:

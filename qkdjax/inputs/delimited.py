@@ -11,9 +11,10 @@ from qkdjax.errors import InputError
 DELIMITERS = ",;\t| "
 
 
-def split_line(line: str, delimiter: str) -> list[str]:
-    """The cells of one line that may be the header."""
-    return next(csv.reader([line[:50_000]], delimiter=delimiter, skipinitialspace=True), [])
+def first_row(lines: list[str], delimiter: str) -> list[str]:
+    """The cells of a row that may be the header. Its quoted cells may be wrapped over a few lines."""
+    start = (line[:10_000] + "\n" for line in lines[:10])
+    return next(csv.reader(start, delimiter=delimiter, skipinitialspace=True), [])
 
 
 def split_rows(text: str, delimiter: str, first_line: int, where: str) -> Iterator[tuple[int, list[str]]]:

@@ -5,6 +5,8 @@ import re
 from collections.abc import Iterable
 
 BLANKS = frozenset({"", "-", "–", "—", "na", "n/a", "#n/a", "nan", "null", "none"})
+# The full-width forms of East Asian keyboards, and the typographic minus.
+ASCII = {code + 0xFEE0: code for code in range(0x21, 0x7F)} | {ord("−"): ord("-")}
 
 _PLAIN = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?", re.ASCII)
 _EITHER = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}", re.ASCII)  # 1.234 and 1,234
@@ -21,6 +23,10 @@ class Exact(str):
     """A number that a workbook stored as one, so that its point is a decimal point."""
 
 
+def has_digit(cell: str) -> bool:
+    return any(character.isdigit() for character in cell)
+
+
 def split_unit(cell: str) -> tuple[str, str]:
     """`12 km` as `12` and `km`."""
     if cell[-1].isdigit() or len(cell) > 100 or not (found := _WITH_UNIT.fullmatch(cell)):
@@ -32,12 +38,28 @@ def decimal_marks(cells: Iterable[str]) -> set[str]:
     """The decimal marks that the cells prove to be in use."""
     marks = set()
     for cell in cells:
-        if ("," in cell or ("." in cell and "." not in marks)) and not isinstance(cell, Exact):
+        unproven = ("," in cell and "," not in marks) or ("." in cell and "." not in marks)
+        if unproven and not isinstance(cell, Exact):
             numeral = split_unit(cell)[0]
             readings = [mark for mark in ".," if _read(numeral, mark) is not None]
             if len(readings) == 1:
                 marks.add(readings[0])
     return marks
+
+
+def parse_simple(cells: list[str], mark: str | None) -> list[float] | None:
+    """The values of a column of nothing but digits and the decimal `mark`: the common case, made fast."""
+    text = "\n".join(cells)
+    if (
+        not cells
+        or text.translate(dict.fromkeys(map(ord, f"0123456789-\n{mark or ''}")))
+        or max(map(len, cells)) > 100
+    ):
+        return None
+    try:
+        return list(map(float, text.replace(",", ".").split("\n")))
+    except ValueError:
+        return None
 
 
 def parse(numeral: str, mark: str | None) -> float:
@@ -63,7 +85,6 @@ def parse(numeral: str, mark: str | None) -> float:
 
 
 def _read(numeral: str, mark: str) -> float | None:
-    numeral = numeral.replace("−", "-")
     if not _GROUPED[mark].fullmatch(numeral):
         return None
     try:

@@ -19,7 +19,9 @@ GAP_SPACINGS = 5  # the default longest gap, in median spacings
 TICK_S = 2.0**-20  # sums of whole ticks are exact, so that one interval ends where the next starts
 COLUMNS = (
     *time_columns(
-        "time", ("timestamp", "datetime", "elapsed", "elapsed time", "t", "ts", "unix time", ""), ("date",)
+        "time",
+        ("timestamp", "datetime", "elapsed", "elapsed time", "t", "ts", "unix time", "seconds"),
+        ("date",),
     ),
     Column("rate", (*RATE_NAMES, ""), number=True, units=BPS),
     *link_columns(required=False),
@@ -54,7 +56,7 @@ def read_rate_log(
     )
     times = _in_ticks(np.array(seconds, dtype=float))
     rates = np.array(table.optional_numbers("rate"), dtype=float)  # NaN where blank
-    for row in np.flatnonzero((rates < 0) | (rates > RATE_BPS)):
+    for row in np.flatnonzero((rates < 0) | (rates > RATE_BPS)).tolist():
         raise table.error(
             row, f"the rate is {rates[row]:g} bit/s. Give 0 to {RATE_BPS:g}, or a blank for no reading."
         )
@@ -114,7 +116,7 @@ def _rows_by_span(
         for row, chains in enumerate(chains_by_row(table, spans)):
             groups[chains].append(row)
     else:
-        groups[chosen] = _rows_to_move(table, link, notes) if has_columns else list(range(len(table)))
+        groups[chosen] = _rows_for_link(table, link, notes) if has_columns else list(range(len(table)))
 
     live, taken = {}, set[int]()
     for chains, rows in groups.items():
@@ -129,8 +131,8 @@ def _rows_by_span(
     return live
 
 
-def _rows_to_move(table: Table, link: tuple[str, ...], notes: list[str]) -> list[int]:
-    """The rows to replay on `link` from a log that names links itself: those of that link, or its only one."""
+def _rows_for_link(table: Table, link: tuple[str, ...], notes: list[str]) -> list[int]:
+    """From a log that names links itself, the rows of `link` or of its only link."""
     ends = zip(table.texts("from"), table.texts("to"), strict=True)
     pairs = [frozenset((source.casefold(), target.casefold())) for source, target in ends]
     wanted = pairs[0] if len(set(pairs)) == 1 else frozenset(site.casefold() for site in link)

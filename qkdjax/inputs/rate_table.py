@@ -42,7 +42,7 @@ def read_rate_table(path: FilePath, key: str) -> RateTable:
     table = read_table(path, COLUMNS, key=key, max_rows=ROWS)
     loss, rate = np.array(table.numbers("loss")), np.array(table.numbers("rate"))
     for name, values, most, unit in (("loss", loss, LOSS_DB, "dB"), ("rate", rate, RATE_BPS, "bit/s")):
-        for row in np.flatnonzero((values < 0) | (values > most)):
+        for row in np.flatnonzero((values < 0) | (values > most)).tolist():
             raise table.error(row, f"the {name} is {values[row]:g} {unit}. Give one from 0 to {most:g}.")
     notes = table.notes + unit_notes(table)
 

@@ -62,7 +62,9 @@ class Table:
         while self._header and not self._header[-1]:
             self._header.pop()
         self._rows = self._data_rows(rows, max_rows)
+        self._lift_units(columns)
         self._columns = {column.name: column for column in columns}
+        self._repeated: set[str] = set()
         self._positions: dict[str, int] = {}
         self._units: dict[str, str | None] = {}
         self._place(columns)
@@ -90,6 +92,8 @@ class Table:
         """The trimmed cells of a column; "" where a cell is blank or the column is absent."""
         if name not in self:
             return [""] * len(self)
+        if name in self._repeated:
+            raise InputError(f"{self.where}: two columns are headed {self.header(name)!r}. Keep one.")
         position = self._positions[name]
         cells = [_clean(row[position]) for row in self._rows]
         for row, cell in enumerate(cells):
@@ -109,10 +113,14 @@ class Table:
 
         None stands for a blank, `NA` or `-`, for a column that is absent, and for the rows in `skip`.
         """
-        cells, column = self.optional_texts(name), self._columns.get(name, Column(name))
+        if name not in self:
+            return [None] * len(self)
+        cells, column = self._numerals(name), self._columns.get(name, Column(name))
         unit = self.unit(name) or column.unit
         factors = {"": column.units[unit] if unit else 1.0}
         mark = self._decimal_mark(cells)
+        if not skip and (simple := numerals.parse_simple(cells, mark)):
+            return [value * factors[""] for value in simple]
         values: list[float | None] = []
         for row, cell in enumerate(cells):
             if cell.lower() in numerals.BLANKS or row in skip:
@@ -136,6 +144,11 @@ class Table:
             raise self._blank(values.index(None), name)
         return [value for value in values if value is not None]
 
+    def _numerals(self, name: str) -> list[str]:
+        return [
+            cell if cell.isascii() else cell.translate(numerals.ASCII) for cell in self.optional_texts(name)
+        ]
+
     def _blank(self, row: int, name: str) -> InputError:
         return self.error(row, f"{self.header(name)} has no value. Fill it in or delete the row.")
 
@@ -145,19 +158,20 @@ class Table:
         if not marks and any("." in cell or "," in cell for cell in cells):
             for name, column in self._columns.items():
                 if column.number:
-                    marks |= numerals.decimal_marks(self.optional_texts(name))
+                    marks |= numerals.decimal_marks(self._numerals(name))
         if not marks:
             return None if any("," in cell for cell in cells) else self._usual_mark
         return marks.pop() if len(marks) == 1 else None
 
     def _data_rows(self, rows: Rows, max_rows: int) -> list[list[str]]:
-        kept, comments, width = [], [], len(self._header)
+        kept: list[list[str]] = []
+        comments, width = [], len(self._header)
         most = min(max_rows, CELLS // max(width, 1))
         for line, cells in rows:
             first = cells[0].strip() if cells else ""
             if not first and not any(cell.strip() for cell in cells):
                 continue
-            if _is_comment(first):
+            if first[:1] == "#" and _is_comment(first):
                 comments.append(line)
                 continue
             if first == self._header[0] and [_clean(cell) for cell in cells[:width]] == self._header:
@@ -176,6 +190,21 @@ class Table:
         if comments:
             self.notes.append(f"{self.where}: skipped as comments, for their #: row {some(comments)}.")
         return kept
+
+    def _lift_units(self, columns: Sequence[Column]) -> None:
+        """Move a row of units, right below the header, into the header."""
+        cells = [_clean(cell).strip("()[]") for cell in self._rows[0]] if self._rows else []
+        units = {squash(unit) for column in columns for unit in column.units}
+        if not any(squash(cell) in units for cell in cells) or any(map(numerals.has_digit, cells)):
+            return
+        found = match(self._header, columns)
+        texts = [column.name for column in columns if not (column.number or column.units)]
+        if any(squash(cells[found[name][0].position]) for name in texts if name in found):
+            return  # a site named M is no unit
+        for position, unit in enumerate(cells):
+            if squash(unit) and not snake(self._header[position]).endswith(f"_{snake(unit)}"):
+                self._header[position] += f" ({unit})"
+        del self._rows[0], self.lines[0]
 
     def _preference(self, fit: Match) -> tuple[int, int]:
         return fit.rank // 2, sum(not row[fit.position].strip() for row in self._rows)
@@ -201,7 +230,12 @@ class Table:
                 if column.name not in self and _has_unknown_unit(cell, column):
                     raise _unknown_unit(self.where, cell, column)
             if snake(cell) not in self._columns:
-                self._positions.setdefault(snake(cell), position)
+                first = self._positions.setdefault(snake(cell), position)
+                if first != position and any(row[first] != row[position] for row in self._rows):
+                    self._repeated.add(snake(cell))
+        for column in columns:
+            if column.required and column.name not in self:
+                raise MissingColumns(f"{self.where} has no column {column.name}. Check the header's quotes.")
 
 
 def read_table(
@@ -239,7 +273,7 @@ def _from_text(data: bytes, columns: Sequence[Column], where: str, max_rows: int
     text = decode(data, where, notes)
     top = text.split("\n", TITLE_ROWS)[:TITLE_ROWS]
     places = [(index, delimiter) for delimiter in delimited.DELIMITERS for index in range(len(top))]
-    candidates = [delimited.split_line(top[index], delimiter) for index, delimiter in places]
+    candidates = [delimited.first_row(top[index:], delimiter) for index, delimiter in places]
     # Spaces separate cells only as a last resort: a title may well hold the words "from" and "to".
     marked = len(candidates) - len(top)
     try:
@@ -268,13 +302,18 @@ def _from_workbook(
     for name in names:
         top = [cells for _, cells in itertools.islice(book.rows(name), TITLE_ROWS)]
         try:
-            headers[name] = _find_header(top, columns, f"{where}, sheet {name}")
+            index = _find_header(top, columns, f"{where}, sheet {name}")
+            headers[name] = (
+                index,
+                max(position for position, cell in enumerate(top[index], 1) if cell.strip()),
+            )
         except MissingColumns as failure:
             failures.append((not any(map(any, top)), failure))
     if not headers:
         raise min(failures, key=lambda failure: failure[0])[1]
     name, *others = headers
-    rows = itertools.islice(book.rows(name), headers[name], None)
+    index, width = headers[name]
+    rows = itertools.islice(book.rows(name, width), index, None)  # remarks beside the table are not data
     table = Table(rows, columns, f"{where}, sheet {name}", max_rows, usual_mark=".")
     table.sheet = name
     if others:
@@ -314,7 +353,8 @@ def _is_plain_header(row: Sequence[str], columns: Sequence[Column]) -> bool:
 
 
 def _is_comment(first_cell: str) -> bool:
-    return first_cell.startswith("#") and not first_cell[1:2].isdigit() and first_cell[-1] not in "!?"
+    """Whether a cell that begins with # is neither a name such as #1 nor an Excel error such as #REF!."""
+    return not first_cell[1:2].isdigit() and first_cell[-1] not in "!?"
 
 
 def _has_unknown_unit(header: str, column: Column) -> bool:

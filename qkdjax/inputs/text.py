@@ -73,8 +73,12 @@ def decode(data: bytes, where: str, notes: list[str] | None = None) -> str:
             text = _decode_legacy(data, where, [] if notes is None else notes)
     # Joined files have marks in the middle, and DOS tools end a file with Ctrl-Z.
     text = text.replace("\ufeff", "").rstrip("\x1a\0").replace("\r\r\n", "\n")
-    if _CONTROL.search(text):
-        raise binary
+    if control := _CONTROL.search(text):
+        line = text.count("\n", 0, control.start()) + 1
+        raise InputError(
+            f"{where} is not a text file: line {line} has the control character {control[0]!r}. "
+            "Save it as plain UTF-8 text."
+        )
     return text.replace("\r\n", "\n").replace("\r", "\n")
 
 

@@ -3,6 +3,7 @@
 import re
 from collections.abc import Sequence
 from datetime import UTC, datetime, timedelta, tzinfo
+from zoneinfo import ZoneInfo
 
 from qkdjax import limits
 from qkdjax.errors import InputError
@@ -17,6 +18,7 @@ FARTHEST_S = 10 * limits.DAYS * 86400.0
 UNIX_FROM_S = 6e8  # 1989 as Unix time, and longer than any run
 EXCEL_DAYS = (36_526, 55_153)  # 2000 to 2050 as Excel counts them
 
+_EPOCH = datetime(1970, 1, 1)
 _NUMBER = re.compile(r"[-+−]?(?!\d+\.\d+\.)[\d.,'’ ]+([eE][-+]?\d+)? ?[^\W\d]*")
 _COMPACT = re.compile(r"(?:19|20)\d\d(?:0[1-9]|1[0-2])[0-3]\d(\d{6})?")  # 20240131 and 20240131143000
 _TIME_OF_DAY = re.compile(r"\d\d?:\d\d")
@@ -51,7 +53,7 @@ def read_times(
     if date_order not in (None, "dmy", "mdy"):
         raise InputError(f"disturbances.date_order: unknown option {date_order!r}. Choose dmy or mdy.")
     sources = [name if name in table else _day(name) for name in names]
-    texts = [_texts(table, name) for name in names]
+    texts = [_texts(table, name, names[0]) for name in names]
     if "" in texts[0]:
         raise table.error(texts[0].index(""), f"{table.header(sources[0])} has no value. Fill it in.")
     notes: list[str] = []
@@ -96,9 +98,12 @@ def _total(days_hours_minutes_seconds: Sequence[str | None]) -> float:
     return sum(float(amount or 0) * seconds for amount, seconds in parts)
 
 
-def _texts(table: Table, name: str) -> list[str]:
-    """The column's cells, where a time of day is joined to the date beside it."""
-    days = [day.removesuffix(" 00:00:00") for day in table.optional_texts(_day(name))]
+def _texts(table: Table, name: str, first: str) -> list[str]:
+    """The column's cells, where a time of day is joined to its date, else to that of `first`."""
+    dated = _day(name) if _day(name) in table else _day(first)
+    if name not in table and _day(name) not in table:
+        return [""] * len(table)
+    days = [day.removesuffix(" 00:00:00") for day in table.optional_texts(dated)]
     cells = table.optional_texts(name if name in table else _day(name))
     return [
         "" if cell.lower() in BLANKS else f"{day} {cell}" if day and _TIME_OF_DAY.match(cell) else cell
@@ -120,7 +125,7 @@ def _counted_dates(
             )
     step_s = 1e-3 if bare and low > 1e3 * UNIX_FROM_S else 1.0
     if low * step_s >= UNIX_FROM_S and high * step_s <= 10 * UNIX_FROM_S:
-        epoch, meaning = datetime(1970, 1, 1, tzinfo=UTC), "Unix time"
+        epoch, meaning = _EPOCH.replace(tzinfo=UTC), "Unix time"
     elif bare and EXCEL_DAYS[0] <= low and high <= EXCEL_DAYS[1]:
         if origin is None and "date" not in header.lower():
             raise table.error(
@@ -179,13 +184,17 @@ def _count_from(
         notes.append(f"{table.where}: times without a zone {clock}.")
 
     def instant(row: int, moment: datetime) -> float:
-        moment = moment if moment.tzinfo else moment.replace(tzinfo=local or UTC)
-        if moment.utcoffset() != moment.replace(fold=1).utcoffset():
+        if not moment.tzinfo and not local:
+            return (moment - _EPOCH).total_seconds()
+        moment = moment if moment.tzinfo else moment.replace(tzinfo=local)
+        if isinstance(moment.tzinfo, ZoneInfo) and moment.utcoffset() != moment.replace(fold=1).utcoffset():
             cause = "is skipped or repeated when the clocks change"
             raise table.error(row, f"{moment:%Y-%m-%d %H:%M} {cause}. Add its offset, such as +01:00.")
         return moment.timestamp()
 
-    instants = [[moment and instant(row, moment) for row, moment in enumerate(each)] for each in columns]
+    instants = [
+        [instant(row, moment) if moment else None for row, moment in enumerate(each)] for each in columns
+    ]
     earliest = given[min(range(len(table)), key=lambda row: instants[0][row] or 0.0)][1]
     if origin is None:
         origin = earliest.replace(hour=0, minute=0, second=0, microsecond=0) if from_midnight else earliest

@@ -43,10 +43,12 @@ class Workbook:
         visible_first = sorted(self._values.worksheets, key=lambda sheet: sheet.sheet_state != "visible")
         self.sheets: list[str] = [sheet.title for sheet in visible_first]
 
-    def rows(self, sheet: str) -> Iterator[tuple[int, list[str]]]:
-        """Each row with its number."""
-        formulas = _cells(self._formulas[sheet]) if self._formulas else itertools.repeat(())
-        for line, (row, sources) in enumerate(zip(_cells(self._values[sheet]), formulas, strict=False), 1):
+    def rows(self, sheet: str, width: int | None = None) -> Iterator[tuple[int, list[str]]]:
+        """Each row with its number, cut to `width` cells."""
+        formulas = _cells(self._formulas[sheet], width) if self._formulas else itertools.repeat(())
+        for line, (row, sources) in enumerate(
+            zip(_cells(self._values[sheet], width), formulas, strict=False), 1
+        ):
             cells = [_text(cell) for cell in row]
             for position, source in enumerate(sources):
                 # An empty string is a value: a calculated cell has the type "str" then.
@@ -70,9 +72,9 @@ def opened(data: bytes, where: str) -> Iterator[Workbook]:
         ) from None
 
 
-def _cells(sheet: Any) -> Iterator[Any]:
+def _cells(sheet: Any, width: int | None) -> Iterator[Any]:
     sheet.reset_dimensions()  # some programs state a wrong size, which would cut rows off
-    return itertools.islice(sheet.iter_rows(), _LAST_ROW)
+    return itertools.islice(sheet.iter_rows(max_col=width), _LAST_ROW)
 
 
 def _text(cell: Any) -> str:
