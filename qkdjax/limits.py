@@ -5,6 +5,7 @@ NESTING = 64
 SITES = 50_000
 LINKS = 200_000
 CLASSES = 64
+FLOWS = 1_000_000  # pairs of a site and a site that carries its traffic
 DAYS = 3_650
 SEEDS = 10_000_000
 REPLAYED_EVENTS = 500_000

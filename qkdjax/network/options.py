@@ -139,7 +139,7 @@ class Longhaul(NetworkOptions):
     )
     dual_chain: bool = setting(False, "", "Build a second chain beside the first.", source=PAPER)
     intertie_traffic: float = setting(
-        1.0, "", "Traffic factor of each of the intertie's two gateways.", low=0
+        0.3, "", "Traffic factor of each of the intertie's two gateways.", low=0
     )
 
     def built_in(self) -> Network:

@@ -1,0 +1,112 @@
+"""Sums over groups of seeds, and the 95% intervals that follow from them.
+
+Seed s belongs to group s mod G in every term of the solver. So the groups are independent copies of
+the whole estimator, correction included, and their spread gives one interval for everything. A metric's
+spread is taken by moving the estimate 1/G of the way to each group, as the jackknife does.
+"""
+
+from collections.abc import Callable, Sequence
+
+import jax
+import numpy as np
+from jaxtyping import Float
+from scipy.special import stdtrit
+
+from qkdjax.model.rates import Rates
+from qkdjax.model.settings import HOUR
+from qkdjax.solvers import batch
+from qkdjax.solvers.base import Term
+from qkdjax.study import Study
+
+MOST_GROUPS = 32
+# Rows of a table of replicates: the estimate, its first term alone, and then one row a group.
+ESTIMATE, UNCORRECTED, GROUPS = 0, 1, slice(2, None)
+
+
+def group_count(terms: Sequence[Term]) -> int:
+    return min(MOST_GROUPS, *(term.seeds for term in terms))
+
+
+class Tally:
+    """Each term's shares and, if wanted, slopes, summed by group over the seeds done so far."""
+
+    def __init__(self, study: Study, rates: Rates, *, slopes: bool) -> None:
+        self._study, self._rates, self._slopes = study, rates, slopes
+        self.terms = study.terms
+        self.groups = group_count(self.terms)
+        self.seeds = [0] * len(self.terms)
+        self._sums: list[list[np.ndarray]] = [[] for _ in self.terms]
+
+    def extend(self, scale: float, progress: Callable[[float], None]) -> None:
+        """Simulate until every term has `scale` times its first number of seeds."""
+        terms = [term._replace(seeds=round(term.seeds * scale)) for term in self.terms]
+        cost = [300 if term.steps else 1 for term in terms]  # roughly, to pace the progress bar
+        total, done = sum(c * (t.seeds - s) for c, t, s in zip(cost, terms, self.seeds, strict=True)), 0
+        for i, term in enumerate(terms):
+            groups = self.groups * self._slopes
+            for solved in batch.solve(
+                term, self._rates, self._study.chunks, first=self.seeds[i], groups=groups
+            ):
+                seeds, shares = solved.chunk.seeds, np.asarray(solved.shares)
+                group = np.where(seeds < 0, -1, seeds % self.groups)
+                sums = [np.stack([shares[group == g].sum(axis=0, dtype=float) for g in range(self.groups)])]
+                sums += [np.asarray(leaf).sum(axis=0, dtype=float) for leaf in jax.tree.leaves(solved.slopes)]
+                for before, new in zip(self._sums[i], sums, strict=False):
+                    new += before
+                self._sums[i] = sums
+                done += cost[i] * int((seeds >= 0).sum())
+                progress(done / total)
+            self.seeds[i] = term.seeds
+
+    def replicates(self) -> list[Float[np.ndarray, "point row ..."]]:
+        """The shares, and then each field of the slopes."""
+        tables = []
+        for sums in zip(*self._sums, strict=True):
+            rows = np.zeros((2 + self.groups, *sums[0].shape[1:]))
+            for i, (term, seeds, by_group) in enumerate(zip(self.terms, self.seeds, sums, strict=True)):
+                mean = by_group.sum(axis=0) / seeds
+                sizes = (seeds - np.arange(self.groups) + self.groups - 1) // self.groups
+                rows[GROUPS] += term.sign / seeds * (by_group - np.multiply.outer(sizes, mean))
+                rows[ESTIMATE] += term.sign * mean
+                if i == 0:
+                    rows[UNCORRECTED] = rows[ESTIMATE]
+            rows[GROUPS] += rows[ESTIMATE]
+            tables.append(np.moveaxis(rows, -1, 0))
+        return tables
+
+
+def is_random(study: Study) -> bool:
+    return study.sampler.random or study.params.traffic.noisy
+
+
+def half_width(rows: Float[np.ndarray, "group ..."]) -> Float[np.ndarray, "..."]:
+    """Student's 95% half-width from the group rows. It is infinite if some group's figure is."""
+    groups = len(rows)
+    finite = np.isfinite(rows).all(axis=0)
+    if groups < 2:
+        return np.zeros(rows.shape[1:])
+    rows = np.where(finite[None], rows, 0)
+    spread = (rows - rows[:1]).std(axis=0, ddof=1)  # the shift keeps a constant's spread at exactly 0
+    return np.where(finite, stdtrit(groups - 1, 0.975) * spread * np.sqrt(groups), np.inf)
+
+
+def resolution(study: Study, seeds: int) -> float:
+    """The share of a site's time that outages could fill without any seed seeing one.
+
+    By the rule of three, that is three episodes, each as long as the longest kind of disturbance and
+    at least an hour. A single seed resolves nothing; a study without randomness is exact.
+    """
+    if not is_random(study):
+        return 0.0
+    run = study.settings.run
+    episode = min(max(study.sampler.longest_episode_s, HOUR) / (run.end_s - run.warmup_s), 1.0)
+    return 1.0 if seeds < 2 else min(3 * episode / seeds, 1.0)
+
+
+def unseen(
+    shares: Float[np.ndarray, "point site 2 2"], floor: float
+) -> Float[np.ndarray, "point 2 site 2 2"]:
+    """The lowest and the highest shares that the run cannot rule out. An episode hits a link's two ends."""
+    if floor == 1:
+        return np.stack([np.zeros_like(shares), np.ones_like(shares)], axis=1)
+    return np.stack([shares, shares + floor * min(1.0, 2 / shares.shape[1])], axis=1)

@@ -1,0 +1,55 @@
+"""Screens that need no simulation: the margin condition, and the Cramér–Lundberg exponent."""
+
+import numpy as np
+from jaxtyping import Bool, Float
+from scipy.optimize.elementwise import find_root
+
+# Where noise alone crosses the headroom with a probability above about e^(−15), the event solver may mislead.
+NOISE_EXPONENT = 15.0
+# It also ignores the order of drawing and refilling within a second, which shows in very shallow buffers.
+SHALLOW_STEPS = 10.0
+
+
+def meets_margin(supply: np.ndarray, demand: np.ndarray, margin: float) -> Bool[np.ndarray, " site"]:
+    """E[A] ≥ E[D] + δ, with δ = margin·E[D]. Max–min sharing meets it exactly, so rounding is allowed for."""
+    return supply >= demand * (1 + margin) * (1 - 1e-9)
+
+
+def lundberg_exponent(
+    margin_bps: Float[np.ndarray, " site"],
+    rate_hz: Float[np.ndarray, "site class"],
+    bits: Float[np.ndarray, " class"],
+) -> Float[np.ndarray, " site"]:
+    """The κ > 0, per bit, with Λ(−κ) = 0 under Poisson arrivals and undisturbed supply.
+
+    Λ(−κ) = Σ λ_k·(e^(κ·bits_k) − 1 − κ·bits_k) − κ·margin. κ is 0 without a positive margin, and is
+    cut off at 1, where a few hundred bits of headroom already give certainty.
+    """
+
+    def excess(kappa: np.ndarray, site: np.ndarray) -> np.ndarray:
+        x = np.minimum(kappa[..., None] * bits, 300.0)
+        curvature = np.where(x < 1e-4, x**2 / 2 * (1 + x / 3), np.expm1(x) - x)
+        return np.log1p((rate_hz[site] * curvature).sum(axis=-1) / kappa) - np.log1p(margin_bps[site])
+
+    kappa = np.zeros(len(margin_bps))
+    sites = np.flatnonzero(margin_bps > 0)
+    kappa[sites] = 1.0
+    sites = sites[excess(kappa[sites], sites) > 0]
+    if len(sites):
+        found = find_root(lambda log, site: excess(np.exp(log), site), (-200.0, 0.0), args=(sites,))
+        kappa[sites] = np.where(found.success, np.exp(found.x), 0)
+    return kappa
+
+
+def noise_matters(
+    margin_bps: Float[np.ndarray, "state site"],
+    variance: Float[np.ndarray, "state site"],
+    step_bits: Float[np.ndarray, " site"],
+    b_min: Float[np.ndarray, " site"],
+    b_max: Float[np.ndarray, " site"],
+) -> Bool[np.ndarray, " site"]:
+    """Whether the event solver may be far from the 1 s model, judged by κ·headroom with κ ≈ 2·|margin|/σ²."""
+    headroom = b_max - b_min
+    wanders = (2 * np.abs(margin_bps) * headroom[None] < NOISE_EXPONENT * variance).any(axis=0)
+    shallowest = np.where(b_min > 0, np.minimum(b_min, headroom), headroom)
+    return wanders | (shallowest < SHALLOW_STEPS * step_bits)

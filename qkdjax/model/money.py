@@ -1,0 +1,67 @@
+"""Prices, financial terms and the quantum threat. None of them enters the buffer simulation."""
+
+from typing import Self
+
+from qkdjax.declare import Real, Section, param, setting
+from qkdjax.errors import InputError
+
+
+def _price(default: float, unit: str, meaning: str) -> Real:
+    return param(default, unit, meaning, low=0, high=1e12)
+
+
+class Prices(Section):
+    """In one currency, shown as $."""
+
+    qkd_link: Real = _price(150e3, "$", "A QKD device pair, one for each hop")
+    trusted_node: Real = _price(60e3, "$", "Housing and securing a trusted node")
+    kms_site: Real = _price(20e3, "$", "Key management at a site (QKD-only and Hybrid)")
+    storage_mbit: Real = _price(100.0, "$/Mbit", "Protected key storage, paid on b_max")
+    pqc_site: Real = _price(15e3, "$", "PQC equipment and migration at a site (PQC-only and Hybrid)")
+    energy_kwh: Real = _price(0.12, "$/kWh", "Mean electricity tariff")
+    lease_km_year: Real = _price(300.0, "$/km/year", "Dark fibre for the quantum channel")
+    channel_km_year: Real = _price(100.0, "$/km/year", "The classical channel, in every architecture")
+    staff_link_year: Real = _price(2000.0, "$/year", "Staffing and training for a QKD device pair")
+    staff_site_year: Real = _price(2000.0, "$/year", "Staffing and training for a site")
+    compliance_site_year: Real = _price(1000.0, "$/year", "Compliance for each technology at a site")
+    sla_hour: Real = _price(50.0, "$/h", "Penalty for an hour without one class at one site")
+    secret_year: Real = _price(40e3, "$/year", "Value of a year of one class's data at a site of traffic 1")
+    shadow: Real = _price(0.8, "$/SecVal", "Shadow price π of a unit of secure output")
+
+
+class Finance(Section):
+    discount_rate: Real = param(0.06, "1/year", "Discount rate r", low=0, high=1)
+    years: int = setting(15, "year", "Horizon T", low=1, high=100)
+    life_years: int = setting(10, "year", "Equipment is replaced at this age", low=1, high=100)
+    replacement: Real = param(1.0, "", "Cost of a replacement, against the first purchase", low=0, high=10)
+    salvage: Real = param(0.5, "", "Share of the straight-line book value recovered at T", low=0, high=1)
+    maintenance: Real = param(0.10, "1/year", "Maintenance μ, on the capital in service", low=0, high=10)
+    spares: Real = param(0.02, "1/year", "Spares, on the capital in service", low=0, high=10)
+    link_kw: Real = param(0.6, "kW", "Power of a QKD device pair", low=0, high=1e3)
+    site_kw: Real = param(0.1, "kW", "Power of each technology's equipment at a site", low=0, high=1e3)
+    energy_growth: Real = param(0.0, "1/year", "Real growth of the tariff", above=-1, high=1)
+    lease_growth: Real = param(0.0, "1/year", "Real growth of the leases", above=-1, high=1)
+    tariff_months: tuple[float, ...] = setting(
+        (1.15, 1.1, 1.0, 0.9, 0.85, 0.95, 1.1, 1.1, 0.95, 0.9, 0.95, 1.05),
+        "",
+        "The tariff from January to December, as multiples of `prices.energy_kwh`",
+        low=0,
+        high=1e3,
+    )
+
+    def checked(self, key: str) -> Self:
+        if len(self.tariff_months) != 12:
+            raise InputError(f"{key}.tariff_months: give 12 factors, not {len(self.tariff_months)}.")
+        return self
+
+
+class Risk(Section):
+    """Store-now-decrypt-later hazards."""
+
+    threat: Real = param(1.0, "", "Threat level: multiplies the hazard to PQC", low=0, high=1e6)
+    quantum_median_years: Real = param(
+        12.6, "year", "Median wait for a code-breaking quantum computer", low=0.01, high=1000
+    )
+    quantum_shape: Real = param(1.6, "", "Weibull shape of that wait", low=0.1, high=10)
+    pqc_share: Real = param(0.05, "", "Hazard to PQC, against that to classical ciphers", low=0, high=1)
+    qkd_hazard: Real = param(1e-3, "", "Residual chance that a year of QKD traffic leaks", low=0, high=1)

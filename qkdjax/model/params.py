@@ -1,0 +1,128 @@
+"""The pytree of parameters. A leaf's path is its config key."""
+
+from collections.abc import Mapping
+from typing import Any, Self
+
+import jax
+import numpy as np
+
+from qkdjax import config
+from qkdjax.declare import Declaration, Real, Section, param, setting, variant
+from qkdjax.errors import InputError, suggest
+from qkdjax.model.curves import CURVES
+from qkdjax.model.curves.base import Curve
+from qkdjax.model.money import Finance, Prices, Risk
+from qkdjax.model.traffic import CLASS_SOURCES, Traffic
+
+ARCHITECTURES = ("pqc", "qkd", "hybrid")
+
+
+class Fiber(Section):
+    name: str = setting("medium", "", "The attenuation band; choose it with `fiber=`", source="")
+    alpha: Real = param(0.22, "dB/km", "Attenuation α", low=0, high=10)
+    fixed_loss_db: Real = param(6.0, "dB", "Connectors, splices and filters on a link", low=0, high=200)
+
+
+BANDS = {
+    "low": lambda: Fiber(name="low", alpha=0.18),
+    "medium": Fiber,
+    "high": lambda: Fiber(name="high", alpha=0.28),
+}
+
+
+class Buffer(Section):
+    """Each key takes one number, a list in site order, or a mapping from site names and `default`."""
+
+    b_min: Real = param(15e6, "bit", "Reserve below which fallback starts", low=0, high=1e15, per_site=True)
+    b_max: Real = param(50e6, "bit", "Capacity; buffers start full", low=1, high=1e15, per_site=True)
+    phi: Real = param(0.5, "", "Share φ of traffic that falls back in Hybrid", low=0, high=1, per_site=True)
+
+
+class Supply(Section):
+    sharing: str = setting(
+        "max_min", "", "How a link's key is split between its ends", choices=("max_min", "sla_weighted")
+    )
+    margin: Real = param(0.2, "", "Safety margin δ, as a share of a site's mean demand", low=0, high=100)
+
+
+class Delay(Section):
+    propagation_ms_km: Real = param(0.005, "ms/km", "Propagation and forwarding", low=0, high=1e3)
+    crypto_ms: Real = param(0.2, "ms", "Cipher, MAC and key retrieval", low=0, high=1e6)
+    fallback_ms: Real = param(1.5, "ms", "Mean of the exponential delay of fallback", low=1e-6, high=1e6)
+
+
+class Pqc(Section):
+    unavailability: Real = param(
+        5e-4,
+        "",
+        "Share of time the PQC key service is down",
+        low=0,
+        high=1,
+        source="assumption, set to the paper's median out-of-key probability for PQC",
+    )
+    extra_ms: Real = param(
+        0.3, "ms", "Computation that PQC adds to a message", low=0, high=1e6, source="AWS Security Blog, 2020"
+    )
+
+
+class Params(Section):
+    """Every number that can be differentiated, and the choices that say how to read them."""
+
+    fiber: Fiber = variant(BANDS, "medium")
+    qkd: Curve = variant(CURVES, "dv")
+    buffer: Buffer = Buffer()
+    supply: Supply = Supply()
+    traffic: Traffic = Traffic()
+    delay: Delay = Delay()
+    pqc: Pqc = Pqc()
+    outage: str = setting(
+        "exhaustion",
+        "",
+        "What counts as an outage: demand left without key, or any time below b_min",
+        choices=("exhaustion", "threshold"),
+    )
+    prices: Prices = Prices()
+    finance: Finance = Finance()
+    risk: Risk = Risk()
+
+    def leaves(self) -> dict[str, Any]:
+        """Every differentiable parameter by key, in pytree order."""
+        return {key: value for key, value, declared in config.entries(self) if declared.leaf}
+
+    def declaration(self, key: str) -> Declaration:
+        """The unit, range and meaning of a differentiable parameter."""
+        declared = {name: declaration for name, _, declaration in config.entries(self)}
+        if key not in declared or not declared[key].leaf:
+            raise InputError(
+                f"{key}: not a differentiable parameter. {suggest(key, self.leaves())} "
+                "Study.replace changes the other keys."
+            )
+        return declared[key]
+
+    def replace(self, changes: Mapping[str, Any]) -> Self:
+        """A copy with new values for some leaves, by key. It works under `jit`, `grad` and `vmap`."""
+        leaves = self.leaves()
+        for key, value in changes.items():
+            declaration = self.declaration(key)
+            if isinstance(value, jax.Array):
+                leaves[key] = value
+            else:
+                leaves[key] = np.asarray(value, float) if np.ndim(value) else float(value)
+            if not isinstance(value, jax.core.Tracer):
+                for extreme in (np.min(value), np.max(value)):
+                    config.number(extreme, declaration, key)
+        return jax.tree.unflatten(jax.tree.structure(self), list(leaves.values()))
+
+
+_DEMAND_FIELDS = ("rate_hz", "refresh_hz", "burst_factor", "size_bits", "mac_bits", "weight", "session_bits")
+
+
+def enters_simulation(key: str) -> bool:
+    """Whether a leaf can change supply, demand or buffers. The others reuse a simulation."""
+    group, field = key.partition(".")[0], key.rpartition(".")[2]
+    return group in ("fiber", "qkd", "buffer", "supply") or (group == "traffic" and field in _DEMAND_FIELDS)
+
+
+def source_of(key: str, declaration: Declaration) -> str:
+    """Where the default of a key comes from."""
+    return CLASS_SOURCES.get(key.removeprefix("traffic.classes."), declaration.source)

@@ -1,0 +1,116 @@
+"""What shapes the random timeline. These keys are not differentiated: changing one draws a new timeline."""
+
+from typing import Self
+
+from qkdjax import limits
+from qkdjax.declare import Section, setting
+from qkdjax.errors import InputError
+
+MINUTE, HOUR, DAY = 60, 3_600, 86_400
+MONTH, YEAR = 30 * DAY, 365 * DAY
+MONTH_DAYS = (31, 28, 31, 30, 31, 30, 31, 31, 30, 31, 30, 31)
+
+
+class Run(Section):
+    seed: int = setting(0, "", "Picks the family of random scripts", low=0, high=2**53, source="")
+    seeds: int | None = setting(
+        None,
+        "",
+        "Scripts to simulate; if null 2048, or 32 with `solver=step`",
+        low=1,
+        high=limits.SEEDS,
+        source="",
+    )
+    days: float = setting(30.0, "day", "Length, with the warm-up", above=0, high=limits.DAYS, source="paper")
+    warmup_hours: float = setting(24.0, "h", "Left out of the statistics", low=0, source="paper")
+    precision: float | None = setting(
+        None,
+        "",
+        "Add seeds until the worst unavailability and LCoSec have this relative half-width",
+        above=0,
+        source="",
+    )
+    budget_s: float | None = setting(None, "s", "Add seeds for at most this long", above=0, source="")
+    memory_mb: float = setting(512.0, "MB", "Working memory for timelines and batches", low=1, source="")
+
+    @property
+    def end_s(self) -> int:
+        return round(self.days * DAY)
+
+    @property
+    def warmup_s(self) -> int:
+        return round(self.warmup_hours * HOUR)
+
+    def checked(self, key: str) -> Self:
+        if self.warmup_s >= self.end_s:
+            raise InputError(
+                f"{key}.warmup_hours: {self.warmup_hours:g} h leaves nothing of {key}.days={self.days:g}. "
+                "Shorten the warm-up or lengthen the run."
+            )
+        return self
+
+
+class Disturbances(Section):
+    """Rates are per QKD hop while it works. Durations are exponential, except for maintenance."""
+
+    name: str = setting("default", "", "The script; choose it with `disturbances=`", source="")
+    outages_per_month: float = setting(2.0, "1/month", "Key-rate outages, such as recalibration", low=0)
+    outage_minutes: float = setting(45.0, "min", "Their mean duration", above=0)
+    maintenance_per_year: float = setting(4.0, "1/year", "Evenly spaced maintenance windows", low=0)
+    maintenance_hours: float = setting(2.0, "h", "Their duration", above=0)
+    loss_steps_per_month: float = setting(0.5, "1/month", "Temporary steps in loss", low=0)
+    loss_step_hours: float = setting(6.0, "h", "Their mean duration", above=0)
+    loss_step_db: float = setting(3.0, "dB", "Their size", low=0, high=200)
+    cuts_per_km_year: float = setting(3e-3, "1/km/year", "Cuts of the quantum channel", low=0)
+    repair_hours: float = setting(8.0, "h", "Mean time to repair a cut", above=0)
+    file: str | None = setting(None, "", "Events or a dated log to replay on top", path=True, source="")
+    rate_log: str | None = setting(None, "", "A key-rate log to replay", path=True, source="")
+    rate_log_link: tuple[str, ...] = setting((), "", "Its link, as [from,to], if it names none", source="")
+    rate_log_max_gap_s: float | None = setting(None, "s", "A longer silence is a gap", above=0, source="")
+    rate_log_gaps: str = setting("zero", "", "In a gap: no key, or the curve's", choices=("zero", "model"))
+    origin: str | None = setting(None, "", "The date and time in the logs that is time 0", source="")
+    date_order: str | None = setting(None, "", "How to read 01/02/2024", choices=("dmy", "mdy"), source="")
+
+    def checked(self, key: str) -> Self:
+        if self.maintenance_per_year * self.maintenance_hours * HOUR > YEAR:
+            raise InputError(f"{key}.maintenance_hours: the windows add up to over a year. Shorten them.")
+        return self
+
+
+SCRIPTS = {
+    "default": Disturbances,
+    "none": lambda: Disturbances(
+        name="none",
+        outages_per_month=0.0,
+        maintenance_per_year=0.0,
+        loss_steps_per_month=0.0,
+        cuts_per_km_year=0.0,
+    ),
+}
+
+
+class Bursts(Section):
+    """The two-state chain of the MMPP. One chain at each site moves all its classes, each by its β."""
+
+    per_month: float = setting(6.0, "1/month", "Rate at which a calm site enters a burst", low=0)
+    minutes: float = setting(30.0, "min", "Mean duration of a burst", above=0)
+
+    @property
+    def share(self) -> float:
+        """The long-run share of time in a burst."""
+        odds = self.per_month * self.minutes * MINUTE / MONTH
+        return odds / (1 + odds)
+
+
+class Profile(Section):
+    """Factors on every message rate. Each list is scaled to a mean of 1; an empty one is flat."""
+
+    daily: tuple[float, ...] = setting((), "", "24 hourly factors, from midnight", low=0, source="")
+    seasonal: tuple[float, ...] = setting((), "", "12 monthly factors, from January", low=0, source="")
+    start_day: int = setting(1, "", "Day of the year at time 0", low=1, high=365, source="")
+
+    def checked(self, key: str) -> Self:
+        for name, factors, size in (("daily", self.daily, 24), ("seasonal", self.seasonal, 12)):
+            if factors and (len(factors) != size or not any(factors)):
+                raise InputError(f"{key}.{name}: give {size} factors that are not all 0, or [] for none.")
+        return self

@@ -1,0 +1,72 @@
+"""Key supply: loss, the rate of a chain of hops, and its split between the chain's two ends."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from qkdjax.declare import Real
+from qkdjax.model.curves.base import Curve
+from qkdjax.model.demand import mean_demand
+from qkdjax.model.params import Fiber, Params
+from qkdjax.model.plant import Hops, Plant
+
+
+def loss_db(fiber: Fiber, hops: Hops) -> Float[Array, " hop"]:
+    """L = α·d + L_fix, unless it was measured."""
+    fixed = hops.fixed_loss_db.otherwise(fiber.fixed_loss_db) + hops.extra_loss_db
+    return hops.loss_db.otherwise(fiber.alpha * hops.length_km + fixed)
+
+
+def hop_rate(params: Params, hops: Hops, step_db: Real = 0.0) -> Float[Array, " hop"]:
+    """R = g(L) under added loss. A measured rate falls in proportion to the transmittance."""
+    added = hops.replayed_db + step_db
+    modelled = params.qkd.rate(loss_db(params.fiber, hops) + added)
+    return jnp.where(hops.rate_bps.known, hops.rate_bps.value * 10 ** (-added / 10), modelled)
+
+
+def chain_rate(params: Params, plant: Plant, step_db: Real = 0.0) -> Float[Array, " condition"]:
+    """A chain of trusted nodes delivers its slowest hop's rate."""
+    rates = hop_rate(params, plant.hops, step_db)
+    return jax.ops.segment_min(rates, plant.hop_condition, len(plant.condition_chain))
+
+
+def max_min(rate: Float[Array, " link"], claims: Float[Array, "link 2"]) -> Float[Array, "link 2"]:
+    """Equal shares until the smaller claim is met, then to the larger; any surplus is halved."""
+    rate = rate[:, None]
+    claimed = jnp.minimum(claims, jnp.maximum(rate / 2, rate - claims[:, ::-1]))
+    return claimed + (rate - claimed.sum(axis=1, keepdims=True)) / 2
+
+
+def proportional(rate: Float[Array, " link"], weights: Float[Array, "link 2"]) -> Float[Array, "link 2"]:
+    total = weights.sum(axis=1, keepdims=True)
+    return rate[:, None] * jnp.where(total > 0, weights / jnp.where(total > 0, total, 1), 0.5)
+
+
+def end_rates(params: Params, plant: Plant, step_db: Real = 0.0) -> Float[Array, "condition 2"]:
+    """Bit/s that each end of a chain receives. The two add up to the chain's rate."""
+    rate = chain_rate(params, plant, step_db)
+    demand = mean_demand(params.traffic, plant)
+    ends = jnp.asarray(plant.chain_ends)[plant.condition_chain]
+    if params.supply.sharing == "max_min":
+        return max_min(rate, (1 + params.supply.margin) * demand.sum(axis=1)[ends])
+    return proportional(rate, (demand * params.traffic.column("weight")[None]).sum(axis=1)[ends])
+
+
+def site_supply(plant: Plant, ends: Float[Array, "condition 2"]) -> Float[Array, " site"]:
+    """A_i: the undisturbed supply of each site."""
+    undisturbed = ends[: len(plant.chain_ends)]
+    return jax.ops.segment_sum(undisturbed.ravel(), jnp.ravel(plant.chain_ends), plant.sites)
+
+
+def reach_db(curve: Curve, rate_bps: float) -> float:
+    """The largest loss, to 0.01 dB, at which the curve still gives `rate_bps`."""
+    losses = np.arange(20_001) / 100
+    with jax.ensure_compile_time_eval():
+        enough = np.asarray(_curve_rate(curve, losses)) >= rate_bps
+    return float(losses[enough].max(initial=0.0))
+
+
+@jax.jit
+def _curve_rate(curve: Curve, losses: Float[Array, " loss"]) -> Float[Array, " loss"]:
+    return curve.rate(losses)

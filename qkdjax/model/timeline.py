@@ -1,0 +1,215 @@
+"""Turn seeds into each site's list of segments, in which supply and mean demand are constant.
+
+A timeline holds states, not rates, so one timeline serves every value of the differentiable parameters.
+A *lane* is one site under one seed.
+"""
+
+from collections import Counter
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float, Int, UInt32
+
+from qkdjax.model import sources
+from qkdjax.model.plant import Plant, Replay, buffered_sites
+from qkdjax.model.settings import (
+    DAY,
+    HOUR,
+    MINUTE,
+    MONTH,
+    MONTH_DAYS,
+    YEAR,
+    Bursts,
+    Disturbances,
+    Profile,
+    Run,
+)
+from qkdjax.network.graph import Network
+from qkdjax.network.routing import Chain
+
+# A chain's state is one integer, so that a running sum follows it: these are its three counters.
+_CONDITION, _STEP, _DOWN = 1, 1 << 24, 1 << 42
+
+
+class Segments(NamedTuple):
+    """Lanes one after another, by seed and then by site.
+
+    A segment runs from the end of the one before to `end`. Then entry `change // 2` of the rate table
+    is added to the lane's rates or, if `change` is odd, taken away. A lane's last change is nothing.
+    """
+
+    end: Int[np.ndarray, " segment"]
+    change: Int[np.ndarray, " segment"]
+    count: Int[np.ndarray, " lane"]
+    noise_key: UInt32[np.ndarray, "lane 2"]
+
+
+def hourly_load(profile: Profile, end_s: int) -> Float[np.ndarray, " hour"] | None:
+    """The factor on message rates in each hour of the run; None if the profile is flat."""
+    if not (profile.daily or profile.seasonal):
+        return None
+    hours = np.arange(end_s // HOUR + 1)
+    daily = np.array(profile.daily or [1.0] * 24)
+    by_day = np.repeat(profile.seasonal or [1.0] * 12, MONTH_DAYS)
+    day = (profile.start_day - 1 + hours * HOUR // DAY) % len(by_day)
+    return daily[hours % 24] / daily.mean() * by_day[day] / by_day.mean()
+
+
+class Sampler:
+    """Draws the segments of any seed, the same whatever other seeds are drawn with it."""
+
+    def __init__(
+        self,
+        network: Network,
+        chains: Sequence[Chain],
+        plant: Plant,
+        replay: Replay,
+        *,
+        run: Run,
+        disturbances: Disturbances,
+        bursts: Bursts | None,
+        load: np.ndarray | None,
+    ) -> None:
+        self.run, self.load, self.sites = run, load, plant.sites
+        self._replay, self._ends = replay, np.asarray(plant.chain_ends, np.int64)
+        names = [site.name for site in buffered_sites(network)]
+        self._site_keys = sources.name_keys(f"noise {name}" for name in names)
+        self._links, self._link_chain, self._link_step = _link_sources(network, chains, disturbances)
+        self._bursts = _burst_sources(names, bursts)
+
+        # The first row of each part of the rate table.
+        self._down_state = 2 * len(plant.condition_chain)
+        self._burst_entry = self.sites + 2 * (self._down_state + len(chains))
+        self.nothing = 2 * (self._burst_entry + len(plant.flow_origin))
+        self._carrier = np.asarray(plant.flow_carrier, np.int64)
+        self._flow_count = np.bincount(plant.flow_origin, minlength=self.sites)
+        self._first_flow = np.cumsum(self._flow_count) - self._flow_count
+
+        shifts = [] if load is None else (np.flatnonzero(np.diff(load)) + 1) * HOUR
+        fixed = np.unique(np.concatenate([shifts, [run.warmup_s, run.end_s]])).astype(np.int64)
+        self._fixed = fixed[(fixed > 0) & (fixed <= run.end_s)]
+        state = replay.down * _DOWN + (replay.condition - replay.chain) * _CONDITION
+        self._jumps = np.concatenate([[_DOWN, -_DOWN, _STEP, -_STEP], np.diff(state, prepend=0)])
+
+    @property
+    def random(self) -> bool:
+        return bool(len(self._links.key) or len(self._bursts.key))
+
+    @property
+    def longest_episode_s(self) -> float:
+        """The longest mean duration of a random disturbance or burst."""
+        return float(np.concatenate([self._links.on_s, self._bursts.on_s, [0.0]]).max())
+
+    def expected_segments(self) -> Float[np.ndarray, " site"]:
+        """About how many segments each site has under one seed."""
+        chains, end_s = len(self._ends), self.run.end_s
+        on_chain = 2.0 * np.bincount(self._replay.chain, minlength=chains)
+        on_chain += 2 * np.bincount(self._link_chain, self._links.expected(end_s), chains)
+        bursts = 2 * self._bursts.expected(end_s).max(initial=0)
+        from_links = np.bincount(self._ends.ravel(), np.repeat(on_chain, 2), self.sites)
+        return len(self._fixed) + from_links + bursts * np.bincount(self._carrier, minlength=self.sites)
+
+    def sample(self, seeds: Int[np.ndarray, " seed"]) -> Segments:
+        keys = sources.seed_keys(self.run.seed, seeds)
+        lanes = len(seeds) * self.sites
+        fixed = np.repeat(np.arange(lanes), len(self._fixed)), np.tile(self._fixed, lanes)
+        parts = [*self._link_changes(keys), *self._burst_changes(keys)]
+        parts.append((*fixed, np.full(len(fixed[0]), self.nothing)))
+        lane, end, change = _sorted(parts, self.run.end_s, self.nothing)
+        count = np.diff(np.searchsorted(lane, np.arange(lanes + 1)))
+        noise = sources.mix(keys[:, None] ^ self._site_keys[None]).astype("<u8").view("<u4").reshape(-1, 2)
+        return Segments(end.astype(np.int32), change.astype(np.int32), count.astype(np.int32), noise)
+
+    def _link_changes(self, keys: np.ndarray) -> list[tuple[np.ndarray, ...]]:
+        """Resolve each chain's overlapping disturbances to one state, and tell both its ends."""
+        chains, end_s, replay = max(len(self._ends), 1), self.run.end_s, self._replay
+        seed, source, start, end = sources.intervals(self._links, keys, end_s)
+        owner = seed * np.int64(chains) + self._link_chain.take(source)
+        jump = 2 * self._link_step.take(source)
+        replayed = (
+            (np.arange(len(keys))[:, None] * chains + replay.chain[None]).ravel(),
+            np.tile(replay.time, len(keys)),
+            np.tile(4 + np.arange(len(replay.time)), len(keys)),
+        )
+        owner, time, jump = _sorted(
+            [(owner, start, jump), (owner, end, jump + 1), replayed], end_s, len(self._jumps)
+        )
+        # Every interval is closed by the end of the run, so the sum is back at 0 after each chain.
+        counters = np.cumsum(self._jumps.take(jump))
+        seed = owner // chains
+        chain = owner - seed * chains
+        live = 2 * (chain + (counters & (_STEP - 1))) + (counters >= _STEP)
+        state = np.where(counters >= _DOWN, self._down_state + chain, live)
+        state[counters == 0] = -1
+        before = np.roll(state, 1)
+        moved = (state != before) & (time < end_s)
+        changes = []
+        for leaving, which in enumerate((state, before)):
+            at = np.flatnonzero(moved & (which >= 0))
+            first_lane, own, when = seed.take(at) * self.sites, chain.take(at), time.take(at)
+            change = 4 * which.take(at) + (2 * self.sites + leaving)
+            changes += [
+                (first_lane + self._ends[:, side].take(own), when, change + 2 * side) for side in (0, 1)
+            ]
+        return changes
+
+    def _burst_changes(self, keys: np.ndarray) -> list[tuple[np.ndarray, ...]]:
+        """Tell every site that carries a site's traffic of its bursts."""
+        seed, flow, start, end = sources.intervals(self._bursts, keys, self.run.end_s)
+        if len(self._carrier) > self.sites:
+            copies = self._flow_count[flow]
+            flow = np.repeat(self._first_flow[flow] - (np.cumsum(copies) - copies), copies)
+            flow += np.arange(len(flow))
+            seed, start, end = (np.repeat(each, copies) for each in (seed, start, end))
+        lane = seed * np.int64(self.sites) + self._carrier.take(flow)
+        change = 2 * (self._burst_entry + flow.astype(np.int64))
+        # At the end of the run this sorts before the lane's last segment, which is then empty.
+        return [(lane, start, change), (lane, end, change + 1)]
+
+
+def _sorted(parts: Sequence[tuple[np.ndarray, ...]], end_s: int, largest: int) -> tuple[np.ndarray, ...]:
+    """Merge (owner, time, code) triples in that order. One packed key sorts far faster than three."""
+    time_bits, code_bits = end_s.bit_length(), largest.bit_length()
+    owner_bits = max(int(owner.max(initial=0)) for owner, _, _ in parts).bit_length()
+    if owner_bits + time_bits + code_bits > 63:
+        columns = [np.concatenate(column) for column in zip(*parts, strict=True)]
+        order = np.lexsort(columns[::-1])
+        return tuple(column[order] for column in columns)
+    key = np.concatenate([(((owner << time_bits) | time) << code_bits) | code for owner, time, code in parts])
+    key.sort()
+    rest = key >> code_bits
+    return rest >> time_bits, rest & ((1 << time_bits) - 1), key & ((1 << code_bits) - 1)
+
+
+def _link_sources(
+    network: Network, chains: Sequence[Chain], script: Disturbances
+) -> tuple[sources.Sources, np.ndarray, np.ndarray]:
+    """The random disturbances of every hop, with each one's chain and whether it is a loss step."""
+    rows = []
+    seen: Counter[tuple[str, ...]] = Counter()
+    for c, chain in enumerate(chains):
+        for link in (network.links[i] for i in chain.links):
+            ends = tuple(sorted((link.source, link.target)))
+            seen[ends] += 1
+            for kind, rate, on_s in (
+                ("outage", script.outages_per_month / MONTH, script.outage_minutes * MINUTE),
+                ("maintenance", script.maintenance_per_year / YEAR, script.maintenance_hours * HOUR),
+                ("step", script.loss_steps_per_month / MONTH, script.loss_step_hours * HOUR),
+                ("cut", script.cuts_per_km_year * link.length_km / YEAR, script.repair_hours * HOUR),
+            ):
+                if rate > 1e-30:
+                    periodic = kind == "maintenance"
+                    off_s = max(1 / rate - periodic * on_s, 1e-9)
+                    rows.append((f"{kind} {ends} {seen[ends]}", off_s, on_s, periodic, c, kind == "step"))
+    names, off, on, periodic_, chain_, step = zip(*rows, strict=True) if rows else [()] * 6
+    drawn = sources.Sources(sources.name_keys(names), np.array(off), np.array(on), np.array(periodic_, bool))
+    return drawn, np.array(chain_, np.int64), np.array(step, np.int64)
+
+
+def _burst_sources(names: Sequence[str], bursts: Bursts | None) -> sources.Sources:
+    if bursts is None or bursts.per_month < 1e-20:
+        return sources.Sources(sources.name_keys([]), np.zeros(0), np.zeros(0), np.zeros(0, bool))
+    ones = np.ones(len(names))
+    keys = sources.name_keys(f"burst {name}" for name in names)
+    return sources.Sources(keys, ones * MONTH / bursts.per_month, ones * bursts.minutes * MINUTE, ones < 0)

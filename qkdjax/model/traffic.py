@@ -1,0 +1,102 @@
+"""Traffic classes, and the key they demand."""
+
+from collections import OrderedDict
+from typing import Any, Self
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from qkdjax import limits
+from qkdjax.declare import REQUIRED, Real, Section, collection, param, setting
+from qkdjax.errors import InputError
+
+
+class TrafficClass(Section):
+    """One kind of message. A class that a user adds must give `rate_hz` and `refresh_hz`."""
+
+    rate_hz: Real = param(REQUIRED, "1/s", "Mean message rate λ at a site of traffic 1", low=0, high=1e7)
+    refresh_hz: Real = param(REQUIRED, "1/s", "Session-key refresh rate f", low=0, high=1e6)
+    burst_factor: Real = param(1.0, "", "Peak-to-mean message rate β", low=1, high=1e3)
+    size_bits: Real = param(1000.0, "bit", "Payload s of a message", low=0, high=1e8)
+    mac_bits: Real = param(128.0, "bit", "Key spent to authenticate a message", low=0, high=1e6)
+    one_time_pad: bool = setting(False, "", "Also spend one key bit on each payload bit")
+    delay_bound_ms: Real = param(1000.0, "ms", "End-to-end delay bound L", above=0, high=1e9)
+    queue_ms: Real = param(10.0, "ms", "Mean of the exponential queueing delay", low=1e-6, high=1e9)
+    reach: str = setting("centre", "", "Where messages go", choices=("centre", "neighbour"))
+    availability_target: float = setting(0.999, "", "The SLA on availability", above=0, high=1)
+    critical: bool = setting(False, "", "Counts towards `min_availability`")
+    confidential_years: Real = param(5.0, "year", "Confidentiality horizon", low=0, high=1000)
+    weight: Real = param(1.0, "", "Importance w in SecVal and in SLA-weighted sharing", above=0, high=1e6)
+    quantity: float | None = setting(None, "1/year", "Output q in SecVal; site-hours if null", above=0)
+    penalty: Real = param(1.0, "", "SLA penalty, as a multiple of `prices.sla_hour`", low=0, high=1e9)
+    exposure: Real = param(1.0, "", "Value at risk, as a multiple of `prices.secret_year`", low=0, high=1e9)
+
+
+_COLUMNS = (
+    "rate_hz refresh_hz burst_factor size_bits mac_bits delay_bound_ms queue_ms "
+    "availability_target confidential_years weight penalty exposure"
+).split()  # fmt: skip
+_CLASSES: dict[str, tuple[tuple[float, ...], dict[str, Any]]] = {
+    "goose": ((1, 1, 10, 1600, 128, 10, 0.2, 0.9999, 1, 5, 5, 0.1), {"critical": True, "reach": "neighbour"}),
+    "sv": ((4800, 1, 5, 960, 8, 10, 0.2, 0.9999, 1, 3, 3, 0.1), {"critical": True, "reach": "neighbour"}),
+    "pmu": ((60, 1, 1.5, 800, 128, 50, 2, 0.999, 5, 3, 3, 0.5), {"critical": True}),
+    "scada": ((0.5, 0.1, 1, 2000, 128, 500, 20, 0.999, 10, 2, 2, 1), {"critical": True}),
+    "m1": ((2, 0.01, 1, 4000, 128, 1000, 50, 0.995, 10, 0.5, 0.5, 1), {}),
+    "m2": ((0.2, 0.02, 1, 8000, 128, 1000, 50, 0.999, 10, 1, 1, 2), {}),
+    "m3": ((0.5, 0.1, 1, 1000, 128, 500, 20, 0.999, 10, 2, 2, 1), {}),
+    "m4": ((0.05, 0.01, 1, 16000, 128, 5000, 200, 0.995, 20, 1, 1, 2), {}),
+    "m5": ((0.02, 0.01, 1, 512, 128, 5000, 200, 0.995, 30, 0.5, 0.5, 2), {"one_time_pad": True}),
+}
+# The class defaults that rest on a source. All others are assumptions.
+CLASS_SOURCES = {
+    "goose.delay_bound_ms": "RFC 8578, teleprotection (4–10 ms)",
+    "sv.rate_hz": "Typhoon HIL manual; a public capture",
+    "sv.size_bits": "a public capture (120 bytes)",
+    "pmu.rate_hz": "STTP specification (30–60 frames/s)",
+    "pmu.delay_bound_ms": "RFC 8578, wide-area monitoring",
+    "scada.rate_hz": "STTP specification (an update every 1–10 s)",
+    "scada.delay_bound_ms": "RFC 8578, generation control",
+}
+
+
+def _default_classes() -> OrderedDict[str, TrafficClass]:
+    return OrderedDict(
+        (name, TrafficClass(**dict(zip(_COLUMNS, map(float, row), strict=True)) | flags))
+        for name, (row, flags) in _CLASSES.items()
+    )
+
+
+class Traffic(Section):
+    arrivals: str = setting(
+        "mmpp",
+        "",
+        "Poisson with bursts, plain Poisson, constant β·λ, or constant λ",
+        choices=("mmpp", "poisson", "envelope", "mean"),
+    )
+    aggregation: str = setting(
+        "local",
+        "",
+        "With `routed`, every site on the way to the control centre also spends key on a site's traffic",
+        choices=("local", "routed"),
+    )
+    session_bits: Real = param(256.0, "bit", "Length of a session key", low=0, high=1e6)
+    classes: OrderedDict[str, TrafficClass] = collection(_default_classes, TrafficClass)
+
+    def checked(self, key: str) -> Self:
+        if not 1 <= len(self.classes) <= limits.CLASSES:
+            raise InputError(f"{key}.classes: keep between 1 and {limits.CLASSES} classes.")
+        return self
+
+    def column(self, name: str) -> Float[Array, " class"]:
+        """One numeric field of every class."""
+        return jnp.asarray([getattr(each, name) for each in self.classes.values()], float)
+
+    @property
+    def critical(self) -> list[bool]:
+        """Which classes `min_availability` looks at: all of them if none is marked."""
+        marked = [each.critical for each in self.classes.values()]
+        return marked if any(marked) else [True] * len(marked)
+
+    @property
+    def noisy(self) -> bool:
+        return self.arrivals in ("mmpp", "poisson")

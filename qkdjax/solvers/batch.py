@@ -1,0 +1,79 @@
+"""Run a kernel on chunks of seeds: over the devices present, and over batches of parameter points."""
+
+from collections.abc import Callable, Iterator
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax.sharding import Mesh, PartitionSpec
+from jaxtyping import Array, Float
+
+from qkdjax.model.rates import Rates
+from qkdjax.solvers.adjoint import Slopes
+from qkdjax.solvers.base import Kernel, Term
+from qkdjax.solvers.chunks import Chunk, Chunks
+from qkdjax.solvers.lanes import Plan, Timeline
+
+
+class Solved(NamedTuple):
+    """One chunk's results, with a first axis of devices."""
+
+    chunk: Chunk
+    shares: Float[Array, "device seed site 2 2 point"]
+    slopes: Slopes | None
+
+
+def _folding(solve: Callable[[Rates, Timeline], Any]) -> Callable[[Rates, Timeline], Any]:
+    """Make `vmap` add to the axis of points, so that a batch shares its clocks and noise."""
+    folded = jax.custom_batching.custom_vmap(solve)
+
+    @folded.def_vmap
+    def rule(size: int, batched: Any, rates: Rates, timeline: Timeline) -> tuple[Any, Any]:
+        def fold(leaf: Array, has_batch: bool) -> Array:
+            leaf = leaf if has_batch else jnp.broadcast_to(leaf, (size, *leaf.shape))
+            return jnp.moveaxis(leaf, 0, -2).reshape(*leaf.shape[1:-1], -1)
+
+        results = _folding(solve)(jax.tree.map(fold, rates, batched[0]), timeline)
+        results = jax.tree.map(
+            lambda leaf: jnp.moveaxis(leaf.reshape(*leaf.shape[:-1], size, -1), -2, 0), results
+        )
+        return results, jax.tree.map(lambda _: True, results)
+
+    return folded
+
+
+@partial(jax.jit, static_argnames=("kernel", "plan"))
+def _solve(rates: Rates, timeline: Timeline, kernel: Kernel, plan: Plan) -> tuple[Array, Slopes | None]:
+    def on_device(rates: Rates, timeline: Timeline) -> Any:
+        # Inside a user's `jit` the timeline is a constant, which XLA would spend minutes folding.
+        timeline = jax.lax.optimization_barrier(jax.tree.map(lambda leaf: leaf[0], timeline))
+        shares, slopes = kernel(rates, timeline, plan)
+        shares = shares.reshape(-1, len(rates.step_bits), *shares.shape[1:])
+        return jax.tree.map(lambda leaf: leaf[None], (shares, slopes))
+
+    solve: Callable[[Rates, Timeline], Any] = on_device
+    if (devices := len(timeline.count)) > 1:
+        split = PartitionSpec("seeds")
+        mesh = Mesh(jax.local_devices()[:devices], ("seeds",))
+        solve = jax.shard_map(
+            on_device, mesh=mesh, in_specs=(PartitionSpec(), split), out_specs=split, check_vma=False
+        )
+    return _folding(solve)(rates, timeline)
+
+
+def solve(term: Term, rates: Rates, chunks: Chunks, *, first: int = 0, groups: int = 0) -> Iterator[Solved]:
+    """Solve a term's seeds from `first` on. With `groups`, also give slopes for that many groups."""
+    devices = jax.local_device_count()
+    # On a CPU, small chunks keep the progress bar moving and let Ctrl-C through.
+    most = (8 if term.steps else 128) * (1 if jax.default_backend() == "cpu" else 64)
+    size = chunks.seeds_per_device(devices, rates.table.shape[-1], most)
+    running = None
+    for chunk in chunks.between(first, term.seeds, devices=devices, size=size, groups=groups):
+        # The next chunk is drawn, and queued, while the devices work on this one.
+        queued = Solved(chunk, *_solve(rates, chunk.timeline, term.kernel, chunk.plan))
+        if running is not None:
+            yield running
+        running = queued
+    if running is not None:
+        yield running

@@ -1,0 +1,115 @@
+"""Timelines in chunks of seeds that fit the memory budget, one slice for each device."""
+
+import math
+import os
+from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
+from typing import NamedTuple
+
+import numpy as np
+
+from qkdjax.model.timeline import Sampler, Segments
+from qkdjax.solvers.event import TILE
+from qkdjax.solvers.lanes import Plan, Timeline
+
+_DRAWN_AT_ONCE = 100_000  # segments; NumPy is fastest while its temporaries stay in cache
+
+
+class Chunk(NamedTuple):
+    """`timeline` and `seeds` have a first axis of devices. A seed of −1 is padding."""
+
+    timeline: Timeline
+    seeds: np.ndarray
+    plan: Plan
+
+
+class Chunks:
+    """Draws a study's timelines on demand, and keeps as many as half the memory budget holds.
+
+    All chunks have one shape, chosen from the expected number of segments, so they share compiled
+    code. A chunk that overflows it gets a larger shape: no event is dropped.
+    """
+
+    def __init__(self, sampler: Sampler, entry_site: np.ndarray, seeds: int) -> None:
+        self._sampler, self._entry_site, self._seeds = sampler, entry_site, seeds
+        self.budget = int(sampler.run.memory_mb * 1e6)
+        expected = sampler.expected_segments()
+        self.segments_per_seed = float(expected.sum())
+        self._depth = float(expected.max() + 12 * math.sqrt(expected.max()))
+        self._kept: dict[tuple[int, ...], Chunk] = {}
+        self._kept_bytes = 0
+
+    def seeds_per_device(self, devices: int, points: int, most: int) -> int:
+        """A quarter of the budget holds a chunk: 16 bytes a segment, and three copies of its results."""
+        per_seed = 16 * self.segments_per_seed + self._sampler.sites * (64 + 48 * points)
+        fitting = max(1, int(self.budget / 4 / devices / per_seed))
+        return min(1 << (fitting.bit_length() - 1), most, math.ceil(self._seeds / devices))
+
+    def between(self, first: int, last: int, *, devices: int, size: int, groups: int) -> Iterator[Chunk]:
+        """The seeds from `first` up to `last`, `size` to a device. Seed s belongs to group s mod `groups`."""
+        for start in range(first, last, size * devices):
+            key = start, min(last, start + size * devices), size, devices
+            chunk = self._kept.get(key)
+            if chunk is None:
+                chunk = self._draw(*key)
+                weight = 2 * chunk.timeline.end.nbytes + 6 * chunk.timeline.count.nbytes
+                if self._kept_bytes + weight <= self.budget / 2:
+                    self._kept[key] = chunk
+                    self._kept_bytes += weight
+            group = np.repeat(chunk.seeds % max(groups, 1), self._sampler.sites, axis=1).astype(np.int32)
+            yield Chunk(chunk.timeline._replace(group=group), chunk.seeds, chunk.plan._replace(groups=groups))
+
+    def _draw(self, first: int, last: int, size: int, devices: int) -> Chunk:
+        sampler = self._sampler
+        seeds = first + np.arange(size * devices).reshape(size, devices).T
+        seeds[seeds >= last] = -1
+        batch = max(1, int(_DRAWN_AT_ONCE / self.segments_per_seed))
+        jobs = [(d, own[i : i + batch]) for d, own in enumerate(seeds) for i in range(0, size, batch)]
+        jobs = [(device, own[own >= 0]) for device, own in jobs if own[0] >= 0]
+        with ThreadPoolExecutor(min(len(jobs), os.cpu_count() or 1, 16)) as pool:
+            drawn = list(pool.map(sampler.sample, (own for _, own in jobs)))
+        parts: list[list[Segments]] = [[] for _ in range(devices)]
+        for (device, _), segments in zip(jobs, drawn, strict=True):
+            parts[device].append(segments)
+
+        expected = size * self.segments_per_seed
+        capacity = _room(
+            expected * 1.02 + 16 * math.sqrt(expected), max(sum(len(p.end) for p in own) for own in parts)
+        )
+        shapes = (capacity,), (capacity,), (size * sampler.sites,), (size * sampler.sites, 2)
+        padded = Segments(
+            *(np.zeros((devices, *shape), each.dtype) for shape, each in zip(shapes, drawn[0], strict=True))
+        )
+        for device, own in enumerate(parts):
+            for whole, pieces in zip(padded, zip(*own, strict=True), strict=False):
+                np.concatenate(pieces, out=whole[device, : sum(map(len, pieces))])
+        count = padded.count
+        rank = (count.max() - count).astype(np.uint16 if count.max() < 2**16 else np.int32)  # sorts by radix
+
+        def everywhere(values: np.ndarray | np.generic) -> np.ndarray:
+            return np.repeat(values[None], devices, axis=0)
+
+        timeline = Timeline(
+            end=padded.end,
+            change=padded.change,
+            first=np.cumsum(count, axis=1, dtype=np.int32) - count,
+            count=count,
+            noise_key=padded.noise_key,
+            group=np.zeros(0),
+            by_count=np.argsort(rank, axis=1, kind="stable").astype(np.int32),
+            entry_site=everywhere(self._entry_site.astype(np.int32)),
+            warmup_s=everywhere(np.int32(sampler.run.warmup_s)),
+            end_s=everywhere(np.int32(sampler.run.end_s)),
+            load=None if sampler.load is None else everywhere(sampler.load),
+        )
+        depth = TILE * _room(self._depth / TILE, math.ceil(count.max() / TILE))
+        return Chunk(timeline, seeds, Plan(depth, 0, self.budget // (8 * devices)))
+
+
+def _room(planned: float, needed: int) -> int:
+    """`planned`, doubled until it holds `needed`. Rounding up lets similar studies share a shape."""
+    grain = 1 << max(int(planned).bit_length() - 3, 0)
+    room = grain * math.ceil(planned / grain)
+    while room < needed:
+        room *= 2
+    return room

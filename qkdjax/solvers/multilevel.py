@@ -1,0 +1,20 @@
+"""The multilevel solver: E[step] = E[event] + E[step − event] (Giles 2008, with two levels)."""
+
+from qkdjax import limits
+from qkdjax.declare import setting
+from qkdjax.solvers import event
+from qkdjax.solvers.base import Term
+from qkdjax.solvers.step import Smoothing
+
+
+class Multilevel(Smoothing):
+    """The paper's 1 s model at the variance of many event seeds."""
+
+    name: str = setting("multilevel", "", "The solver; choose it with `solver=`", source="")
+    correction_seeds: int = setting(
+        16, "", "Seeds that the step solver also runs", low=2, high=limits.SEEDS, source=""
+    )
+
+    def terms(self, seeds: int) -> tuple[Term, ...]:
+        shared = min(seeds, self.correction_seeds)
+        return Term(event.kernel, seeds), self.stepped(shared), Term(event.kernel, shared, sign=-1)

@@ -1,0 +1,261 @@
+"""The step solver: the paper's recursion at 1 s steps, with arrival noise.
+
+Values use the hard indicator; derivatives use the smoothed one. Noise is bounded, so two shortcuts
+change no result: a lane is left out if even its largest possible demand keeps it clear of b_min, and
+a lane's own clock jumps to the end of a segment once its buffer is full and no draw can exceed its supply.
+"""
+
+import dataclasses
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int
+
+from qkdjax.declare import setting
+from qkdjax.model.rates import Rates
+from qkdjax.solvers import arrivals, event, lanes
+from qkdjax.solvers.adjoint import INPUTS, Slopes, backward
+from qkdjax.solvers.arrivals import Law
+from qkdjax.solvers.base import Solver, Term
+from qkdjax.solvers.lanes import Block, Plan, Timeline, Usage, pick
+from qkdjax.solvers.recursion import Vessel, smooth_step, step
+
+STRIDE = 256  # steps between two looks at the clock
+VALUE_ELEMENTS, SLOPE_ELEMENTS = 128, 32
+
+
+class Sum(NamedTuple):
+    """A number with its rounding error, so that a year of small additions loses nothing in float32."""
+
+    high: Array
+    low: Array
+
+    def plus(self, more: Array) -> "Sum":
+        more = self.low + more
+        high = self.high + more
+        return Sum(high, more - (high - self.high))
+
+
+class Stride(NamedTuple):
+    """Up to STRIDE steps of each lane, all within one segment."""
+
+    live: Bool[Array, "step 1 lane 1"]
+    demand: Float[Array, "step 1 lane point"]
+    supply: Float[Array, "1 lane point"]
+
+
+class Clock(NamedTuple):
+    row: Int[Array, " lane"]
+    now: Int[Array, " lane"]
+    rates: Float[Array, "4 lane point"]
+    level: Sum
+    used: tuple[Sum, Sum, Sum]
+    # For derivatives: the smoothed level, this segment's Jacobian so far, and every segment's.
+    smooth: tuple[Sum, Float[Array, "3 7 2 lane point"], Float[Array, "row_lane 3 7 2 point"]] | None
+
+
+def _vessel(block: Block, level: Sum) -> Vessel:
+    return Vessel(
+        -level.high, block.buffers.b_min[None] - level.high, block.buffers.b_max[None] - level.high, block.phi
+    )
+
+
+def _settle(block: Block, level: Sum, offset: Array, vessel: Vessel) -> Sum:
+    full = offset >= vessel.b_max
+    moved = Sum(level.high, offset).plus(jnp.zeros_like(offset))
+    return Sum(jnp.where(full, block.buffers.b_max[None], moved.high), jnp.where(full, 0, moved.low))
+
+
+def _hard(block: Block, level: Sum, stride: Stride) -> tuple[Sum, Array, Array]:
+    vessel = _vessel(block, level)
+
+    def second(carry: tuple[Array, ...], inputs: tuple[Array, ...]) -> tuple[tuple[Array, ...], None]:
+        (offset, fallback, unserved), (live, demand) = carry, inputs
+        below = (offset < vessel.b_min).astype(offset.dtype)
+        new, short = step(offset, stride.supply, demand, vessel, below)
+        stepped = new, fallback + below, unserved + short
+        return tuple(jnp.where(live, *pair) for pair in zip(stepped, carry, strict=True)), None
+
+    zero = jnp.zeros_like(level.low)
+    (offset, fallback, unserved), _ = jax.lax.scan(
+        second, (level.low, zero, zero), (stride.live, stride.demand)
+    )
+    return _settle(block, level, offset, vessel), fallback, unserved
+
+
+def _smooth(
+    block: Block, level: Sum, jacobian: Array, stride: Stride, law: Law, width: Array
+) -> tuple[Sum, Array]:
+    vessel = _vessel(block, level)
+    mean = (block.buffers.session + law.mean)[None]
+    spread = jnp.where(law.variance > 0, 0.5 / jnp.where(law.variance > 0, law.variance, 1), 0)[None]
+
+    def second(carry: tuple[Array, ...], inputs: tuple[Array, ...]) -> tuple[tuple[Array, ...], None]:
+        (offset, tangent, fallback, unserved), (live, demand) = carry, inputs
+        new, tangent, d_fallback, d_unserved = smooth_step(
+            offset, tangent, stride.supply, demand, (demand - mean) * spread, vessel, width[None]
+        )
+        stepped = tangent, fallback + d_fallback, unserved + d_unserved
+        kept = (jnp.where(live[None], *pair) for pair in zip(stepped, carry[1:], strict=True))
+        return (jnp.where(live, new, offset), *kept), None
+
+    zero = jnp.zeros_like(jacobian[0])
+    start = level.low, jacobian[0], zero, zero
+    (offset, tangent, fallback, unserved), _ = jax.lax.scan(second, start, (stride.live, stride.demand))
+    return _settle(block, level, offset, vessel), jnp.stack(
+        [tangent, jacobian[1] + fallback, jacobian[2] + unserved]
+    )
+
+
+def _unit_jacobian(name: str, like: Array) -> Array:
+    """The Jacobian of a stretch after which the level is the input `name`, and nothing was counted."""
+    return jnp.zeros((3, 7, *like.shape), like.dtype).at[0, INPUTS.index(name)].set(1)
+
+
+def _simulate(table: Array, timeline: Timeline, block: Block, width: Array, tape: Any) -> tuple[Usage, Any]:
+    session, b_min, b_max, _ = block.buffers
+    key, lane_count = pick(timeline.noise_key, block.lane), len(block.lane)
+    zero = jnp.zeros_like(block.phi)
+
+    def tick(clock: Clock) -> Clock:
+        index = block.index(clock.row)
+        left = pick(timeline.end, index) - clock.now
+        supply, *messages = jnp.maximum(clock.rates, 0)
+        law = Law.of(*(each * timeline.load_at(clock.now) for each in messages))
+
+        lowest = (
+            clock.level.high if clock.smooth is None else jnp.minimum(clock.level.high, clock.smooth[0].high)
+        )
+        safe = (session + law.ceiling <= jnp.minimum(supply, b_max)) & (b_max >= b_min + width)
+        quiet = (safe & (lowest >= b_max[None]).all(axis=0)).all(axis=-1)
+        steps = jnp.where(quiet, 0, jnp.minimum(left, STRIDE))
+        seconds = jnp.where(quiet, left, steps)
+        count = jnp.arange(STRIDE, dtype=steps.dtype)[:, None]
+        demand = session[None] + arrivals.draw(law, arrivals.uniforms(key, clock.now[None] + count))
+        stride = Stride((count < steps[None])[:, None, :, None], demand[:, None], supply[None])
+
+        level, fallback, unserved = _hard(block, clock.level, stride)
+        counted = (clock.now >= timeline.warmup_s)[:, None].astype(zero.dtype)
+        added = (
+            counted[None] * fallback,
+            counted[None] * unserved,
+            counted * seconds[:, None] * (session + law.mean),
+        )
+        used = tuple(total.plus(more) for total, more in zip(clock.used, added, strict=True))
+        done = seconds == left
+
+        smooth = None
+        if clock.smooth is not None:
+            soft, jacobian = _smooth(block, *clock.smooth[:2], stride, law, width)
+            rested = (quiet & (left > 0))[None, None, :, None]
+            jacobian = jacobian.at[0].set(jnp.where(rested, _unit_jacobian("b_max", zero)[0], jacobian[0]))
+            rows = clock.row * lane_count + jnp.arange(lane_count, dtype=clock.row.dtype)
+            tape = (
+                clock.smooth[2].at[rows].set(jnp.moveaxis(jacobian, -2, 0), mode="drop", unique_indices=True)
+            )
+            smooth = (
+                soft,
+                jnp.where(done[None, None, None, :, None], _unit_jacobian("level", zero), jacobian),
+                tape,
+            )
+
+        change = jnp.where(done[None, :, None], table[:, pick(timeline.change, index)], 0)
+        return Clock(clock.row + done, clock.now + seconds, clock.rates + change, level, used, smooth)  # type: ignore[arg-type]
+
+    full, start = Sum(zero + b_max[None], zero), jnp.zeros_like(block.first)
+    used = Sum(zero, zero), Sum(zero, zero), Sum(zero[0], zero[0])
+    smooth = None if tape is None else (full, _unit_jacobian("level", zero), tape)
+    clock = Clock(start, start, table[:, 2 * block.site], full, used, smooth)
+    clock = jax.lax.while_loop(lambda clock: (clock.row < block.count).any(), tick, clock)
+    return Usage(*(total.high for total in clock.used)), None if clock.smooth is None else clock.smooth[2]
+
+
+def _pullback(block: Block, tape: Array, row: Array, weights: Array) -> Array:
+    lane_count = len(block.lane)
+    jacobian = jnp.moveaxis(jax.lax.dynamic_slice_in_dim(tape, row * lane_count, lane_count), 0, -2)
+    within = (row < block.count)[None, None, None, :, None]
+    jacobian = jnp.where(within, jacobian, _unit_jacobian("level", jacobian[0, 0]))
+    return jnp.sum(jacobian[:, :, None] * weights[:, None], axis=0)
+
+
+def _at_risk(rates: Rates, table: Array, timeline: Timeline, widths: Array) -> tuple[Array, Array]:
+    """The lanes that noise could take to b_min, busiest first, and how many they are."""
+
+    def screen(block: Block, busy: Array) -> Array:
+        session, b_min, b_max, _ = block.buffers
+        threshold = b_min + pick(widths, block.site)
+
+        def body(state: tuple[Array, ...], segment: event.Segment) -> tuple[tuple[Array, ...], None]:
+            level, exposed, seconds = state
+            most = session + Law.of(*segment.messages).ceiling
+            new, unfilled, _ = event.advance(
+                level, segment.supply, most, b_max, b_max, 0 * most, segment.seconds
+            )
+            # The slack covers rounding in the two solvers.
+            exposed |= jnp.minimum(level, new) < jnp.maximum(threshold, most) + 1e-4 * b_max
+            return (new, exposed, seconds + unfilled), None
+
+        start = b_max, jnp.zeros(b_max.shape, bool), jnp.zeros_like(b_max)
+        (_, exposed, seconds), _ = event.walk(table, timeline, block, body, start)
+        return block.store(busy, jnp.where(exposed.any(axis=1), 1 + seconds.max(axis=1), 0)[:, None])
+
+    width = lanes.block_width(event.VALUE_ELEMENTS, rates, timeline)
+    busy = jnp.zeros((len(timeline.count), 1), table.dtype)
+    busy = lanes.for_blocks(rates, timeline, lanes.all_lanes(timeline), width, screen, busy)[:, 0]
+    return jnp.argsort(-busy).astype(jnp.int32), (busy > 0).sum(dtype=jnp.int32)
+
+
+@dataclasses.dataclass(frozen=True)
+class StepKernel:
+    smoothing_steps: float
+
+    def __call__(self, rates: Rates, timeline: Timeline, plan: Plan) -> tuple[Array, Slopes | None]:
+        table = lanes.signed_table(rates, timeline)
+        widths = rates.step_bits * (self.smoothing_steps if plan.groups else 0)
+
+        def solve(block: Block, carry: tuple[Array, Any, Any]) -> tuple[Array, Any, Any]:
+            shares, slopes, tape = carry
+            used, tape = _simulate(table, timeline, block, pick(widths, block.site), tape)
+            if plan.groups:
+                slopes = backward(timeline, block, used, partial(_pullback, block, tape), slopes)
+            return block.store(shares, used.shares(timeline)), slopes, tape
+
+        start: tuple[Array, Any, Any] = lanes.no_shares(rates, timeline), None, None
+        width = lanes.block_width(VALUE_ELEMENTS, rates, timeline)
+        if plan.groups:
+            points = table.shape[-1]
+            most = plan.tape_bytes // (plan.depth * 42 * points * table.dtype.itemsize)
+            width = lanes.block_width(SLOPE_ELEMENTS, rates, timeline, most)
+            tape = jnp.zeros((plan.depth * width, 3, 7, 2, points), table.dtype)
+            start = start[0], Slopes.zeros(rates, plan), tape
+        return lanes.for_blocks(
+            rates, timeline, _at_risk(rates, table, timeline, widths), width, solve, start
+        )[:2]
+
+
+class Smoothing(Solver):
+    """A solver that steps."""
+
+    # While sliding on b_min a tangent is multiplied by up to 1 − 0.75·demand/width each step, which
+    # explodes below a width of 0.375 steps' demand. The limit leaves room for noisy demand.
+    smoothing_steps: float = setting(
+        4.0, "steps", "Half-width of the smoothed indicator; narrower is unstable", low=2, high=1e4, source=""
+    )
+
+    def stepped(self, seeds: int) -> Term:
+        return Term(StepKernel(self.smoothing_steps), seeds, steps=True)
+
+
+class Step(Smoothing):
+    """The paper's model as it stands."""
+
+    name: str = setting("step", "", "The solver; choose it with `solver=`", source="")
+
+    @property
+    def usual_seeds(self) -> int:
+        return 32
+
+    def terms(self, seeds: int) -> tuple[Term, ...]:
+        return (self.stepped(seeds),)
