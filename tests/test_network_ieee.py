@@ -83,7 +83,7 @@ def test_longhaul_has_two_areas_that_only_the_intertie_joins():
     graph.remove_nodes_from(["G4", "G16", *named(network, "trusted")])
     assert sorted(map(len, nx.connected_components(graph))) == [14, 25]
     assert graph.number_of_edges() == 46 - 3
-    assert all(15 <= km <= 55 for _, _, km in graph.edges(data="length_km"))
+    assert all(10 <= km <= 40 for _, _, km in graph.edges(data="length_km"))
     assert sum(float(row["load_mw"]) for row in rows("longhaul_sites")) == pytest.approx(6254, abs=0.5)
     (intertie,) = [chain for chain in chains(network) if {"G4", "G16"} & set(chain.ends)]
     assert intertie.ends == ("G4", "G16")
