@@ -72,6 +72,11 @@ class Study:
         return self.settings.run.seeds or self.settings.solver.usual_seeds
 
     @property
+    def notes(self) -> tuple[str, ...]:
+        """What was assumed about, or done to, the input files."""
+        return *self.network.notes, *getattr(self.settings.qkd, "notes", ()), *self._log_notes
+
+    @property
     def terms(self) -> tuple[Term, ...]:
         return self.settings.solver.terms(self.seeds)
 
@@ -100,7 +105,7 @@ class Study:
             (self.seeds, settings.traffic.arrivals, settings.traffic.aggregation, *settings.traffic.classes),
         )
         if earlier is not None and earlier._shape == self._shape:
-            for name in ("notes", "plant", "sampler", "chunks"):
+            for name in ("_log_notes", "plant", "sampler", "chunks"):
                 setattr(self, name, getattr(earlier, name))
         else:
             self._lay_out()
@@ -109,8 +114,7 @@ class Study:
 
     def _lay_out(self) -> None:
         settings, network = self.settings, self.network
-        events, notes = _replayed(settings.disturbances, network)
-        self.notes = (*network.notes, *notes)
+        events, self._log_notes = _replayed(settings, network)
         load, links = hourly_load(settings.profile, settings.run.end_s), chains(network)
         bursts = settings.bursts if settings.traffic.arrivals == "mmpp" else None
         self.plant, replay = build_plant(
@@ -196,7 +200,8 @@ def _params(settings: Config, sites: tuple[str, ...]) -> Params:
     return jax.tree.map(lambda leaf: leaf if np.ndim(leaf) else float(leaf), params)
 
 
-def _replayed(script: Disturbances, network: Network) -> tuple[list[Replayed], list[str]]:
+def _replayed(settings: Config, network: Network) -> tuple[list[Replayed], list[str]]:
+    script, run = settings.disturbances, settings.run
     dates: dict[str, Any] = {"origin": script.origin, "date_order": script.date_order}
     read = []
     if script.file is not None:
@@ -204,4 +209,12 @@ def _replayed(script: Disturbances, network: Network) -> tuple[list[Replayed], l
     if script.rate_log is not None:
         gaps: dict[str, Any] = {"max_gap_s": script.rate_log_max_gap_s, "gaps": script.rate_log_gaps}
         read.append(logs.read_rate_log(script.rate_log, network, link=script.rate_log_link, **dates, **gaps))
-    return [event for events, _ in read for event in events], [note for _, notes in read for note in notes]
+    events, notes = ([item for part in parts for item in part] for parts in zip(([], []), *read, strict=True))
+    if missed := sum(
+        each.start_s + each.duration_s <= run.warmup_s or each.start_s >= run.end_s for each in events
+    ):
+        notes.append(
+            f"{missed:,} of {len(events):,} replayed intervals lie within the warm-up or outside the run, and are not "
+            "counted. See run.days, run.warmup_hours and disturbances.origin."
+        )
+    return events, notes
