@@ -1,0 +1,137 @@
+"""Words for figures and tables: users' names, parameters, metrics and units."""
+
+import functools
+import unicodedata
+
+from matplotlib import font_manager
+
+from qkdjax.economics.metrics import METRICS
+from qkdjax.report import style
+
+_CLASSES = {name: name.upper() for name in ("goose", "sv", "pmu", "scada", "m1", "m2", "m3", "m4", "m5")}
+_METRICS = {
+    "availability": "Availability",
+    "unavailability": "Unavailability",
+    "late": "P(delay > bound)",
+    "late_fallback": "P(delay > bound) in fallback",
+    "late_bound": "Bound on P(delay > bound)",
+    "qkd_share": "QKD share ρ",
+    "min_availability": "Lowest critical availability",
+    "max_unavailability": "Worst critical unavailability",
+    "fallback": "Share of time below b_min",
+    "unserved": "Share of demand unserved",
+    "npv": "NPV of costs",
+    "eac": "Equivalent annual cost",
+    "secval_pv": "PV of secure output",
+    "lcosec": "LCoSec",
+    "capex_pv": "PV of capital",
+    "opex_pv": "PV of operation",
+    "risk_sla_pv": "PV of SLA penalties",
+    "risk_sndl_pv": "PV of SNDL losses",
+    "salvage_pv": "PV of salvage",
+    "delta_npv": "ΔNPV against PQC-only",
+    "delta_secval_pv": "ΔPV(SecVal) against PQC-only",
+    "delta_lcosec": "ΔLCoSec against PQC-only",
+    "cis": "CIS",
+    "net_benefit": "Net benefit",
+}
+_PARAMETERS = {
+    "fiber.alpha": "Fibre attenuation α",
+    "fiber.fixed_loss_db": "Fixed loss of a link",
+    "buffer.b_min": "Buffer reserve b_min",
+    "buffer.b_max": "Buffer capacity b_max",
+    "buffer.phi": "Fallback share φ",
+    "qkd.r0_bps": "Key rate at 0 dB",
+    "qkd.eta": "Key-rate slope η",
+    "qkd.cutoff_db": "Key-rate cut-off",
+    "qkd.knee_db": "Key-rate knee width",
+    "traffic.session_bits": "Session key size",
+    "delay.propagation_ms_km": "Propagation delay",
+    "delay.crypto_ms": "Cryptographic delay",
+    "delay.fallback_ms": "Fallback delay",
+    "pqc.unavailability": "PQC unavailability",
+    "pqc.extra_ms": "PQC delay",
+    "prices.qkd_link": "QKD device pair price",
+    "prices.trusted_node": "Trusted node price",
+    "prices.kms_site": "Key manager price",
+    "prices.storage_mbit": "Key storage price",
+    "prices.pqc_site": "PQC site price",
+    "prices.energy_kwh": "Energy price",
+    "prices.lease_km_year": "Dark fibre lease",
+    "prices.channel_km_year": "Classical channel lease",
+    "prices.staff_link_year": "Staffing for a link",
+    "prices.staff_site_year": "Staffing for a site",
+    "prices.compliance_site_year": "Compliance cost",
+    "prices.sla_hour": "SLA penalty",
+    "prices.secret_year": "Value of secrets",
+    "prices.shadow": "Shadow price π",
+    "finance.discount_rate": "Discount rate",
+    "finance.maintenance": "Maintenance rate",
+    "finance.replacement": "Replacement cost",
+    "finance.salvage": "Salvage share",
+    "finance.spares": "Spares rate",
+    "risk.threat": "Threat level",
+}
+_CLASS_FIELDS = {
+    "rate_hz": "message rate λ",
+    "refresh_hz": "key refresh rate f",
+    "burst_factor": "burst factor β",
+    "size_bits": "message size",
+    "mac_bits": "MAC key budget",
+    "delay_bound_ms": "delay bound",
+    "queue_ms": "queueing delay",
+}
+
+
+def literal(name: object, most: int = 28) -> str:
+    """A user's name for a figure: one line of at most `most` characters that the fonts can draw.
+
+    A letter that no font has becomes its code point, so that names stay distinct. Long names lose
+    their middle, because both ends tend to tell them apart.
+    """
+    text = " ".join(unicodedata.normalize("NFC", str(name)).split())
+    text = "".join(each if _drawable(each) else f"‹{ord(each):X}›" for each in text)
+    return shortened(text, most)
+
+
+def shortened(text: str, most: int) -> str:
+    tail = (most - 1) // 3
+    return text if len(text) <= most else f"{text[: most - 1 - tail]}…{text[len(text) - tail :]}"
+
+
+@functools.cache
+def _drawable(character: str) -> bool:
+    files = (font_manager.findfont(font_manager.FontProperties(family=[name])) for name in style.fonts())
+    return character.isprintable() and any(
+        font_manager.get_font(file).get_char_index(ord(character)) for file in files
+    )
+
+
+def with_unit(name: str, unit: object) -> str:
+    """`Name (unit)`. A unit that is empty, missing (NaN after CSV) or `share` is left out."""
+    return f"{name} ({unit})" if isinstance(unit, str) and unit not in ("", "share") else name
+
+
+def traffic_class(name: object) -> str:
+    return _CLASSES.get(str(name), str(name))
+
+
+def parameter(key: str, unit: object = "") -> str:
+    """`fiber.alpha` as `Fibre attenuation α (dB/km)`. A key without a name of its own stays as it is."""
+    parts = key.split(".")
+    if parts[:2] == ["traffic", "classes"] and len(parts) == 4:
+        field = _CLASS_FIELDS.get(parts[3], parts[3].replace("_", " "))
+        return with_unit(f"{literal(traffic_class(parts[2]), 14)} {field}", unit)
+    return with_unit(_PARAMETERS.get(key) or literal(key, 36), unit)
+
+
+def metric(name: str, of_class: object = "all", *, unit: bool = True) -> str:
+    """`lcosec` as `LCoSec ($/SecVal)`."""
+    words = _METRICS.get(name) or literal(name.replace("_", " "), 36)
+    if of_class != "all":
+        words += f", {literal(traffic_class(of_class), 14)}"
+    return with_unit(words, METRICS[name][0] if unit and name in METRICS else "")
+
+
+def is_availability(name: object) -> bool:
+    return name in ("availability", "min_availability")

@@ -1,0 +1,71 @@
+"""Numbers written for reading. The CSV files keep the full precision."""
+
+import math
+
+from qkdjax.analysis import wording
+
+MISSING = "–"
+_SUPERSCRIPTS = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
+
+
+def number(value: float, digits: int = 3) -> str:
+    """`digits` significant digits, or all whole ones below a million. Just below 1, the nines are kept."""
+    if math.isnan(value):
+        return MISSING
+    if value < 0:
+        return "−" + number(-value, digits)
+    if math.isinf(value):
+        return "∞"
+    if 0.99 < value < 1 - 1e-12:
+        return wording.availability(value).rstrip("0").rstrip(".")
+    rounded = float(f"{value:.{digits}g}")
+    if rounded >= 1e15 or 0 < rounded < 1e-3:
+        return scientific(value, digits)
+    for size, word in ((1e12, "trillion"), (1e9, "billion"), (1e6, "million")):
+        if rounded >= size:
+            return f"{rounded / size:.{digits}g} {word}"
+    return (
+        f"{value:,.0f}"
+        if rounded >= 10 ** min(digits - 1, 3) and digits < 5
+        else f"{abs(rounded):,.{digits}g}"
+    )
+
+
+def scientific(value: float, digits: int = 3) -> str:
+    """3.07×10⁻⁵, or 10⁻⁵."""
+    mantissa, exponent = f"{abs(value):.{digits - 1}e}".split("e")
+    mantissa = f"{float(mantissa):.{digits}g}"
+    power = "10" + str(int(exponent)).translate(_SUPERSCRIPTS)
+    return "−" * int(value < 0) + (power if mantissa == "1" else f"{mantissa}×{power}")
+
+
+def tick(value: float, _position: object = None) -> str:
+    """Short enough for an axis: 0.25, 150k, 35M, 10⁻⁵."""
+    size = abs(value)
+    if size >= 1e15 or 0 < size < 1e-3:
+        return scientific(value, 5)
+    scale, letter = next(
+        (each for each in ((1e12, "T"), (1e9, "G"), (1e6, "M"), (1e3, "k")) if size >= max(each[0], 1e4)),
+        (1, ""),
+    )
+    return "−" * int(value < 0) + f"{size / scale:.7g}{letter}"
+
+
+def nines(value: float, _position: object = None) -> str:
+    """A round availability in full: 0.99995."""
+    return f"{value:.13f}".rstrip("0").rstrip(".")
+
+
+def interval(low: float, high: float) -> str:
+    """With just enough digits to tell the ends apart. Empty if they are the same."""
+    if math.isnan(low) or math.isnan(high):
+        return MISSING
+    if low == high:
+        return ""
+    if math.isinf(low) and math.isinf(high):
+        return "unbounded"
+    for digits in range(3, 7):
+        ends = number(low, digits), number(high, digits)
+        if ends[0] != ends[1]:
+            return " to ".join(ends)
+    return f"±{number((high - low) / 2, 1)}"

@@ -1,0 +1,121 @@
+"""Draw a result: its figures as PNG and PDF, and one HTML page that opens offline."""
+
+import base64
+import importlib
+import importlib.util
+import io
+import os
+import re
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Any
+
+import jinja2
+from matplotlib import ticker
+from matplotlib.figure import Figure
+
+from qkdjax.report import cells, scales, settings, style
+from qkdjax.report.section import Section, Table
+from qkdjax.result import Result
+
+_TITLES = {
+    "sensitivity": "Which architecture, and what to change first",
+    "grid": "The answer over a range of parameters",
+    "tipping": "Where the answer flips",
+    "optimize": "The cheapest design that meets the SLAs",
+    "scenarios": "Cost and risk over scenarios",
+    "global_sensitivity": "Which uncertainties matter",
+    "paper": "The paper's study, simulated again",
+    "check": "The network and its key margins",
+    "sweep": "Runs compared",
+}
+_UNPRINTABLE = re.compile("[\x00-\x08\x0b-\x1f\x7f-\x9f\ud800-\udfff\u202a-\u202e\u2066-\u2069]")
+
+
+def draw(result: Result, directory: str | os.PathLike[str]) -> list[Path]:
+    """Write `report.html` and `figures/` in `directory`. Returns the paths, the page first."""
+    page, written = Path(directory) / "report.html", []
+    sections, images = [], {}
+    with style.applied():
+        for section in _sections(result):
+            sections.append(section)
+            for plot in section.figures:
+                if plot.name in images or not re.fullmatch(r"[\w-]+", plot.name):
+                    raise ValueError(f"A figure needs a plain name of its own, not {plot.name!r}.")
+                files = _rendered(plot.figure)
+                images[plot.name] = base64.b64encode(files["png"]).decode()
+                for kind, content in files.items():
+                    written.append(_write(page.parent / "figures" / f"{plot.name}.{kind}", content))
+    return [_write(page, _html(result, sections, images).encode()), *written]
+
+
+def _sections(result: Result) -> Iterable[Section]:
+    module = f"qkdjax.report.pages.{result.experiment}"
+    if result.experiment.isidentifier() and importlib.util.find_spec(module):
+        return importlib.import_module(module).sections(result)
+    return [Section("Tables", tables=[Table(name, frame, name) for name, frame in result.tables.items()])]
+
+
+def _rendered(figure: Figure) -> dict[str, bytes]:
+    for axes in figure.axes:
+        for axis in (axes.xaxis, axes.yaxis):
+            # Matplotlib's own logarithmic ticks are mathtext, which is off.
+            if isinstance(axis.get_major_formatter(), ticker.LogFormatter):
+                scales.plain(axis, axis.get_scale())
+            if isinstance(axis.get_minor_formatter(), ticker.LogFormatter):
+                axis.set_minor_formatter(ticker.NullFormatter())
+    png, pdf = io.BytesIO(), io.BytesIO()
+    figure.savefig(png, format="png")
+    figure.set_layout_engine(None)  # the PDF keeps the PNG's layout, which halves its cost
+    figure.savefig(pdf, format="pdf", metadata={"CreationDate": None})
+    return {"png": png.getvalue(), "pdf": pdf.getvalue()}
+
+
+def _html(result: Result, sections: list[Section], images: dict[str, str]) -> str:
+    templates = jinja2.Environment(
+        loader=jinja2.PackageLoader("qkdjax.report"),
+        autoescape=True,
+        undefined=jinja2.StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
+    keys = dict(settings.flattened(result.config))
+    html = templates.get_template("page.html").render(
+        title=_TITLES.get(result.experiment, result.experiment),
+        scope=_scope(result, keys),
+        result=result,
+        sections=sections,
+        images=images,
+        formatted=cells.formatted,
+        changed=settings.changed(result.config),
+        keys={key: settings.written(value) for key, value in keys.items()},
+        options={key: settings.written(value) for key, value in _options(result)},
+    )
+    return _UNPRINTABLE.sub("\ufffd", html)
+
+
+def _options(result: Result) -> Iterable[tuple[str, Any]]:
+    return settings.flattened(result.facts.get("options") or {}, f"{result.experiment}.")
+
+
+def _scope(result: Result, keys: dict[str, Any]) -> list[str]:
+    """The network and the size of the run, in a few words each."""
+    words = []
+    if "network.name" in keys and result.experiment not in ("paper", "sweep"):
+        file = keys.get("network.file")
+        words.append(Path(file).name if file else f"{keys['network.name']} network")
+    if isinstance(seeds := result.facts.get("seeds"), int) and "run.days" in keys:
+        words.append(f"{seeds:,} seed{'s' * (seeds != 1)} of {keys['run.days']:g} days")
+    return words
+
+
+def _write(path: Path, content: bytes) -> Path:
+    """Replace the file in one step, so that an interrupted run leaves no half of it."""
+    path.parent.mkdir(parents=True, exist_ok=True)
+    draft = path.with_name(f".{path.name}.{os.getpid()}")
+    try:
+        draft.write_bytes(content)
+        draft.replace(path)
+    finally:
+        draft.unlink(missing_ok=True)
+    return path

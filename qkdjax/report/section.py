@@ -1,0 +1,43 @@
+"""The parts of a page. All text in them is plain: the page escapes it."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+
+import pandas as pd
+from matplotlib.figure import Figure
+
+
+@dataclass(frozen=True)
+class Plot:
+    """A figure, saved as `figures/<name>.png` and `.pdf`. The name is a plain word, unique in the page."""
+
+    name: str
+    caption: str
+    figure: Figure
+
+
+@dataclass(frozen=True)
+class Table:
+    """A table to read, cut to `rows` rows. `source` names the result's table that has all of it.
+
+    Pass raw values. Numbers get sensible digits, availabilities keep their nines, architectures get their
+    names, verdicts a mark, and missing values a dash. A `ci_low`, `ci_high` pair becomes one column.
+    `headers` replace the headings made from column names. A `folded` table opens on a click.
+    """
+
+    title: str
+    frame: pd.DataFrame
+    source: str | None = None
+    rows: int = 20
+    headers: Mapping[str, str] = field(default_factory=dict)
+    folded: bool = False
+
+
+@dataclass(frozen=True)
+class Section:
+    """A heading, then text (one paragraph or several), figures and tables."""
+
+    title: str
+    text: str | Sequence[str] = ""
+    figures: Sequence[Plot] = ()
+    tables: Sequence[Table] = ()

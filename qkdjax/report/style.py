@@ -1,0 +1,101 @@
+"""How every figure looks: sizes, fonts and colours.
+
+`page.draw` makes and saves figures inside `applied()`, which leaves Matplotlib's settings as it found
+them. There, mathtext is off: write symbols in Unicode, and `$` is a dollar. Pyplot is never used.
+"""
+
+import contextlib
+import functools
+import logging
+import warnings
+from collections.abc import Iterable, Iterator
+from typing import Any
+
+import matplotlib as mpl
+from matplotlib import font_manager
+from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
+
+from qkdjax.analysis.wording import NAMES
+
+# Inches: one column of a two-column journal page, and the whole page.
+COLUMN, PAGE = 3.5, 7.16
+
+# Okabe and Ito's palette. The first three belong to the architectures; use `SERIES` for anything else.
+COLOURS = {"pqc": "#E69F00", "qkd": "#0072B2", "hybrid": "#009E73"}
+MARKERS = {"pqc": "s", "qkd": "^", "hybrid": "o"}  # for print in grey
+SERIES = ("#332288", "#CC79A7", "#56B4E9", "#D55E00", "#999933", "#882255", "#777777", "#DDCC77")
+INK, MUTED, FAINT, ALERT = "#222222", "#666666", "#DDDDDD", "#D55E00"
+
+# Tried, if installed, for letters that DejaVu Sans lacks.
+_FALLBACK_FONTS = ("Droid Sans Fallback", "WenQuanYi Zen Hei", "Microsoft YaHei", "Arial Unicode MS")
+
+_SETTINGS: dict[Any, Any] = {
+    "font.size": 8,
+    "axes.titlesize": 8.5,
+    "axes.titlelocation": "left",
+    "figure.titlesize": 8.5,
+    "figure.labelsize": 8,
+    "xtick.labelsize": 7.5,
+    "ytick.labelsize": 7.5,
+    "legend.fontsize": 7.5,
+    "legend.frameon": False,
+    "text.parse_math": False,
+    "text.color": INK,
+    "axes.spines.top": False,
+    "axes.spines.right": False,
+    "axes.linewidth": 0.6,
+    "axes.axisbelow": True,
+    "axes.prop_cycle": mpl.rcsetup.cycler(color=SERIES),
+    "xtick.major.width": 0.6,
+    "ytick.major.width": 0.6,
+    "grid.color": FAINT,
+    "grid.linewidth": 0.5,
+    "lines.linewidth": 1.3,
+    "lines.markersize": 4,
+    "pdf.fonttype": 42,  # TrueType; journals refuse Type 3
+    "savefig.dpi": 300,
+}
+
+
+@functools.cache
+def fonts() -> tuple[str, ...]:
+    installed = {font.name for font in font_manager.fontManager.ttflist}
+    return "DejaVu Sans", *(name for name in _FALLBACK_FONTS if name in installed)
+
+
+@contextlib.contextmanager
+def applied() -> Iterator[None]:
+    """Our settings in place of the user's, for the length of the block."""
+    subsetter = logging.getLogger("fontTools")  # logs dozens of lines for each PDF
+    level = subsetter.level
+    with mpl.rc_context(), warnings.catch_warnings():
+        mpl.rcdefaults()
+        mpl.rcParams.update(_SETTINGS | {"font.family": list(fonts())})
+        warnings.filterwarnings("ignore", r"Glyph \d+|Matplotlib currently does not support")
+        subsetter.setLevel(logging.ERROR)
+        try:
+            yield
+        finally:
+            subsetter.setLevel(level)
+
+
+def figure(
+    rows: int = 1, columns: int = 1, *, width: float = PAGE, height: float = 3.0, **options: Any
+) -> tuple[Figure, Any]:
+    """A figure that lays itself out, and its axes. `options` go to `Figure.subplots`."""
+    made = Figure(figsize=(width, height), layout="constrained")
+    return made, made.subplots(rows, columns, **options)
+
+
+def architecture_legend(
+    figure: Figure, architectures: Iterable[str] = NAMES, extra: Iterable[Any] = ()
+) -> None:
+    """One legend above all panels, where it hides no data. `extra` are further labelled artists."""
+    handles = [
+        Line2D([], [], color=COLOURS[name], marker=MARKERS[name], label=NAMES[name]) for name in architectures
+    ]
+    handles += extra
+    if handles:
+        columns = min(len(handles), 5 if figure.get_figwidth() > 5 else 3)
+        figure.legend(handles=handles, loc="outside upper center", ncols=columns, columnspacing=1.4)
