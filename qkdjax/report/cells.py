@@ -1,25 +1,42 @@
 """A table as the headings and cells that the page shows."""
 
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 from numbers import Integral, Real
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from qkdjax.analysis.wording import NAMES
-from qkdjax.economics.metrics import METRICS
 from qkdjax.report import labels, numbers
 from qkdjax.report.section import Table
 
-_UNITS = {"bps": "bit/s", "km": "km", "db": "dB", "bits": "bit", "ms": "ms", "hz": "1/s", "s": "s", "h": "h"}
-_HEADINGS = {"ci_low": "95% interval", "node": "Site", "fallback": "Time below b_min", "unserved": "Unserved"}
 _MARKS = {"met": "good", "missed": "bad", "failed": "bad", "undecided": "open"}
+_NO_NINES = ("elasticity", "gradient", "lcosec", "supply", "demand", "margin")
 _LONGEST = 400  # characters in a cell
 
 
-class Cell(NamedTuple):
+@dataclass(frozen=True)
+class Cell:
+    """Finished text. A frame may hold these in place of raw values."""
+
     text: str
-    kind: str = ""  # a class in the style sheet
+    kind: str = ""  # classes in the style sheet
+    detail: str = ""  # in small print, underneath
+
+
+def verdict(word: str) -> str:
+    """The kind of cell that shows a verdict or a status."""
+    return _MARKS.get(word, "")
+
+
+def estimates(rows: pd.DataFrame, write: Callable[..., str] = numbers.number) -> list[Cell]:
+    """Each `value` above its interval."""
+    return [
+        Cell(write(value), "number", numbers.interval(low, high, write))
+        for value, low, high in rows[["value", "ci_low", "ci_high"]].to_numpy(float)
+    ]
 
 
 def formatted(table: Table) -> tuple[list[Cell], list[list[Cell]]]:
@@ -35,22 +52,10 @@ def formatted(table: Table) -> tuple[list[Cell], list[list[Cell]]]:
             cells = [Cell(numbers.interval(low, high) or "exact", "number") for low, high in ends]
         else:
             cells = [_cell(str(name), value) for value in values]
-        kind = "number" if any(cell.kind == "number" for cell in cells) else ""
-        headings.append(Cell(table.headers.get(str(name)) or _heading(str(name)), kind))
-        columns.append([Cell(cell.text, cell.kind or kind) for cell in cells])
+        kind = "number" if any("number" in cell.kind for cell in cells) else ""
+        headings.append(Cell(table.headers.get(str(name)) or labels.column(str(name)), kind))
+        columns.append([replace(cell, kind=cell.kind or kind) for cell in cells])
     return headings, [list(row) for row in zip(*columns, strict=True)]
-
-
-def _heading(column: str) -> str:
-    if column in _HEADINGS or column in NAMES:
-        return (_HEADINGS | NAMES)[column]
-    if column in METRICS:
-        return labels.metric(column)
-    if "." in column or column in ("b_min", "b_max"):
-        return column
-    stem, _, suffix = column.rpartition("_")
-    words, unit = (stem, _UNITS[suffix]) if stem and suffix in _UNITS else (column, "")
-    return labels.with_unit(words[:1].upper() + words[1:].replace("_", " "), unit)
 
 
 def _cell(column: str, value: Any) -> Cell:
@@ -63,12 +68,10 @@ def _cell(column: str, value: Any) -> Cell:
     if isinstance(value, Integral):
         return Cell(f"{int(value):,}".replace("-", "−"), "number")
     if isinstance(value, Real):
-        return Cell(numbers.number(float(value)), "number")
+        return Cell(numbers.number(float(value), keep_nines=column not in _NO_NINES), "number")
     text = str(value)
     if column == "architecture":
         return Cell(NAMES.get(text, text))
     if column == "class":
         text = labels.traffic_class(text)
-    return Cell(
-        labels.shortened(text, _LONGEST), _MARKS.get(text, "") if column in ("verdict", "status") else ""
-    )
+    return Cell(labels.shortened(text, _LONGEST), verdict(text) if column in ("verdict", "status") else "")

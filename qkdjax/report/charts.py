@@ -33,7 +33,7 @@ def interval_bars(
     low: ArrayLike | None = None,
     high: ArrayLike | None = None,
     *,
-    colour: Any = style.SERIES[0],
+    colour: Any = style.BAR,
     base: float = 0.0,
 ) -> None:
     """A tornado: horizontal bars from `base`, the first on top, with whiskers from `low` to `high`.
@@ -55,7 +55,7 @@ def interval_bars(
             axes.plot(np.full(beyond.sum(), edge), rows[beyond], arrow, color=style.INK, ms=3, clip_on=False)
     axes.axvline(base, color=style.INK, linewidth=0.6)
     axes.set_xlim(left, right)
-    axes.xaxis.set_major_locator(ticker.MaxNLocator(5, steps=[1, 2, 5, 10]))
+    axes.xaxis.set_major_locator(ticker.MaxNLocator(5, steps=[1, 2, 2.5, 5, 10]))
     scales.plain(axes.xaxis)
     name_rows(axes, names)
 

@@ -5,8 +5,11 @@ import unicodedata
 
 from matplotlib import font_manager
 
+from qkdjax import config
+from qkdjax.analysis.wording import NAMES
 from qkdjax.economics.metrics import METRICS
 from qkdjax.report import style
+from qkdjax.study import Config
 
 _CLASSES = {name: name.upper() for name in ("goose", "sv", "pmu", "scada", "m1", "m2", "m3", "m4", "m5")}
 _METRICS = {
@@ -70,7 +73,15 @@ _PARAMETERS = {
     "finance.replacement": "Replacement cost",
     "finance.salvage": "Salvage share",
     "finance.spares": "Spares rate",
+    "finance.link_kw": "Power for a link",
+    "finance.site_kw": "Power for a site",
+    "finance.energy_growth": "Energy price growth",
+    "finance.lease_growth": "Lease price growth",
     "risk.threat": "Threat level",
+    "risk.quantum_median_years": "Years to a quantum computer",
+    "risk.quantum_shape": "Threat timeline shape",
+    "risk.pqc_share": "Threat share that breaks PQC",
+    "risk.qkd_hazard": "QKD compromise hazard",
 }
 _CLASS_FIELDS = {
     "rate_hz": "message rate λ",
@@ -81,6 +92,8 @@ _CLASS_FIELDS = {
     "delay_bound_ms": "delay bound",
     "queue_ms": "queueing delay",
 }
+_UNITS = {"bps": "bit/s", "km": "km", "db": "dB", "bits": "bit", "ms": "ms", "hz": "1/s", "s": "s", "h": "h"}
+_HEADINGS = {"ci_low": "95% interval", "node": "Site", "fallback": "Time below b_min", "unserved": "Unserved"}
 
 
 def literal(name: object, most: int = 28) -> str:
@@ -135,3 +148,21 @@ def metric(name: str, of_class: object = "all", *, unit: bool = True) -> str:
 
 def is_availability(name: object) -> bool:
     return name in ("availability", "min_availability")
+
+
+def column(name: str) -> str:
+    """A table's column as a heading: `rate_bps` as `Rate (bit/s)`."""
+    if name in _HEADINGS or name in NAMES:
+        return (_HEADINGS | NAMES)[name]
+    if name in METRICS:
+        return metric(name)
+    if "." in name or name in ("b_min", "b_max"):
+        return name
+    stem, _, suffix = name.rpartition("_")
+    words, unit = (stem, _UNITS[suffix]) if stem and suffix in _UNITS else (name, "")
+    return with_unit(words[:1].upper() + words[1:].replace("_", " "), unit)
+
+
+def unit_of(key: str) -> str:
+    """The unit of a key of the default study, or else none."""
+    return next((declared.unit for name, _, declared in config.entries(Config()) if name == key), "")

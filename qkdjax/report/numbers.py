@@ -1,25 +1,25 @@
 """Numbers written for reading. The CSV files keep the full precision."""
 
 import math
+from collections.abc import Callable
 
-from qkdjax.analysis import wording
 
 MISSING = "–"
 _SUPERSCRIPTS = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
 
 
-def number(value: float, digits: int = 3) -> str:
-    """`digits` significant digits, or all whole ones below a million. Just below 1, the nines are kept."""
+def number(value: float, digits: int = 3, *, keep_nines: bool = True) -> str:
+    """`digits` significant digits, or all whole ones below a million; just below 1, those of 1 − value."""
     if math.isnan(value):
         return MISSING
     if value < 0:
-        return "−" + number(-value, digits)
+        return "−" + number(-value, digits, keep_nines=False)
     if math.isinf(value):
         return "∞"
-    if 0.99 < value < 1 - 1e-12:
-        return wording.availability(value).rstrip("0").rstrip(".")
+    if keep_nines and 0.99 < value < 1 - 1e-12:
+        return nines(round(value, min(digits - 1 - math.floor(math.log10(1 - value)), 12)))
     rounded = float(f"{value:.{digits}g}")
-    if rounded >= 1e15 or 0 < rounded < 1e-3:
+    if rounded >= 1e15 or 0 < rounded < 1e-4:
         return scientific(value, digits)
     for size, word in ((1e12, "trillion"), (1e9, "billion"), (1e6, "million")):
         if rounded >= size:
@@ -56,7 +56,11 @@ def nines(value: float, _position: object = None) -> str:
     return f"{value:.13f}".rstrip("0").rstrip(".")
 
 
-def interval(low: float, high: float) -> str:
+def percent(share: float, digits: int = 3) -> str:
+    return number(100 * share, digits, keep_nines=False) + "%" * math.isfinite(share)
+
+
+def interval(low: float, high: float, write: Callable[[float, int], str] = number) -> str:
     """With just enough digits to tell the ends apart. Empty if they are the same."""
     if math.isnan(low) or math.isnan(high):
         return MISSING
@@ -65,7 +69,15 @@ def interval(low: float, high: float) -> str:
     if math.isinf(low) and math.isinf(high):
         return "unbounded"
     for digits in range(3, 7):
-        ends = number(low, digits), number(high, digits)
+        ends = write(low, digits), write(high, digits)
         if ends[0] != ends[1]:
             return " to ".join(ends)
-    return f"±{number((high - low) / 2, 1)}"
+    return f"±{write((high - low) / 2, 1)}"
+
+
+def quantity(value: float, unit: object) -> str:
+    """0.22 dB/km, or $150,000. A unit that is missing, as NaN after CSV, is left out."""
+    unit = unit if isinstance(unit, str) and unit != "share" else ""
+    if unit.startswith("$"):
+        return f"{'−' * int(value < 0)}${number(abs(value), 4)}{unit[1:]}"
+    return f"{number(value, 4)} {unit.removeprefix('1')}".strip()

@@ -64,9 +64,9 @@ def _rendered(figure: Figure) -> dict[str, bytes]:
                 scales.plain(axis, axis.get_scale())
             if isinstance(axis.get_minor_formatter(), ticker.LogFormatter):
                 axis.set_minor_formatter(ticker.NullFormatter())
+    style.settle(figure)
     png, pdf = io.BytesIO(), io.BytesIO()
     figure.savefig(png, format="png")
-    figure.set_layout_engine(None)  # the PDF keeps the PNG's layout, which halves its cost
     figure.savefig(pdf, format="pdf", metadata={"CreationDate": None})
     return {"png": png.getvalue(), "pdf": pdf.getvalue()}
 

@@ -89,6 +89,9 @@ def plain(axis: Axis, scale: str = "linear") -> None:
         if high < 30 * low:
             axis.set_major_locator(ticker.LogLocator(subs=(1, 2, 5)))
         axis.set_minor_formatter(ticker.NullFormatter())
+        if low < 1e-3 and high < 10:  # one notation all along the axis
+            axis.set_major_formatter(lambda value, _: "1" if value == 1 else numbers.scientific(value))
+            return
     axis.set_major_formatter(numbers.tick)
 
 

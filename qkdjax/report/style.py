@@ -26,6 +26,8 @@ COLOURS = {"pqc": "#E69F00", "qkd": "#0072B2", "hybrid": "#009E73"}
 MARKERS = {"pqc": "s", "qkd": "^", "hybrid": "o"}  # for print in grey
 SERIES = ("#332288", "#CC79A7", "#56B4E9", "#D55E00", "#999933", "#882255", "#777777", "#DDCC77")
 INK, MUTED, FAINT, ALERT = "#222222", "#666666", "#DDDDDD", "#D55E00"
+STRIPE = "#F4F4F4"  # behind every other row
+BAR = "#9D96CC"  # light enough for a whisker to show on it
 
 # Tried, if installed, for letters that DejaVu Sans lacks.
 _FALLBACK_FONTS = ("Droid Sans Fallback", "WenQuanYi Zen Hei", "Microsoft YaHei", "Arial Unicode MS")
@@ -86,6 +88,13 @@ def figure(
     """A figure that lays itself out, and its axes. `options` go to `Figure.subplots`."""
     made = Figure(figsize=(width, height), layout="constrained")
     return made, made.subplots(rows, columns, **options)
+
+
+def settle(figure: Figure) -> None:
+    """Lay the figure out once and for all. Otherwise each file saved would do it again."""
+    if (engine := figure.get_layout_engine()) is not None:
+        engine.execute(figure)
+        figure.set_layout_engine(None)
 
 
 def architecture_legend(

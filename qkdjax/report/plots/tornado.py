@@ -1,0 +1,48 @@
+"""The levers of one architecture, ranked by elasticity."""
+
+import numpy as np
+import pandas as pd
+from matplotlib.figure import Figure
+from matplotlib.patches import Patch
+
+from qkdjax.analysis.wording import NAMES
+from qkdjax.report import charts, labels, style
+
+HEADLINES = {"min_availability": "worst unavailability", "lcosec": "LCoSec"}
+_BARS = 12
+_ASSUMED = "#C4C4C4"
+
+
+def ranked(levers: pd.DataFrame, architecture: str, metric: str) -> pd.DataFrame:
+    own = levers[(levers["architecture"] == architecture) & (levers["metric"] == metric)]
+    if metric == "lcosec":  # these define the unit of SecVal, and would crowd out the real levers
+        own = own.loc[[not key.endswith((".weight", ".quantity")) for key in own["parameter"]]]
+    return own.iloc[np.argsort(-np.abs(own["elasticity"].to_numpy(float)).round(9), kind="stable")]
+
+
+def tornado(levers: pd.DataFrame, architecture: str = "hybrid") -> Figure:
+    tops = {metric: ranked(levers, architecture, metric).head(_BARS) for metric in HEADLINES}
+    rows = max(len(top) for top in tops.values())
+    figure, panels = style.figure(1, 2, height=0.25 + charts.rows_height(rows))
+    colour = style.COLOURS[architecture]
+    for axes, (metric, top) in zip(panels, tops.items(), strict=True):
+        axes.set_title(f"{NAMES[architecture]}'s {HEADLINES[metric]}")
+        if top.empty:
+            charts.note(axes, "No parameter moves it")
+            continue
+        charts.interval_bars(
+            axes,
+            [labels.parameter(key) for key in top["parameter"]],
+            top["elasticity"],
+            top["elasticity_low"],
+            top["elasticity_high"],
+            colour=[colour if design else _ASSUMED for design in top["design"]],
+        )
+        axes.set_ylim(rows - 0.4, -0.6)
+        axes.set_xlabel("Elasticity (% for a 1% rise)")
+    kinds = [
+        Patch(color=colour, label="Can be chosen or negotiated"),
+        Patch(color=_ASSUMED, label="Must be assumed"),
+    ]
+    style.architecture_legend(figure, (), kinds)
+    return figure

@@ -1,0 +1,39 @@
+"""One site's key rates and buffers through an event."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import pandas as pd
+from matplotlib.figure import Figure
+
+from qkdjax.analysis.wording import NAMES
+from qkdjax.report import numbers, scales, style
+
+
+def buffer_trace(trace: pd.DataFrame, where: Mapping[str, Any]) -> Figure:
+    figure, (rates, levels) = style.figure(2, height=3.4, sharex=True, height_ratios=(2, 3))
+    hours = trace["time_h"] - trace["time_h"].iloc[0]
+    time, unit = (hours, "h") if hours.iloc[-1] > 2 else (hours * 60, "min")
+
+    # A row's rates hold over the time that leads up to it.
+    supply, demand = trace["supply_bps"] / 1e3, trace["demand_bps"] / 1e3
+    rates.step(time, supply, color=style.SERIES[0], label="Supply")
+    rates.step(time, demand, color=style.ALERT, linestyle="--", label="Mean demand")
+    rates.set_ylabel("Key rate (kbit/s)")
+    rates.update_datalim([(0, 0)])
+
+    for name, dashes in (("qkd", "-"), ("hybrid", (0, (4, 1.2)))):
+        level = trace[f"{name}_bits"] / 1e6
+        levels.plot(time, level, color=style.COLOURS[name], linestyle=dashes, label=NAMES[name])
+    reserve = f"b_min, {numbers.number(where['b_min'] / 1e6)} Mbit"
+    levels.axhline(where["b_min"] / 1e6, color=style.MUTED, linestyle=":", linewidth=0.9, label=reserve)
+    levels.update_datalim([(0, 0), (0, where["b_max"] / 1e6)])
+    levels.set_ylabel("Key in the buffer (Mbit)")
+    levels.set_xlabel(f"Time from hour {trace['time_h'].iloc[0]:,.1f} of the run ({unit})")
+    for axes in (rates, levels):
+        axes.margins(x=0)
+        axes.grid(axis="y")
+        axes.legend(loc="upper left", bbox_to_anchor=(1, 1))
+        scales.plain(axes.yaxis)
+    figure.align_ylabels()
+    return figure
