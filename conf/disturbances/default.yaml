@@ -1,0 +1,2 @@
+# Random outages, maintenance, loss steps and cuts.
+name: default

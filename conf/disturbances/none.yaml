@@ -1,0 +1,2 @@
+# Only what disturbances.file and disturbances.rate_log replay.
+name: none

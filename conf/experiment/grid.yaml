@@ -1,0 +1,7 @@
+# @package _global_
+defaults:
+  - override /solver: event
+
+experiment: grid
+run:
+  seeds: 64

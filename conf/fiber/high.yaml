@@ -1,0 +1,2 @@
+# The high attenuation band.
+name: high

@@ -1,0 +1,2 @@
+# The low attenuation band.
+name: low

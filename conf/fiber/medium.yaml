@@ -1,0 +1,2 @@
+# The medium attenuation band.
+name: medium

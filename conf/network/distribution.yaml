@@ -1,0 +1,2 @@
+# IEEE 123-node feeder: a tiered tree.
+name: distribution

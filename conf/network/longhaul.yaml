@@ -1,0 +1,2 @@
+# IEEE 39-bus: two areas and an intertie.
+name: longhaul

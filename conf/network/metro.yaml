@@ -1,0 +1,2 @@
+# IEEE 118-bus: a ring with chords.
+name: metro

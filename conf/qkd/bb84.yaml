@@ -1,0 +1,2 @@
+# The BB84 rate formula.
+name: bb84

@@ -1,0 +1,2 @@
+# Continuous-variable QKD, fitted to measured rates.
+name: cv

@@ -1,0 +1,2 @@
+# Discrete-variable QKD, fitted to measured rates.
+name: dv

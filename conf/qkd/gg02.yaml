@@ -1,0 +1,2 @@
+# The GG02 rate formula.
+name: gg02

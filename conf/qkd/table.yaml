@@ -1,0 +1,2 @@
+# A loss-rate table, named by qkd.file.
+name: table

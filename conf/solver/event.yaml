@@ -1,0 +1,2 @@
+# The exact piecewise-linear buffer under mean demand.
+name: event

@@ -1,0 +1,2 @@
+# The paper's recursion at 1 s steps.
+name: step

@@ -1,0 +1,177 @@
+"""From arguments to a job. Later layers win: declarations, Hydra's groups, a design, the command line."""
+
+import dataclasses
+import re
+import warnings
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+from hydra.core.hydra_config import HydraConfig
+from hydra.errors import HydraException, MissingConfigException
+from hydra.types import RunMode
+from omegaconf import DictConfig, OmegaConf
+from omegaconf.errors import OmegaConfBaseException
+
+from qkdjax.analysis.experiments import EXPERIMENTS, experiment
+from qkdjax.cli import inputs
+from qkdjax.cli.interpolate import resolve
+from qkdjax.cli.job import Job
+from qkdjax.cli.layers import VARIANTS, Layers
+from qkdjax.cli.overrides import Change
+from qkdjax.cli.source import config_loader, sources
+from qkdjax.cli.yamlfile import read_yaml
+from qkdjax.errors import InputError, suggest
+
+_EXTRAS = {"joblib": "joblib", "submitit_slurm": "slurm", "submitit_local": "slurm"}
+
+
+@dataclasses.dataclass
+class Composed:
+    job: Job
+    layers: Layers
+    hydra: dict[str, Any]
+
+    def folder(self, key: str, number: int = 0) -> str:
+        """One of Hydra's output folders: `run.dir`, `sweep.dir` or `sweep.subdir`."""
+        group, name = key.split(".")
+        if (given := self.hydra[group][name]) == "${hydra.job.num}":
+            return str(number)
+        if given in (None, "", "???"):
+            raise InputError(f"hydra.{key}: the path is empty. Name a folder.")
+        job = self.hydra["job"] | {"num": number, "id": number}
+        hydra = {"hydra": self.hydra | {"job": job}, "experiment": self.job.experiment}
+        return str(resolve(given, lambda: self.layers.with_defaults() | hydra, f"hydra.{key}"))
+
+
+class Composer:
+    def __init__(self, config_dir: str | None = None, config_name: str = "config") -> None:
+        self.loader, self._primary = config_loader(config_dir), config_name
+        self._composed: dict[tuple[str, ...], dict[str, Any]] = {}
+        self._notes: list[str] = []
+
+    @property
+    def notes(self) -> list[str]:
+        """What was assumed about the YAML files."""
+        found = [note for source in sources(self.loader) for note in source.notes]
+        return list(dict.fromkeys(found + self._notes))
+
+    def hydra(self, changes: Sequence[Change]) -> dict[str, Any]:
+        """Hydra's own settings."""
+        return self._from_files(changes)["hydra"]
+
+    def compose(self, changes: Sequence[Change], base: Mapping[str, Any] | None = None) -> Composed:
+        """`base` holds the keys of an earlier run, which stand in for a design."""
+        files = dict(self._from_files(changes))
+        hydra = files.pop("hydra")
+        chosen = hydra["runtime"]["choices"].get("experiment")
+        name = files.pop("experiment", chosen if chosen in EXPERIMENTS else "sensitivity")
+        if not isinstance(name, str) or name not in EXPERIMENTS:
+            raise InputError(
+                f"experiment: unknown experiment {name!r:.60}. {suggest(str(name), EXPERIMENTS)}"
+            )
+        options = experiment(name)[1]
+        layers = Layers({name: options()} if options else {})
+        design = files.pop("design", None)
+        layers.lay(files)
+        layers.lay({key: each for key, each in (base or {}).items() if key == name or key not in EXPERIMENTS})
+        for change in changes:
+            design = (None if change.sign == "~" else change.value) if change.key == "design" else design
+        if design is not None:
+            layers.lay(self._design(design))
+        for change in changes:
+            if change.key in VARIANTS and self._is_group(change) and change.sign != "~":
+                # Hydra lets an experiment's file beat a group chosen on the command line; here it does not.
+                layers.lay(self._group(change))
+        own = [each for each in changes if not self._is_group(each) and not _is_hydras(each)]
+        for change in own:
+            if change.key != "design":
+                layers.apply(change)
+        for other in layers.tree.keys() & EXPERIMENTS.keys() - ({name} if options else set()):
+            raise InputError(
+                f"{other}: this experiment has no keys of its own. Remove them."
+                if other == name
+                else f"{other}: these keys belong to another experiment than {name}. Add +experiment={other}."
+            )
+        tree = dict(resolve(layers.tree, lambda: layers.with_defaults() | {"hydra": hydra}))
+        given = tree.pop(name, {})
+        job = inputs.absolute(Job(name, tree, given))
+        named = sorted(f"{each.sign}{each.key}={each.value}" for each in changes if not _is_hydras(each))
+        return Composed(job, layers, hydra | {"job": hydra["job"] | {"override_dirname": ",".join(named)}})
+
+    def load(self, lines: Sequence[str], primary: str | None) -> DictConfig:
+        """Hydra's composition, with its errors in one line."""
+        try:
+            with warnings.catch_warnings():
+                warnings.simplefilter("ignore")  # advice about `_self_`, which changes nothing
+                return self.loader.load_configuration(primary, list(lines), RunMode.RUN)
+        except InputError:
+            raise
+        except MissingConfigException as error:
+            raise InputError(self._missing(error)) from None
+        except RecursionError:
+            raise InputError("--config-dir: the configs include one another, or nest too deeply.") from None
+        except (HydraException, OmegaConfBaseException, ValueError, AssertionError, OSError) as error:
+            if found := re.search(r"To append to your default list use \+([^=]+)=", str(error)):
+                added = ["+" * line.startswith(f"{found[1]}=") + line for line in lines]
+                if added != list(lines):
+                    return self.load(added, primary)
+            said = " ".join((str(error) or str(error.__cause__)).split("\n    full_key")[0].split())
+            raise InputError(f"The config cannot be composed: {said:.400}") from None
+
+    def _is_group(self, change: Change) -> bool:
+        group = change.key.partition("@")[0]
+        # With `--config-dir .`, any folder would look like a group.
+        is_group = self.loader.repository.group_exists(group) and bool(self.loader.get_group_options(group))
+        return is_group and not isinstance(change.value, dict) and group != "design"
+
+    def _from_files(self, changes: Sequence[Change]) -> dict[str, Any]:
+        groups = {}
+        for change in sorted(filter(self._is_group, changes), key=lambda each: each.key != "experiment"):
+            if change.sign != "~" and not (isinstance(change.value, str) and change.value):
+                options = self.loader.get_group_options(change.key)
+                raise InputError(f"{change.key}: name one option. {suggest('', options)}")
+            sign = (
+                "~"
+                if change.sign == "~"
+                else "+" * (change.key == "experiment" and self._primary == "config")
+            )
+            groups[change.key] = dataclasses.replace(change, sign=sign)
+        settings = [each for each in changes if _is_hydras(each) and not self._is_group(each)]
+        lines = tuple(change.line() for change in (*groups.values(), *settings))
+        if lines not in self._composed:
+            composed = self.load(lines, self._primary)
+            HydraConfig.instance().set_config(composed)
+            self._composed[lines] = OmegaConf.to_container(composed)  # type: ignore[assignment]
+        return self._composed[lines]
+
+    def _group(self, change: Change) -> dict[str, Any]:
+        """What one option of a group sets by itself."""
+        if change.value in VARIANTS[change.key].metadata["options"]:
+            return {change.key: change.value}
+        alone: Any = OmegaConf.to_container(self.load([Change(change.key, change.value, "+").line()], None))
+        return {key: value for key, value in alone.items() if key != "hydra"}
+
+    def _design(self, path: Any) -> dict[str, Any]:
+        if not isinstance(path, str) or not path:
+            raise InputError("design: name a YAML file of study keys, such as the optimiser's design.yaml.")
+        content, _ = read_yaml(path, "design", self._notes)
+        for key in content.keys() & {"defaults", "experiment", "hydra", "design"}:
+            raise InputError(
+                f"design: {path} sets {key}, which is no study key. Remove it, or use --config-dir."
+            )
+        return content
+
+    def _missing(self, error: MissingConfigException) -> str:
+        group, _, option = str(error.missing_cfg_file).rpartition("/")
+        if group == "hydra/launcher" and option in _EXTRAS:
+            return f"hydra/launcher: {option} is not installed. Run: pip install 'qkdjax[{_EXTRAS[option]}]'"
+        options = self.loader.get_group_options(group)
+        if not group or not options:
+            return (
+                f"--config-dir: there is no config {error.missing_cfg_file}.yaml. Check its name and folder."
+            )
+        return f"{group}: unknown option {option!r}. {suggest(option, options)}"
+
+
+def _is_hydras(change: Change) -> bool:
+    return re.match(r"hydra($|[./])", change.key) is not None

@@ -1,0 +1,60 @@
+"""Resolve `${...}` with OmegaConf, within a bound on the work."""
+
+import sys
+from collections.abc import Callable
+from typing import Any
+
+from omegaconf import OmegaConf
+from omegaconf.errors import OmegaConfBaseException
+
+from qkdjax.errors import InputError
+
+# Keys that each repeat the last one twice grow without bound, and OmegaConf sets no limit of its own.
+_MOST_CALLS = 3_000_000
+
+
+class _TooLong(BaseException):
+    """Not an `Exception`, which OmegaConf would catch."""
+
+
+def resolve(value: Any, context: Callable[[], dict[str, Any]], key: str = "") -> Any:
+    """`value`, which stands at `key` of the config that `context` gives, with its interpolations resolved."""
+    if "${" not in repr(value):
+        return value
+    calls, current = 0, key
+
+    def count(*_: Any) -> None:
+        nonlocal calls
+        if (calls := calls + 1) > _MOST_CALLS:
+            raise _TooLong
+
+    def walk(plain: Any, parent: Any, name: Any, key: str) -> Any:
+        nonlocal current
+        if "${" not in repr(plain):
+            return plain
+        current, node = key, parent[name]
+        if isinstance(plain, dict):
+            return {each: walk(plain[each], node, each, f"{key}.{each}".lstrip(".")) for each in plain}
+        if isinstance(plain, list):
+            return [walk(each, node, index, key) for index, each in enumerate(plain)]
+        return OmegaConf.to_container(node, resolve=True) if OmegaConf.is_config(node) else node
+
+    profiler = sys.getprofile()
+    try:
+        parent: Any = {"": OmegaConf.create(context())}
+        *path, name = ["", *key.split(".")] if key else [""]
+        for step in path:
+            parent = parent[step]
+        sys.setprofile(count)
+        return walk(value, parent, name, key)
+    except (_TooLong, RecursionError):
+        raise InputError(
+            f"{current}: its ${{...}} references never end, or grow too large. Use fewer."
+        ) from None
+    except OmegaConfBaseException as error:
+        said = str(error).splitlines()[0].rstrip(".")
+        raise InputError(
+            f"{current or error.full_key}: {said:.200}. Correct the ${{...}} reference."
+        ) from None
+    finally:
+        sys.setprofile(profiler if callable(profiler) else None)

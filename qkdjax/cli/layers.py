@@ -1,0 +1,136 @@
+"""Lay YAML, a design and the command line over one another, as the declared keys allow.
+
+Hydra's own merge knows no declarations: it wants `+` before some keys, and merges a new `grid.axes` into
+the old one. Nothing is checked here; `config.update` does that.
+"""
+
+import copy
+import dataclasses
+from collections.abc import Mapping
+from typing import Any
+
+from qkdjax import config
+from qkdjax.cli.overrides import Change
+from qkdjax.declare import Section
+from qkdjax.errors import InputError, suggest
+from qkdjax.study import Config
+
+VARIANTS = {field.name: field for field in dataclasses.fields(Config) if "options" in field.metadata}
+
+
+class Layers:
+    """`tree` holds, nested, the keys that were set. `options` is the experiment's section by its name."""
+
+    def __init__(self, options: Mapping[str, Section]) -> None:
+        self.tree: dict[str, Any] = {}
+        self._sections = _members(Config()) | dict(options)
+        self._options = options
+
+    def lay(self, mapping: Mapping[str, Any]) -> None:
+        for key, value in mapping.items():
+            _assign(self.tree, self._sections, Change(str(key), value), str(key))
+
+    def apply(self, change: Change) -> None:
+        _assign(self.tree, self._sections, change, change.key)
+
+    def with_defaults(self) -> dict[str, Any]:
+        """Every key, for interpolations to refer to."""
+        chosen = {}
+        for name, field in VARIANTS.items():
+            given = self.tree.get(name)
+            if option := field.metadata["options"].get(
+                str(given.get("name")) if isinstance(given, dict) else ""
+            ):
+                chosen[name] = option()
+        defaults = config.to_mapping(Config(**chosen))
+        return _merged(
+            defaults | {name: config.to_mapping(each) for name, each in self._options.items()}, self.tree
+        )
+
+
+@dataclasses.dataclass
+class _Collection:
+    item: Section
+    built_in: set[str]
+
+
+def _members(section: Section) -> dict[str, Any]:
+    """A section's keys: a section, a collection, or else a declaration."""
+    members: dict[str, Any] = {}
+    for field in dataclasses.fields(section):
+        value = getattr(section, field.name)
+        if "item" in field.metadata:
+            members[field.name] = _Collection(field.metadata["item"](), set(value))
+        elif isinstance(value, Section) or "declaration" in field.metadata:
+            members[field.name] = field.metadata.get("declaration", value)
+    return members
+
+
+def _assign(tree: dict[str, Any], known: dict[str, Any] | _Collection, change: Change, key: str) -> None:
+    """Make `change`, of which `key` is left, in the part of the tree that `known` describes."""
+    name, _, rest = key.partition(".")
+    member = known.item if isinstance(known, _Collection) else known.get(name)
+    value, removing = change.value, change.sign == "~"
+    if isinstance(known, _Collection) and not rest and (removing or value is None):
+        if tree.pop(name, None) is None or name in known.built_in:
+            tree[name] = None
+    elif removing and not rest:
+        if member is None and name not in tree:
+            raise InputError(f"~{change.key}: there is no such key to remove. {suggest(name, known)}")  # type: ignore[arg-type]
+        tree.pop(name, None)
+    elif isinstance(member, Section | _Collection):
+        if name in VARIANTS and key == change.key and not rest:
+            value = _choose(tree, name, value)
+        if not rest and not isinstance(value, Mapping):
+            raise InputError(
+                f"{change.key}: this is a group of keys. Set one of them, as {change.key}.<key>=<value>."
+            )
+        if not isinstance(tree.get(name), dict):
+            tree[name] = {}
+        inner = member if isinstance(member, _Collection) else _members(member)
+        if rest:
+            _assign(tree[name], inner, change, rest)
+        for each in () if rest else value:
+            _assign(tree[name], inner, Change(f"{change.key}.{each}", value[each], change.sign), str(each))
+    elif rest:
+        tree[name] = _with_entry(tree.get(name), member, rest, change)
+    else:
+        tree[name] = _merged(tree.get(name), value) if change.sign == "+" else copy.deepcopy(value)
+
+
+def _choose(tree: dict[str, Any], group: str, value: Any) -> Any:
+    """Another option of a group drops the keys that were set for the last one."""
+    value = {"name": value} if isinstance(value, str) else value
+    earlier = tree.get(group, {}).get("name")
+    if isinstance(value, Mapping) and earlier is not None and value.get("name", earlier) != earlier:
+        del tree[group]
+    return value
+
+
+def _with_entry(current: Any, declaration: Any, entry: str, change: Change) -> dict[str, Any]:
+    """A mapping-valued key, such as `grid.axes` or a buffer's size by site, with one entry changed."""
+    if isinstance(current, list):
+        raise InputError(f"{change.key}: a list is set whole. Give all of it, as [a,b].")
+    if not isinstance(current, dict):
+        current = (
+            {"default": current} if current is not None and getattr(declaration, "per_site", False) else {}
+        )
+    for name, each in current.items():
+        if isinstance(each, dict) and entry.startswith(f"{name}."):
+            inner = _with_entry(each, None, entry.removeprefix(f"{name}."), change)
+            return (
+                current | {name: inner}
+                if inner
+                else {other: current[other] for other in current if other != name}
+            )
+    if change.sign != "~":
+        return current | {entry: copy.deepcopy(change.value)}
+    if entry not in current:
+        raise InputError(f"~{change.key}: there is no such entry to remove. Leave this argument out.")
+    return {name: each for name, each in current.items() if name != entry}
+
+
+def _merged(under: Any, over: Any) -> Any:
+    if not isinstance(under, dict) or not isinstance(over, dict):
+        return copy.deepcopy(over)
+    return under | {name: _merged(under.get(name), each) for name, each in over.items()}

@@ -1,0 +1,64 @@
+"""JAX's devices and compilation cache. Nothing else in the package changes a JAX setting."""
+
+import contextlib
+import math
+import os
+import platform
+import sys
+import warnings
+from pathlib import Path
+from typing import Any
+
+import jax
+
+
+def configure(jobs: int = 1) -> None:
+    """Set JAX up for a process that shares this machine's cores with `jobs - 1` others."""
+    flagged = "xla_force_host_platform_device_count" in os.environ.get("XLA_FLAGS", "")
+    if not flagged and jax.config.values["jax_num_cpu_devices"] < 0:
+        # This only splits the CPU, which is not used where JAX finds an accelerator.
+        with contextlib.suppress(RuntimeError):  # JAX has started, so its devices are fixed
+            jax.config.update("jax_num_cpu_devices", max(1, usable_cores() // jobs))
+    # A cache that is full, read-only or damaged only costs time.
+    warnings.filterwarnings("ignore", "Error (reading|writing) persistent compilation cache")
+    if not jax.config.values["jax_enable_compilation_cache"]:
+        return
+    try:
+        given = jax.config.values["jax_compilation_cache_dir"]
+        cache = str(cache_folder()) if given is None else given
+        if cache and "://" not in cache:
+            Path(cache).mkdir(parents=True, exist_ok=True)
+    except (OSError, RuntimeError):
+        jax.config.update("jax_enable_compilation_cache", False)
+        return
+    jax.config.update("jax_compilation_cache_dir", cache)
+    if "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS" not in os.environ:
+        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+
+
+def cache_folder() -> Path:
+    if given := os.environ.get("XDG_CACHE_HOME") or os.environ.get("LOCALAPPDATA"):
+        return Path(given, "qkdjax", "jax")
+    return Path.home() / ("Library/Caches" if sys.platform == "darwin" else ".cache") / "qkdjax" / "jax"
+
+
+def usable_cores() -> int:
+    """The cores that a scheduler or a container leaves to this process."""
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    with contextlib.suppress(OSError, ValueError):
+        quota, period = Path("/sys/fs/cgroup/cpu.max").read_text().split()
+        cores = min(cores, math.ceil(int(quota) / int(period)))
+    with contextlib.suppress(KeyError, ValueError):
+        cores = min(cores, int(os.environ["SLURM_CPUS_PER_TASK"]))
+    return max(cores, 1)
+
+
+def device() -> dict[str, Any]:
+    devices = jax.local_devices()
+    return {
+        "platform": devices[0].platform,
+        "kind": devices[0].device_kind,
+        "count": len(devices),
+        "float64": bool(jax.config.values["jax_enable_x64"]),
+        "system": f"{platform.system()} {platform.machine()}",
+    }

@@ -1,0 +1,75 @@
+"""The command line: read the arguments, start the command, and word whatever goes wrong."""
+
+import argparse
+import os
+import signal
+import sys
+import threading
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from importlib import metadata
+from typing import NoReturn
+
+from qkdjax.cli import usage
+from qkdjax.errors import InputError
+
+FAILED, BAD_INPUT, INTERRUPTED = 1, 2, 130
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        raise InputError(f"{message}. See --help.")
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run one command, and return its exit status."""
+    for stream in (sys.stdout, sys.stderr):
+        if hasattr(stream, "reconfigure"):
+            stream.reconfigure(errors="replace")  # α and δ must not crash a console that lacks them
+    try:
+        with _terminate_as_interrupt():
+            return _dispatch(list(sys.argv[1:] if argv is None else argv))
+    except KeyboardInterrupt as interrupt:
+        print(f"Interrupted. {interrupt}".strip(), file=sys.stderr)
+        return INTERRUPTED
+    except Exception as error:
+        if os.environ.get("HYDRA_FULL_ERROR") == "1":
+            raise
+        print(f"Error: {usage.reason(error)}", file=sys.stderr)
+        return BAD_INPUT if isinstance(error, InputError) else FAILED
+
+
+def _dispatch(argv: list[str]) -> int:
+    parser = _Parser(add_help=False, allow_abbrev=False)
+    parser.add_argument("overrides", nargs="*")
+    parser.add_argument("--help", "-h", action="store_true")
+    parser.add_argument("--version", action="store_true")
+    parser.add_argument("--multirun", "-m", action="store_true")
+    parser.add_argument("--config-dir", "-cd")
+    parser.add_argument("--config-name", "-cn", default="config")
+    parser.add_argument("--cfg", "-c", choices=("job", "hydra", "all"))
+    parser.add_argument("--resolve", action="store_true")  # Hydra's flag; `--cfg job` always resolves
+    parser.add_argument("--no-draw", dest="draw", action="store_false")
+    earlier = parser.add_mutually_exclusive_group()
+    for name in ("--resume", "--repeat", "--redraw"):
+        earlier.add_argument(name)
+    arguments = parser.parse_intermixed_args(argv)
+    if arguments.help or arguments.version:
+        print(usage.text() if arguments.help else f"qkdjax {metadata.version('qkdjax')}")
+        return 0
+    from qkdjax.cli import commands  # JAX and Hydra take seconds to import, and help needs neither
+
+    return 0 if commands.run(arguments, argv) else FAILED
+
+
+@contextmanager
+def _terminate_as_interrupt() -> Iterator[None]:
+    """A scheduler or `kill` then leaves a folder that says `interrupted`."""
+    if threading.current_thread() is not threading.main_thread():
+        yield
+        return
+    earlier = signal.signal(signal.SIGTERM, signal.default_int_handler)
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGTERM, earlier)

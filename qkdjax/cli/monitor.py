@@ -1,0 +1,65 @@
+"""Progress bars, and the finished pieces that a resumed run does not compute again."""
+
+import contextlib
+import sys
+import time
+import zipfile
+from collections.abc import Callable, Iterator
+from pathlib import Path
+
+import numpy as np
+from rich.console import Console
+from rich.progress import BarColumn, Progress, TaskID, TaskProgressColumn, TextColumn, TimeElapsedColumn
+
+from qkdjax.report import folder
+from qkdjax.result import Monitor
+
+_LINE_EVERY_S = 15.0  # in a log file, where a bar cannot redraw itself
+
+
+class RunMonitor(Monitor):
+    """`pieces` must belong to one config, one set of input files and one version of the code."""
+
+    def __init__(self, pieces: Path) -> None:
+        self.reused, self._pieces, self._said = 0, pieces, time.monotonic()
+        self._tasks: dict[str, TaskID] = {}
+        self._bars = Progress(
+            TextColumn("{task.description}", markup=False),
+            BarColumn(),
+            TaskProgressColumn(),
+            TimeElapsedColumn(),
+            console=Console(stderr=True),
+            transient=True,
+            redirect_stdout=False,
+        )
+
+    @contextlib.contextmanager
+    def shown(self) -> Iterator[None]:
+        with self._bars if self._bars.console.is_interactive else contextlib.nullcontext():
+            yield
+
+    def progress(self, task: str, done: float, total: float) -> None:
+        if task not in self._tasks:
+            self._tasks[task] = self._bars.add_task(task, total=total)
+        if done < total and self._bars.tasks[self._tasks[task]].finished:
+            self._bars.reset(self._tasks[task])
+        self._bars.update(self._tasks[task], completed=done, total=total)
+        if not self._bars.console.is_interactive and time.monotonic() - self._said > _LINE_EVERY_S:
+            self._said = time.monotonic()
+            with contextlib.suppress(OSError):
+                print(f"{task}: {done / (total or 1):.0%}", file=sys.stderr)
+
+    def piece(self, name: str, compute: Callable[[], dict[str, np.ndarray]]) -> dict[str, np.ndarray]:
+        path = self._pieces / f"{name}.npz"
+        unreadable = contextlib.suppress(OSError, ValueError, EOFError, zipfile.BadZipFile)
+        with unreadable, path.open("rb") as stored, np.load(stored) as archive:
+            arrays = dict(archive)
+            self.reused += 1
+            return arrays
+        arrays = compute()
+        # A full disk should cost the means to resume, not the run.
+        with contextlib.suppress(OSError):
+            self._pieces.mkdir(parents=True, exist_ok=True)
+            with folder.atomic(path) as temporary, temporary.open("wb") as file:
+                np.savez(file, **arrays)  # type: ignore[arg-type]
+        return arrays

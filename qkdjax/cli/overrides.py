@@ -1,0 +1,116 @@
+"""Arguments in Hydra's override grammar, and the jobs that a sweep over them makes."""
+
+import dataclasses
+import itertools
+import math
+import re
+from collections.abc import Sequence
+from typing import Any
+
+from hydra.core.config_loader import ConfigLoader
+from hydra.core.override_parser.overrides_parser import OverridesParser
+from hydra.core.override_parser.types import Override, OverrideType
+from hydra.errors import HydraException
+
+from qkdjax import limits
+from qkdjax.errors import InputError
+
+MOST_JOBS = 10_000
+
+
+@dataclasses.dataclass(frozen=True)
+class Change:
+    """One `key=value`. `sign` is what stood before the key: nothing, `+` or `~`."""
+
+    key: str
+    value: Any
+    sign: str = ""
+
+    def line(self) -> str:
+        """As an argument for Hydra."""
+        return f"~{self.key}" if self.sign == "~" else f"{self.sign}{self.key}={_literal(self.value)}"
+
+
+def parse(lines: Sequence[str], loader: ConfigLoader, *, sweep: bool) -> list[tuple[list[Change], bool]]:
+    """For each argument, the changes that it stands for, and whether it is swept."""
+    parser, parsed = OverridesParser.create(loader), []
+    for line in lines:
+        depths = itertools.accumulate((char in "[{(") - (char in "]})") for char in line)
+        if max(depths, default=0) > limits.NESTING // 4:  # Hydra's parser slows steeply with depth
+            raise InputError(f"{line:.60}: the brackets nest deeper than {limits.NESTING // 4}. Use fewer.")
+        override = _parsed(parser, line)
+        key = _restored(override.get_key_element().lstrip("+~"))
+        sign = {OverrideType.CHANGE: "", OverrideType.DEL: "~"}.get(override.type, "+")
+        if not override.is_sweep_override():
+            parsed.append(([Change(key, _restored(override.value()), sign)], False))
+            continue
+        if not sweep:
+            raise InputError(
+                f"{line:.200}: this is several values. Add -m to sweep them, write a list as [a,b], "
+                "or write decimals with a point."
+            )
+        if not override.is_discrete_sweep() or key.startswith("hydra"):
+            raise InputError(f"{line:.200}: this cannot be swept. List a study key's values, or use range().")
+        try:
+            texts = list(itertools.islice(override.sweep_string_iterator(), MOST_JOBS + 1))
+        except (HydraException, ValueError, ArithmeticError) as error:
+            raise InputError(f"{line:.200}: {error}") from None
+        if not texts:
+            raise InputError(f"{line:.200}: this gives no values. Widen it.")
+        values = [_restored(_parsed(parser, f"value={text}").value()) for text in texts]
+        parsed.append(([Change(key, value, sign) for value in values], True))
+    return parsed
+
+
+def combinations(parsed: list[tuple[list[Change], bool]]) -> list[tuple[Change, ...]]:
+    """The changes of every job, with the last swept key varying fastest."""
+    keys = [changes[0].key for changes, _ in parsed]
+    for changes, swept in parsed:
+        if swept and keys.count(changes[0].key) > 1:
+            raise InputError(f"{changes[0].key}: this key is swept and also set again. Give it once.")
+    if math.prod(len(changes) for changes, _ in parsed) > MOST_JOBS:
+        raise InputError(
+            f"The sweep has more than {MOST_JOBS:,} jobs. Use fewer values, or +experiment=grid for numbers."
+        )
+    return list(itertools.product(*(changes for changes, _ in parsed)))
+
+
+def _parsed(parser: OverridesParser, line: str) -> Override:
+    # Hydra's grammar is ASCII only, and sites and folders are not.
+    plain = re.sub(r"[^\x00-\x7f]", lambda found: f"_Ux{ord(found[0]):x}xU_", line)
+    key, equals, value = plain.partition("=")
+    try:
+        return parser.parse_overrides([plain])[0]
+    except HydraException as error:
+        said = _restored(str(error).strip().splitlines()[0])
+    if not equals:
+        raise InputError(f"{line:.200}: expected key=value, with no space around =. See --help.")
+    if re.search(r"(file|log|dir|design)$", key) and not re.search(r"[,'\"\\]", value):
+        return _parsed(parser, f"{key}='{value}'") if re.fullmatch(r"[+\w.]+", key) else _refuse(line, said)
+    return _refuse(line, said)
+
+
+def _refuse(line: str, said: str) -> Override:
+    raise InputError(
+        f"{line:.200}: cannot be read ({said:.160}). Close brackets, and quote text, as \"key='a (b)'\"."
+    )
+
+
+def _restored(value: Any) -> Any:
+    if isinstance(value, dict):
+        return {_restored(str(name)): _restored(each) for name, each in value.items()}
+    if isinstance(value, list):
+        return [_restored(each) for each in value]
+    if isinstance(value, str):
+        return re.sub(r"_Ux([0-9a-f]{2,5})xU_", lambda found: chr(int(found[1], 16)), value)
+    return value
+
+
+def _literal(value: Any) -> str:
+    if isinstance(value, dict):
+        return "{" + ",".join(f"{name}:{_literal(each)}" for name, each in value.items()) + "}"
+    if isinstance(value, list):
+        return f"[{','.join(map(_literal, value))}]"
+    if isinstance(value, str):
+        return "'" + re.sub(r"(\\*)('|\Z)", lambda at: 2 * at[1] + "\\'" * bool(at[2]), value) + "'"
+    return "null" if value is None else str(value)

@@ -1,0 +1,78 @@
+"""Hydra's access to the built-in configs and to those under `--config-dir`."""
+
+import re
+from pathlib import Path
+from typing import Any
+
+from hydra._internal.config_loader_impl import ConfigLoaderImpl
+from hydra._internal.core_plugins.file_config_source import FileConfigSource
+from hydra._internal.utils import create_config_search_path
+from hydra.core.config_search_path import SearchPathQuery
+from hydra.core.plugins import Plugins
+from hydra.core.utils import JobRuntime, setup_globals
+from hydra.plugins.config_source import ConfigResult
+from hydra.version import setbase
+from omegaconf import OmegaConf
+from omegaconf.errors import OmegaConfBaseException
+
+from qkdjax.cli.usage import CONF
+from qkdjax.cli.yamlfile import read_yaml
+from qkdjax.errors import InputError
+
+KEY = "--config-dir"
+
+
+class CheckedSource(FileConfigSource):
+    """A folder of YAML files, each read by `read_yaml`."""
+
+    def __init__(self, provider: str, path: str) -> None:
+        super().__init__(provider, path)
+        self.notes: list[str] = []
+        self.rival: CheckedSource | None = None  # a later source, whose files this one would hide
+
+    @staticmethod
+    def scheme() -> str:
+        return "qkdjax"
+
+    def find(self, config_path: str) -> Path | None:
+        stem = re.sub(r"\.ya?ml$", "", config_path)
+        paths = (Path(self.path, stem + suffix) for suffix in (".yaml", ".yml"))
+        return next((path for path in paths if path.is_file()), None)
+
+    def is_config(self, config_path: str) -> bool:
+        return self.find(config_path) is not None
+
+    def load_config(self, config_path: str) -> ConfigResult:
+        if self.rival is not None and (hidden := self.rival.find(config_path)):
+            raise InputError(f"{KEY}: {hidden} has the name of a built-in config. Rename it.")
+        path = self.find(config_path) or Path(self.path, config_path)
+        content, package = read_yaml(path, KEY, self.notes)
+        if package is None and config_path.startswith("experiment/"):
+            package = "_global_"  # the only package that makes sense, and easily forgotten
+        try:
+            node: Any = OmegaConf.create(content)
+        except OmegaConfBaseException as error:
+            said = str(error).splitlines()[0]
+            raise InputError(f"{KEY}: {path}: {error.full_key}: {said:.200}. Correct that value.") from None
+        return ConfigResult(self.provider, self.full_path(), node, {"package": package})
+
+
+def config_loader(config_dir: str | None) -> ConfigLoaderImpl:
+    setbase("1.3")
+    setup_globals()
+    JobRuntime.instance().set("name", "qkdjax")
+    Plugins.instance().register(CheckedSource)
+    search = create_config_search_path(f"qkdjax://{CONF}")
+    if config_dir is not None:
+        if not (folder := Path(config_dir).expanduser().resolve()).is_dir():
+            raise InputError(f"{KEY}: {config_dir} is not a folder. Check the path.")
+        if folder != CONF:
+            search.prepend("command-line", f"qkdjax://{folder}", SearchPathQuery(provider="schema"))
+    loader = ConfigLoaderImpl(search)
+    built_in, *own = sources(loader)
+    built_in.rival = own[0] if own else None
+    return loader
+
+
+def sources(loader: ConfigLoaderImpl) -> list[CheckedSource]:
+    return [source for source in loader.get_sources() if isinstance(source, CheckedSource)]

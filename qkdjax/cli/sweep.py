@@ -1,0 +1,231 @@
+"""A sweep: a plan of jobs, each with its own run folder, and one table that combines them.
+
+The plan is saved before any job starts, so that workers and `--resume` need nothing but the folder.
+"""
+
+import contextlib
+import dataclasses
+import functools
+import json
+import time
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from qkdjax.cli import claim, inputs, launch, machine, overrides, runner, show
+from qkdjax.cli.compose import Composed, Composer
+from qkdjax.cli.job import Job
+from qkdjax.cli.usage import reason
+from qkdjax.errors import InputError, some
+from qkdjax.report import folder
+from qkdjax.result import Result
+
+PLAN = ("jobs", "inputs", "notes")
+
+
+def plan(
+    composer: Composer, parsed: list[tuple[list[overrides.Change], bool]]
+) -> tuple[dict[str, Any], Composed]:
+    """The entries of `run.json` that fix a sweep, and its first sound job. A bad job carries its reason."""
+    jobs, sound = [], []
+    for number, changes in enumerate(overrides.combinations(parsed)):
+        swept = {
+            change.key: change.value
+            for change, (_, is_swept) in zip(changes, parsed, strict=True)
+            if is_swept
+        }
+        jobs.append(entry := {"swept": swept, "folder": str(number)})
+        try:
+            composed = composer.compose(changes)
+            composed.job.resolved()
+        except InputError as error:
+            entry["reason"] = reason(error)
+        else:
+            entry |= {"folder": composed.folder("sweep.subdir", number), **dataclasses.asdict(composed.job)}
+            sound.append(composed)
+    if not sound:
+        raise InputError(jobs[0]["reason"])
+    if len({composed.job.experiment for composed in sound}) > 1:
+        raise InputError("experiment: a sweep combines the tables of one experiment. Run one sweep for each.")
+    places = [Path(entry["folder"]) for entry in jobs]
+    if len(set(places)) < len(jobs) or any(
+        place.anchor or ".." in place.parts or not place.parts for place in places
+    ):
+        raise InputError(
+            "hydra.sweep.subdir: each job needs its own folder inside the sweep's. Add ${hydra.job.num}."
+        )
+    files = inputs.describe([path for composed in sound for path in inputs.paths(composed.job)])
+    return {"jobs": jobs, "inputs": files, "notes": composer.notes}, sound[0]
+
+
+def relocated(record: dict[str, Any], directory: Path) -> dict[str, Any]:
+    """The plan of the sweep in `directory`, reading that folder's copies of the inputs."""
+    jobs, named = [], []
+    for entry in record["jobs"]:
+        if "reason" not in entry:
+            job, _ = inputs.restored(_job(entry), record["inputs"], directory, originals=False)
+            entry, named = entry | dataclasses.asdict(job), named + inputs.paths(job)
+        jobs.append(entry)
+    return {"jobs": jobs, "inputs": inputs.describe(named), "notes": record["notes"]}
+
+
+def run(
+    planned: dict[str, Any], directory: Path, launcher: dict[str, Any], *, command: Sequence[str], draw: bool
+) -> Result:
+    """Run the jobs that are not finished, and save the combined result."""
+    began, jobs = time.monotonic(), planned["jobs"]
+    record = {"status": "running", "experiment": "sweep", "config": {}, "command": list(command)}
+    record |= {"launcher": launcher, "versions": folder.versions(), "started": folder.now(), **planned}
+    with claim.claimed(directory) as earlier:
+        states = [_state(directory, entry) for entry in jobs]
+        same = all(
+            json.dumps(earlier.get(name), default=str) == json.dumps(planned[name], default=str)
+            for name in PLAN
+        )
+        results = [*states, *(_state(directory, entry) for entry in earlier.get("jobs", ()))] * (not same)
+        if any(each.get("status") == "finished" for each in (earlier, *results)):
+            what = "this sweep, finished" if same else "results from other keys or input files"
+            raise InputError(
+                f"hydra.sweep.dir: {directory} holds {what}. Choose another folder, or delete that one."
+            )
+        with folder.writable(directory):
+            inputs.keep({} if same else planned["inputs"], directory)
+        # The combined tables of an earlier attempt are ours to replace.
+        for name in {"sweep", "jobs"} & set(earlier.get("tables", ())):
+            (directory / f"{name}.csv").unlink(missing_ok=True)
+        with claim.recorded(directory, record):
+            numbers = [
+                n
+                for n, entry in enumerate(jobs)
+                if "reason" not in entry and states[n].get("status") != "finished"
+            ]
+            done = sum(state.get("status") == "finished" for state in states)
+            show.say(
+                f"Running {len(numbers)} of {len(jobs)} jobs in {directory}"
+                + f"; {done} finished earlier" * bool(done),
+                whole=True,
+            )
+            died = _run_jobs(record, numbers, directory, draw)
+            result = _combined(jobs, directory, died)
+            failed = int((result.tables["jobs"]["status"] != "finished").sum())
+            outcome = (
+                {"status": "failed", "reason": f"{failed} of {len(jobs)} jobs failed."} if failed else {}
+            )
+            folder.save(
+                result, directory, record=record | outcome | {"seconds": round(time.monotonic() - began, 3)}
+            )
+    return result
+
+
+def work(directory: Path, draw: bool, number: int, record: dict[str, Any] | None = None) -> None:
+    """Run one job of the sweep in `directory`. A failure goes into the job's own `run.json`."""
+    record = record or folder.read_record(directory)
+    entry = record["jobs"][number]
+    place, outcome = folder.inside(directory, entry["folder"]), "finished"
+    try:
+        job, notes = inputs.restored(_job(entry), record["inputs"], directory, originals=True)
+        result, _ = runner.run(
+            job, place, command=record["command"], notes=record["notes"] + notes, sweep=directory
+        )
+        if draw and (trouble := runner.draw(result, place)[1]):
+            outcome = f"finished. {trouble}"
+    except Exception as error:
+        outcome = "failed"
+        _mark_failed(directory, entry, reason(error))
+    show.say(f"Job {_label(number, entry)} {outcome}", whole=True)
+
+
+def _run_jobs(record: dict[str, Any], numbers: list[int], directory: Path, draw: bool) -> dict[int, str]:
+    jobs, died = record["jobs"], {}
+    if launch.kind(record["launcher"]) == "serial":
+        machine.configure()
+        for number in numbers:
+            work(directory, draw, number, record)
+    elif numbers:
+        for number in numbers:
+            _forget_failure(directory, jobs[number])
+        each = functools.partial(work, directory.absolute(), draw)
+
+        def status(number: int) -> str:
+            return _state(directory, jobs[number]).get("status", "")
+
+        for number, cause in launch.launch(record["launcher"], numbers, directory, each, status):
+            died[number] = cause
+            _mark_failed(directory, jobs[number], cause)
+    return died
+
+
+def _job(entry: dict[str, Any]) -> Job:
+    return Job(entry["experiment"], entry["config"], entry["options"])
+
+
+def _state(directory: Path, entry: dict[str, Any]) -> dict[str, Any]:
+    try:
+        return folder.read_record(folder.inside(directory, entry["folder"]))
+    except InputError:
+        return {}
+
+
+def _forget_failure(directory: Path, entry: dict[str, Any]) -> None:
+    """So that `failed` always speaks of this attempt."""
+    if (state := _state(directory, entry)).get("status") == "failed":
+        state.pop("reason", None)
+        folder.write_record(directory / entry["folder"], state | {"status": "interrupted"})
+
+
+def _mark_failed(directory: Path, entry: dict[str, Any], cause: str) -> None:
+    place = folder.inside(directory, entry["folder"])
+    with contextlib.suppress(InputError, OSError), claim.claimed(place) as earlier:
+        if earlier.get("status") != "finished":
+            record = earlier or {"status": "failed", **dataclasses.asdict(_job(entry)), "inputs": {}}
+            folder.write_record(place, record | {"status": "failed", "reason": cause, "ended": folder.now()})
+
+
+def _label(number: int, entry: dict[str, Any]) -> str:
+    values = ", ".join(f"{key}={_cell(value)}" for key, value in entry["swept"].items())
+    return f"{number} ({values})" if values else str(number)
+
+
+def _cell(value: Any) -> Any:
+    plain = isinstance(value, str | int | float) and value == value
+    return value if plain else json.dumps(value, ensure_ascii=False, separators=(",", ":"))
+
+
+def _combined(jobs: list[dict[str, Any]], directory: Path, died: dict[int, str]) -> Result:
+    keys, rows, parts = list(jobs[0]["swept"]), [], []
+    warned: dict[str, list[int]] = {}
+    for number, entry in enumerate(jobs):
+        state = {} if "reason" in entry else _state(directory, entry)
+        swept, cause = [_cell(value) for value in entry["swept"].values()], ""
+        if state.get("status") == "finished":
+            try:
+                result = folder.load(directory / entry["folder"])
+            except InputError as error:
+                cause = reason(error)
+            else:
+                parts.append((number, next(iter(result.tables.values()))))
+                for warning in result.warnings:
+                    warned.setdefault(warning, []).append(number)
+        else:
+            lost = "It left no result: another process has its folder, or the folder cannot be written."
+            cause = entry.get("reason") or state.get("reason") or died.get(number, lost)
+        rows.append((number, *swept, "failed" if cause else "finished", cause, entry["folder"]))
+    listed = pd.DataFrame(rows, columns=["job", *keys, "status", "reason", "folder"])
+    stacked = listed.loc[[number for number, table in parts for _ in range(len(table))], [*keys, "job"]]
+    if parts:
+        # A grid may have a swept key as an axis, too.
+        own = pd.concat([table for _, table in parts]).rename(
+            columns={key: f"{key} (in job)" for key in stacked}
+        )
+        stacked = pd.concat([stacked.reset_index(drop=True), own.reset_index(drop=True)], axis=1)
+    name = next(entry["experiment"] for entry in jobs if "experiment" in entry)
+    warnings = [f"Job {_label(row[0], jobs[row[0]])} failed: {row[-2]}" for row in rows if row[-2]]
+    warnings += [
+        f"In job{'s' * (len(numbers) > 1)} {some(numbers)}: {text}" for text, numbers in warned.items()
+    ]
+    findings = [f"{len(parts):,} of {len(jobs):,} {name} jobs finished."]
+    return Result(
+        "sweep", {"sweep": stacked, "jobs": listed}, findings, warnings, {"swept": keys, "experiment": name}
+    )

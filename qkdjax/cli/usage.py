@@ -1,0 +1,69 @@
+"""The help text and the wording of errors, which need neither Hydra nor a study."""
+
+import re
+import textwrap
+from pathlib import Path
+
+from qkdjax.errors import InputError
+
+_PACKAGE = Path(__file__).resolve().parents[1]
+# A wheel carries the configs inside the package, and a checkout beside it.
+CONF = _PACKAGE / "conf" if (_PACKAGE / "conf").is_dir() else _PACKAGE.parent / "conf"
+_DEFAULTS = re.compile(r"- (\w+): (\w+)")
+
+_TEXT = """\
+Usage: python -m qkdjax [+experiment=NAME] [GROUP=OPTION ...] [KEY=VALUE ...]
+
+Experiments:
+{experiments}
+
+Groups (* is the default):
+{groups}
+
+Examples:
+  python -m qkdjax +experiment=check network.file=links.csv
+  python -m qkdjax qkd=cv fiber.alpha=0.25 buffer.b_min=2e7 run.seeds=512
+  python -m qkdjax +experiment=grid 'grid.axes={{fiber.alpha:[0.2,0.25]}}'
+  python -m qkdjax -m network=metro,longhaul fiber.alpha=0.18,0.22,0.26
+
+Options:
+  design=FILE         Start from the keys in a YAML file, such as design.yaml
+  hydra.run.dir=DIR   Where the results go (hydra.sweep.dir for a sweep)
+  -m, --multirun      Sweep: run every combination of the listed values
+  --cfg job           Print every key with its value, and run nothing
+  --config-dir DIR    Also look for experiments and group options in DIR
+  --no-draw           Write the tables only, without figures and report.html
+  --resume DIR        Finish an interrupted run or sweep
+  --repeat DIR        Run again from a folder's own config and input files
+  --redraw DIR        Draw a finished folder again, without simulating
+  --version"""
+
+
+def text() -> str:
+    from qkdjax.analysis.experiments import EXPERIMENTS
+
+    chosen = set(_DEFAULTS.findall((CONF / "config.yaml").read_text(encoding="utf-8")))
+    groups: dict[str, list[str]] = {}
+    for path in sorted(CONF.rglob("*.yaml")):
+        if (group := path.parent.relative_to(CONF).as_posix()) not in (".", "experiment"):
+            groups.setdefault(group, []).append(path.stem + "*" * ((group, path.stem) in chosen))
+    return _TEXT.format(
+        experiments="\n".join(_row(name, about) for name, (_, about) in EXPERIMENTS.items()),
+        groups="\n".join(_row(f"{group}=", ", ".join(options)) for group, options in groups.items()),
+    )
+
+
+def reason(error: BaseException) -> str:
+    """Why a run failed, in one line."""
+    said = " ".join(str(error).split())
+    if isinstance(error, InputError):
+        return re.sub(
+            r"[\x00-\x1f\x7f-\x9f]", "?", said if len(said) < 1200 else f"{said[:600]} … {said[-400:]}"
+        )
+    if isinstance(error, MemoryError) or "RESOURCE_EXHAUSTED" in said:
+        return "Out of memory. Lower run.memory_mb, or run fewer jobs at once."
+    return f"Unexpected {type(error).__name__}: {said:.300} (HYDRA_FULL_ERROR=1 shows where)."
+
+
+def _row(name: str, about: str) -> str:
+    return textwrap.fill(about, 80, initial_indent=f"  {name:<19} ", subsequent_indent=" " * 22)
