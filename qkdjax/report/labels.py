@@ -80,8 +80,8 @@ _PARAMETERS = {
     "risk.threat": "Threat level",
     "risk.quantum_median_years": "Years to a quantum computer",
     "risk.quantum_shape": "Threat timeline shape",
-    "risk.pqc_share": "Threat share that breaks PQC",
-    "risk.qkd_hazard": "QKD compromise hazard",
+    "risk.pqc_share": "Relative hazard to PQC",
+    "risk.qkd_hazard": "Residual hazard to QKD",
 }
 _CLASS_FIELDS = {
     "rate_hz": "message rate λ",

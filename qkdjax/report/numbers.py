@@ -3,7 +3,6 @@
 import math
 from collections.abc import Callable
 
-
 MISSING = "–"
 _SUPERSCRIPTS = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
 

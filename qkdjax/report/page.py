@@ -14,7 +14,7 @@ import jinja2
 from matplotlib import ticker
 from matplotlib.figure import Figure
 
-from qkdjax.report import cells, scales, settings, style
+from qkdjax.report import cells, folder, scales, settings, style
 from qkdjax.report.section import Section, Table
 from qkdjax.result import Result
 
@@ -46,7 +46,7 @@ def draw(result: Result, directory: str | os.PathLike[str]) -> list[Path]:
                 images[plot.name] = base64.b64encode(files["png"]).decode()
                 for kind, content in files.items():
                     written.append(_write(page.parent / "figures" / f"{plot.name}.{kind}", content))
-    return [_write(page, _html(result, sections, images).encode()), *written]
+    return [_write(page, render(result, sections, images).encode()), *written]
 
 
 def _sections(result: Result) -> Iterable[Section]:
@@ -71,7 +71,8 @@ def _rendered(figure: Figure) -> dict[str, bytes]:
     return {"png": png.getvalue(), "pdf": pdf.getvalue()}
 
 
-def _html(result: Result, sections: list[Section], images: dict[str, str]) -> str:
+def render(result: Result, sections: list[Section], images: dict[str, str]) -> str:
+    """The page as HTML. `images` holds each figure as a PNG in base64."""
     templates = jinja2.Environment(
         loader=jinja2.PackageLoader("qkdjax.report"),
         autoescape=True,
@@ -110,12 +111,6 @@ def _scope(result: Result, keys: dict[str, Any]) -> list[str]:
 
 
 def _write(path: Path, content: bytes) -> Path:
-    """Replace the file in one step, so that an interrupted run leaves no half of it."""
-    path.parent.mkdir(parents=True, exist_ok=True)
-    draft = path.with_name(f".{path.name}.{os.getpid()}")
-    try:
-        draft.write_bytes(content)
-        draft.replace(path)
-    finally:
-        draft.unlink(missing_ok=True)
+    with folder.writable(path.parent), folder.atomic(path) as temporary:
+        temporary.write_bytes(content)
     return path
