@@ -83,6 +83,7 @@ def scenarios(study: Study, *, monitor: Monitor | None = None, **options: Any) -
         ),
     }
     facts = {
+        "options": config.to_mapping(chosen),
         "level": chosen.level,
         "epsilon": chosen.epsilon,
         "seeds": fixed.seeds,
