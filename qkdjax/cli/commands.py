@@ -26,6 +26,13 @@ def run(arguments: Namespace, argv: Sequence[str]) -> bool:
         return _again(composer, arguments, argv)
     # A YAML file may turn the sweep on and list its values, as anywhere in Hydra.
     hydra = composer.hydra([changes[0] for changes, swept in parsed if not swept])
+    for name, used in (("job.env_set", hydra["job"]["env_set"]), ("callbacks", hydra["callbacks"])):
+        if used:
+            raise InputError(
+                f"hydra.{name}: this is not supported. Do it in the shell, or in a launcher's setup."
+            )
+    if arguments.cfg and any(swept for _, swept in parsed):
+        raise InputError("--cfg: this prints the config of one job. Give each key one value.")
     if not arguments.cfg and (arguments.multirun or str(hydra["mode"]).endswith("MULTIRUN")):
         return _sweep(composer, hydra, parsed, arguments, argv)
     return _single(composer.compose(_changes(composer, arguments)), composer, arguments, argv)
@@ -42,7 +49,8 @@ def _single(composed: Composed, composer: Composer, arguments: Namespace, argv: 
         shown = {"job": keys, "hydra": {"hydra": own}, "all": keys | {"hydra": own}}[arguments.cfg]
         print(yaml.safe_dump(shown, sort_keys=False, allow_unicode=True), end="")
         return True
-    if launch.kind(composed.hydra["launcher"]) != "serial":
+    named = any(line.lstrip("+").startswith("hydra/launcher") for line in arguments.overrides)
+    if named and launch.kind(composed.hydra["launcher"]) != "serial":
         raise InputError("hydra/launcher: a launcher only runs sweeps. Add -m, even for one job.")
     machine.configure()
     directory, fresh = Path(composed.folder("run.dir")).expanduser(), _is_dated(composed.hydra["run"]["dir"])
@@ -86,10 +94,9 @@ def _run_sweep(
 ) -> bool:
     result = sweep.run(planned, directory, launcher, command=argv, draw=arguments.draw)
     _report(result, directory, arguments)
-    if failed := int((result.tables["jobs"]["status"] != "finished").sum()):
-        show.say(
-            f"{failed} failed. To run only those again: {claim.command('--resume', directory)}", whole=True
-        )
+    failed = int((result.tables["jobs"]["status"] != "finished").sum())
+    if failed > sum("reason" in entry for entry in planned["jobs"]):  # a job with a bad key stays bad
+        show.say(f"To try the failed jobs again: {claim.command('--resume', directory)}", whole=True)
     return not failed
 
 
@@ -143,8 +150,14 @@ def _redraw(arguments: Namespace) -> bool:
 
 
 def _report(result: Result, directory: Path, arguments: Namespace) -> bool:
-    drawn, trouble = runner.draw(result, directory) if arguments.draw else ([], None)
-    show.result(result, directory, drawn)
+    show.result(result)
+    try:
+        drawn, trouble = runner.draw(result, directory) if arguments.draw else ([], None)
+    except KeyboardInterrupt:
+        raise KeyboardInterrupt(
+            f"The tables are saved. To draw: {claim.command('--redraw', directory)}"
+        ) from None
+    show.files(directory, [*(f"{name}.csv" for name in result.tables), *result.files, folder.RECORD], drawn)
     if trouble:
         show.say(trouble, label="Warning: ", style="yellow")
     return True

@@ -77,7 +77,7 @@ class Composer:
         for change in changes:
             design = (None if change.sign == "~" else change.value) if change.key == "design" else design
         if design is not None:
-            layers.lay(self._design(design))
+            layers.lay(self._design(design, name))
         for change in changes:
             if change.key in VARIANTS and self._is_group(change) and change.sign != "~":
                 # Hydra lets an experiment's file beat a group chosen on the command line; here it does not.
@@ -151,10 +151,12 @@ class Composer:
         alone: Any = OmegaConf.to_container(self.load([Change(change.key, change.value, "+").line()], None))
         return {key: value for key, value in alone.items() if key != "hydra"}
 
-    def _design(self, path: Any) -> dict[str, Any]:
+    def _design(self, path: Any, name: str) -> dict[str, Any]:
         if not isinstance(path, str) or not path:
             raise InputError("design: name a YAML file of study keys, such as the optimiser's design.yaml.")
         content, _ = read_yaml(path, "design", self._notes)
+        if content.get("experiment") == name:  # as `--cfg job` prints it
+            del content["experiment"]
         for key in content.keys() & {"defaults", "experiment", "hydra", "design"}:
             raise InputError(
                 f"design: {path} sets {key}, which is no study key. Remove it, or use --config-dir."

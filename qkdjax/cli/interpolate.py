@@ -32,7 +32,8 @@ def resolve(value: Any, context: Callable[[], dict[str, Any]], key: str = "") ->
         nonlocal current
         if "${" not in repr(plain):
             return plain
-        current, node = key, parent[name]
+        current = key
+        node = parent[name]
         if isinstance(plain, dict):
             return {each: walk(plain[each], node, each, f"{key}.{each}".lstrip(".")) for each in plain}
         if isinstance(plain, list):

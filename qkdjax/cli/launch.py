@@ -56,7 +56,9 @@ def launch(
         batch = batches.pop()
         try:
             _launch_once(launcher, batch, directory, work)
-        except InputError:
+        except KeyboardInterrupt as interrupt:
+            for job in _submitted(interrupt):
+                job.cancel(check=False)
             raise
         except Exception as error:
             if submitted := _submitted(error):
@@ -102,7 +104,7 @@ def _neighbours(launcher: dict[str, Any], jobs: int) -> int:
     return jobs if kind(launcher) == "local" else 1
 
 
-def _submitted(error: Exception) -> list[Any]:
+def _submitted(error: BaseException) -> list[Any]:
     """Submitit's jobs. Its launcher raises at the first dead one, and gives no other way to the rest."""
     frames = (frame for frame, _ in traceback.walk_tb(error.__traceback__))
     launches = (frame for frame in frames if frame.f_globals["__name__"].endswith(".submitit_launcher"))

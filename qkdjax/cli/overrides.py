@@ -9,7 +9,7 @@ from typing import Any
 
 from hydra.core.config_loader import ConfigLoader
 from hydra.core.override_parser.overrides_parser import OverridesParser
-from hydra.core.override_parser.types import Override, OverrideType
+from hydra.core.override_parser.types import Override, OverrideType, QuotedString
 from hydra.errors import HydraException
 
 from qkdjax import limits
@@ -52,13 +52,12 @@ def parse(lines: Sequence[str], loader: ConfigLoader, *, sweep: bool) -> list[tu
         if not override.is_discrete_sweep() or key.startswith("hydra"):
             raise InputError(f"{line:.200}: this cannot be swept. List a study key's values, or use range().")
         try:
-            texts = list(itertools.islice(override.sweep_string_iterator(), MOST_JOBS + 1))
+            values = list(itertools.islice(override.sweep_iterator(), MOST_JOBS + 1))
         except (HydraException, ValueError, ArithmeticError) as error:
             raise InputError(f"{line:.200}: {error}") from None
-        if not texts:
+        if not values:
             raise InputError(f"{line:.200}: this gives no values. Widen it.")
-        values = [_restored(_parsed(parser, f"value={text}").value()) for text in texts]
-        parsed.append(([Change(key, value, sign) for value in values], True))
+        parsed.append(([Change(key, _restored(value), sign) for value in values], True))
     return parsed
 
 
@@ -85,18 +84,16 @@ def _parsed(parser: OverridesParser, line: str) -> Override:
         said = _restored(str(error).strip().splitlines()[0])
     if not equals:
         raise InputError(f"{line:.200}: expected key=value, with no space around =. See --help.")
-    if re.search(r"(file|log|dir|design)$", key) and not re.search(r"[,'\"\\]", value):
-        return _parsed(parser, f"{key}='{value}'") if re.fullmatch(r"[+\w.]+", key) else _refuse(line, said)
-    return _refuse(line, said)
-
-
-def _refuse(line: str, said: str) -> Override:
+    if re.fullmatch(r"[+\w.]*(file|log|dir|design)", key) and not re.search(r"[,'\"\\]", value):
+        return _parsed(parser, f"{key}='{value}'")  # a path such as `links (1).csv`
     raise InputError(
         f"{line:.200}: cannot be read ({said:.160}). Close brackets, and quote text, as \"key='a (b)'\"."
     )
 
 
 def _restored(value: Any) -> Any:
+    if isinstance(value, QuotedString):
+        return _restored(value.text)
     if isinstance(value, dict):
         return {_restored(str(name)): _restored(each) for name, each in value.items()}
     if isinstance(value, list):

@@ -41,7 +41,7 @@ def say(text: str = "", *, label: str = "", style: str = "", whole: bool = False
     console.print(Text(text, style), soft_wrap=True)
 
 
-def result(found: Result, directory: Path, drawn: Sequence[Path]) -> None:
+def result(found: Result) -> None:
     notes = found.facts.get("notes", [])
     for note in notes[:_MOST_NOTES]:
         say(note, label="Note: ", style="dim")
@@ -62,7 +62,6 @@ def result(found: Result, directory: Path, drawn: Sequence[Path]) -> None:
     for warning in found.warnings:
         say(warning, label="Warning: ", style="yellow")
     say()
-    files(directory, [*(f"{name}.csv" for name in found.tables), *found.files, folder.RECORD], drawn)
 
 
 def files(directory: Path, names: Sequence[str], drawn: Sequence[Path]) -> None:
@@ -185,7 +184,7 @@ def _head(name: str, table: pd.DataFrame) -> None:
     head, room = table.head(_MOST_ROWS), _Console().width
     columns: list[list[str]] = []
     for label, values in head.items():
-        cells = [str(label), *(textwrap.shorten(_cell(each), 60, placeholder="…") for each in values)]
+        cells = [str(label), *(text if len(text) <= 60 else f"{text[:59]}…" for text in map(_cell, values))]
         if (room := room - min(max(map(len, cells)), 30) - 2) < -2 and columns:
             break
         columns.append(cells)

@@ -30,6 +30,9 @@ class CheckedSource(FileConfigSource):
         self.notes: list[str] = []
         self.rival: CheckedSource | None = None  # a later source, whose files this one would hide
 
+    def __deepcopy__(self, memo: dict[int, Any]) -> "CheckedSource":
+        return self  # Hydra copies its sources for each composition, which would lose the notes
+
     @staticmethod
     def scheme() -> str:
         return "qkdjax"

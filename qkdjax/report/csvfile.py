@@ -3,6 +3,7 @@
 import csv
 import numbers
 import re
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -11,7 +12,10 @@ import pandas as pd
 
 # A spreadsheet would run such text as a formula. Matching leading apostrophes keeps the escape reversible.
 _FORMULA = re.compile(r"['\s]*[=+\-@＝＋－＠]|'*[\t\r]")
-_READERS = {
+# From 3.1 on, pandas reads floats exactly and deprecates the option.
+_PANDAS = tuple(map(int, re.findall(r"\d+", pd.__version__)[:2]))
+_EXACT: dict[str, Any] = {"float_precision": "round_trip"} if _PANDAS < (3, 1) else {}
+_READERS: dict[str, Callable[[str], Any]] = {
     "i": int,
     "f": lambda text: float(text or "nan"),
     "b": lambda text: text == "True",
@@ -56,8 +60,8 @@ def read(path: Path, columns: list[dict[str, str]]) -> pd.DataFrame:
         keep_default_na=False,
         na_values={i: [""] for i, dtype in enumerate(dtypes) if _is_numeric(dtype) and dtype.kind == "f"},
         skip_blank_lines=False,
-        float_precision="round_trip",
         encoding="utf-8",
+        **_EXACT,
     )
     names = [column["name"] for column in columns]
     if len(table.columns) != len(names):

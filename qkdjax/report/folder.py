@@ -110,9 +110,7 @@ def read_record(directory: FilePath) -> dict[str, Any]:
         record = None
     version = record.get("format_version") if isinstance(record, dict) else None
     if isinstance(version, int) and version > FORMAT_VERSION:
-        raise InputError(
-            f"{path} has format version {version}; this qkdjax reads {FORMAT_VERSION}. Upgrade qkdjax."
-        )
+        raise InputError(f"{path} has format version {version}, newer than {FORMAT_VERSION}. Upgrade qkdjax.")
     if version != FORMAT_VERSION or not {"status", "experiment", "config"} <= set(record):
         raise InputError(f"{path} is damaged, or is not from qkdjax. Restore it, or choose another folder.")
     return record
@@ -146,7 +144,7 @@ def writable(directory: Path) -> Iterator[None]:
         yield
     except OSError as error:
         raise InputError(
-            f"{directory} cannot be written ({error.strerror or error}). Choose another folder, or free space."
+            f"{directory} cannot be written ({error.strerror or error}). Choose another folder."
         ) from None
 
 

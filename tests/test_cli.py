@@ -1,0 +1,153 @@
+"""Single runs: what is shown and saved, and how a folder is repeated, resumed and redrawn."""
+
+# ruff: noqa: F811  (pytest finds the imported fixture by its name)
+
+import os
+import shutil
+from pathlib import Path
+
+import jax
+import pandas as pd
+import pytest
+from commandline import CHECK, GRID, NETWORK, TINY, cli, flowing, record, write  # noqa: F401
+
+from qkdjax import Study
+from qkdjax.analysis import screen
+from qkdjax.analysis.wording import availability
+from qkdjax.cli import claim, machine
+from qkdjax.cli.monitor import RunMonitor
+from qkdjax.report import folder, page
+
+
+def test_the_main_job(cli):
+    shown = cli(f"{TINY} hydra.run.dir=out --no-draw")
+    result, saved = folder.load("out"), record("out")
+    lowest = result.tables["metrics"].query("metric == 'min_availability'")["value"]
+    assert f"Lowest availability {' '.join(map(availability, lowest))}" in flowing(shown)
+    assert all(
+        text in flowing(shown) for text in ("fiber.alpha 0.22 dB/km +", *result.findings, "Saved in out")
+    )
+    assert max(map(len, shown.splitlines())) <= 80
+    assert [saved[key] for key in ("status", "experiment", "seed", "seeds")] == [
+        "finished",
+        "sensitivity",
+        0,
+        8,
+    ]
+    assert saved["device"]["count"] == jax.local_device_count()
+    assert saved["started"] < saved["ended"]
+    assert Study(saved["config"]).config == saved["config"]
+
+
+def test_check_shows_what_was_read_and_never_as_markup(cli):
+    write("net.csv", NETWORK.replace("NA", "[/bold]:smile:"))
+    write("my/experiment/mine.yaml", "# für Zürich\nexperiment: check\n".encode("cp1252"))
+    shown = flowing(cli(f"--config-dir my +experiment=mine {TINY} --no-draw"))
+    assert "001 [/bold]:smile: 20.0" in shown
+    assert "3 sites, 3 QKD links over 115.0 km" in shown
+    assert "Read as Windows-1252" in shown
+
+
+def test_no_result_is_overwritten(cli):
+    for _ in range(2):
+        cli(CHECK + " hydra.run.dir=r${now:%%}-${fiber.name}")
+    assert record("r%-medium")["started"] < record("r%-medium-2")["started"]
+    assert "holds a finished run" in cli(f"{CHECK} hydra.run.dir=r%-medium", 2)
+    assert "cannot be written" in cli(f"{CHECK} hydra.run.dir=net.csv/out", 2)
+
+
+@pytest.mark.skipif(os.name != "posix", reason="folders are locked with flock")
+def test_a_folder_in_use_is_refused(cli):
+    with claim.claimed(Path("out")):
+        assert "in use by another run" in cli(f"{CHECK} hydra.run.dir=out", 2)
+
+
+def test_a_moved_folder_repeats_without_its_inputs(cli):
+    write("grid/buses.csv", "name\nA\nB\nC\n")
+    write("grid/lines.csv", "name,bus0,bus1,length\n1,A,B,20\n2,B,C,35\n3,C,A,60\n")
+    write("rates.csv", "loss_db,rate_bps\n0,1000000\n10,300000\n25,9000\n")
+    cli(f"{CHECK} network.file=grid qkd=table qkd.file=rates.csv ~traffic.classes.m5 hydra.run.dir=out")
+    shutil.rmtree("grid")
+    os.remove("rates.csv")
+    os.rename("out", "moved")
+    cli("--repeat moved hydra.run.dir=again --no-draw")
+    assert Path("again/margins.csv").read_bytes() == Path("moved/margins.csv").read_bytes()
+    assert folder.load("again").findings == folder.load("moved").findings
+    write(next(Path("moved").rglob("rates.csv")), "loss_db,rate_bps\n0,1\n10,0.1\n")
+    assert "was changed" in cli("--repeat moved", 2)
+
+
+def test_a_drawing_failure_loses_no_table_and_redraw_does_not_simulate(cli, monkeypatch):
+    with monkeypatch.context() as broken:
+        broken.setattr(page, "draw", lambda *_: 1 / 0)
+        assert "--redraw out" in flowing(cli(f"+experiment=check {TINY} hydra.run.dir=out"))
+    assert record("out")["status"] == "finished"
+    monkeypatch.setattr(screen, "check", None)
+    assert "report.html" in cli("--redraw out")
+    assert "Zürich" in Path("out/report.html").read_text(encoding="utf-8")
+
+
+def test_a_crash_is_recorded_and_worded(cli, monkeypatch):
+    monkeypatch.setattr(screen, "check", lambda *_, **__: 1 / 0)
+    assert cli(f"{CHECK} hydra.run.dir=out", 1).startswith("Error: Unexpected ZeroDivisionError")
+    assert record("out")["status"] == "failed"
+    assert "Traceback" in Path("out/error.log").read_text(encoding="utf-8")
+
+
+def test_ctrl_c_and_resume_and_stale_pieces(cli, monkeypatch):
+    piece = RunMonitor.piece
+
+    def stop_after_one(self, name, compute):
+        piece(self, name, compute)
+        raise KeyboardInterrupt
+
+    cli(f"{GRID} hydra.run.dir=whole")
+    with monkeypatch.context() as patched:
+        patched.setattr(RunMonitor, "piece", stop_after_one)
+        assert "--resume cut" in cli(f"{GRID} hydra.run.dir=cut", 130)
+    assert record("cut")["status"] == "interrupted"
+    for name in ("keys", "file", "copy"):
+        shutil.copytree("cut", name)
+
+    assert "keeps this folder's keys" in cli("--resume cut run.seed=1", 2)
+    cli("--resume cut --no-draw")
+    assert record("cut")["pieces_reused"] == 1
+    assert Path("cut/grid.csv").read_bytes() == Path("whole/grid.csv").read_bytes()
+    assert not Path("cut/pieces").exists()
+
+    cli(f"{GRID} hydra.run.dir=keys buffer.phi=0.9")
+    write("net.csv", NETWORK.replace("60", "61"))
+    cli(f"{GRID} hydra.run.dir=file")
+    for name in ("keys", "file"):
+        assert record(name)["pieces_reused"] == 0
+        assert not pd.read_csv(f"{name}/grid.csv").equals(pd.read_csv("whole/grid.csv"))
+    assert "the run's own copy was read" in flowing(cli("--resume copy --no-draw"))
+    assert Path("copy/grid.csv").read_bytes() == Path("whole/grid.csv").read_bytes()
+
+
+@pytest.mark.filterwarnings("default")
+def test_devices_and_cache(tmp_path, monkeypatch):
+    class Settings:
+        def __init__(self, **values):
+            unset = {"jax_num_cpu_devices": -1, "jax_compilation_cache_dir": None}
+            self.values = unset | {"jax_enable_compilation_cache": True} | values
+
+        def update(self, name, value):
+            self.values[name] = value
+
+    def configured(jobs=1, **values):
+        with monkeypatch.context() as patched:
+            patched.setattr(jax, "config", settings := Settings(**values))
+            machine.configure(jobs)
+        return settings.values
+
+    monkeypatch.setattr(machine, "usable_cores", lambda: 8)
+    monkeypatch.delenv("XLA_FLAGS", raising=False)
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
+    assert [configured(jobs)["jax_num_cpu_devices"] for jobs in (1, 3, 20)] == [8, 2, 1]
+    assert configured(jax_num_cpu_devices=3)["jax_num_cpu_devices"] == 3
+    assert configured()["jax_compilation_cache_dir"] == str(tmp_path / "qkdjax" / "jax")
+    assert configured(jax_compilation_cache_dir=str(tmp_path))["jax_compilation_cache_dir"] == str(tmp_path)
+    write(tmp_path / "file", "")
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path / "file"))
+    assert configured()["jax_enable_compilation_cache"] is False

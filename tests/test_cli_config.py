@@ -1,0 +1,204 @@
+"""From arguments and YAML to a config, without running anything."""
+
+# ruff: noqa: F811  (pytest finds the imported fixture by its name)
+
+import dataclasses
+import os
+
+import pytest
+import yaml
+from commandline import cli, write  # noqa: F401
+
+from qkdjax import config
+from qkdjax.analysis.experiments import EXPERIMENTS
+from qkdjax.cli.layers import VARIANTS
+from qkdjax.cli.usage import CONF
+from qkdjax.study import Config
+
+MINE = "# @package _global_\nfiber:\n  alpha: 0.25\nnetwork:\n  centre: Zürich\n"
+
+
+@pytest.fixture
+def keys(cli):
+    return lambda line: yaml.safe_load(cli(f"--cfg job {line}"))
+
+
+def test_the_defaults_are_the_declared_ones(keys):
+    assert keys("") == {"experiment": "sensitivity"} | config.to_mapping(Config())
+
+
+def test_every_option_and_experiment_has_a_file(cli):
+    for group, field in VARIANTS.items():
+        for name in field.metadata["options"]:
+            assert yaml.safe_load((CONF / group / f"{name}.yaml").read_text(encoding="utf-8")) == {
+                "name": name
+            }
+    assert {path.stem for path in (CONF / "experiment").iterdir()} >= set(EXPERIMENTS)
+    shown = cli("--help")
+    assert all(name in shown for name in (*EXPERIMENTS, "longhaul", "multilevel*", "slurm_gpu"))
+    assert max(map(len, shown.splitlines())) <= 80
+
+
+def test_groups_and_their_keys(keys):
+    found = keys(
+        "qkd.r0_bps=5e5 qkd=cv network=longhaul network.trusted_nodes=2 fiber=high fiber.fixed_loss_db=4 "
+        "+disturbances=none outage=threshold run.seeds=1e3 buffer.b_min=[1e6,2e6] +buffer.phi=0.7"
+    )
+    assert (found["qkd"]["name"], found["qkd"]["r0_bps"], found["network"]["trusted_nodes"]) == ("cv", 5e5, 2)
+    assert found["fiber"] == dataclasses.asdict(VARIANTS["fiber"].metadata["options"]["high"]()) | {
+        "fixed_loss_db": 4
+    }
+    assert (found["disturbances"]["outages_per_month"], found["outage"]) == (0, "threshold")
+    assert (found["run"]["seeds"], found["buffer"]["b_min"], found["buffer"]["phi"]) == (
+        1000,
+        [1e6, 2e6],
+        0.7,
+    )
+
+
+def test_values_by_site_and_paths(keys):
+    found = keys(
+        "buffer.b_min={001:1e6,Zürich:2e6,7:3e6} buffer.b_max=4e7 buffer.b_max.NA=6e7 "
+        "'network.file=nét (1).csv'"
+    )
+    assert found["buffer"]["b_min"] == {"001": 1e6, "Zürich": 2e6, "7": 3e6}
+    assert found["buffer"]["b_max"] == {"default": 4e7, "NA": 6e7}
+    assert found["network"]["file"] == os.path.abspath("nét (1).csv")
+
+
+def test_classes_are_added_and_removed(keys):
+    classes = keys(
+        "+traffic.classes.new.rate_hz=3 +traffic.classes.new.refresh_hz=0.5 "
+        "~traffic.classes.sv traffic.classes.m1=null"
+    )["traffic"]["classes"]
+    assert (classes["new"]["rate_hz"], classes["new"]["refresh_hz"]) == (3, 0.5)
+    assert [name for name, each in classes.items() if each is None] == ["sv", "m1"]
+
+
+def test_an_experiments_keys_and_presets(keys):
+    found = keys(
+        "+experiment=grid grid.axes={fiber.alpha:[0.2,0.25]} +grid.axes.buffer.phi=[0,1] grid.metric=npv"
+    )
+    assert found["grid"]["axes"] == {"fiber.alpha": [0.2, 0.25], "buffer.phi": [0, 1]}
+    assert (found["grid"]["metric"], found["run"]["seeds"], found["solver"]["name"]) == ("npv", 64, "event")
+    found = keys("solver=step experiment=grid run.seeds=4 solver.smoothing_steps=5")
+    assert (found["run"]["seeds"], found["solver"]) == (4, {"name": "step", "smoothing_steps": 5})
+
+
+def test_interpolations_see_the_defaults(keys):
+    assert keys("buffer.b_min=${buffer.b_max}")["buffer"]["b_min"] == Config().buffer.b_max
+
+
+def test_the_command_line_beats_a_design_which_beats_the_experiment(keys):
+    design = "# @package _global_\nrun: {seeds: 5}\nbuffer:\n  b_min: {001: 1e6, NO: 2e6}\n  phi: 0.9\n"
+    write("design.yaml", design + "qkd: {name: dv, knee_db: 2}\nnetwork.trusted: [[A, B, 1]]\n")
+    found = keys("+experiment=grid buffer.phi=0.1 design=design.yaml qkd=exponential network=longhaul")
+    assert (found["run"]["seeds"], found["buffer"]["phi"]) == (5, 0.1)
+    assert (found["buffer"]["b_min"], found["network"]["trusted"]) == (
+        {"001": 1e6, "NO": 2e6},
+        [["A", "B", 1]],
+    )
+    assert found["qkd"]["name"] == "exponential"
+
+
+def test_a_printed_config_is_a_design(cli, keys):
+    write("all.yaml", cli("--cfg job +experiment=grid qkd=cv ~traffic.classes.sv"))
+    assert keys("+experiment=grid design=all.yaml") == keys("+experiment=grid qkd=cv ~traffic.classes.sv")
+
+
+def test_own_experiments_and_options(keys):
+    write("my/experiment/map.yml", "defaults: [grid]\nsolver: step\ngrid:\n  axes:\n    buffer.phi: [0, 1]\n")
+    write("my/qkd/vendor.yaml", "defaults: [exponential]\nr0_bps: 1e5\n")
+    found = keys("--config-dir my +experiment=map qkd=vendor solver=multilevel grid.axes={fiber.alpha:[0.2]}")
+    assert (found["experiment"], found["run"]["seeds"], found["solver"]["name"]) == ("grid", 64, "multilevel")
+    assert (found["qkd"]["name"], found["qkd"]["r0_bps"]) == ("exponential", 1e5)
+    assert found["grid"]["axes"] == {"fiber.alpha": [0.2]}
+    write("my/site.yaml", "defaults: [config, _self_]\nfiber.alpha: 0.3\n")
+    assert keys("--config-dir my --config-name site +experiment=grid")["fiber"]["alpha"] == 0.3
+
+
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "utf-16-be", "cp1252"])
+def test_yaml_in_any_encoding(keys, encoding):
+    write("my/site/mine.yaml", f"# A title\r\n\r\n{MINE}".encode(encoding))
+    found = keys("--config-dir my +site=mine")
+    assert (found["fiber"]["alpha"], found["network"]["centre"]) == (0.25, ["Zürich"])
+
+
+def doubling(form):
+    lines = [f"k{i}: {form.format(i=i, last=i - 1)}\n" for i in range(1, 40)]
+    return "k0: &k0 x\n" + "".join(reversed(lines) if "$" in form else lines)
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        ("fiber:\n\talpha: 1\n", "mine.yaml, line 2"),
+        ("fiber: {alpha: 1}\nfiber: {alpha: 2}\n", "line 2: fiber is set twice"),
+        ("- 1\n", "not a mapping"),
+        ("a: 1\n---\nb: 2\n", "second document"),
+        ("a: !!python/name:len\n", "is not read"),
+        ("a: " + "[" * 100 + "]" * 100, "deeper than the limit"),
+        ("a: &a [*a]\n", "no finished anchor"),
+        (doubling("&k{i} [*k{last}, *k{last}]"), "over 500,000 values"),
+        (doubling("${{k{last}}}${{k{last}}}"), "grow too large"),
+        ("network: {centre: Подстанция}".encode("cp1251"), "Save it as UTF-8"),
+        ("fiber: {alpha: '${oops'}\n", "fiber.alpha"),
+        ("fiber: {alpha: '0,25'}\n", "fiber.alpha: expected a number"),
+        ("defaults: [mine]\n", "include one another"),
+        ("defaults: 3\n", "cannot be composed"),
+        ("experiment: gird\n", "Did you mean grid?"),
+    ],
+    ids=lambda value: repr(value)[:24],
+)
+def test_bad_yaml(cli, content, message):
+    write("my/experiment/mine.yaml", content)
+    assert message in cli("--config-dir my +experiment=mine", 2)
+
+
+def test_a_built_in_name_is_refused_not_ignored(cli):
+    write("my/fiber/high.yaml", "alpha: 0.4\n")
+    assert "high.yaml has the name of a built-in config" in cli("--config-dir my fiber=high", 2)
+
+
+@pytest.mark.parametrize(
+    ("line", "message"),
+    [
+        ("+typo=1", "typo: unknown key"),
+        ("fiber.alpah=1", "Did you mean fiber.alpha?"),
+        ("grid.metric=npv", "Add +experiment=grid"),
+        ("+experiment=grid +grid.metrik=npv", "Did you mean grid.metric?"),
+        ("+experiment=gird", "Did you mean grid?"),
+        ("network=metor", "Did you mean metro?"),
+        ("solver=1", "solver: name one option"),
+        ("fiber.alpha=nan", "fiber.alpha: expected a finite number"),
+        ("fiber.alpha=0,25", "decimals with a point"),
+        ("fiber.alpha=[1", "cannot be read"),
+        ("fiber.alpha=${nope}", "fiber.alpha: Interpolation key 'nope' not found"),
+        ("run=3", "group of keys"),
+        ("~nope", "no such key"),
+        ("hello", "expected key=value"),
+        ("--bogus", "--bogus"),
+        ("design=nope.yaml", "design: nope.yaml does not exist"),
+        ("--config-dir nope", "is not a folder"),
+        ("network.file=nope.csv", "nope.csv does not exist"),
+        ("hydra/launcher=parallel", "Add -m"),
+        ("--resume nope", "not a run folder"),
+        ("-m +typo=1,2", "typo: unknown key"),
+        ("-m run.seed=range(1000000000)", "more than 10,000 jobs"),
+        ("-m +experiment=check,grid", "one experiment"),
+        ("-m run.seed=1,2 hydra.sweep.subdir=same", "its own folder"),
+    ],
+)
+def test_bad_arguments_get_one_line_and_make_no_folder(cli, line, message):
+    assert message in cli(line, 2)
+    assert os.listdir() == ["net.csv"]
+
+
+def test_a_missing_launcher_names_the_extra(cli, monkeypatch):
+    from hydra.core.config_store import ConfigStore
+
+    cli("--cfg job")  # loads Hydra's plugins
+    monkeypatch.delitem(
+        ConfigStore.instance().repo["hydra"]["launcher"], "submitit_slurm.yaml", raising=False
+    )
+    assert "pip install 'qkdjax[slurm]'" in cli("-m hydra/launcher=slurm_gpu", 2)
