@@ -86,7 +86,7 @@ def test_nines_are_evenly_spaced():
 
 @pytest.mark.parametrize(
     "values",
-    [[0, 1], [1, 1], [0, 0], [0.9995], [0.99951, 0.99952], [0.2, 0.3], [0, 1 - 1e-11], [0.999, 1, np.nan]],
+    [[0, 1], [1, 1], [0, 0], [0.9995], [0.99951, 0.99952], [0.2, 0.3], [0, 1 - 1e-8], [0.999, 1, np.nan]],
 )
 def test_the_scale_of_nines_shows_any_availabilities(values):
     _, axes = style.figure()

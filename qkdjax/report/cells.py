@@ -68,10 +68,13 @@ def _cell(column: str, value: Any) -> Cell:
     if isinstance(value, Integral):
         return Cell(f"{int(value):,}".replace("-", "−"), "number")
     if isinstance(value, Real):
-        return Cell(numbers.number(float(value), keep_nines=column not in _NO_NINES), "number")
+        digits = 6 if "." in column else 3  # the values of a key must stay apart
+        return Cell(numbers.number(float(value), digits, keep_nines=column not in _NO_NINES), "number")
     text = str(value)
     if column == "architecture":
         return Cell(NAMES.get(text, text))
     if column == "class":
         text = labels.traffic_class(text)
-    return Cell(labels.shortened(text, _LONGEST), verdict(text) if column in ("verdict", "status") else "")
+    if column in ("verdict", "status") and verdict(text):
+        return Cell(text, verdict(text))
+    return Cell(labels.shortened(text, _LONGEST), "prose" * (len(text) > 36))

@@ -48,6 +48,7 @@ _PARAMETERS = {
     "qkd.eta": "Key-rate slope η",
     "qkd.cutoff_db": "Key-rate cut-off",
     "qkd.knee_db": "Key-rate knee width",
+    "supply.margin": "Supply margin δ",
     "traffic.session_bits": "Session key size",
     "delay.propagation_ms_km": "Propagation delay",
     "delay.crypto_ms": "Cryptographic delay",

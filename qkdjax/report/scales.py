@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 
 from qkdjax.report import labels, numbers
 
-_FINEST = 1e-12  # a smaller unavailability counts as none
+_FINEST = 1e-9  # a smaller unavailability, 30 ms a year, is drawn as none
 
 
 def finite(*values: ArrayLike) -> np.ndarray:
@@ -32,7 +32,7 @@ class Nines:
         gaps = 1 - np.clip(finite(*values), 0, 1)
         lossy = gaps[gaps > _FINEST]
         self._perfect = len(lossy) < len(gaps) or not len(gaps)
-        self._least, most = (lossy.min(), lossy.max()) if len(lossy) else (1e-4, 1e-3)
+        self._least, most = (float(lossy.min()), float(lossy.max())) if len(lossy) else (1e-4, 1e-3)
         self._knee = self._least / 5
         self.span = float(1 - most), 1.0 if self._perfect else float(1 - self._least)
 

@@ -12,7 +12,7 @@ from collections.abc import Iterable, Iterator
 from typing import Any
 
 import matplotlib as mpl
-from matplotlib import font_manager
+from matplotlib import font_manager, rcsetup
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
@@ -48,7 +48,7 @@ _SETTINGS: dict[Any, Any] = {
     "axes.spines.right": False,
     "axes.linewidth": 0.6,
     "axes.axisbelow": True,
-    "axes.prop_cycle": mpl.rcsetup.cycler(color=SERIES),
+    "axes.prop_cycle": rcsetup.cycler(color=SERIES),
     "xtick.major.width": 0.6,
     "ytick.major.width": 0.6,
     "grid.color": FAINT,
@@ -56,7 +56,9 @@ _SETTINGS: dict[Any, Any] = {
     "lines.linewidth": 1.3,
     "lines.markersize": 4,
     "pdf.fonttype": 42,  # TrueType; journals refuse Type 3
-    "savefig.dpi": 300,
+    "figure.dpi": 300,
+    "text.hinting": "no_hinting",  # hinted text is wider in the PNG than in the PDF, and they share a layout
+    "figure.constrained_layout.w_pad": 0.06,
 }
 
 

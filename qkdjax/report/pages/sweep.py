@@ -36,7 +36,7 @@ def sections(result: Result) -> Iterator[Section]:
         yield _comparison(table, swept, result.facts["experiment"])
     headers = {key: key for key in swept}
     if len(failed):
-        text = f"{len(failed):,} of {len(jobs):,} jobs did not finish, and are missing from the comparison."
+        text = f"{len(failed):,} of {len(jobs):,} jobs did not finish. The comparison leaves them out."
         listed = Table("Why they failed", failed[["job", *swept, "reason"]], "jobs", 50, headers)
         yield Section("Failed jobs", text, tables=[listed])
     listed = Table("All jobs", jobs.drop(columns="reason"), "jobs", 100, headers, folded=len(jobs) > 12)

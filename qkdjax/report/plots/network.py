@@ -40,7 +40,7 @@ def network_map(
     shape = tall / wide if wide else 1.0
     stacked = shape < 0.55 or len(panels) == 1
     rows, columns = (len(panels), 1) if stacked else (1, len(panels))
-    height = 0.5 + rows * np.clip(shape * 6.2 / columns + 0.2, 1.4, 4.4)
+    height = 0.5 + rows * np.clip(shape * 6.2 / columns + 0.2, 1.4, 4.4 if rows == 1 else 2.5)
     figure, grid = style.figure(rows, columns, height=height, squeeze=False)
 
     columns_of = {
@@ -76,7 +76,7 @@ def _paint(*values: np.ndarray) -> dict[str, Any]:
     shown = scales.finite(*values)
     positive = shown[shown > 0]
     top = positive.max() if len(positive) else 1.0
-    bottom = np.clip(positive.min(initial=top), top / 10**_DECADES, top / 5)
+    bottom = np.clip(positive.min(initial=top), top / 10**_DECADES, top / 12)
     shades = colors.ListedColormap(colormaps["magma_r"](np.linspace(0.04, 0.9, 256)))
     return {"norm": colors.LogNorm(bottom, top), "cmap": shades.with_extremes(bad="white")}
 
@@ -105,7 +105,15 @@ def _sites(
     """Draw the sites, the worst on top, and add their symbols to `keys`."""
     relays = roles == "trusted"
     if relays.any():
-        axes.scatter(*places[relays].T, s=size / 3, marker="D", color=style.MUTED, linewidths=0, zorder=3)
+        axes.scatter(
+            places[relays, 0],
+            places[relays, 1],
+            s=size / 3,
+            marker="D",
+            color=style.MUTED,
+            linewidths=0,
+            zorder=3,
+        )
         keys["trusted"] = Line2D([], [], ls="", marker="D", ms=3, color=style.MUTED, label="Trusted node")
     kinds = np.where(np.isin(roles, list(_ROLES)), roles, "")
     order = np.argsort(values)
@@ -113,7 +121,8 @@ def _sites(
         own = order[((kinds == role) & ~relays)[order]]
         if len(own):
             marks = axes.scatter(
-                *places[own].T,
+                places[own, 0],
+                places[own, 1],
                 s=max(size, 12 if role else 0) * factor,
                 c=np.where(values[own] > 0, np.minimum(values[own], paint["norm"].vmax), np.nan),
                 marker=marker,
@@ -131,7 +140,8 @@ def _sites(
 def _name_worst(axes: Axes, places: np.ndarray, names: pd.Index, values: np.ndarray) -> None:
     """Each name goes on the side where it hides the fewest sites. One that fits nowhere is left out."""
     ranked = np.argsort(-values, kind="stable")
-    chosen = ranked if len(names) <= _ALL_NAMED else ranked[values[ranked] > 0][:_NAMED]
+    crowded = len(names) > _ALL_NAMED
+    chosen = ranked[values[ranked] > 0][:_NAMED] if crowded else ranked
     axes.apply_aspect()
     pixels, point = axes.transData.transform(places), axes.figure.dpi / 72
     taken: list[Bbox] = []
@@ -145,13 +155,13 @@ def _name_worst(axes: Axes, places: np.ndarray, names: pd.Index, values: np.ndar
             va="center",
             fontsize=7,
             zorder=5,
-            path_effects=charts.HALO,
+            bbox={"boxstyle": "round,pad=0.1", "facecolor": "white", "alpha": 0.85, "linewidth": 0},
         )
         box = name.get_window_extent()
         steps = [
-            np.multiply(side, box.size / 2 + gap * point)
+            np.multiply(side, np.array(box.size) / 2 + gap * point)
             for side in _SIDES
-            for gap in [2.5 if all(side) else 5.5]
+            for gap in [(2.5 if all(side) else 5.5) + 4 * crowded]
         ]
         free = [
             (moved.padded(2.5 * point).count_contains(pixels), i, moved)
@@ -162,5 +172,10 @@ def _name_worst(axes: Axes, places: np.ndarray, names: pd.Index, values: np.ndar
             _, best, moved = min(free)
             name.xyann = tuple(steps[best] / point)
             taken.append(moved.padded(point))
+            if crowded:
+                nearest = axes.transData.inverted().transform(np.clip(pixels[site], moved.min, moved.max))
+                axes.add_artist(
+                    Line2D(*zip(places[site], nearest, strict=True), color=style.INK, lw=0.5, zorder=3)
+                )
         else:
             name.remove()

@@ -20,8 +20,13 @@ def ranked(levers: pd.DataFrame, architecture: str, metric: str) -> pd.DataFrame
     return own.iloc[np.argsort(-np.abs(own["elasticity"].to_numpy(float)).round(9), kind="stable")]
 
 
+def _visible(levers: pd.DataFrame) -> pd.DataFrame:
+    size = levers["elasticity"].abs()
+    return levers[size >= 1e-3 * size.max()].head(_BARS)
+
+
 def tornado(levers: pd.DataFrame, architecture: str = "hybrid") -> Figure:
-    tops = {metric: ranked(levers, architecture, metric).head(_BARS) for metric in HEADLINES}
+    tops = {metric: _visible(ranked(levers, architecture, metric)) for metric in HEADLINES}
     rows = max(len(top) for top in tops.values())
     figure, panels = style.figure(1, 2, height=0.25 + charts.rows_height(rows))
     colour = style.COLOURS[architecture]

@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from typing import Any
 
+import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
@@ -18,16 +19,16 @@ def buffer_trace(trace: pd.DataFrame, where: Mapping[str, Any]) -> Figure:
     # A row's rates hold over the time that leads up to it.
     supply, demand = trace["supply_bps"] / 1e3, trace["demand_bps"] / 1e3
     rates.step(time, supply, color=style.SERIES[0], label="Supply")
-    rates.step(time, demand, color=style.ALERT, linestyle="--", label="Mean demand")
+    rates.step(time, demand, color=style.ALERT, linestyle="--", label="Demand")
     rates.set_ylabel("Key rate (kbit/s)")
-    rates.update_datalim([(0, 0)])
+    rates.set_ylim(np.array([-0.05, 1.08]) * (max(supply.max(), demand.max()) or 1))
 
     for name, dashes in (("qkd", "-"), ("hybrid", (0, (4, 1.2)))):
         level = trace[f"{name}_bits"] / 1e6
         levels.plot(time, level, color=style.COLOURS[name], linestyle=dashes, label=NAMES[name])
     reserve = f"b_min, {numbers.number(where['b_min'] / 1e6)} Mbit"
     levels.axhline(where["b_min"] / 1e6, color=style.MUTED, linestyle=":", linewidth=0.9, label=reserve)
-    levels.update_datalim([(0, 0), (0, where["b_max"] / 1e6)])
+    levels.set_ylim(np.array([-0.04, 1.05]) * (where["b_max"] / 1e6 or 1))
     levels.set_ylabel("Key in the buffer (Mbit)")
     levels.set_xlabel(f"Time from hour {trace['time_h'].iloc[0]:,.1f} of the run ({unit})")
     for axes in (rates, levels):
