@@ -1,0 +1,132 @@
+"""Some metrics, and their exact gradients, at thousands of points on common random numbers.
+
+Unlike `estimate`, this keeps no groups of seeds and so gives no intervals. That makes a point far cheaper.
+"""
+
+import hashlib
+from collections.abc import Sequence
+from functools import partial
+from typing import Any
+
+import jax
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from qkdjax.analysis import flat
+from qkdjax.analysis.linearised import linearised
+from qkdjax.model.params import enters_simulation
+from qkdjax.model.plant import Plant
+from qkdjax.result import Monitor
+from qkdjax.solvers import batch
+from qkdjax.solvers.adjoint import Slopes
+from qkdjax.study import Study
+
+_MOST_POINTS = 32  # solved together
+
+
+class Cloud:
+    """A point gives a value to each of `keys`; the other parameters keep the study's."""
+
+    def __init__(self, study: Study, keys: Sequence[str], monitor: Monitor) -> None:
+        self._study, self._keys, self._monitor = study, list(keys), monitor
+        self._layout = flat.Layout.of(study.params)
+        self._physical = np.array([enters_simulation(key) for key in keys])
+        point_bytes = 1000 * len(study.plant.entry_site) + 400 * study.plant.traffic.size
+        self._size = int(np.clip(study.chunks.budget // 4 // point_bytes, 1, _MOST_POINTS))
+        self._solved: tuple[np.ndarray, Slopes] | None = None
+
+    def values(self, points: Float[np.ndarray, "point key"]) -> Float[np.ndarray, "point 3 column"]:
+        """Points that differ only in money or delays share one simulation."""
+        _, distinct, source = np.unique(
+            points * self._physical[None], axis=0, return_index=True, return_inverse=True
+        )
+        self._study.check_work(points=len(distinct))
+        order, parts = np.argsort(source, kind="stable"), []
+        for start in range(0, len(distinct), self._size):
+            self._monitor.progress("Simulating the samples", start, len(distinct))
+            members = order[slice(*np.searchsorted(source, [start, start + self._size], sorter=order))]
+            simulated = points[distinct[start : start + self._size]]
+            compute = partial(self._values, simulated, points[members], source[members] - start)
+            parts.append(self._monitor.piece(_label("values", points[members]), compute)["values"])
+        self._monitor.progress("Simulating the samples", 1, 1)
+        return np.concatenate(parts)[np.argsort(order)]
+
+    def gradients(
+        self, points: Float[np.ndarray, "point key"], architecture: int, columns: Sequence[int]
+    ) -> Float[np.ndarray, "point output key"]:
+        parts = []
+        for start in range(0, len(points), self._size):
+            self._monitor.progress("Differentiating", start, len(points))
+            own = points[start : start + self._size]
+            compute = partial(self._gradients, own, np.array(architecture), np.array(columns))
+            parts.append(self._monitor.piece(_label("gradients", own), compute)["gradients"])
+        self._monitor.progress("Differentiating", 1, 1)
+        return np.concatenate(parts)
+
+    def _padded(self, rows: np.ndarray) -> np.ndarray:
+        """Every batch has one shape, so that it compiles once."""
+        return rows[np.minimum(np.arange(self._size), len(rows) - 1)]
+
+    def _theta(self, points: np.ndarray) -> np.ndarray:
+        by_key = dict(zip(self._keys, self._padded(points).T, strict=True))
+        return self._layout.vectors(self._study.params, by_key, np.arange(self._size))
+
+    def _solve(self, points: np.ndarray, groups: int) -> tuple[np.ndarray, Any]:
+        """The mean shares and, with one group, slopes, each with a first axis of points."""
+        study, dtype = self._study, jax.dtypes.canonicalize_dtype(float)
+        rates = flat.tables(self._layout, study.plant, self._theta(points))
+        rates, parts = jax.tree.map(lambda leaf: leaf.astype(dtype), rates), None
+        for term in study.terms:
+            for solved in batch.solve(term, rates, study.chunks, groups=groups):
+                mean = partial(_mean, weight=term.sign / term.seeds)
+                new = jax.tree.map(mean, (solved.shares, solved.slopes))
+                parts = new if parts is None else jax.tree.map(np.add, parts, new)
+        assert parts is not None
+        return parts
+
+    def _values(
+        self, simulated: np.ndarray, points: np.ndarray, sources: np.ndarray
+    ) -> dict[str, np.ndarray]:
+        shares, parts = self._solve(simulated, 0)[0], []
+        for start in range(0, len(points), self._size):
+            rows = slice(start, start + self._size)
+            own = shares[self._padded(sources[rows]), None]
+            parts.append(
+                flat.metrics(self._layout, self._study.plant, self._theta(points[rows]), own).values[:, 0]
+            )
+        return {"values": np.concatenate(parts)[: len(points)]}
+
+    def _gradients(
+        self, points: np.ndarray, architecture: np.ndarray, columns: np.ndarray
+    ) -> dict[str, np.ndarray]:
+        if self._solved is None or self._physical.any():
+            self._solved = self._solve(points, 1)
+        plant, theta = self._study.plant, self._theta(points)
+        found = _jacobians(self._layout, plant, theta, *self._solved, plant.entry_site, architecture, columns)
+        return {"gradients": found[: len(points)] @ self._layout.directions(self._keys).T}
+
+
+def _mean(leaf: Array, weight: float) -> np.ndarray:
+    """Over devices, and seeds or groups. Padding seeds hold zeros."""
+    return np.moveaxis(weight * np.asarray(leaf).sum(axis=(0, 1), dtype=float), -1, 0)
+
+
+def _label(kind: str, points: np.ndarray) -> str:
+    return f"{kind}-{hashlib.sha256(points.tobytes()).hexdigest()[:24]}"
+
+
+@partial(flat.in_float64, static=("layout",))
+def _jacobians(
+    layout: flat.Layout,
+    plant: Plant,
+    theta: Float[Array, "point value"],
+    shares: Float[Array, "point site 2 2"],
+    slopes: Slopes,
+    entry_site: Int[Array, " entry"],
+    architecture: Int[Array, ""],
+    columns: Int[Array, " output"],
+) -> Float[Array, "point output value"]:
+    def outputs(own: Array, shares: Array, slopes: Slopes) -> Array:
+        return linearised(layout.params(own), plant, shares, slopes, entry_site)[architecture, columns]
+
+    return jax.vmap(jax.jacrev(outputs))(theta, shares, slopes)
