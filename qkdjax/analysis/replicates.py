@@ -108,7 +108,7 @@ class Simulations:
             self._shares[name] = piece["shares"]
             if slopes:
                 latest = dict(list(self._slopes.items())[-3:])
-                self._slopes = latest | {name: Slopes(*(piece[field] for field in Slopes._fields))}
+                self._slopes = latest | {name: Slopes._make(piece[field] for field in Slopes._fields)}
         return name
 
     def _run(self, study: Study, slopes: bool) -> dict[str, np.ndarray]:

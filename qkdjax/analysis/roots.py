@@ -98,6 +98,8 @@ class Search:
             sample = self._sample(at)
             if math.isnan(sample.gap):
                 return Outcome(UNDEFINED, places=((a.at, b.at),))
+            if sample.slope is None and self._sign(sample) == 0:
+                self._sample(at + 0.02 * (b.at - at))  # only a neighbour tells a root from a flat stretch
             slope = self._slope(sample)
             if self._sign(sample) == 0 and slope == 0:
                 return Outcome(FLAT, places=((at, at),))
@@ -192,7 +194,8 @@ class Search:
     def _turns(self, a: Sample, b: Sample) -> list[float]:
         """Where the function may turn on the far side of zero, if the slopes show that it turns."""
         first, last, rise = self._trend(a), self._trend(b), b.gap - a.gap
-        if first * rise >= 0 and last * rise >= 0 and first * last >= 0:
+        steady = first * rise >= 0 and last * rise >= 0 and first * last >= 0
+        if steady and (a.slope is None or a.gap * b.gap >= 0):  # the cubic would only overshoot
             return []
         if first * a.gap < 0 < last * b.gap and a.gap * b.gap > 0:
             # A convex dip stays above the point where its two tangents meet.

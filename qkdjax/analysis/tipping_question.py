@@ -172,7 +172,7 @@ def read_question(study: Study, given: dict[str, Any]) -> Question:
     warnings += [
         f"{each} differs by site in this study. The search gives all sites one value."
         for each in (key, second)
-        if np.ndim(study.params.leaves().get(each or ""))
+        if np.ndim(study.params.leaves().get(each or "", 0))
     ]
 
     metric = chosen.metric or ready.get("metric") or ("net_benefit" if _is_money(key) else "min_availability")

@@ -94,7 +94,7 @@ def _by_scenario(cases: pd.DataFrame, values: pd.DataFrame) -> Figure:
             )
         for row in range(0, len(cases), 2):
             axes.axhspan(row - 0.5, row + 0.5, color=style.FAINT, alpha=0.35, linewidth=0, zorder=0)
-        scales.metric_axis(axes.xaxis, metric, own["value"], most=5)
+        scales.metric_axis(axes.xaxis, metric, own["value"], most=7 if metric == "lcosec" else 5)
         charts.name_rows(
             axes,
             [f"{labels.literal(each.label)} ({100 * each.probability:.3g}%)" for each in cases.itertuples()],

@@ -174,9 +174,17 @@ def _boundary(table: pd.DataFrame, answer: pd.Series, facts: dict[str, Any]) -> 
     if low <= key["own"] <= high and along["bounds"][0] <= along["own"] <= along["bounds"][1]:
         axes.plot(along["own"], key["own"], "*", color=style.INK, markersize=8, label="This study")
     _span(axes.xaxis, along)
-    _span(axes.yaxis, key)
+    _span(axes.yaxis, key | {"bounds": _around(found, key)} if len(found) == len(table) else key)
     figure.legend(loc="outside upper center", ncols=4, columnspacing=1.2)
     return figure
+
+
+def _around(found: pd.DataFrame, key: dict[str, Any]) -> list[float]:
+    """The part of the range that holds the boundary and the study, with a margin to show the zones."""
+    low, high = key["bounds"]
+    shown = np.clip([found["ci_low"].min(), found["ci_high"].max(), key["own"]], low, high)
+    room = 0.25 * np.ptp(shown)
+    return [max(shown.min() - room, low), min(shown.max() + room, high)] if room else [low, high]
 
 
 def _movers(ranked: pd.DataFrame, answer: pd.Series) -> Figure:
