@@ -101,6 +101,12 @@ def test_the_command_line_beats_a_design_which_beats_the_experiment(keys):
     assert found["qkd"]["name"] == "exponential"
 
 
+def test_a_group_on_the_command_line_beats_the_keys_that_it_sets(keys):
+    write("design.yaml", "fiber: {alpha: 0.2, fixed_loss_db: 4}\ndisturbances: {outages_per_month: 9}\n")
+    chosen = "fiber=high disturbances=none"
+    assert keys(f"design=design.yaml {chosen}") == keys(f"{chosen} fiber.fixed_loss_db=4")
+
+
 def test_a_printed_config_is_a_design(cli, keys):
     write("all.yaml", cli("--cfg job +experiment=grid qkd=cv ~traffic.classes.sv"))
     assert keys("+experiment=grid design=all.yaml") == keys("+experiment=grid qkd=cv ~traffic.classes.sv")
@@ -122,6 +128,11 @@ def test_yaml_in_any_encoding(keys, encoding):
     write("my/site/mine.yaml", f"# A title\r\n\r\n{MINE}".encode(encoding))
     found = keys("--config-dir my +site=mine")
     assert (found["fiber"]["alpha"], found["network"]["centre"]) == (0.25, ["Zürich"])
+
+
+def test_pasted_yaml(keys):
+    write("design.yaml", "```yaml\nfiber:\n  alpha:\u00a0'0.25'\nbuffer:\n  # phi: 1\n```\n")
+    assert keys("design=design.yaml") == keys("fiber.alpha=0.25")
 
 
 def doubling(form):

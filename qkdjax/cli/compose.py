@@ -70,18 +70,23 @@ class Composer:
                 f"experiment: unknown experiment {name!r:.60}. {suggest(str(name), EXPERIMENTS)}"
             )
         options = experiment(name)[1]
-        layers = Layers({name: options()} if options else {})
+        layers = Layers(sections := {name: options()} if options else {})
         design = files.pop("design", None)
         layers.lay(files)
         layers.lay({key: each for key, each in (base or {}).items() if key == name or key not in EXPERIMENTS})
         for change in changes:
             design = (None if change.sign == "~" else change.value) if change.key == "design" else design
+        picked = [
+            each for each in changes if each.key in VARIANTS and self._is_group(each) and each.sign != "~"
+        ]
         if design is not None:
-            layers.lay(self._design(design, name))
-        for change in changes:
-            if change.key in VARIANTS and self._is_group(change) and change.sign != "~":
-                # Hydra lets an experiment's file beat a group chosen on the command line; here it does not.
-                layers.lay(self._group(change))
+            designed = Layers(sections)
+            designed.lay(self._design(design, name))
+            for change in picked:
+                designed.yield_to(change.key, change.value)
+            layers.lay(designed.tree)
+        for change in picked:  # again, since Hydra lets an experiment's file name another option
+            layers.lay(self._group(change))
         own = [each for each in changes if not self._is_group(each) and not _is_hydras(each)]
         for change in own:
             if change.key != "design":
@@ -155,6 +160,8 @@ class Composer:
         if not isinstance(path, str) or not path:
             raise InputError("design: name a YAML file of study keys, such as the optimiser's design.yaml.")
         content, _ = read_yaml(path, "design", self._notes)
+        if not content:
+            raise InputError(f"design: {path} sets no keys. Check that it was saved.")
         if content.get("experiment") == name:  # as `--cfg job` prints it
             del content["experiment"]
         for key in content.keys() & {"defaults", "experiment", "hydra", "design"}:

@@ -28,10 +28,21 @@ class Layers:
 
     def lay(self, mapping: Mapping[str, Any]) -> None:
         for key, value in mapping.items():
-            _assign(self.tree, self._sections, Change(str(key), value), str(key))
+            # A heading whose keys are all commented out reads as null.
+            if value is not None or not isinstance(self._sections.get(key), Section):
+                _assign(self.tree, self._sections, Change(str(key), value), str(key))
 
     def apply(self, change: Change) -> None:
         _assign(self.tree, self._sections, change, change.key)
+
+    def yield_to(self, group: str, option: str) -> None:
+        """Drop the keys that `group=option` exists to change, as `fiber.alpha` for `fiber=high`."""
+        options, given = VARIANTS[group].metadata["options"], self.tree.get(group, {})
+        if option in options and "name" not in given:
+            usual, chosen = config.to_mapping(getattr(Config(), group)), config.to_mapping(options[option]())
+            for key in usual.keys() & chosen.keys():
+                if usual[key] != chosen[key]:
+                    given.pop(key, None)
 
     def with_defaults(self) -> dict[str, Any]:
         """Every key, for interpolations to refer to."""

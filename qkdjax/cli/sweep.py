@@ -29,14 +29,16 @@ def plan(
     composer: Composer, parsed: list[tuple[list[overrides.Change], bool]]
 ) -> tuple[dict[str, Any], Composed]:
     """The entries of `run.json` that fix a sweep, and its first sound job. A bad job carries its reason."""
-    jobs, sound = [], []
+    jobs: list[dict[str, Any]] = []
+    sound = []
     for number, changes in enumerate(overrides.combinations(parsed)):
         swept = {
             change.key: change.value
             for change, (_, is_swept) in zip(changes, parsed, strict=True)
             if is_swept
         }
-        jobs.append(entry := {"swept": swept, "folder": str(number)})
+        entry: dict[str, Any] = {"swept": swept, "folder": str(number)}
+        jobs.append(entry)
         try:
             composed = composer.compose(changes)
             composed.job.resolved()
@@ -62,7 +64,8 @@ def plan(
 
 def relocated(record: dict[str, Any], directory: Path) -> dict[str, Any]:
     """The plan of the sweep in `directory`, reading that folder's copies of the inputs."""
-    jobs, named = [], []
+    jobs = []
+    named: list[str] = []
     for entry in record["jobs"]:
         if "reason" not in entry:
             job, _ = inputs.restored(_job(entry), record["inputs"], directory, originals=False)
@@ -221,7 +224,9 @@ def _combined(jobs: list[dict[str, Any]], directory: Path, died: dict[int, str])
         )
         stacked = pd.concat([stacked.reset_index(drop=True), own.reset_index(drop=True)], axis=1)
     name = next(entry["experiment"] for entry in jobs if "experiment" in entry)
-    warnings = [f"Job {_label(row[0], jobs[row[0]])} failed: {row[-2]}" for row in rows if row[-2]]
+    warnings = [
+        f"Job {_label(n, jobs[n])} failed: {cause}" for n, cause in enumerate(listed["reason"]) if cause
+    ]
     warnings += [
         f"In job{'s' * (len(numbers) > 1)} {some(numbers)}: {text}" for text, numbers in warned.items()
     ]

@@ -31,7 +31,8 @@ def read_yaml(path: FilePath, key: str, notes: list[str]) -> tuple[dict[str, Any
     where, data = f"{key}: {path}", read_bytes(path, key)
     if len(data) > MOST_BYTES:
         raise InputError(f"{where} has {len(data):,} bytes; the limit is {MOST_BYTES:,}. Shorten it.")
-    text = decode(data, where, notes)
+    # Text pasted from a web page or a chat brings no-break spaces and code fences with it.
+    text = re.sub(r"(?m)^```\w*$", "", decode(data, where, notes).replace("\u00a0", " "))
     try:
         content = _Builder(text, where).document()
     except yaml.YAMLError as error:
