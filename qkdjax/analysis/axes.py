@@ -24,7 +24,8 @@ def read_axes(axes: Any, key: str) -> dict[str, tuple[np.ndarray, str]]:
         if isinstance(spec, list | tuple) and spec:
             found[name] = np.unique([config.number(each, _NUMBER, where) for each in spec]), "linear"
             continue
-        if not isinstance(spec, Mapping) or len(spec) != 1 or np.shape(next(iter(spec.values()))) != (3,):
+        ranges = list(spec.values()) if isinstance(spec, Mapping) else []
+        if len(ranges) != 1 or not isinstance(ranges[0], list | tuple) or len(ranges[0]) != 3:
             raise InputError(f"{where}: {_FORMS}")
         ((scale, (*ends, count)),) = spec.items()
         low, high = (config.number(each, _NUMBER, where) for each in ends)

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 from qkdjax.analysis.intervals import Estimate
-from qkdjax.analysis.wording import NAMES, availability, listing, money
+from qkdjax.analysis.wording import NAMES, availability, listing, money, quantity
 
 
 def findings(found: Estimate, sla: pd.DataFrame, levers: pd.DataFrame, shadow_price: float) -> list[str]:
@@ -28,7 +28,8 @@ def _recommendation(found: Estimate, sla: pd.DataFrame) -> str:
         return f"No architecture is shown to meet every SLA{maybe}. {NAMES[cheapest]} has the lowest LCoSec."
     best = min(meeting, key=cost.__getitem__)
     if best == cheapest:
-        return f"{NAMES[best]} meets every SLA and has the lowest LCoSec."
+        answer = "QKD does not pay" if best == "pqc" else "QKD pays"
+        return f"On these assumptions {answer}: {NAMES[best]} is the cheapest architecture, and it suffices."
     kind = "the only" if len(meeting) == 1 else "the cheapest"
     ratio = (
         f", at {cost[best] / cost[cheapest]:.2f} times the LCoSec of {NAMES[cheapest]}"
@@ -80,7 +81,7 @@ def _first_levers(levers: pd.DataFrame) -> list[str]:
             verb = "lowering" if top["elasticity"] > 0 else "raising"
             sentences.append(
                 f"To cut Hybrid's {figure}, change {top['parameter']} first: {verb} it by 1% from "
-                f"{f'{top.value:g} {top.unit}'.strip()} cuts it by {abs(top['elasticity']):.2g}%."
+                f"{quantity(top['value'], top['unit'])} cuts it by {abs(top['elasticity']):.2g}%."
             )
     return sentences
 

@@ -10,7 +10,7 @@ from qkdjax import config
 from qkdjax.analysis.axes import read_axes
 from qkdjax.analysis.estimate import estimate
 from qkdjax.analysis.screen import Screen
-from qkdjax.analysis.wording import NAMES, availability
+from qkdjax.analysis.wording import NAMES, availability, quantity
 from qkdjax.declare import Section, setting
 from qkdjax.economics.metrics import METRICS, Metrics, metric_columns
 from qkdjax.errors import InputError, some
@@ -94,7 +94,7 @@ def grid(study: Study, *, monitor: Monitor | None = None, **options: Any) -> Res
         "seeds": min(seeds),
         "notes": list(study.notes),
     }
-    sentences = _findings(tables["grid"], list(axes), chosen, min(seeds))
+    sentences = _findings(tables["grid"], {key: units[key] for key in axes}, chosen, min(seeds))
     return Result("grid", tables, sentences, list(dict.fromkeys(warnings)), facts, config=study.config)
 
 
@@ -120,7 +120,7 @@ def _corner_warnings(study: Study, axes: dict[str, np.ndarray], fixed: dict[str,
     return list(found.values())
 
 
-def _findings(table: pd.DataFrame, axes: list[str], chosen: Options, seeds: int) -> list[str]:
+def _findings(table: pd.DataFrame, axes: dict[str, str], chosen: Options, seeds: int) -> list[str]:
     shown = table[
         (table["architecture"] == chosen.architecture)
         & (table["metric"] == chosen.metric)
@@ -134,8 +134,10 @@ def _findings(table: pd.DataFrame, axes: list[str], chosen: Options, seeds: int)
     is_availability = chosen.metric in ("availability", "min_availability")
 
     def at(row: pd.Series) -> str:
-        value = availability(row["value"]) if is_availability else f"{row['value']:.4g} {row['unit']}"
-        return f"{value} at {', '.join(f'{key}={row[key]:g}' for key in axes)}"
+        value = availability(row["value"]) if is_availability else quantity(row["value"], row["unit"])
+        return (
+            f"{value} at {' and '.join(f'{key} = {quantity(row[key], unit)}' for key, unit in axes.items())}"
+        )
 
     lowest, highest = (shown.loc[index] for index in (shown["value"].idxmin(), shown["value"].idxmax()))
     sentences = [

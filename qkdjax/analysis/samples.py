@@ -1,5 +1,6 @@
 """Single runs: each seed's figures, and the path of one buffer through the worst event."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import jax
@@ -19,9 +20,11 @@ _SEARCHED_LANES = 30_000  # for the worst event
 _TRACE_POINTS = 600
 
 
-def _rates(study: Study) -> Rates:
-    layout = flat.Layout.of(study.params)
-    return flat.tables(layout, study.plant, layout.vectors(study.params, {}, np.zeros(1, int)))
+def rates_at(study: Study, points: Mapping[str, np.ndarray] | None = None) -> Rates:
+    """The rate table in float64, with a last axis of `points`, or of the study's own single point."""
+    layout, points = flat.Layout.of(study.params), points or {}
+    rows = np.arange(max(map(len, points.values()), default=1))
+    return flat.tables(layout, study.plant, layout.vectors(study.params, points, rows))
 
 
 def _by_seed(study: Study, term: Term, rates: Rates) -> Float[np.ndarray, "seed site 2 2"]:
@@ -35,7 +38,7 @@ def _by_seed(study: Study, term: Term, rates: Rates) -> Float[np.ndarray, "seed 
 
 def seed_shares(study: Study) -> Float[np.ndarray, "seed site 2 2"]:
     """(fallback, unserved) for (QKD-only, Hybrid). A seed that the step solver also ran has its result."""
-    rates = _rates(study)
+    rates = rates_at(study)
     shares = np.zeros((study.seeds, len(study.sites), 2, 2))
     for term in study.terms:
         shares[: term.seeds] += term.sign * _by_seed(study, term, rates)
@@ -47,6 +50,23 @@ def seed_metrics(study: Study, shares: Float[np.ndarray, "seed site 2 2"]) -> Me
     layout = flat.Layout.of(study.params)
     theta = layout.vectors(study.params, {}, np.zeros(1, int))
     return jax.tree.map(lambda leaf: leaf[0], flat.metrics(layout, study.plant, theta, shares[None]))
+
+
+def lane_rates(
+    study: Study, table: Float[np.ndarray, "4 entry *point"], seed: int
+) -> list[tuple[np.ndarray, Float[np.ndarray, "4 segment *point"]]]:
+    """For each site under one seed: when its segments end, and the table's channels within each."""
+    segments, lanes = study.sampler.sample(np.array([seed])), []
+    splits = np.cumsum(segments.count)[:-1]
+    by_site = zip(np.split(segments.end, splits), np.split(segments.change, splits), strict=True)
+    signed = np.stack([table, -table], axis=2).reshape(4, -1, *table.shape[2:])
+    for site, (ends, change) in enumerate(by_site):
+        jumps = signed[:, change]
+        rates = np.maximum(table[:, [site]] + np.cumsum(jumps, axis=1) - jumps, 0)
+        if study.sampler.load is not None:
+            np.moveaxis(rates[1:], 1, -1)[...] *= study.sampler.load[np.append(0, ends[:-1]) // HOUR]
+        lanes.append((ends, rates))
+    return lanes
 
 
 @flat.in_float64
@@ -64,22 +84,17 @@ def worst_event(study: Study) -> tuple[pd.DataFrame, dict[str, Any]] | None:
     The first seeds are searched. Returns the trace and where it is from, or None if no buffer
     fell below b_min.
     """
-    rates, run = _rates(study), study.settings.run
+    rates, run = rates_at(study), study.settings.run
     searched = min(study.seeds, max(1, _SEARCHED_LANES // len(study.sites)))
     fallback, unserved = np.moveaxis(_by_seed(study, Term(event.kernel, searched), rates)[..., 0], -1, 0)
     if not (fallback.any() or unserved.any()):
         return None
     seed, site = np.unravel_index(np.argmax(unserved if unserved.any() else fallback), fallback.shape)
 
-    segments = study.sampler.sample(np.array([seed]))
-    lane = slice(segments.count[:site].sum(), segments.count[: site + 1].sum())
-    ends, change = segments.end[lane], segments.change[lane]
-    table = rates.table[:2, :, 0]
-    jumps = table[:, change >> 1] * (1 - 2 * (change & 1))
-    supply, messages = np.maximum(table[:, [site]] + np.cumsum(jumps, axis=1) - jumps, 0)
+    ends, (supply, messages, _, _) = lane_rates(study, rates.table[..., 0], int(seed))[site]
     starts = np.concatenate([[0], ends[:-1]])
     session, b_min, b_max, phi = (float(each[site, 0]) for each in rates.buffers)
-    demand = session + messages * (1 if study.sampler.load is None else study.sampler.load[starts // HOUR])
+    demand = session + messages
 
     def follow(times: np.ndarray) -> tuple[np.ndarray, ...]:
         segment = np.minimum(np.searchsorted(ends, times), len(ends) - 1)

@@ -6,10 +6,19 @@ NAMES = {"pqc": "PQC-only", "qkd": "QKD-only", "hybrid": "Hybrid"}
 
 
 def availability(value: float) -> str:
-    """With two significant digits of 1 − A: 0.999952, not 1.000."""
+    """With three significant digits of 1 − A, rounded down so that it never seems to meet a target it misses."""
     if value >= 1:
         return "1"
-    return f"{value:.{min(max(1 - math.floor(math.log10(1 - value)), 3), 12)}f}"
+    places = min(max(2 - math.floor(math.log10(1 - value)), 3), 12)
+    return f"{math.floor(value * 10**places + 1e-3) / 10**places:.{places}f}".rstrip("0").rstrip(".")
+
+
+def quantity(value: float, unit: str) -> str:
+    """$150,000, 15 Mbit, 0.22 dB/km."""
+    if unit == "bit" and abs(value) >= 1e6:
+        value, unit = value / 1e6, "Mbit"
+    digits = f"{value:,.0f}" if 1e4 <= abs(value) < 1e15 else f"{value:.4g}"
+    return f"${digits}{unit[1:]}" if unit.startswith("$") else f"{digits} {unit}".strip()
 
 
 def money(value: float) -> str:

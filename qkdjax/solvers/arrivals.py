@@ -11,7 +11,6 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, UInt32
 
 FEW = 16.0  # below this mean count, draws are whole messages; above it, a skewed normal
-_MOST_FEW = 44  # FEW + _REACH·(√FEW + 1), rounded up
 _REACH = 5.5  # no draw is this many standard deviations out: the uniforms have 23 bits
 
 
@@ -56,11 +55,21 @@ def draw(law: Law, uniform: Float[Array, "step lane"]) -> Float[Array, "step lan
 
     def with_few() -> Array:
         count = jnp.where(few, variance / jnp.where(few, lump, 1) ** 2, 0)
-        # P(N > n), summed from the top so that small tails keep their digits.
-        n = jnp.arange(1, _MOST_FEW + 2, dtype=mean.dtype)[:, None, None]
-        tails = jax.lax.cumsum(jnp.exp(-count) * jnp.cumprod(count / n, axis=0), reverse=True)
-        tails = jnp.where(n <= count + _REACH * (jnp.sqrt(count) + 1), tails, 0)
-        messages = sum((uniform < tail[None]).astype(mean.dtype) for tail in tails[:_MOST_FEW])
-        return jnp.where(few, jnp.maximum(mean + lump * (messages - count), 0), many)
+        return jnp.where(few, jnp.maximum(mean + lump * (_poisson(count, uniform) - count), 0), many)
 
     return jax.lax.cond(few.any(), with_few, lambda: many)
+
+
+def _poisson(mean: Float[Array, "1 lane point"], uniform: Float[Array, "step lane 1"]) -> Array:
+    """Invert the distribution: count the n for which the uniform is below P(N ≥ n)."""
+    most, smallest = mean + _REACH * (jnp.sqrt(mean) + 1), uniform.min(axis=0, keepdims=True)
+
+    def reached(n: Array, tail: Array, uniform: Array) -> Array:
+        return (uniform < tail) & (n <= most)
+
+    def count(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+        n, chance, tail, drawn = carry
+        return n + 1, chance * mean / (n + 1), tail - chance, drawn + reached(n, tail, uniform)
+
+    start = jnp.ones((), mean.dtype), mean * jnp.exp(-mean), -jnp.expm1(-mean), jnp.zeros_like(mean * uniform)
+    return jax.lax.while_loop(lambda carry: reached(carry[0], carry[2], smallest).any(), count, start)[3]

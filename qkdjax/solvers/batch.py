@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.sharding import Mesh, PartitionSpec
 from jaxtyping import Array, Float
 
@@ -14,6 +15,8 @@ from qkdjax.solvers.adjoint import Slopes
 from qkdjax.solvers.base import Kernel, Term
 from qkdjax.solvers.chunks import Chunk, Chunks
 from qkdjax.solvers.lanes import Plan, Timeline
+
+_SMALL_GROUPS = 32  # a small study always gets room for this many, so that it shares compiled code
 
 
 class Solved(NamedTuple):
@@ -48,9 +51,7 @@ def _solve(rates: Rates, timeline: Timeline, kernel: Kernel, plan: Plan) -> tupl
     def on_device(rates: Rates, timeline: Timeline) -> Any:
         # Inside a user's `jit` the timeline is a constant, which XLA would spend minutes folding.
         timeline = jax.lax.optimization_barrier(jax.tree.map(lambda leaf: leaf[0], timeline))
-        shares, slopes = kernel(rates, timeline, plan)
-        shares = shares.reshape(-1, len(rates.step_bits), *shares.shape[1:])
-        return jax.tree.map(lambda leaf: leaf[None], (shares, slopes))
+        return jax.tree.map(lambda leaf: leaf[None], kernel(rates, timeline, plan))
 
     solve: Callable[[Rates, Timeline], Any] = on_device
     if (devices := len(timeline.count)) > 1:
@@ -64,16 +65,37 @@ def _solve(rates: Rates, timeline: Timeline, kernel: Kernel, plan: Plan) -> tupl
 
 def solve(term: Term, rates: Rates, chunks: Chunks, *, first: int = 0, groups: int = 0) -> Iterator[Solved]:
     """Solve a term's seeds from `first` on. With `groups`, also give slopes for that many groups."""
-    devices = jax.local_device_count()
+    devices, (_, entries, points), sites = jax.local_device_count(), rates.table.shape, len(rates.step_bits)
     # On a CPU, small chunks keep the progress bar moving and let Ctrl-C through.
-    most = (8 if term.steps else 128) * (1 if jax.default_backend() == "cpu" else 64)
-    size = chunks.seeds_per_device(devices, rates.table.shape[-1], most)
+    most, lanes = (8, 32) if term.steps else (128, 512)
+    size = chunks.seeds_per_device(devices, points, most * (1 if jax.default_backend() == "cpu" else 64))
+    by_site = jax.tree.map(lambda leaf: _padded(leaf, 0, chunks.sites), rates[1:])
+    padded = Rates(_padded(rates.table, 1, chunks.entries), *by_site)
+    all_groups = max(groups, _SMALL_GROUPS) if groups and sites < chunks.sites else groups
+
+    def trimmed(chunk: Chunk, results: tuple[Array, Slopes | None]) -> Solved:
+        shares, slopes = jax.tree.map(_on_host, results)
+        if slopes is not None:
+            slopes = Slopes(slopes.table[:, :groups, :entries], slopes.buffers[:, :groups, :sites])
+        return Solved(chunk, shares[:, : size * sites].reshape(devices, size, sites, 2, 2, points), slopes)
+
     running = None
-    for chunk in chunks.between(first, term.seeds, devices=devices, size=size, groups=groups):
+    for chunk in chunks.between(first, term.seeds, devices=devices, size=size, lanes=lanes, groups=groups):
         # The next chunk is drawn, and queued, while the devices work on this one.
-        queued = Solved(chunk, *_solve(rates, chunk.timeline, term.kernel, chunk.plan))
+        queued = chunk, _solve(padded, chunk.timeline, term.kernel, chunk.plan._replace(groups=all_groups))
         if running is not None:
-            yield running
+            yield trimmed(*running)
         running = queued
     if running is not None:
-        yield running
+        yield trimmed(*running)
+
+
+def _on_host(array: Any) -> Any:
+    """Padding and trimming in NumPy compiles nothing. Under a JAX transformation they are traced."""
+    return array if isinstance(array, jax.core.Tracer) else np.asarray(array)
+
+
+def _padded(array: Any, axis: int, size: int) -> Any:
+    array = _on_host(array)
+    widths = [(0, size - length if i == axis else 0) for i, length in enumerate(array.shape)]
+    return (np if isinstance(array, np.ndarray) else jnp).pad(array, widths)

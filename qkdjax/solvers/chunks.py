@@ -14,6 +14,9 @@ from qkdjax.solvers.lanes import Plan, Timeline
 
 _DRAWN_AT_ONCE = 100_000  # segments; NumPy is fastest while its temporaries stay in cache
 
+# Arrays are padded to at least these sizes, so that all small studies share their compiled code.
+_LEAST_SEGMENTS, _LEAST_DEPTH, _LEAST_ENTRIES, _LEAST_SITES = 32_768, 256, 128, 16
+
 
 class Chunk(NamedTuple):
     """`timeline` and `seeds` have a first axis of devices. A seed of −1 is padding."""
@@ -31,7 +34,9 @@ class Chunks:
     """
 
     def __init__(self, sampler: Sampler, entry_site: np.ndarray, seeds: int) -> None:
-        self._sampler, self._entry_site, self._seeds = sampler, entry_site, seeds
+        self._sampler, self._seeds = sampler, seeds
+        self.entries, self.sites = _room(len(entry_site), _LEAST_ENTRIES), max(sampler.sites, _LEAST_SITES)
+        self._entry_site = np.pad(entry_site, (0, self.entries - len(entry_site)))
         self.budget = int(sampler.run.memory_mb * 1e6)
         expected = sampler.expected_segments()
         self.segments_per_seed = float(expected.sum())
@@ -45,10 +50,17 @@ class Chunks:
         fitting = max(1, int(self.budget / 4 / devices / per_seed))
         return min(1 << (fitting.bit_length() - 1), most, math.ceil(self._seeds / devices))
 
-    def between(self, first: int, last: int, *, devices: int, size: int, groups: int) -> Iterator[Chunk]:
-        """The seeds from `first` up to `last`, `size` to a device. Seed s belongs to group s mod `groups`."""
+    def between(
+        self, first: int, last: int, *, devices: int, size: int, lanes: int, groups: int
+    ) -> Iterator[Chunk]:
+        """The seeds from `first` up to `last`, `size` to a device, in at least `lanes` lanes.
+
+        Seed s belongs to group s mod `groups`.
+        """
+        sites = self._sampler.sites
+        lanes = max(lanes, size * sites)
         for start in range(first, last, size * devices):
-            key = start, min(last, start + size * devices), size, devices
+            key = start, min(last, start + size * devices), size, devices, lanes
             chunk = self._kept.get(key)
             if chunk is None:
                 chunk = self._draw(*key)
@@ -56,10 +68,11 @@ class Chunks:
                 if self._kept_bytes + weight <= self.budget / 2:
                     self._kept[key] = chunk
                     self._kept_bytes += weight
-            group = np.repeat(chunk.seeds % max(groups, 1), self._sampler.sites, axis=1).astype(np.int32)
-            yield Chunk(chunk.timeline._replace(group=group), chunk.seeds, chunk.plan._replace(groups=groups))
+            group = np.zeros((devices, lanes), np.int32)
+            group[:, : size * sites] = np.repeat(chunk.seeds % max(groups, 1), sites, axis=1)
+            yield chunk._replace(timeline=chunk.timeline._replace(group=group))
 
-    def _draw(self, first: int, last: int, size: int, devices: int) -> Chunk:
+    def _draw(self, first: int, last: int, size: int, devices: int, lanes: int) -> Chunk:
         sampler = self._sampler
         seeds = first + np.arange(size * devices).reshape(size, devices).T
         seeds[seeds >= last] = -1
@@ -73,10 +86,9 @@ class Chunks:
             parts[device].append(segments)
 
         expected = size * self.segments_per_seed
-        capacity = _room(
-            expected * 1.02 + 16 * math.sqrt(expected), max(sum(len(p.end) for p in own) for own in parts)
-        )
-        shapes = (capacity,), (capacity,), (size * sampler.sites,), (size * sampler.sites, 2)
+        needed = max(sum(len(part.end) for part in own) for own in parts)
+        capacity = _room(expected * 1.02 + 16 * math.sqrt(expected), _LEAST_SEGMENTS, needed)
+        shapes = (capacity,), (capacity,), (lanes,), (lanes, 2)
         padded = Segments(
             *(np.zeros((devices, *shape), each.dtype) for shape, each in zip(shapes, drawn[0], strict=True))
         )
@@ -97,17 +109,19 @@ class Chunks:
             noise_key=padded.noise_key,
             group=np.zeros(0),
             by_count=np.argsort(rank, axis=1, kind="stable").astype(np.int32),
-            entry_site=everywhere(self._entry_site.astype(np.int32)),
+            entry_site=everywhere(self._entry_site),
+            sites=everywhere(np.int32(sampler.sites)),
             warmup_s=everywhere(np.int32(sampler.run.warmup_s)),
             end_s=everywhere(np.int32(sampler.run.end_s)),
             load=None if sampler.load is None else everywhere(sampler.load),
         )
-        depth = TILE * _room(self._depth / TILE, math.ceil(count.max() / TILE))
+        depth = TILE * _room(self._depth / TILE, _LEAST_DEPTH // TILE, math.ceil(count.max() / TILE))
         return Chunk(timeline, seeds, Plan(depth, 0, self.budget // (8 * devices)))
 
 
-def _room(planned: float, needed: int) -> int:
+def _room(planned: float, least: int, needed: int = 0) -> int:
     """`planned`, doubled until it holds `needed`. Rounding up lets similar studies share a shape."""
+    planned = max(planned, least)
     grain = 1 << max(int(planned).bit_length() - 3, 0)
     room = grain * math.ceil(planned / grain)
     while room < needed:

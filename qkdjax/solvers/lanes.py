@@ -30,6 +30,7 @@ class Timeline(NamedTuple):
     group: Int[Array, " lane"]  # the group of seeds whose derivatives are summed together
     by_count: Int[Array, " lane"]  # lanes, from the most segments to the fewest
     entry_site: Int[Array, " entry"]
+    sites: Int[Array, ""]
     warmup_s: Int[Array, ""]
     end_s: Int[Array, ""]
     load: Float[Array, " hour"] | None
@@ -136,7 +137,7 @@ def for_blocks(
         place = i * width + jnp.arange(width, dtype=i.dtype)
         real = place < visited
         lane = pick(order, jnp.where(real, place, i * width))
-        site = lane % len(rates.step_bits)
+        site = lane % timeline.sites
         buffers = Buffers(*(pick(each, site) for each in rates.buffers))
         return body(
             Block(lane, real, site, pick(timeline.first, lane), pick(timeline.count, lane), buffers), carry
