@@ -1,0 +1,70 @@
+"""Small studies and plain references that several test files share.
+
+Each new array shape is compiled anew, so tests keep to these few networks.
+"""
+
+import networkx as nx
+import numpy as np
+
+from qkdjax import Study
+
+CLASSES = ("goose", "sv", "pmu", "scada", "m1", "m2", "m3", "m4", "m5")
+ONLY_PMU = {f"traffic.classes.{name}": None for name in CLASSES if name != "pmu"}
+
+
+def pair(changes=None, *, supply=15_000.0, demand=10_000.0):
+    """Two sites on one link. Each gets `supply` and needs `demand`, in 100-bit messages."""
+    graph = nx.Graph()
+    graph.add_edge("A", "B", length_km=10.0, fixed_loss_db=0.0)
+    base = {
+        "qkd": {"name": "exponential", "r0_bps": 2 * supply, "eta": 0.1},
+        "fiber.alpha": 0.0,
+        "traffic.classes.pmu.rate_hz": demand / 100,
+        "traffic.classes.pmu.mac_bits": 100,
+        "traffic.classes.pmu.refresh_hz": 0,
+        "traffic.arrivals": "mean",
+        "disturbances": "none",
+        "solver": "event",
+        "run.days": 1,
+        "run.warmup_hours": 0,
+        "run.seeds": 2,
+    }
+    return Study(base | ONLY_PMU | (changes or {}), graph=graph)
+
+
+def kite(changes=None):
+    """Four sites that are often short of key, with every class, burst and kind of disturbance."""
+    graph = nx.Graph()
+    for source, target, km in (("A", "B", 38), ("B", "C", 47), ("C", "A", 55), ("C", "D", 41)):
+        graph.add_edge(source, target, length_km=km)
+    base = {
+        "disturbances.outages_per_month": 30,
+        "disturbances.loss_steps_per_month": 15,
+        "disturbances.cuts_per_km_year": 1,
+        "disturbances.repair_hours": 2,
+        "bursts.per_month": 40,
+        "solver": "event",
+        "run.days": 2,
+        "run.warmup_hours": 2,
+        "run.seeds": 4,
+    }
+    return Study(base | (changes or {}), graph=graph)
+
+
+def script(folder, *rows):
+    path = folder / "script.csv"
+    path.write_text("kind,from,to,start_s,duration_s,loss_db\n" + "".join(f"{row}\n" for row in rows))
+    return str(path)
+
+
+def recursion(supply, demand, b_min, b_max, phi):
+    """The paper's equations, a second at a time. Rows are seconds; returns (fallback, unserved bits) by second."""
+    level = np.broadcast_to(np.asarray(b_max, float), np.broadcast(supply[0], demand[0], phi).shape)
+    fallback, unserved = [], []
+    for given, wanted in zip(supply, demand, strict=True):
+        below = level < b_min
+        drawn = (1 - phi * below) * wanted
+        fallback.append(below)
+        unserved.append(np.maximum(drawn - level, 0))
+        level = np.minimum(b_max, np.maximum(level - drawn, 0) + given)
+    return np.array(fallback), np.array(unserved)

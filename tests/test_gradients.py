@@ -1,0 +1,196 @@
+"""Gradients against closed forms and against finite differences on common random numbers."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from cases import kite, pair, script
+
+from qkdjax import estimate, evaluate
+from qkdjax.solvers.recursion import Vessel, ramp, smooth_step, step
+
+KEYS = [
+    "fiber.alpha",
+    "fiber.fixed_loss_db",
+    "qkd.r0_bps",
+    "qkd.eta",
+    "buffer.b_min",
+    "buffer.b_max",
+    "buffer.phi",
+    "traffic.classes.pmu.refresh_hz",
+    "traffic.classes.sv.burst_factor",
+    "traffic.classes.sv.rate_hz",
+    "prices.qkd_link",
+    "prices.sla_hour",
+    "prices.energy_kwh",
+    "finance.discount_rate",
+    "delay.fallback_ms",
+    "risk.threat",
+]
+FIGURES = [
+    (metric, name) for metric in ("min_availability", "fallback", "lcosec") for name in ("qkd", "hybrid")
+]
+
+
+def _compare(study, keys, step_of, rel):
+    values = {key: study.params.leaves()[key] for key in keys}
+    points = {key: np.full(2 * len(keys), value) for key, value in values.items()}
+    for i, key in enumerate(keys):
+        points[key][2 * i : 2 * i + 2] *= 1 + step_of(key) * np.array([1, -1])
+    found, moved = estimate(study, gradients=keys), estimate(study, points)
+    for figure in FIGURES:
+        up, down = moved.get(*figure).value.reshape(-1, 2).T
+        differences = [
+            (u - d) / (2 * step_of(key) * values[key]) for key, u, d in zip(keys, up, down, strict=True)
+        ]
+        gradients = [found.gradient(key, *figure).value for key in keys]
+        assert dict(zip(keys, gradients, strict=True)) == pytest.approx(
+            dict(zip(keys, differences, strict=True)), rel=rel, abs=1e-18
+        ), figure
+    return found
+
+
+@pytest.mark.parametrize(
+    "changes",
+    [
+        {},
+        {
+            "supply.sharing": "sla_weighted",
+            "traffic.aggregation": "routed",
+            "outage": "threshold",
+            "network.trusted": [["C", "A", 1]],
+            "profile.daily": [1] * 8 + [2] * 10 + [1] * 6,
+        },
+    ],
+)
+def test_event_gradients_match_finite_differences(changes):
+    with jax.enable_x64(True):
+        found = _compare(kite(changes), KEYS, lambda _: 1e-5, rel=1e-3)
+    single = estimate(kite(changes), gradients=KEYS)
+    for key in KEYS:
+        assert single.gradient(key, "lcosec").value == pytest.approx(
+            found.gradient(key, "lcosec").value, rel=1e-3
+        )
+
+
+def test_smoothed_gradients_match_finite_differences_of_the_hard_model():
+    # The hard model moves in whole seconds, so weak levers need long steps.
+    _compare(
+        kite({"solver": "step"}),
+        KEYS,
+        lambda key: 0.1 if "refresh" in key else 0.02 if "b_m" in key else 0.004,
+        rel=0.02,
+    )
+
+
+@pytest.mark.parametrize("solver", ["event", "step"])
+def test_gradients_while_sliding_on_the_threshold(solver):
+    """χ = (1 − t/T)·(D − a)/(φD), where t = (b_max − b_min)/(D − a) is the time to reach b_min."""
+    study = pair(
+        {
+            "solver": solver,
+            "buffer.phi": 0.8,
+            "buffer.b_min": 1e7,
+            "traffic.arrivals": "poisson",
+            "run.seeds": 32,
+        },
+        supply=6000,
+    )
+    expected = {
+        "buffer.b_min": 1 / (86_400 * 8000),
+        "buffer.b_max": -1 / (86_400 * 8000),
+        "buffer.phi": -(4000 - 4e7 / 86_400) / (0.64 * 10_000),
+        "qkd.r0_bps": -0.5 / 8000,
+        "traffic.classes.pmu.rate_hz": 100 * (6000 + 4e7 / 86_400) / (0.8 * 10_000**2),
+    }
+    found = estimate(study, gradients=list(expected))
+    assert {key: found.gradient(key, "fallback").value for key in expected} == pytest.approx(
+        expected, rel=0.005, abs=0
+    )
+
+
+def test_step_gradients_carry_the_effect_of_noise():
+    """Larger messages at the same mean demand add only variance."""
+    changes = {
+        "solver": "step",
+        "traffic.arrivals": "poisson",
+        "buffer.b_min": 0,
+        "buffer.b_max": 2e4,
+        "run.seeds": 8,
+    }
+    study, keys = (
+        pair(changes, supply=10_050),
+        ["traffic.classes.pmu.mac_bits", "traffic.classes.pmu.rate_hz"],
+    )
+    found = estimate(study, gradients=keys)
+    slope = np.subtract(*(found.gradient(key, "unserved", "qkd").value for key in keys))
+    up, down = (
+        estimate(study, {keys[0]: [102, 98], keys[1]: [1e4 / 102, 1e4 / 98]}).get("unserved", "qkd").value
+    )
+    assert slope == pytest.approx((up - down) / 4, rel=0.02)
+
+
+@pytest.mark.parametrize("solver", ["event", "step"])
+@pytest.mark.parametrize(
+    "changes",
+    [
+        {"buffer.phi": 0},
+        {"buffer.phi": 1},
+        {"fiber.alpha": 5},
+        {"fiber.alpha": 5, "buffer.phi": 1},
+        {"buffer.b_min": 0},
+        {"buffer.b_min": 5e7},
+        {"finance.discount_rate": 0, "risk.threat": 0, "traffic.classes.sv.confidential_years": 0},
+        {"traffic.classes.sv.queue_ms": 1.5, "traffic.classes.goose.delay_bound_ms": 0.01},
+        {"traffic.classes.sv.rate_hz": 0, "traffic.session_bits": 0, "qkd.r0_bps": 0},
+    ],
+)
+def test_gradients_are_finite_at_the_edges(solver, changes):
+    found = estimate(kite({"solver": solver} | changes), gradients=True)
+    assert np.isfinite(found.gradients.value).all()
+    assert found.gradient_table().notna().all(axis=None)
+    assert found.table().notna().all(axis=None)
+
+
+def test_gradient_of_a_cut_has_its_closed_form(tmp_path):
+    """The reserve lasts b_min/((1 − φ)D) in place of b_min/D."""
+    study = pair({"disturbances.file": script(tmp_path, "cut,A,B,3600,28800,"), "buffer.phi": 0.6})
+    found = estimate(study, gradients=["buffer.b_min", "buffer.b_max"])
+    assert found.gradient("buffer.b_min", "unserved").value == pytest.approx(-0.6 / 8.64e8, rel=1e-5)
+    assert found.gradient("buffer.b_max", "unserved").value == pytest.approx(-0.4 / 8.64e8, rel=1e-5)
+    assert found.gradient("buffer.b_min", "unserved", "qkd").value == pytest.approx(0, abs=1e-15)
+
+
+def test_per_site_gradients_add_up_to_the_global_one():
+    study = kite()
+
+    def unserved(b_min):
+        return evaluate(study, study.params.replace({"buffer.b_min": b_min})).get("unserved")
+
+    by_site = jax.grad(unserved)(jnp.full(4, 15e6))
+    assert (by_site < 0).all()
+    assert by_site.sum() == pytest.approx(
+        estimate(study, gradients=KEYS).gradient("buffer.b_min", "unserved").value, rel=1e-4
+    )
+    nudge = jnp.array([0, 0, 0, 1e6])
+    assert by_site[3] == pytest.approx(
+        float(unserved(15e6 + nudge) - unserved(15e6 - nudge)) / 2e6, rel=0.01, abs=0
+    )
+
+
+def test_written_out_tangents_equal_autodiff():
+    rng = np.random.default_rng(0)
+    inputs = rng.uniform([0, 0, 0, 0, 0, 8, 0], [10, 2, 4, 0, 8, 10, 1], (500, 7)).astype(np.float32)
+
+    def one_step(x):
+        level, supply, demand, variance, b_min, b_max, phi = x
+        fallback = ramp(b_min - level, 3.0)[0]
+        new, unserved = step(level, supply, demand + 0.3 * variance, Vessel(0.0, b_min, b_max, phi), fallback)
+        return jnp.stack([new, fallback, unserved])
+
+    def written(x):
+        vessel = Vessel(0.0, *x[4:])
+        return jnp.stack(smooth_step(x[0], jnp.eye(7)[0], x[1], x[2], jnp.array(0.3), vessel, 3.0)[1:])
+
+    expected = jax.jit(jax.vmap(jax.jacfwd(one_step)))(inputs)
+    np.testing.assert_allclose(jax.jit(jax.vmap(written))(inputs), expected, atol=1e-5)

@@ -1,0 +1,80 @@
+"""The 95% intervals: their coverage, their floor, and adding seeds."""
+
+import numpy as np
+import pytest
+from cases import pair
+from scipy import stats
+
+from qkdjax import estimate
+from qkdjax.analysis.intervals import verdict
+from qkdjax.analysis.sensitivity import sensitivity, sla_table
+
+# One link with exponential outages and so much supply that the buffer refills at once.
+OUTAGES = {
+    "disturbances.outages_per_month": 30,
+    "disturbances.outage_minutes": 60,
+    "buffer.b_max": 1.8e7,
+    "buffer.b_min": 9e6,
+    "run.days": 5,
+    "run.warmup_hours": 12,
+    "run.seeds": 64,
+}
+
+
+@pytest.mark.parametrize(("solver", "repeats", "supply"), [("event", 300, 1e9), ("multilevel", 150, 4e6)])
+def test_intervals_cover_a_known_answer_95_times_in_100(solver, repeats, supply):
+    """The link is down 1/25 of the time, and Hybrid is dry once it has been down for 900 s + 1800 s."""
+    unserved = 0.5 * np.exp(-2700 / 3600) / 25
+    slope = -unserved / 3600 * (1 / 5000 - 1 / 10_000)
+    study, covered = pair(OUTAGES | {"solver": solver}, supply=supply), np.zeros(2)
+    for seed in range(repeats):
+        found = estimate(study.replace({"run.seed": seed}), gradients=["buffer.b_min"])
+        pairs = (found.get("unserved"), unserved), (found.gradient("buffer.b_min", "unserved"), slope)
+        covered += [interval.low <= truth <= interval.high for interval, truth in pairs]
+    fewest, most = stats.binom.interval(0.995, repeats, 0.95)
+    assert ((fewest <= covered) & (covered <= most)).all(), covered / repeats
+
+
+def test_a_run_that_saw_no_outage_gives_a_bound_and_no_verdict():
+    changes = OUTAGES | {
+        "disturbances.outages_per_month": 1e-6,
+        "traffic.classes.pmu.availability_target": 0.99999,
+    }
+    result = sensitivity(pair(changes))
+    row = result.tables["metrics"].query("architecture == 'qkd' and metric == 'unserved'").iloc[0]
+    assert (row["value"], row["ci_low"]) == (0, 0)
+    assert row["ci_high"] == pytest.approx(3 / 64 / 108)
+    assert result.tables["sla"]["verdict"].tolist() == ["missed", "undecided", "undecided"]
+    assert "No seed saw" in result.warnings[-1]
+    coarser = pair(changes | {"traffic.classes.pmu.availability_target": 0.999})
+    assert set(sla_table(coarser, estimate(coarser))["verdict"]) == {"met"}
+
+
+def test_verdicts():
+    assert [verdict(0.9, 0.95, target) for target in (0.9, 0.92, 0.96)] == ["met", "undecided", "missed"]
+
+
+def test_one_seed_rules_nothing_out():
+    found = estimate(pair(OUTAGES | {"run.seeds": 1}), gradients=["buffer.b_min"])
+    assert found.get("unserved")[1:3] == (0, 1)
+    assert found.gradient("buffer.b_min", "unserved")[1:3] == (-np.inf, np.inf)
+    assert "One seed" in found.warnings[0]
+
+
+@pytest.mark.parametrize("solver", ["event", "multilevel"])
+def test_seeds_are_added_until_the_precision_is_reached(solver):
+    study = pair(OUTAGES | {"solver": solver}, supply=4e6)
+    found = estimate(study.replace({"run.precision": 0.08}))
+    value, low, high, _ = found.get("max_unavailability")
+    assert found.seeds > 64
+    assert max(high - value, value - low) <= 0.08 * value
+    assert found.warnings == ()
+    if solver == "event":
+        at_once = estimate(study.replace({"run.seeds": found.seeds})).get("max_unavailability")
+        assert at_once == pytest.approx((value, low, high, 0), rel=1e-6)
+
+
+def test_a_spent_budget_is_reported():
+    found = estimate(pair(OUTAGES | {"run.precision": 1e-6, "run.budget_s": 1e-9}))
+    assert found.seeds == 64
+    assert "run.budget_s" in found.warnings[0]

@@ -1,0 +1,210 @@
+"""The solvers against reference values, a plain recursion, closed forms and each other."""
+
+from pathlib import Path
+
+import jax
+import numpy as np
+import pandas as pd
+import pytest
+from cases import kite, pair, recursion, script
+
+from qkdjax import Study, estimate
+from qkdjax.analysis.samples import seed_shares
+from qkdjax.analysis.screen import Screen
+from qkdjax.solvers.event import advance
+
+BUFFER = pd.read_csv(Path(__file__).parent / "data" / "buffer.csv").set_index("case")
+
+
+@pytest.mark.parametrize("case", BUFFER.index)
+@pytest.mark.parametrize(("solver", "seconds"), [("step", 0.01), ("event", 4)])
+def test_reference_buffer_cases(case, solver, seconds, tmp_path):
+    row, cuts, now = BUFFER.loc[case], [], 0
+    segments = [tuple(map(int, each.split("@"))) for each in row.iloc[0].split()]
+    for length, supply in segments:
+        cuts += [f"cut,A,B,{now},{length},"] * (supply == 0)
+        now += length
+    changes = {f"buffer.{name}": row[name] for name in ("b_min", "b_max", "phi")} | {"solver": solver}
+    if cuts:
+        changes["disturbances.file"] = script(tmp_path, *cuts)
+    found = estimate(pair(changes, supply=segments[0][1], demand=row["demand_bps"]))
+    for share in ("fallback", "unserved"):
+        value, low, high, _ = found.get(share)
+        assert value == pytest.approx(row[share], abs=seconds / now)
+        assert low == value == high  # nothing is random
+
+
+def test_step_solver_equals_the_plain_recursion_on_a_replayed_script(tmp_path):
+    rows = (
+        "cut,A,B,3000,5000,",
+        "loss_step,B,A,7000,30000,2.5",
+        "loss_step,A,B,20000,9000,4",
+        "outage,A,B,80000,9000,",
+    )
+    daily = np.linspace(0.5, 1.5, 24)
+    changes = {
+        "disturbances.file": script(tmp_path, *rows),
+        "profile.daily": daily.tolist(),
+        "traffic.classes.pmu.refresh_hz": 3,
+        "buffer": {"b_min": {"A": 1e7, "B": 3e6}, "b_max": [3e7, 2e7], "phi": [0.6, 0.9]},
+        "run.warmup_hours": 1.5,
+    }
+    second = np.arange(86_400)
+    loss = 2.5 * ((second >= 7000) & (second < 37_000)) + 4 * ((second >= 20_000) & (second < 29_000))
+    supply = 15_000 * 10 ** (-loss / 10) * ((second < 3000) | (second >= 8000)) * (second < 80_000)
+    demand = 3 * 256 + 10_000 * daily[second // 3600]
+    phi = np.array([[0, 0.6], [0, 0.9]])
+    fallback, unserved = recursion(supply, demand, np.array([[1e7], [3e6]]), np.array([[3e7], [2e7]]), phi)
+    expected = np.stack(
+        [fallback[5400:].mean(axis=0), unserved[5400:].sum(axis=0) / demand[5400:].sum()], axis=1
+    )
+    assert (expected > 0).all()
+    np.testing.assert_allclose(estimate(pair(changes | {"solver": "step"})).shares.value, expected, atol=2e-5)
+    # A dry buffer holds one step's supply in the recursion and none in the exact path. At the slow
+    # refill of this script, that head start is worth about 10 s.
+    np.testing.assert_allclose(estimate(pair(changes)).shares.value, expected, atol=15 / 81_000)
+
+
+@pytest.mark.parametrize("rate_hz", [0.05, 3.0, 400.0])
+def test_step_solver_agrees_with_exact_poisson_draws(rate_hz):
+    """With a margin of zero, noise alone empties the buffer."""
+    demand, spread = 100 * rate_hz, 100 * np.sqrt(rate_hz)
+    b_max = 2 * demand + 12 * spread + 150
+    changes = {
+        "traffic.arrivals": "poisson",
+        "buffer.b_max": b_max,
+        "buffer.b_min": 0.47 * b_max + demand / 2,
+    }
+    study = pair(changes | {"solver": "step", "run.seeds": 8}, supply=demand, demand=demand)
+    draws = 100.0 * np.random.default_rng(1).poisson(rate_hz, (12_000, 300, 1))
+    fallback, unserved = recursion(
+        np.full(12_000, demand), draws, changes["buffer.b_min"], b_max, np.array([0, 0.5])
+    )
+    found = estimate(study)
+    assert found.get("unserved", "qkd").value == pytest.approx(
+        unserved[2000:, :, 0].mean() / demand, rel=0.08
+    )
+    for a, architecture in enumerate(("qkd", "hybrid")):
+        assert found.get("fallback", architecture).value == pytest.approx(
+            fallback[2000:, :, a].mean(), rel=0.05
+        )
+
+
+def test_a_negative_margin_slides_on_the_threshold():
+    changes = {"buffer.phi": 0.8, "run.days": 2, "run.warmup_hours": 24}
+    assert estimate(pair(changes, supply=6000)).get("fallback").value == pytest.approx(0.4 / 0.8, rel=1e-6)
+    starved = estimate(pair(changes, supply=1000))
+    assert starved.get("fallback").value == pytest.approx(1)
+    assert starved.get("unserved").value == pytest.approx(0.1, rel=1e-5)
+
+
+def test_a_year_of_steps_loses_nothing_in_float32():
+    """A deficit of 20.3 bit/s is a third of the spacing of float32 near 1 Gbit."""
+    changes = {"solver": "step", "run.days": 365, "buffer.b_max": 1e9, "buffer.b_min": 6e8, "run.seeds": 1}
+    found = estimate(pair(changes, supply=1000 - 20.3, demand=1000))
+    assert found.get("fallback", "qkd").value == pytest.approx(1 - 4e8 / 20.3 / (365 * 86_400), rel=1e-4)
+
+
+@pytest.mark.parametrize("network", ["metro", "distribution", "longhaul"])
+def test_event_and_step_agree_on_the_same_scripts(network):
+    event = Study({"network": network, "solver": "event", "run.seeds": 4})
+    by_event, by_step = (
+        seed_shares(each).mean(axis=(0, 1)) for each in (event, event.replace({"solver": "step"}))
+    )
+    assert (by_step > 0).all()
+    np.testing.assert_allclose(by_event, by_step, rtol=0.01)
+
+
+def test_where_noise_rules_the_event_solver_warns_and_multilevel_is_right():
+    changes = {"traffic.arrivals": "poisson", "buffer.b_min": 2e4, "buffer.b_max": 3e4, "run.seeds": 8}
+    event = pair(changes, supply=10_020)
+    assert "noise may mislead the event solver at 2 sites" in Screen(event).warnings()[-1]
+    assert "A, B" in Screen(event).warnings()[-1]
+    assert estimate(event).get("fallback", "qkd").value == 0
+
+    multilevel = event.replace({"solver": "multilevel", "run.seeds": 64})
+    assert not any("noise" in warning for warning in Screen(multilevel).warnings())
+    found, long = (
+        estimate(multilevel),
+        estimate(event.replace({"solver": "step", "run.seeds": 200, "run.seed": 1})),
+    )
+    for metric in ("fallback", "unserved"):
+        value, low, high, correction = found.get(metric, "qkd")
+        assert low < long.get(metric, "qkd").value < high
+        assert value == pytest.approx(long.get(metric, "qkd").value, rel=0.05)
+        assert correction == pytest.approx(value)
+
+
+@pytest.mark.parametrize("solver", ["event", "step"])
+def test_a_seed_is_the_same_whatever_the_batch_or_chunk(solver):
+    study = kite({"solver": solver})
+    shares = seed_shares(study)
+    assert len(np.unique(shares[:, :, 1, 0].sum(axis=1))) == 4
+    one_at_a_time = study.replace({"run.memory_mb": 1, "run.seeds": 1})
+    np.testing.assert_allclose(seed_shares(one_at_a_time), shares[:1], rtol=1e-5, atol=1e-9)
+    in_a_grid = estimate(study, {"fiber.alpha": [0.3, 0.22, 0.1]}).get("unserved").value[1]
+    assert in_a_grid == pytest.approx(shares[:, :, 1, 1].mean(), rel=1e-5)
+    assert not np.allclose(seed_shares(study.replace({"run.seed": 1})), shares)
+
+
+# Properties of the exact path, on random sequences of segments.
+
+
+def _random_case(seed, lanes=4000, segments=12):
+    rng = np.random.default_rng(seed)
+    b_max = rng.uniform(1, 100, lanes)
+    case = {
+        "supply": rng.uniform(0, 2, (segments, lanes)) * (rng.random((segments, lanes)) > 0.25),
+        "demand": rng.uniform(0, 2, (segments, lanes)),
+        "seconds": rng.exponential(60, (segments, lanes)) * (rng.random((segments, lanes)) > 0.1),
+        "b_max": b_max,
+        "b_min": b_max * np.clip(rng.uniform(-0.1, 1.1, lanes), 0, 1),
+        "phi": np.clip(rng.uniform(-0.1, 1.1, lanes), 0, 1),
+    }
+    return case, rng
+
+
+def _follow(supply, demand, seconds, b_min, b_max, phi):
+    levels, fallback, unserved = [b_max], [], []
+    with jax.enable_x64(True):
+        for given, wanted, length in zip(supply, demand, seconds, strict=True):
+            results = jax.jit(advance)(levels[-1], given, wanted, b_min, b_max, phi, length)
+            for collected, result in zip((levels, fallback, unserved), results, strict=True):
+                collected.append(np.asarray(result))
+    return np.array(levels), np.array(fallback), np.array(unserved)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_key_is_conserved(seed):
+    case, _ = _random_case(seed)
+    levels, fallback, unserved = _follow(**case)
+    served = case["demand"] * (case["seconds"] - case["phi"] * fallback) - unserved
+    spilled = levels[:-1] + case["supply"] * case["seconds"] - served - levels[1:]
+    assert (served > -1e-9).all()
+    assert (spilled > -1e-9).all()
+    np.testing.assert_allclose(spilled[levels[1:] < case["b_max"]], 0, atol=1e-9)
+    assert ((fallback >= 0) & (fallback <= case["seconds"] + 1e-9)).all()
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_more_supply_capacity_or_fallback_never_leaves_more_unserved(seed):
+    case, rng = _random_case(seed)
+    unserved = _follow(**case)[2].sum(axis=0)
+    assert unserved.any()
+    for name in ("supply", "b_max"):
+        more = case[name] + rng.exponential(0.2 * case[name].mean(), case[name].shape)
+        assert (_follow(**case | {name: more})[2].sum(axis=0) <= unserved + 1e-9).all()
+    qkd_only = _follow(**case | {"phi": 0 * case["phi"]})[2].sum(axis=0)
+    assert (unserved <= qkd_only + 1e-9).all()
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_splitting_a_segment_changes_nothing(seed):
+    case, rng = _random_case(seed)
+    first = case["seconds"] * rng.random(case["seconds"].shape)
+    split = {name: np.repeat(case[name], 2, axis=0) for name in ("supply", "demand")}
+    split["seconds"] = np.stack([first, case["seconds"] - first], axis=1).reshape(-1, first.shape[1])
+    whole, halves = _follow(**case), _follow(**case | split)
+    np.testing.assert_allclose(halves[0][::2], whole[0], atol=1e-9)
+    for total in (1, 2):
+        np.testing.assert_allclose(halves[total].sum(axis=0), whole[total].sum(axis=0), atol=1e-8)

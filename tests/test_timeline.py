@@ -1,0 +1,168 @@
+"""The random scripts and the arrival noise, against the laws they should follow."""
+
+import jax
+import jax.numpy as jnp
+import networkx as nx
+import numpy as np
+import pytest
+from cases import kite, pair
+from scipy import stats
+
+from qkdjax import Study, estimate
+from qkdjax.analysis.samples import seed_shares
+from qkdjax.model import sources, timeline
+from qkdjax.model.settings import DAY, Profile
+from qkdjax.solvers import arrivals, chunks
+
+
+def _intervals(off_s, on_s, periodic, end_s, seeds=20_000):
+    source = sources.Sources(
+        sources.name_keys(["x"]), np.array([off_s]), np.array([on_s]), np.array([periodic])
+    )
+    return sources.intervals(source, sources.seed_keys(0, np.arange(seeds)), end_s)
+
+
+@pytest.mark.parametrize("periodic", [False, True])
+def test_sources_are_stationary_from_the_start(periodic):
+    _, _, start, end = _intervals(3e4, 1e4, periodic, 100_000)
+    for time in (0, 5000, 50_000, 99_999):
+        assert ((start <= time) & (time < end)).sum() / 20_000 == pytest.approx(0.25, abs=0.01)
+    assert (start > 0).sum() / 20_000 == pytest.approx(2.5, rel=0.015)
+
+
+def test_durations_are_exponential_and_maintenance_is_not():
+    _, _, start, end = _intervals(1e6, 1e4, False, 10**7, seeds=2000)
+    assert stats.kstest((end - start)[start < 9e6], "expon", args=(0, 1e4)).pvalue > 0.01
+    _, _, start, end = _intervals(1e6, 1e4, True, 10**7, seeds=50)
+    assert set((end - start)[(start > 0) & (end < 10**7)]) == {10_000}
+
+
+def test_segments_are_ordered_and_every_change_is_undone_or_still_open():
+    study = kite({"traffic.aggregation": "routed"})
+    segments = study.sampler.sample(np.arange(30))
+    assert segments.count.mean() * 4 == pytest.approx(study.chunks.segments_per_seed, rel=0.2)
+    lanes = zip(*(np.split(each, np.cumsum(segments.count)[:-1]) for each in segments[:2]), strict=True)
+    for lane, (end, change) in enumerate(lanes):
+        assert (np.diff(end) >= 0).all()
+        assert end[-1] == 2 * DAY
+        assert 7200 in end
+        real = change[change != study.sampler.nothing]
+        assert (study.plant.entry_site[real >> 1] == lane % 4).all()
+        assert set(np.bincount(real >> 1, 1 - 2 * (real & 1))) <= {0, 1}
+
+
+def test_packed_and_plain_sorts_agree():
+    rng = np.random.default_rng(0)
+    parts = [tuple(rng.integers(0, 50, 300) for _ in range(3)) for _ in range(2)]
+    np.testing.assert_array_equal(timeline._sorted(parts, 50, 50), timeline._sorted(parts, 2**40, 2**30))
+
+
+def test_downtime_of_a_chain_matches_its_closed_form():
+    """With almost no buffer, unserved is the share of time in which any hop is down."""
+    changes = {
+        "network.trusted": [["A", "B", 1]],
+        "disturbances": {
+            "name": "default",
+            "outages_per_month": 20,
+            "cuts_per_km_year": 4,
+            "maintenance_per_year": 50,
+        },
+        "buffer.b_min": 0,
+        "buffer.b_max": 1,
+        "run.days": 10,
+        "run.seeds": 2000,
+    }
+    hop_up = 1 / (1 + 20 * 0.75 / 720) / (1 + 4 * 5 * 8 / 8760) * (1 - 50 * 2 / 8760)
+    value, low, high, _ = estimate(pair(changes, supply=1e5)).get("unserved", "qkd")
+    assert low < 1 - hop_up**2 < high
+    assert high - low < 0.1 * value
+
+
+def test_bursts_keep_the_mean_rate():
+    """In a burst, demand is β·λ, and nothing but the link's supply serves it."""
+    changes = {
+        "traffic.arrivals": "mmpp",
+        "bursts": {"per_month": 160, "minutes": 30},
+        "run.days": 10,
+        "run.seeds": 2000,
+    }
+    study = pair(changes | {"traffic.classes.pmu.burst_factor": 4, "buffer.b_min": 0, "buffer.b_max": 1})
+    assert study.plant.burst_share == pytest.approx(0.1)
+    assert estimate(study).get("unserved", "qkd").value == pytest.approx(0.1 * (4 - 1.5), rel=0.01)
+
+
+def test_a_chunk_that_overflows_its_padding_loses_no_event(monkeypatch):
+    study, cramped = kite(), kite()
+    estimate(study)  # draws and keeps its timelines
+    monkeypatch.setattr(chunks, "_LEAST_SEGMENTS", 1)
+    monkeypatch.setattr(chunks, "_LEAST_DEPTH", 8)
+    cramped.chunks.segments_per_seed, cramped.chunks._depth = 1.0, 1.0
+    np.testing.assert_allclose(seed_shares(cramped), seed_shares(study), rtol=1e-6)
+    both = (
+        estimate(each, gradients=["buffer.phi"]).gradient("buffer.phi", "unserved").value
+        for each in (study, cramped)
+    )
+    assert next(both) == pytest.approx(next(both), rel=1e-5)
+
+
+def test_a_link_keeps_its_script_when_others_are_added():
+    def events(*edges):
+        graph = nx.Graph()
+        graph.add_edges_from(edges, length_km=20)
+        study = Study({"run.days": 60}, graph=graph)
+        segments = study.sampler.sample(np.array([3]))
+        return np.split(segments.end, np.cumsum(segments.count))[study.sites.index("A")]
+
+    assert len(events(("A", "B"))) > 10
+    np.testing.assert_array_equal(events(("A", "B")), events(("C", "D"), ("C", "B"), ("A", "B")))
+
+
+def test_profiles_have_a_mean_of_one():
+    load = timeline.hourly_load(
+        Profile(daily=tuple(range(24)), seasonal=(2,) + (1,) * 11, start_day=31), 365 * DAY
+    )
+    assert load[:-1].mean() == pytest.approx(1)
+    assert load[12] == pytest.approx(2 * load[36])  # 31 January against 1 February
+
+
+def _draws(rates, bits, steps=400_000):
+    rates, bits = np.array(rates, float), np.array(bits, float)
+    law = arrivals.Law.of(*(jnp.full((1, 1), (rates * bits**n).sum()) for n in (1, 2, 3)))
+    uniform = arrivals.uniforms(jnp.array([[12345, 678]], jnp.uint32), jnp.arange(steps)[:, None])
+    return np.asarray(jax.jit(arrivals.draw)(law, uniform), float).ravel(), law
+
+
+@pytest.mark.parametrize("rate", [0.001, 0.3, 4.0, 15.9])
+def test_low_rates_give_exact_poisson_counts(rate):
+    counts = _draws([rate], [128])[0] / 128
+    np.testing.assert_allclose(counts, np.rint(counts), atol=1e-4)
+    top = int(stats.poisson.ppf(1 - 1e-4, rate))
+    seen = np.bincount(np.minimum(np.rint(counts).astype(int), top))
+    expected = np.append(stats.poisson.pmf(np.arange(top), rate), stats.poisson.sf(top - 1, rate))
+    assert stats.chisquare(seen, expected * len(counts)).pvalue > 0.001
+
+
+@pytest.mark.parametrize(
+    ("rates", "bits"),
+    [([16.1], [128]), ([4800], [8]), ([4800, 60, 0.02], [8, 128, 640]), ([2, 0.05], [128, 4000])],
+)
+def test_mixed_and_high_rates_match_exact_draws(rates, bits):
+    drawn, law = _draws(rates, bits)
+    exact = np.random.default_rng(0).poisson(rates, (len(drawn), len(rates))) @ np.array(bits, float)
+    assert drawn.mean() == pytest.approx(exact.mean(), abs=0.008 * exact.std())
+    assert drawn.std() == pytest.approx(exact.std(), rel=0.015)
+    assert stats.skew(drawn) == pytest.approx(stats.skew(exact), rel=0.03, abs=0.02)
+    assert np.quantile(drawn, 0.999) == pytest.approx(np.quantile(exact, 0.999), rel=0.1)
+    largest = arrivals.draw(law, jnp.full((1, 1), 2.0**-24))
+    assert drawn.max() <= largest.item() <= law.ceiling.item()
+
+
+def test_noise_is_independent_across_seconds_and_lanes():
+    keys = pair().sampler.sample(np.arange(8)).noise_key
+    uniform = np.asarray(
+        arrivals.uniforms(jnp.asarray(keys), jnp.arange(65_536)[:, None] + jnp.zeros((1, 16), int))
+    )
+    assert stats.kstest(uniform.ravel(), "uniform").pvalue > 0.001
+    lagged = np.concatenate([np.roll(uniform, lag, axis=0) for lag in (0, 1, 2, 256)], axis=1)
+    assert np.abs(np.corrcoef(lagged.T) - np.eye(64)).max() < 4.5 / 256
+    assert uniform.reshape(64, 1024, 16).sum(axis=1).var() == pytest.approx(1024 / 12, rel=0.15)
