@@ -1,0 +1,132 @@
+"""The paper's recursion as a plain NumPy loop and as a tuned Numba loop, to time the solvers against.
+
+Both step through every second of the same timelines as the solvers, for QKD-only and Hybrid together,
+and return the (fallback, unserved) shares of each site, architecture and parameter point.
+"""
+
+from collections.abc import Mapping
+from concurrent.futures import ThreadPoolExecutor
+
+import numba
+import numpy as np
+
+from qkdjax import Study
+from qkdjax.analysis.samples import lane_rates, rates_at
+
+THREADS = 2
+_BLOCK = 1024  # steps of noise drawn at once, and summed in float32 before they go into float64
+
+
+def numpy_loop(study: Study, seed: int, seconds: int) -> np.ndarray:
+    """The first `seconds` of one point, warm-up included, vectorised over sites."""
+    rates = rates_at(study)
+    lanes = lane_rates(study, rates.table[..., 0], seed)
+    at = np.arange(seconds)
+    supply, mean, variance, _ = np.stack(
+        [own[:, np.searchsorted(ends, at, "right")] for ends, own in lanes], axis=2
+    )
+    session, b_min, b_max, phi = (each[:, 0] for each in rates.buffers)
+    phi, level = np.stack([0 * phi, phi]), np.stack([b_max, b_max])
+    fallback, unserved, random = np.zeros_like(level), np.zeros_like(level), np.random.default_rng(seed)
+    for second in range(seconds):
+        demand = session + mean[second] + np.sqrt(variance[second]) * random.standard_normal(len(session))
+        below = level < b_min
+        left = level - (1 - phi * below) * demand
+        fallback += below
+        unserved += np.maximum(-left, 0)
+        level = np.minimum(b_max, np.maximum(left, 0) + supply[second])
+    return np.stack([fallback / seconds, unserved / (session + mean).sum(axis=0)]).transpose(2, 0, 1)[
+        ..., None
+    ]
+
+
+@numba.njit(inline="always", fastmath=True)
+def _step(
+    level: float, demand: float, supply: float, b_min: float, b_max: float, phi: float
+) -> tuple[float, float, float]:
+    zero = np.float32(0)
+    below = level < b_min
+    left = level - (demand - phi * demand if below else demand)
+    return min(b_max, max(left, zero) + supply), np.float32(below), max(-left, zero)  # type: ignore[return-value]
+
+
+@numba.njit(nogil=True, fastmath=True)
+def _site(
+    ends: np.ndarray,
+    supply: np.ndarray,
+    mean: np.ndarray,
+    spread: np.ndarray,
+    count: np.ndarray,
+    buffer: np.ndarray,
+    warmup_s: int,
+    random: np.random.Generator,
+) -> np.ndarray:
+    """Arrays have a last axis of architectures × points, which share each draw and fill vector registers.
+
+    Noise is normal or, where `count` is positive, an exact Poisson count of that mean.
+    """
+    b_min, b_max, phi = buffer[0], buffer[1], buffer[2]
+    level, totals = b_max.copy(), np.zeros((2, len(b_max)))
+    fallback, unserved, now = np.zeros_like(level), np.zeros_like(level), 0
+    for segment in range(len(ends)):
+        given, wanted, sigma, messages = supply[segment], mean[segment], spread[segment], count[segment]
+        while now < ends[segment]:
+            steps = min(_BLOCK, ends[segment] - now)
+            if messages > 0:
+                noise = ((random.poisson(messages, steps) - messages) / np.sqrt(messages)).astype(np.float32)
+            else:
+                noise = random.standard_normal(steps, np.float32)
+            fallback[:], unserved[:] = 0, 0
+            if len(level) == 2:  # one point: keep everything in scalar registers
+                first, second = level[0], level[1]
+                f0 = f1 = u0 = u1 = np.float32(0)
+                for z in noise:
+                    demand = wanted[0] + sigma[0] * z
+                    first, below, short = _step(first, demand, given[0], b_min[0], b_max[0], np.float32(0))
+                    f0, u0 = f0 + below, u0 + short
+                    second, below, short = _step(second, demand, given[0], b_min[0], b_max[0], phi[1])
+                    f1, u1 = f1 + below, u1 + short
+                level[0], level[1], fallback[0], fallback[1], unserved[0], unserved[1] = (
+                    first,
+                    second,
+                    f0,
+                    f1,
+                    u0,
+                    u1,
+                )
+            else:
+                for z in noise:
+                    for i in range(len(level)):
+                        level[i], below, short = _step(
+                            level[i], wanted[i] + sigma[i] * z, given[i], b_min[i], b_max[i], phi[i]
+                        )
+                        fallback[i] += below
+                        unserved[i] += short
+            if now >= warmup_s:
+                totals[0] += fallback
+                totals[1] += unserved
+            now += steps
+    return totals
+
+
+def numba_loop(
+    study: Study, seed: int, points: Mapping[str, np.ndarray] | None = None, *, poisson: bool = False
+) -> np.ndarray:
+    """One whole seed on two threads. `poisson` needs points that share their demand."""
+    rates, run = rates_at(study, points), study.settings.run
+    lanes = lane_rates(study, rates.table, seed)
+
+    def solve(site: int) -> np.ndarray:
+        ends, (supply, messages, variance, third) = lanes[site]
+        session, b_min, b_max, phi = (each[site] for each in rates.buffers)
+        both = [
+            np.tile(each, 2).astype(np.float32) for each in (supply, session + messages, np.sqrt(variance))
+        ]
+        buffer = np.stack([np.tile(b_min, 2), np.tile(b_max, 2), np.append(0 * phi, phi)]).astype(np.float32)
+        count = (variance**3 / third**2)[:, 0] * poisson
+        totals = _site(ends, *both, count, buffer, run.warmup_s, np.random.default_rng([seed, site]))
+        demand = np.diff(np.maximum(ends, run.warmup_s), prepend=run.warmup_s) @ (session + messages)
+        return totals.reshape(2, 2, -1) / np.stack([0 * demand + run.end_s - run.warmup_s, demand])[:, None]
+
+    with ThreadPoolExecutor(THREADS) as pool:
+        return np.stack(list(pool.map(solve, range(len(lanes)))))

@@ -1,0 +1,215 @@
+"""Time the solvers on IEEE 118 for 30 days, side by side with NumPy and Numba loops of the same model.
+
+    pip install ".[benchmark]"
+    python experiments/benchmark.py [section ...]
+
+Sections are loops, gradients, scaling and jobs; the default is all. Run it on an idle machine. Times are
+the best of a few runs after compilation, except for whole jobs, which are fresh processes.
+"""
+
+import argparse
+import json
+import os
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import jax
+import networkx as nx
+import numpy as np
+from baselines import THREADS, numba_loop, numpy_loop
+from rich.console import Console
+
+from qkdjax import Study, estimate, evaluate
+from qkdjax.network.convert import to_networkx
+
+Row = tuple[str, str]
+ALPHA, B_MIN = (
+    mesh.ravel() for mesh in np.meshgrid(np.linspace(0.18, 0.3, 8), np.linspace(5e6, 35e6, 8), indexing="ij")
+)
+GRID = {"fiber.alpha": ALPHA, "buffer.b_min": B_MIN}
+
+
+def best_time(run: Callable[[], Any], repeats: int = 3) -> float:
+    """The first call compiles, and is not counted."""
+    times = []
+    for _ in range(repeats + 1):
+        start = time.perf_counter()
+        jax.block_until_ready(run())
+        times.append(time.perf_counter() - start)
+    return min(times[1:])
+
+
+def from_scratch(
+    study: Study, points: dict[str, np.ndarray] | None = None, repeats: int = 3, **options: Any
+) -> float:
+    """Seconds for `estimate`, timeline sampling included: no repeat can reuse another's timelines."""
+    fresh = [study.replace({"run.seed": seed + 1}) for seed in range(repeats + 1)]
+    return best_time(lambda: estimate(fresh.pop(), points, **options).metrics, repeats)
+
+
+def loops() -> Iterator[Row]:
+    step = Study({"solver": "step", "run.seeds": 16})
+    one = step.replace({"run.seeds": 1})
+    ours, theirs = np.mean(estimate(one).shares.value, axis=0), numba_loop(one, 0)[..., 0].mean(axis=0)  # type: ignore[union-attr]
+    yield "Numba and the step solver differ by", f"{np.abs(theirs / ours - 1).max():.2%}"
+
+    hour = best_time(lambda: numpy_loop(step, 0, 7200), 1) / 2
+    yield "NumPy loop, a seed (from 2 h of steps)", f"{hour * 720:.1f} s"
+    poisson = best_time(lambda: numba_loop(step, 0, poisson=True), 1)
+    yield "Numba loop with exact Poisson draws, a seed", f"{poisson:.2f} s"
+    numba = best_time(lambda: numba_loop(step, 0))
+    yield "Numba loop, a seed", f"{numba:.2f} s"
+
+    def against(name: str, seconds: float, baseline: float) -> Row:
+        return (
+            name,
+            f"{seconds * 1e3:,.3g} ms, {baseline / seconds:,.3g}× Numba"
+            if seconds < 1
+            else f"{seconds:.2f} s, {baseline / seconds:.2g}× Numba",
+        )
+
+    yield against("Step solver, a seed", from_scratch(step) / 16, numba)
+    yield against(
+        "Step solver with every site starved, a seed",
+        from_scratch(step.replace({"fiber.alpha": 2}), repeats=1) / 16,
+        numba,
+    )
+    event = from_scratch(Study({"solver": "event", "run.seeds": 4096})) / 4096
+    yield "Event solver with sampling, a seed", f"{event * 1e3:.3f} ms, {numba / event:,.0f}× Numba"
+    numba_grid = best_time(lambda: numba_loop(step, 0, GRID), 1)
+    yield "Numba loop, 64 points, a seed", f"{numba_grid:.2f} s"
+    yield against(
+        "Step solver, 64 points, a seed",
+        from_scratch(step.replace({"run.seeds": 4}), GRID, 1) / 4,
+        numba_grid,
+    )
+
+
+def gradients() -> Iterator[Row]:
+    for solver in ("event", "multilevel"):
+        study = Study({"solver": solver})
+        value = from_scratch(study)
+        yield f"{solver}: values with intervals, {study.seeds} seeds", f"{value:.2f} s"
+        for name, keys in (
+            ("α alone", ["fiber.alpha"]),
+            (f"all {len(study.params.leaves())} parameters", True),
+        ):
+            yield (
+                f"{solver}: gradients with intervals, {name}",
+                f"{from_scratch(study, gradients=keys) / value:.1f} value runs",
+            )
+        sites = len(study.sites)
+        per_site = study.params.replace(
+            {key: np.full(sites, value) for key, value in study.params.leaves().items() if "buffer." in key}
+        )
+
+        def lcosec(params: Any, study: Study = study) -> Any:
+            return evaluate(study, params).get("lcosec")
+
+        kept = best_time(lambda: lcosec(study.params))  # noqa: B023
+        for name, params in (
+            ("global buffers", study.params),
+            (f"{3 * sites} more per-site parameters", per_site),
+        ):
+            ratio = best_time(lambda: jax.value_and_grad(lcosec)(params)) / kept  # noqa: B023
+            yield f"{solver}: jax.value_and_grad on kept timelines, {name}", f"{ratio:.1f} value runs"
+
+
+def metro_copies(copies: int) -> nx.Graph:
+    """Separate copies of the metro network, so that the work for each site stays the same."""
+    metro = to_networkx(Study().network)
+    return nx.union_all([metro] * copies, rename=[f"{copy}-" for copy in range(copies)])
+
+
+def measure_case(case: dict[str, Any]) -> None:
+    """Runs in a process of its own, so that its peak memory is its own."""
+    graph = metro_copies(case.pop("copies")) if "copies" in case else None
+    gradients = case.pop("gradients", False)
+    print(from_scratch(Study(case, graph=graph), repeats=1, gradients=gradients))
+
+
+def process(*arguments: str, cache: str | None = None) -> tuple[float, float, str]:
+    """Wall seconds, peak GB and output of a fresh Python process, with an empty cache unless one is given."""
+    with tempfile.TemporaryDirectory() as folder:
+        environment = os.environ | {"JAX_COMPILATION_CACHE_DIR": cache or folder}
+        start = time.perf_counter()
+        child = subprocess.Popen(
+            [sys.executable, *arguments], cwd=folder, env=environment, stdout=subprocess.PIPE, text=True
+        )
+        output = child.stdout.read()  # type: ignore[union-attr]
+        _, status, usage = os.wait4(child.pid, 0)
+        if status:
+            raise SystemExit(f"Failed: {' '.join(arguments)}")
+        return (
+            time.perf_counter() - start,
+            usage.ru_maxrss * (1e-9 if sys.platform == "darwin" else 1024e-9),
+            output,
+        )
+
+
+def scaling() -> Iterator[Row]:
+    for solver, seeds in (("event", 2048), ("step", 16)):
+        base, reference = {"solver": solver, "run.seeds": seeds}, 0.0
+        cases = {
+            "base": {},
+            "10× days": {"run.days": 300},
+            "10× seeds": {"run.seeds": 10 * seeds},
+            "10× sites": {"copies": 10},
+        }
+        for name, changes in (
+            cases | {"5,074 sites": {"copies": 43}} if solver == "event" else cases
+        ).items():
+            _, peak, output = process(os.path.abspath(__file__), "--case", json.dumps(base | changes))
+            reference = reference or float(output)
+            yield (
+                f"{solver}, {seeds} seeds, {name}",
+                f"{float(output):.2f} s ({float(output) / reference:.1f}×), {peak:.2f} GB",
+            )
+
+
+def jobs() -> Iterator[Row]:
+    with tempfile.TemporaryDirectory() as cache:
+        for name, *arguments in (
+            ("Main job, first run", "+experiment=sensitivity"),
+            ("Main job, second run", "+experiment=sensitivity"),
+            ("Main job, 300 days", "+experiment=sensitivity", "run.days=300"),
+            ("21 × 21 grid at 64 seeds, first run", "+experiment=grid"),
+        ):
+            seconds, peak, _ = process(
+                "-m",
+                "qkdjax",
+                *arguments,
+                cache=cache if "second" in name or name.startswith("Main job, first") else None,
+            )
+            yield name, f"{seconds:.0f} s, {peak:.2f} GB"
+
+
+SECTIONS = {"loops": loops, "gradients": gradients, "scaling": scaling, "jobs": jobs}
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
+    )
+    parser.add_argument("sections", nargs="*", help=", ".join(SECTIONS))
+    parser.add_argument("--case", type=json.loads, help=argparse.SUPPRESS)
+    arguments = parser.parse_args()
+    if unknown := set(arguments.sections) - set(SECTIONS):
+        parser.error(f"unknown section {unknown.pop()}; choose from {', '.join(SECTIONS)}")
+    jax.config.update("jax_num_cpu_devices", THREADS)
+    if arguments.case is not None:
+        return measure_case(arguments.case)
+    console = Console(markup=False, highlight=False, soft_wrap=True)
+    console.print(f"JAX {jax.__version__} on {jax.local_device_count()} × {jax.devices()[0].device_kind}")
+    for section in arguments.sections or SECTIONS:
+        console.rule(section)
+        for name, figure in SECTIONS[section]():
+            console.print(f"{name:<78} {figure}")
+
+
+if __name__ == "__main__":
+    main()
