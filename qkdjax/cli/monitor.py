@@ -20,7 +20,7 @@ _LINE_EVERY_S = 15.0  # in a log file, where a bar cannot redraw itself
 class RunMonitor(Monitor):
     """`pieces` must belong to one config, one set of input files and one version of the code."""
 
-    def __init__(self, pieces: Path) -> None:
+    def __init__(self, pieces: Path, *, bars: bool = True) -> None:
         self.reused, self._pieces, self._said = 0, pieces, time.monotonic()
         self._tasks: dict[str, TaskID] = {}
         self._bars = Progress(
@@ -28,7 +28,7 @@ class RunMonitor(Monitor):
             BarColumn(),
             TaskProgressColumn(),
             TimeElapsedColumn(),
-            console=Console(stderr=True),
+            console=Console(stderr=True, force_interactive=None if bars else False),
             transient=True,
             redirect_stdout=False,
         )

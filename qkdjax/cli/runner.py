@@ -30,6 +30,7 @@ def run(
     notes: Sequence[str] = (),
     fresh: bool = False,
     sweep: Path | None = None,
+    bars: bool = True,
 ) -> tuple[Result, Path]:
     """The saved result and its folder. Bad keys and files are refused before a folder is made.
 
@@ -60,9 +61,8 @@ def run(
         with folder.writable(directory):
             inputs.keep(files, directory, sweep)
         with claim.recorded(directory, record | {"seeds": study.seeds}):
-            monitor = RunMonitor(
-                directory / PIECES / _fingerprint(job, files, record["versions"], device["float64"])
-            )
+            label = _fingerprint(job, files, record["versions"], device["float64"])
+            monitor = RunMonitor(directory / PIECES / label, bars=bars)
             with monitor.shown():
                 result = experiment(job.experiment)[0](study, monitor=monitor, **job.options)
             if notes:

@@ -124,13 +124,14 @@ def run(
 
 def work(directory: Path, draw: bool, number: int, record: dict[str, Any] | None = None) -> None:
     """Run one job of the sweep in `directory`. A failure goes into the job's own `run.json`."""
+    alone = record is not None  # a launcher's workers read the plan, and would garble each other's bars
     record = record or folder.read_record(directory)
     entry = record["jobs"][number]
     place, outcome = folder.inside(directory, entry["folder"]), "finished"
     try:
         job, notes = inputs.restored(_job(entry), record["inputs"], directory, originals=True)
         result, _ = runner.run(
-            job, place, command=record["command"], notes=record["notes"] + notes, sweep=directory
+            job, place, command=record["command"], notes=record["notes"] + notes, sweep=directory, bars=alone
         )
         if draw and (trouble := runner.draw(result, place)[1]):
             outcome = f"finished. {trouble}"
