@@ -1,2 +1,8 @@
 # @package _global_
+# A search simulates about eight times. solver=multilevel adds the 1 s model's correction to each.
+defaults:
+  - override /solver: event
+
 experiment: tipping
+run:
+  seeds: 512

@@ -193,8 +193,8 @@ def _confirmation(question: Question, row: pd.Series) -> str:
     if row["verdict"] == "confirmed":
         return f"Fresh seeds confirm it within the intervals: they put it at {where}."
     return (
-        f"Fresh seeds put it at {where}, outside the intervals. One run in 20 does so by chance; "
-        "raise run.seeds."
+        f"Fresh seeds put it at {where}, further off than the two intervals allow for. One run in 20 "
+        "differs so by chance; raise run.seeds."
     )
 
 

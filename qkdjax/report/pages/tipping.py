@@ -9,6 +9,7 @@ from matplotlib.figure import Figure
 
 from qkdjax.analysis.wording import NAMES
 from qkdjax.report import charts, labels, numbers, scales, style
+from qkdjax.report.cells import Cell
 from qkdjax.report.section import Plot, Section, Table
 from qkdjax.result import Result
 
@@ -54,7 +55,7 @@ def sections(result: Result) -> Iterator[Section]:
             )
         ],
         [
-            Table("The answer", main, "tipping"),
+            Table("The answer", _precise(main), "tipping"),
             *(
                 [Table("What was found instead of one root", tables["brackets"], "brackets")]
                 if "brackets" in tables
@@ -79,11 +80,20 @@ def sections(result: Result) -> Iterator[Section]:
     ]
     if "confirmation" in tables:
         fresh = tables["confirmation"].filter(["seed", "value", "ci_low", "ci_high", "verdict"])
-        checks.insert(0, Table("The root on fresh seeds", fresh, "confirmation"))
+        checks.insert(0, Table("The root on fresh seeds", _precise(fresh), "confirmation"))
     yield Section(
         "Checks and effort",
         "An evaluation is one parameter point. Points that differ only in money share a simulation.",
         tables=checks,
+    )
+
+
+def _precise(table: pd.DataFrame) -> pd.DataFrame:
+    """At the usual three digits, a root can appear to lie outside its own interval."""
+    if "value" not in table:
+        return table
+    return table.assign(
+        value=pd.Series([Cell(numbers.number(each, 5), "number") for each in table["value"]], table.index)
     )
 
 
