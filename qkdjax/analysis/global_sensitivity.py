@@ -12,7 +12,7 @@ from qkdjax.analysis.cloud import Cloud
 from qkdjax.analysis.distributions import Distribution, read_distributions
 from qkdjax.analysis.wording import NAMES, availability, listing, money
 from qkdjax.declare import Section, setting
-from qkdjax.economics.metrics import METRICS, Metrics, metric_columns
+from qkdjax.economics.metrics import METRICS, metric_columns, position
 from qkdjax.errors import InputError, some
 from qkdjax.model.params import ARCHITECTURES
 from qkdjax.result import Monitor, Result
@@ -30,7 +30,8 @@ class Options(Section):
     parameters: Any = setting(
         None,
         "",
-        "Keys with a distribution, as {fiber.alpha:{uniform:[0.18,0.28]}}; if null, nine around the study's values",
+        "Keys with a distribution, as {fiber.alpha:{uniform:[0.18,0.28]}}; if null, nine around the "
+        "study's values",
         source="",
     )
     metrics: tuple[str, ...] = setting(
@@ -49,6 +50,9 @@ class Options(Section):
         high=2**19,
         source="",
     )
+    gradient_samples: int = setting(
+        128, "", "The most base samples to differentiate; each costs about ten points", low=4, source=""
+    )
     seeds: int | None = setting(
         None,
         "",
@@ -64,7 +68,8 @@ class Options(Section):
     def checked(self, key: str) -> Self:
         if self.samples & (self.samples - 1):
             raise InputError(
-                f"{key}.samples: a Sobol sequence needs a power of 2, such as {1 << self.samples.bit_length()}."
+                f"{key}.samples: a Sobol sequence needs a power of 2, such as "
+                f"{1 << self.samples.bit_length()}."
             )
         if not self.metrics:
             raise InputError(f"{key}.metrics: name at least one, as [lcosec].")
@@ -72,7 +77,7 @@ class Options(Section):
 
 
 def global_sensitivity(study: Study, *, monitor: Monitor | None = None, **options: Any) -> Result:
-    """Split each output's variance among independent parameters; `options` are the `global_sensitivity.*` keys.
+    """Split each output's variance among its inputs; `options` are the `global_sensitivity.*` keys.
 
     Every point replays the same scripts, so an output is a plain function of the parameters. `run.seed`
     picks the scripts, the samples and the bootstrap.
@@ -83,7 +88,8 @@ def global_sensitivity(study: Study, *, monitor: Monitor | None = None, **option
     outputs, seed = _outputs(study, chosen), study.settings.run.seed
     if (count := chosen.samples * (len(laws) + 2)) > limits.GRID_POINTS:
         raise InputError(
-            f"{_KEY}.samples: that makes {count:,} points, and the limit is {limits.GRID_POINTS:,}. Use fewer."
+            f"{_KEY}.samples: that makes {count:,} points, and the limit is "
+            f"{limits.GRID_POINTS:,}. Use fewer."
         )
     points = sobol.design(list(laws.values()), chosen.samples, seed)
     _check(study, laws, points)
@@ -97,7 +103,7 @@ def global_sensitivity(study: Study, *, monitor: Monitor | None = None, **option
     columns = metric_columns(study.params)
     at = [columns.index(output) for output in outputs]
     values = cloud.values(points.reshape(count, -1))[:, architecture].reshape(*points.shape[:2], -1)
-    gradients = cloud.gradients(points[0], architecture, at)
+    gradients = cloud.gradients(points[0, : chosen.gradient_samples], architecture, at)
 
     warnings, indices, spread = [*_input_warnings(study, laws)], [], []
     samples = pd.DataFrame(np.concatenate(points[:2]), columns=list(laws))
@@ -105,7 +111,8 @@ def global_sensitivity(study: Study, *, monitor: Monitor | None = None, **option
         found, slopes, scale = values[..., at[number]], gradients[:, number], "linear"
         if not np.isfinite(found).all():
             warnings.append(
-                f"{metric} is undefined at {1 - np.isfinite(found).mean():.1%} of the points, so it has no indices."
+                f"{metric} is undefined at {1 - np.isfinite(found).mean():.1%} of the points, so it "
+                "has no indices."
             )
             continue
         samples[metric] = drawn = found[:2].ravel()
@@ -113,7 +120,11 @@ def global_sensitivity(study: Study, *, monitor: Monitor | None = None, **option
         if constant:
             found, slopes = np.zeros_like(found), np.zeros_like(slopes)
         elif metric in chosen.log_metrics and found.min() > 0:
-            found, slopes, scale = np.log10(found), slopes / (np.log(10) * found[0, :, None]), "log10"
+            found, slopes, scale = (
+                np.log10(found),
+                slopes / (np.log(10) * found[0, : len(slopes), None]),
+                "log10",
+            )
         elif metric in chosen.log_metrics:
             warnings.append(
                 f"{metric} is not above 0 at every point, so it is analysed without the logarithm."
@@ -186,7 +197,7 @@ def _outputs(study: Study, chosen: Options) -> list[tuple[str, str]]:
         )
     for metric, name in outputs:
         try:
-            Metrics(np.zeros(0), columns).position(metric, chosen.architecture, name)  # type: ignore[arg-type]
+            position(columns, metric, chosen.architecture, name)
         except InputError as error:
             raise InputError(f"{_KEY}.traffic_{error}") from None
     return list(dict.fromkeys(outputs))
@@ -212,7 +223,10 @@ def _input_warnings(study: Study, laws: dict[str, Distribution]) -> Iterator[str
         if np.ndim(study.params.leaves()[key]):
             yield f"A sample gives {key} one value at all sites, in place of the study's values by site."
     if study.settings.run.precision is not None or study.settings.run.budget_s is not None:
-        yield f"All points share one fixed set of seeds, so run.precision and run.budget_s are ignored. Set {_KEY}.seeds."
+        yield (
+            "All points share one fixed set of seeds, so run.precision and run.budget_s are ignored. Set "
+            f"{_KEY}.seeds."
+        )
 
 
 def _sample_warnings(indices: pd.DataFrame, samples: int) -> list[str]:
@@ -235,7 +249,8 @@ def _indices(
         for suffix, row in zip(("", "_low", "_high"), rows, strict=True)
     }
     table = pd.DataFrame({**name, "parameter": list(laws), **columns})
-    return table.sort_values("total", ascending=False, kind="stable")
+    first = ["metric", "parameter", "first_order", "total", "total_bound"]
+    return table[[*first, *table.columns.drop(first)]].sort_values("total", ascending=False, kind="stable")
 
 
 def _distributions(study: Study, laws: dict[str, Distribution]) -> pd.DataFrame:
@@ -276,17 +291,20 @@ def _findings(tables: dict[str, pd.DataFrame], chosen: Options, facts: dict[str,
         ]
         yield (
             f"{name} has a median of {middle}, and 90% of samples lie between {low} and {high}. By total "
-            f"index, {'its logarithm' if row['scale'] == 'log10' else 'it'} varies most with {listing(parts)}."
+            f"index, {'its logarithm' if row['scale'] == 'log10' else 'it'} varies most with "
+            f"{listing(parts)}."
         )
     idle = indices.groupby("parameter", sort=False)[["total_high", "total_bound_high"]].max().max(axis=1)
     if (idle < _NEGLIGIBLE).any() and not tables["spread"]["constant"].all():
         yield (
-            f"By both the total index and its derivative bound, {some(idle.index[idle < _NEGLIGIBLE])} can be "
+            "By both the total index and its derivative bound, "
+            f"{some(idle.index[idle < _NEGLIGIBLE])} can be "
             f"fixed: each accounts for under {_NEGLIGIBLE:.0%} of any output's variance."
         )
     benefit = f", and has a net benefit over PQC-only in {facts['share_with_net_benefit']:.0%}"
     yield (
-        f"On {facts['seeds']:,} seeds of the {facts['solver']} solver, {architecture} meets every availability "
+        f"On {facts['seeds']:,} seeds of the {facts['solver']} solver, {architecture} meets every "
+        "availability "
         f"target in {facts['share_meeting_targets']:.0%} of {2 * chosen.samples:,} samples"
         f"{benefit * (chosen.architecture != 'pqc')}."
     )

@@ -101,15 +101,24 @@ def _warnings(study: Study, options: Options, status: str, sites: pd.DataFrame) 
     unseen = tally.resolution(study, study.seeds) * min(1, 2 / len(study.sites))
     if status == "undecided" and unseen > limit / 2 > 0:
         yield (
-            f"{study.seeds:,} seeds could all miss outages worth an unavailability of {unseen:.2g}, against a "
-            f"limit of {limit:.2g}. Raise run.seeds to {np.ceil(2 * study.seeds * unseen / limit):,.0f} or more."
+            f"{study.seeds:,} seeds could all miss outages worth an unavailability of "
+            f"{unseen:.2g}, against a "
+            f"limit of {limit:.2g}. Raise run.seeds to "
+            f"{np.ceil(2 * study.seeds * unseen / limit):,.0f} or more."
         )
     elif status in ("missed", "undecided"):
         yield (
-            "The fresh seeds do not confirm every target. Raise optimize.margin, optimize.seeds or run.seeds; "
+            "The fresh seeds do not confirm every target. Raise optimize.margin, optimize.seeds "
+            "or run.seeds; "
             "if buffers hold only seconds of key, raise the lower bounds optimize.b_min and optimize.b_max."
         )
     if (old := sites["key_age_h"] > 1.001 * (options.max_key_age_hours or np.inf)).any():
-        yield f"A b_max that was not optimized exceeds optimize.max_key_age_hours at {some(sites['node'][old])}."
+        yield (
+            "A b_max that was not optimized exceeds optimize.max_key_age_hours at "
+            f"{some(sites['node'][old])}."
+        )
     if study.settings.run.precision is not None or study.settings.run.budget_s is not None:
-        yield "optimize compares designs on one fixed set of seeds, so it ignores run.precision and run.budget_s."
+        yield (
+            "optimize compares designs on one fixed set of seeds, so it ignores run.precision and "
+            "run.budget_s."
+        )

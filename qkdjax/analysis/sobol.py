@@ -31,17 +31,20 @@ def measures(
     laws: Sequence[Distribution],
     points: Float[np.ndarray, "block sample input"],
     values: Float[np.ndarray, "block sample"],
-    gradients: Float[np.ndarray, "sample input"],
+    gradients: Float[np.ndarray, "first input"],
     seed: int,
 ) -> dict[str, Float[np.ndarray, "3 input"]]:
-    """Each of `MEASURES`, with the ends of its 95% bootstrap interval. `gradients` are those at block A."""
+    """Each of `MEASURES`, with the ends of its 95% bootstrap interval.
+
+    `gradients` are those at the first samples of block A.
+    """
     logarithmic = np.array([law.logarithmic for law in laws])
-    squares = (gradients * np.where(logarithmic[None], points[0], 1)) ** 2
+    squares = (gradients * np.where(logarithmic[None], points[0, : len(gradients)], 1)) ** 2
     constants = np.array([law.poincare for law in laws])
 
-    def estimates(rows: np.ndarray) -> np.ndarray:
+    def estimates(rows: np.ndarray, differentiated: np.ndarray) -> np.ndarray:
         own = values[:, rows]
-        variance, dgsm = own[:2].var(), squares[rows].mean(axis=0)
+        variance, dgsm = own[:2].var(), squares[differentiated].mean(axis=0)
         if np.ptp(own[:2]) == 0:
             return np.stack([0 * dgsm, 0 * dgsm, dgsm, 0 * dgsm])
         # Two equal outputs, as SciPy mishandles one output of one input.
@@ -50,9 +53,13 @@ def measures(
         first, total = (np.reshape(each, (2, -1))[0] for each in (found.first_order, found.total_order))
         return np.stack([first, total, dgsm, constants * dgsm / variance])
 
-    samples, rng = values.shape[1], np.random.default_rng([seed, 1])
-    value = estimates(np.arange(samples))
-    resampled = [estimates(rng.integers(samples, size=samples)) for _ in range(_RESAMPLES)]
+    sizes = values.shape[1], len(squares)
+    draws = [np.random.default_rng([seed, 1 + i]).integers for i in range(2)]
+    value = estimates(*map(np.arange, sizes))
+    resampled = [
+        estimates(*(draw(size, size=size) for draw, size in zip(draws, sizes, strict=True)))
+        for _ in range(_RESAMPLES)
+    ]
     low, high = np.quantile(resampled, [0.025, 0.975], axis=0)
     ends = np.stack([value, np.minimum(low, value), np.maximum(high, value)], axis=1)
     return dict(zip(MEASURES, ends + 0.0, strict=True))

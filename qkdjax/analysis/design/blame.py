@@ -20,7 +20,7 @@ COLUMNS = ["class", "node", "unavailability", "share", "cause"]
 
 
 def blame(study: Study, architecture: int, shares: np.ndarray, classes: Collection[str]) -> pd.DataFrame:
-    """Each site that exceeds a class's limit, the worst first, with its share of the class's unavailability."""
+    """Each site that exceeds a class's limit, the worst first, with its share of the unavailability."""
     rows = []
     steps = _by_site(study.params, study.plant, shares)[:, :, architecture] if classes else np.zeros(0)
     for k, (name, each) in enumerate(study.params.traffic.classes.items()):
@@ -52,4 +52,4 @@ def _by_site(params: Params, plant: Plant, shares: Array) -> Float[Array, "site 
         steps = jnp.array([[0, 0], [1, 0], [1, 1]])[:, None, :, None] * shares[None, None]
         return jax.vmap(lambda step: service_levels(params, site, step).unavailability)(steps)
 
-    return jax.vmap(alone)(plant.centre_km, plant.neighbour_km, phi, shares)
+    return jax.vmap(alone)(jnp.asarray(plant.centre_km), jnp.asarray(plant.neighbour_km), phi, shares)

@@ -25,7 +25,7 @@ def findings(tables: Tables, options: Options, status: str, seeds: int, by_site:
         *_gains(tables, options, by_site),
         *_buffers(tables, options),
         *_phi(tables["variables"], options, status),
-        *_refresh(tables["variables"]),
+        *_refresh(tables, options),
         *_trusted(tables, options),
         *_front(tables["pareto"], options),
     ]
@@ -61,7 +61,10 @@ def _headline(tables: Tables, options: Options, status: str, seeds: int) -> str:
     if status == "met":
         return f"The cheapest {name} design found meets every target on {fresh}, with {figures}."
     if status == "infeasible":
-        return f"No {name} design found within the bounds meets the targets of {missed}. The closest has {figures}."
+        return (
+            f"No {name} design found within the bounds meets the targets of {missed}. The closest "
+            f"has {figures}."
+        )
     if status == "missed":
         return f"The {name} design found misses the targets of {missed} on {fresh}. It has {figures}."
     unsure = some(_classes(tables, "optimized", "undecided"), 12)
@@ -110,7 +113,7 @@ def _buffers(tables: Tables, options: Options) -> Iterator[str]:
             spans.append(f"{name} {span}" if low != high else f"{name} is {low} Mbit")
     if spans:
         ages, limit = tables["sites"]["key_age_h"], options.max_key_age_hours
-        held = 0 if limit is None else int((ages >= 0.99 * limit).sum())
+        held = _aged(tables, options)
         age = (
             f"The key-age limit of {limit:g} h is reached at {_count(held, 'site')}"
             if held
@@ -121,17 +124,21 @@ def _buffers(tables: Tables, options: Options) -> Iterator[str]:
 
 def _phi(variables: pd.DataFrame, options: Options, status: str) -> Iterator[str]:
     for _, row in variables[variables["parameter"] == "buffer.phi"].iterrows():
+        if row["lower"] == row["upper"]:
+            yield f"φ is held at {row['upper']:g} by its bounds; optimize.phi widens them."
+            return
         parts, inside = [], row["count"] - row["at_lower"] - row["at_upper"]
         if row["at_upper"]:
             why = (
-                "fallback is more available than a dry buffer"
+                "fallback keeps those buffers from draining"
                 if status == "infeasible"
-                else "fallback to PQC costs less there than more storage or a dry buffer"
+                else "fallback to PQC costs less there than more storage or an outage"
             )
             parts.append(f"at its cap of {row['upper']:g} at {_count(row['at_upper'], 'site')}, since {why}")
         if row["at_lower"]:
             parts.append(
-                f"at its floor of {row['lower']:g} at {_count(row['at_lower'], 'site')}, where a higher φ gains nothing"
+                f"at its floor of {row['lower']:g} at {_count(row['at_lower'], 'site')}, where a "
+                "higher φ gains nothing"
             )
         if inside:
             parts.append(
@@ -139,23 +146,33 @@ def _phi(variables: pd.DataFrame, options: Options, status: str) -> Iterator[str
                 "its exposure to PQC costs"
             )
         yield f"φ is {'; '.join(parts)}." + (
-            f" Raising the cap by 0.01 would save about {_amount(-0.01 * row['slope_at_upper'], options.objective, 2)}."
+            " Raising the cap by 0.01 would save about "
+            f"{_amount(-0.01 * row['slope_at_upper'], options.objective, 2)}."
             if row["slope_at_upper"] < 0 and row["upper"] < 1 and status == "met"
             else ""
         )
 
 
-def _refresh(variables: pd.DataFrame) -> Iterator[str]:
+def _aged(tables: Tables, options: Options) -> int:
+    """How many sites are at the key-age limit."""
+    limit = options.max_key_age_hours
+    return 0 if limit is None else int((tables["sites"]["key_age_h"] >= 0.99 * limit).sum())
+
+
+def _refresh(tables: Tables, options: Options) -> Iterator[str]:
+    variables = tables["variables"]
     rates = variables[variables["parameter"].str.endswith(".refresh_hz")]
     raised = rates[rates["at_lower"] == 0]
     if len(raised):
         names = [
             f"{key.split('.')[2]} ({value:.3g}/s)" for key, value in raised[["parameter", "max"]].to_numpy()
         ]
-        yield (
-            f"The refresh rate is above its policy floor for {some(names, 12)}. More demand turns buffers "
-            "over faster, which lets them be larger under the key-age limit."
+        why = (
+            "More demand turns buffers over faster, which lets them be larger under the key-age limit"
+            if _aged(tables, options)
+            else "Lowering it saved nothing in the search"
         )
+        yield f"The refresh rate is above its policy floor for {some(names, 12)}. {why}."
     elif len(rates):
         yield "Every refresh rate is at its policy floor, since refreshing faster only spends key."
 
@@ -170,9 +187,14 @@ def _trusted(tables: Tables, options: Options) -> Iterator[str]:
             f"{a}–{b} from {before} to {now}"
             for a, b, before, now in moved[["from", "to", "nodes_before", "nodes"]].to_numpy()
         ]
-        yield f"Trusted nodes change on {some(where)}, for {(links['nodes'] * links['links']).sum():,} in all."
+        yield (
+            f"Trusted nodes change on {some(where)}, for {(links['nodes'] * links['links']).sum():,} in all."
+        )
     elif trials:
-        yield f"The trusted nodes stay as they are: of {_count(trials, 'other network')} tried, none did better."
+        yield (
+            f"The trusted nodes stay as they are: of {_count(trials, 'other network')} tried, "
+            "none did better."
+        )
     else:
         yield "The trusted nodes stay as they are: no change would pay, even on a hopeful estimate."
 

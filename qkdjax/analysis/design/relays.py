@@ -22,10 +22,10 @@ _hop_rate = in_float64(supply.hop_rate)
 
 
 class Move(NamedTuple):
-    """Put `count` nodes on each link of `pair`. `added` is the change in the network's number of nodes."""
+    """Put `nodes` on each link of `pair`. `added` is the change in the network's number of nodes."""
 
     pair: Pair
-    count: int
+    nodes: int
     added: int
     ends: tuple[int, ...]  # the sites that the links feed
 

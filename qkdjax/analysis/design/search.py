@@ -60,7 +60,8 @@ class Search:
         self._study.check_work(points=rounds * options.steps)
 
     def run(self) -> Found:
-        bench, counts = Bench(self._study, self._options), self.relays.given if self.relays else {}
+        bench = Bench(self._study, self._options)
+        counts: Counts = self.relays.given if self.relays else {}
         uniform = self._uniform(bench, self.space.given)
         start = self.space.given if uniform is None else uniform.design
         if uniform is None or self.by_site:
@@ -97,7 +98,7 @@ class Search:
         return self._descend("Finding the best uniform design", bench, start, _FAR, space=self._flat)
 
     def _validated(self, bench: Bench, point: Point, space: Space) -> Point:
-        """A design fits the seeds it was found on. If others show it short of a target, aim that much lower."""
+        """A design fits its own seeds. If others show it short of a target, aim that much further in."""
         limits, aim = self.goal.limits, self.goal
         other = Bench(bench.study.replace(self._validation), self._options)
         for _ in range(_CORRECTIONS if point.feasible and aim.margin else 0):
@@ -120,7 +121,7 @@ class Search:
         for trial in range(1, self._options.trusted_trials + 1):
             if not (moves := relays.promising(counts, best, barred)):
                 return bench, best, counts
-            tried = {**counts, **{move.pair: move.count for move in moves}}
+            tried = {**counts, **{move.pair: move.nodes for move in moves}}
             try:
                 own = Bench(self._study.replace(relays.changes(tried)), self._options)
             except InputError as error:
@@ -132,7 +133,7 @@ class Search:
             point = self._descend(task, own, best.design, _FAR, steps=self._options.steps // 2)
             kept = point.beats(best, _CLOSER)
             self.trials += [
-                (trial, *move.pair, counts[move.pair], move.count, float(point.cost), point.feasible, kept)
+                (trial, *move.pair, counts[move.pair], move.nodes, float(point.cost), point.feasible, kept)
                 for move in moves
             ]
             if kept:
@@ -141,10 +142,11 @@ class Search:
             else:
                 moves.sort(key=lambda move: move.saving(best, point))
                 failed = [move for move in moves if move.saving(best, point) <= 0] or moves[:1]
-                barred |= {(move.pair, move.count) for move in failed}
+                barred |= {(move.pair, move.nodes) for move in failed}
         if self._options.trusted_trials and relays.promising(counts, best, barred):
             self.warnings.append(
-                "Other placements of trusted nodes might still pay. Raise optimize.trusted_trials to try them."
+                "Other placements of trusted nodes might still pay. Raise optimize.trusted_trials "
+                "to try them."
             )
         return bench, best, counts
 

@@ -122,7 +122,8 @@ class Space(NamedTuple):
             )
         if empty[0].any():
             return (
-                f"optimize.b_min: the buffers leave room for only {self.split(high)[0][empty[0]].min():g} bit. "
+                "optimize.b_min: the buffers leave room for only "
+                f"{self.split(high)[0][empty[0]].min():g} bit. "
                 "Lower the lower bound, or raise b_max or optimize.reserve_share."
             )
         return None
@@ -167,4 +168,6 @@ _ranges = in_float64(decode)
 @in_float64
 def _demand(traffic: Traffic, plant: Plant) -> tuple[Array, Array]:
     messages = demand.mean_demand(traffic, plant) - demand.session_demand(traffic, plant)
-    return messages.sum(axis=1), traffic.session_bits * demand.carried(plant, 1.0 * (plant.traffic > 0))
+    return messages.sum(axis=1), traffic.session_bits * demand.carried(
+        plant, jnp.asarray(plant.traffic > 0, float)
+    )

@@ -12,7 +12,8 @@ from qkdjax.result import Result
 
 _MOST_ROWS, _MOST_DOTS = 16, 2048
 _EXPLAINED = (
-    "The first-order index is the share of an output's variance that a parameter causes alone. The total index "
+    "The first-order index is the share of an output's variance that a parameter causes alone. The "
+    "total index "
     "adds its interactions. The derivative bound comes from the exact gradients, and caps the total index. "
     "The intervals cover the sampling of parameters; every sample replays the same disturbances."
 )

@@ -24,7 +24,8 @@ def sections(result: Result) -> Iterator[Section]:
     if len(blame := tables["blame"]):
         yield Section(
             "What keeps the targets out of reach",
-            "These sites exceed a missed class's limit on their own. The cause is the largest part of a site's "
+            "These sites exceed a missed class's limit on their own. The cause is the largest part "
+            "of a site's "
             "unavailability: late messages, time in fallback, or demand left without key.",
             [Plot("blame", "The sites most to blame, for the class that is furthest off.", _blame(result))],
             [
@@ -38,12 +39,14 @@ def sections(result: Result) -> Iterator[Section]:
     yield Section(
         "Cost against availability",
         f"The search used {result.facts['search_seeds']:,} seeds of its own. Every figure here comes from "
-        f"{result.facts['seeds']:,} others, the same for each design, so the savings are known better than the "
+        f"{result.facts['seeds']:,} others, the same for each design, so the savings are known "
+        "better than the "
         "costs. To run another experiment on the design, add design=design.yaml.",
         [
             Plot(
                 "pareto",
-                "The designs, with 95% intervals. The front is from the event solver, on the optimized network.",
+                "The designs, with 95% intervals. The front is from the event solver, on the "
+                "optimized network.",
                 _pareto(result),
             )
         ],
@@ -134,7 +137,7 @@ def _pareto(result: Result) -> Figure:
     )
     axes.axvline(target, color=style.ALERT, linestyle="--", linewidth=0.9, label="Strictest critical target")
     scales.metric_axis(axes.xaxis, "min_availability", target, *seen)
-    scales.metric_axis(axes.yaxis, objective)
+    scales.metric_axis(axes.yaxis, objective, axes.get_ylim())
     axes.grid()
     figure.legend(loc="outside upper center", ncols=5, columnspacing=1.4)
     return figure
@@ -160,7 +163,7 @@ def _sites(sites: pd.DataFrame, result: Result, architecture: str) -> Figure:
     panels[1].set(ylabel="Key age (h)", ylim=(0, 1.12 * panels[1].get_ylim()[1]))
     if falls_back:
         panels[2].plot(rank, sites["phi"], "o", color=colour, markersize=size)
-        panels[2].set(ylabel="Fallback share φ", ylim=(-0.06, 1.06))
+        panels[2].set(ylabel="Share φ", ylim=(-0.06, 1.06))
     if len(sites) <= _NAMED_SITES:
         names = [labels.literal(name, 14) for name in sites["node"]]
         panels[-1].set_xticks(rank, names, rotation=90 * (sum(map(len, names)) > 60))
