@@ -6,6 +6,7 @@ and return the (fallback, unserved) shares of each site, architecture and parame
 
 from collections.abc import Mapping
 from concurrent.futures import ThreadPoolExecutor
+from typing import Any
 
 import numba
 import numpy as np
@@ -41,13 +42,11 @@ def numpy_loop(study: Study, seed: int, seconds: int) -> np.ndarray:
 
 
 @numba.njit(inline="always", fastmath=True)
-def _step(
-    level: float, demand: float, supply: float, b_min: float, b_max: float, phi: float
-) -> tuple[float, float, float]:
+def _step(level: Any, demand: Any, supply: Any, b_min: Any, b_max: Any, phi: Any) -> tuple[Any, Any, Any]:
     zero = np.float32(0)
     below = level < b_min
     left = level - (demand - phi * demand if below else demand)
-    return min(b_max, max(left, zero) + supply), np.float32(below), max(-left, zero)  # type: ignore[return-value]
+    return min(b_max, max(left, zero) + supply), np.float32(below), max(-left, zero)
 
 
 @numba.njit(nogil=True, fastmath=True)
@@ -119,12 +118,14 @@ def numba_loop(
     def solve(site: int) -> np.ndarray:
         ends, (supply, messages, variance, third) = lanes[site]
         session, b_min, b_max, phi = (each[site] for each in rates.buffers)
-        both = [
+        given, wanted, spread = [
             np.tile(each, 2).astype(np.float32) for each in (supply, session + messages, np.sqrt(variance))
         ]
         buffer = np.stack([np.tile(b_min, 2), np.tile(b_max, 2), np.append(0 * phi, phi)]).astype(np.float32)
         count = (variance**3 / third**2)[:, 0] * poisson
-        totals = _site(ends, *both, count, buffer, run.warmup_s, np.random.default_rng([seed, site]))
+        totals = _site(
+            ends, given, wanted, spread, count, buffer, run.warmup_s, np.random.default_rng([seed, site])
+        )
         demand = np.diff(np.maximum(ends, run.warmup_s), prepend=run.warmup_s) @ (session + messages)
         return totals.reshape(2, 2, -1) / np.stack([0 * demand + run.end_s - run.warmup_s, demand])[:, None]
 

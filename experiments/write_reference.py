@@ -22,9 +22,9 @@ The paper publishes no parameter table. A default names its source or is an **as
 with your own figures before you rely on a result. [The model](model.md#how-the-defaults-were-chosen)
 says how they were chosen. `python experiments/write_reference.py` writes this page.
 """
-CLASSES = """Add a class with `+traffic.classes.video.rate_hz=25 +traffic.classes.video.refresh_hz=1`; its other
-keys take the defaults above. Remove one with `traffic.classes.sv=null`. M1–M5 are metering, market bids,
-dispatch, settlement and audit. The built-in classes, whose values are assumptions unless listed below:"""
+CLASSES = """Add a class with `+traffic.classes.video.rate_hz=25 +traffic.classes.video.refresh_hz=1`; its
+other keys take the defaults above. Remove one with `traffic.classes.sv=null`. M1–M5 are metering,
+market bids, dispatch, settlement and audit. The built-in values are assumptions unless listed below."""
 Entry = tuple[str, Any, Declaration]
 
 

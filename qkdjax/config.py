@@ -56,7 +56,7 @@ def to_mapping(section: Section) -> dict[str, Any]:
     for field in dataclasses.fields(section):
         value = getattr(section, field.name)
         if "item" in field.metadata:
-            removed = dict.fromkeys(name for name in field.default_factory() if name not in value)  # type: ignore[misc]
+            removed = dict.fromkeys(name for name in field.metadata["defaults"]() if name not in value)
             mapping[field.name] = {name: to_mapping(member) for name, member in value.items()} | removed
         elif isinstance(value, Section):
             mapping[field.name] = to_mapping(value)
@@ -147,7 +147,7 @@ def _update_collection(
     for name in [*current, *(name for name in grouped if name not in current)]:
         given = grouped.get(name, [])
         if any(rest == "" and value is None for rest, value in given):
-            if name not in current and name not in field.default_factory():  # type: ignore[misc]
+            if name not in current and name not in field.metadata["defaults"]():
                 raise InputError(f"{key}.{name}: there is no such entry to remove. {suggest(name, current)}")
             members.pop(name, None)
             continue

@@ -88,4 +88,4 @@ def variant(options: Mapping[str, Callable[[], Section]], default: str) -> Any:
 
 def collection(defaults: Callable[[], Mapping[str, Section]], item: type[Section]) -> Any:
     """Sections under names that users may add and remove."""
-    return eqx.field(default_factory=defaults, metadata={"item": item})
+    return eqx.field(default_factory=defaults, metadata={"item": item, "defaults": defaults})

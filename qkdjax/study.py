@@ -140,7 +140,7 @@ class Study:
         self.chunks = Chunks(self.sampler, self.plant.entry_site, self.seeds)
 
     def check(self, values: Mapping[str, Any]) -> None:
-        """Check the rules that join several leaves. Values may have leading axes before a last one of sites."""
+        """Check the rules that join several leaves. A value's last axis, if it has any, is of sites."""
         plant = self.plant
         b_min, b_max = np.broadcast_arrays(
             np.where(plant.b_min.known, plant.b_min.value, values["buffer.b_min"]),
@@ -157,8 +157,9 @@ class Study:
             key = f"traffic.classes.{name}.burst_factor"
             if np.max(values[key]) * plant.burst_share > 1:
                 raise InputError(
-                    f"{key}: bursts of {np.max(values[key]):g} times the mean for {plant.burst_share:.3g} of the "
-                    "time exceed the mean. Lower it, bursts.per_month or bursts.minutes."
+                    f"{key}: bursts of {np.max(values[key]):g} times the mean for "
+                    f"{plant.burst_share:.3g} of the time exceed the mean. "
+                    "Lower it, bursts.per_month or bursts.minutes."
                 )
 
     def check_work(self, *, points: int) -> None:
@@ -167,7 +168,7 @@ class Study:
         if segments > limits.SEGMENTS_PER_SEED:
             raise InputError(
                 f"run.days: one seed would hold about {segments:.2g} events, and the limit is "
-                f"{limits.SEGMENTS_PER_SEED:.2g}. Shorten the run, or lower the rates of disturbances and bursts."
+                f"{limits.SEGMENTS_PER_SEED:.2g}. Shorten the run, or make disturbances and bursts rarer."
             )
         for term in self.terms:
             work, limit, unit = (
@@ -177,8 +178,9 @@ class Study:
             )
             if work * term.seeds * points > limit:
                 raise InputError(
-                    f"run.seeds: the run would simulate about {work * term.seeds * points:.2g} {unit}, and the limit "
-                    f"is {limit:.2g}. Use fewer seeds, days or parameter points{', or solver=event' * term.steps}."
+                    f"run.seeds: the run would simulate about {work * term.seeds * points:.2g} {unit}, "
+                    f"and the limit is {limit:.2g}. Use fewer seeds, days or parameter points"
+                    f"{', or solver=event' * term.steps}."
                 )
 
 
@@ -196,7 +198,8 @@ def _params(settings: Config, sites: tuple[str, ...]) -> Params:
             )
         resolved[key] = value
     fields = {field.name: getattr(settings, field.name) for field in dataclasses.fields(Params)}
-    params = Params(**fields | {"buffer": dataclasses.replace(settings.buffer, **resolved)})
+    fields["buffer"] = dataclasses.replace(settings.buffer, **resolved)
+    params = Params(**fields)
     return jax.tree.map(lambda leaf: leaf if np.ndim(leaf) else float(leaf), params)
 
 
@@ -214,7 +217,7 @@ def _replayed(settings: Config, network: Network) -> tuple[list[Replayed], list[
         each.start_s + each.duration_s <= run.warmup_s or each.start_s >= run.end_s for each in events
     ):
         notes.append(
-            f"{missed:,} of {len(events):,} replayed intervals lie within the warm-up or outside the run, and are not "
-            "counted. See run.days, run.warmup_hours and disturbances.origin."
+            f"{missed:,} of {len(events):,} replayed intervals lie within the warm-up or outside the run, "
+            "and are not counted. See run.days, run.warmup_hours and disturbances.origin."
         )
     return events, notes

@@ -156,8 +156,8 @@ def test_gradient_of_a_cut_has_its_closed_form(tmp_path):
     """The reserve lasts b_min/((1 − φ)D) in place of b_min/D."""
     study = pair({"disturbances.file": script(tmp_path, "cut,A,B,3600,28800,"), "buffer.phi": 0.6})
     found = estimate(study, gradients=["buffer.b_min", "buffer.b_max"])
-    assert found.gradient("buffer.b_min", "unserved").value == pytest.approx(-0.6 / 8.64e8, rel=1e-5)
-    assert found.gradient("buffer.b_max", "unserved").value == pytest.approx(-0.4 / 8.64e8, rel=1e-5)
+    assert found.gradient("buffer.b_min", "unserved").value == pytest.approx(-0.6 / 8.64e8, rel=1e-5, abs=0)
+    assert found.gradient("buffer.b_max", "unserved").value == pytest.approx(-0.4 / 8.64e8, rel=1e-5, abs=0)
     assert found.gradient("buffer.b_min", "unserved", "qkd").value == pytest.approx(0, abs=1e-15)
 
 

@@ -40,8 +40,8 @@ def test_durations_are_exponential_and_maintenance_is_not():
 def test_segments_are_ordered_and_every_change_is_undone_or_still_open():
     study = kite({"traffic.aggregation": "routed"})
     segments = study.sampler.sample(np.arange(30))
-    assert segments.count.mean() * 4 == pytest.approx(study.chunks.segments_per_seed, rel=0.2)
-    lanes = zip(*(np.split(each, np.cumsum(segments.count)[:-1]) for each in segments[:2]), strict=True)
+    assert segments.rows.mean() * 4 == pytest.approx(study.chunks.segments_per_seed, rel=0.2)
+    lanes = zip(*(np.split(each, np.cumsum(segments.rows)[:-1]) for each in segments[:2]), strict=True)
     for lane, (end, change) in enumerate(lanes):
         assert (np.diff(end) >= 0).all()
         assert end[-1] == 2 * DAY
@@ -111,7 +111,7 @@ def test_a_link_keeps_its_script_when_others_are_added():
         graph.add_edges_from(edges, length_km=20)
         study = Study({"run.days": 60}, graph=graph)
         segments = study.sampler.sample(np.array([3]))
-        return np.split(segments.end, np.cumsum(segments.count))[study.sites.index("A")]
+        return np.split(segments.end, np.cumsum(segments.rows))[study.sites.index("A")]
 
     assert len(events(("A", "B"))) > 10
     np.testing.assert_array_equal(events(("A", "B")), events(("C", "D"), ("C", "B"), ("A", "B")))

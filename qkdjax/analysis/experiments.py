@@ -6,9 +6,11 @@ declares them as `Options`, and they are the config keys under the experiment's 
 
 import importlib
 from collections.abc import Callable
+from typing import TYPE_CHECKING
 
-from qkdjax.declare import Section
-from qkdjax.result import Result
+if TYPE_CHECKING:  # `--help` reads this module, and should not wait for JAX
+    from qkdjax.declare import Section
+    from qkdjax.result import Result
 
 # The module of each experiment, and what it answers.
 EXPERIMENTS = {
@@ -23,7 +25,7 @@ EXPERIMENTS = {
 }
 
 
-def experiment(name: str) -> tuple[Callable[..., Result], type[Section] | None]:
+def experiment(name: str) -> "tuple[Callable[..., Result], type[Section] | None]":
     """An experiment's function, and its options if it has any."""
     module = importlib.import_module(f"qkdjax.analysis.{EXPERIMENTS[name][0]}")
     return getattr(module, name), getattr(module, "Options", None)

@@ -89,9 +89,9 @@ def _first_levers(levers: pd.DataFrame) -> list[str]:
 def _confidence(found: Estimate) -> str:
     value, low, high, correction = (float(each) for each in found.get("max_unavailability"))
     if low == high:
-        return f"Hybrid's worst unavailability, {value:.3g}, has no sampling error; it rests on the assumptions alone."
+        return f"Hybrid's worst unavailability, {value:.3g}, has no sampling error."
     corrected = f" The 1 s model's correction to the event solver is {correction:+.1e}." if correction else ""
     return (
-        f"From {found.seeds:,} seeds, Hybrid's worst unavailability is {value:.3g} (95% interval {low:.3g} to "
-        f"{high:.3g}).{corrected} Intervals cover chance, not error in the assumptions."
+        f"From {found.seeds:,} seeds, Hybrid's worst unavailability is {value:.2e} (95% interval {low:.2e} "
+        f"to {high:.2e}).{corrected} Intervals cover chance, not error in the assumptions."
     )

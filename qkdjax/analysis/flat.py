@@ -75,7 +75,7 @@ class Layout(NamedTuple):
 @functools.cache
 def _quick_compile() -> dict[str, Any]:
     """These stages take far longer to optimise than to run. A jaxlib that lacks an option goes without."""
-    options = {"xla_backend_optimization_level": 0, "xla_cpu_use_fusion_emitters": False}
+    options: dict[str, Any] = {"xla_backend_optimization_level": 0, "xla_cpu_use_fusion_emitters": False}
     try:
         jax.jit(abs).lower(1.0).compile(options)
     except jax.errors.JaxRuntimeError:

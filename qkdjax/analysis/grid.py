@@ -12,7 +12,7 @@ from qkdjax.analysis.estimate import estimate
 from qkdjax.analysis.screen import Screen
 from qkdjax.analysis.wording import NAMES, availability, quantity
 from qkdjax.declare import Section, setting
-from qkdjax.economics.metrics import METRICS, Metrics, metric_columns
+from qkdjax.economics.metrics import METRICS, metric_columns, position
 from qkdjax.errors import InputError, some
 from qkdjax.model.params import ARCHITECTURES, enters_simulation
 from qkdjax.result import Monitor, Result
@@ -26,7 +26,7 @@ class Options(Section):
     axes: Any = setting(
         None,
         "",
-        "Keys with a list, {linear:[low,high,count]} or {log:[low,high,count]}; if null, the paper's α × b_min map",
+        "Keys with a list, {linear:[low,high,count]} or {log:[low,high,count]}; if null, α × b_min",
         source="",
     )
     metric: str = setting("min_availability", "", "The metric to draw", choices=tuple(METRICS), source="")
@@ -57,9 +57,7 @@ def grid(study: Study, *, monitor: Monitor | None = None, **options: Any) -> Res
     """
     chosen = config.update(Options(), options, "grid")
     axes = read_axes(PAPER_MAP if chosen.axes is None else chosen.axes, "grid.axes")
-    Metrics(np.zeros(0), metric_columns(study.params)).position(
-        chosen.metric, chosen.architecture, chosen.traffic_class
-    )  # type: ignore[arg-type]
+    position(metric_columns(study.params), chosen.metric, chosen.architecture, chosen.traffic_class)
     leaves = study.params.leaves()
     inner = {key: values for key, (values, _) in axes.items() if key in leaves}
     outer = {key: values.tolist() for key, (values, _) in axes.items() if key not in leaves}
@@ -75,7 +73,8 @@ def grid(study: Study, *, monitor: Monitor | None = None, **options: Any) -> Res
 
     parts: dict[str, list[pd.DataFrame]] = {"grid": [], "grid_gradients": []}
     warnings, seeds = [], []
-    for values in itertools.product(*outer.values()):
+    combinations = list(itertools.product(*outer.values()))
+    for done, values in enumerate(combinations):
         fixed = dict(zip(outer, values, strict=True))
         own = study.replace(fixed)
         found = estimate(own, points, gradients=keys, monitor=monitor)
@@ -84,6 +83,8 @@ def grid(study: Study, *, monitor: Monitor | None = None, **options: Any) -> Res
             parts["grid_gradients"].append(found.gradient_table(metrics).assign(**fixed))
         warnings += [*found.warnings, *_corner_warnings(own, inner, fixed)]
         seeds.append(found.seeds)
+        if outer and monitor is not None:
+            monitor.progress(f"Values of {some(outer)}", done + 1, len(combinations))
     tables = {name: pd.concat(frames, ignore_index=True) for name, frames in parts.items() if frames}
     tables = {name: table[[*axes, *table.columns.drop(list(axes))]] for name, table in tables.items()}
 
@@ -146,6 +147,7 @@ def _findings(table: pd.DataFrame, axes: dict[str, str], chosen: Options, seeds:
     for level in chosen.contours if is_availability else ():
         met, missed = int((shown["ci_low"] >= level).sum()), int((shown["ci_high"] < level).sum())
         sentences.append(
-            f"A target of {level:g} is met at {met:,} points, missed at {missed:,} and undecided at {len(shown) - met - missed:,}."
+            f"A target of {level:g} is met at {met:,} points, missed at {missed:,} "
+            f"and undecided at {len(shown) - met - missed:,}."
         )
     return sentences

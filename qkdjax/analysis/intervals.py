@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
-from qkdjax.economics.metrics import METRICS, Metrics
+from qkdjax.economics.metrics import METRICS, position
 from qkdjax.errors import InputError, suggest
 from qkdjax.model.params import ARCHITECTURES
 
@@ -49,7 +49,7 @@ class Estimate:
     warnings: tuple[str, ...] = ()
 
     def get(self, metric: str, architecture: str = "hybrid", traffic_class: str = "all") -> Interval:
-        at = Metrics(self.metrics.value, self.columns).position(metric, architecture, traffic_class)  # type: ignore[arg-type]
+        at = position(self.columns, metric, architecture, traffic_class)
         return Interval(*(each[..., *at][()] for each in self.metrics))
 
     def gradient(
@@ -59,13 +59,13 @@ class Estimate:
             raise InputError(
                 f"{parameter}: its gradient was not asked for. Pass it in estimate(gradients=[...])."
             )
-        at = Metrics(self.metrics.value, self.columns).position(metric, architecture, traffic_class)  # type: ignore[arg-type]
+        at = position(self.columns, metric, architecture, traffic_class)
         return Interval(
             *(each[..., list(self.parameters).index(parameter), *at][()] for each in self.gradients)
         )
 
     def table(self, metrics: Collection[str] = METRICS) -> pd.DataFrame:
-        """The rows of `metrics.csv`, after a column for each key of `points`. Undefined figures have no row."""
+        """Rows of `metrics.csv`, after a column for each key of `points`. Undefined figures have none."""
         keep, frame = self._frame(metrics, ())
         value, low, high, correction = (each[..., keep].ravel() for each in self.metrics)
         unit = frame["metric"].map({metric: unit for metric, (unit, _) in METRICS.items()})
@@ -73,7 +73,7 @@ class Estimate:
         return frame[np.isfinite(value)].reset_index(drop=True)
 
     def gradient_table(self, metrics: Collection[str] = GRADIENT_METRICS) -> pd.DataFrame:
-        """The rows of `gradients.csv`. The elasticity of an availability is that of 1 − A, and 0 where that is 0."""
+        """Rows of `gradients.csv`. An availability's elasticity is that of 1 − A; that of a 0 is 0."""
         keep, frame = self._frame(metrics, tuple(self.parameters))
         gradient, low, high, correction = (np.moveaxis(each[..., keep], -3, -1) for each in self.gradients)
         # Availabilities are turned into their complements before any rounding.
@@ -111,5 +111,5 @@ class Estimate:
 
 
 def verdict(low: float, high: float, target: float) -> str:
-    """Whether an availability's interval shows its target to be `met` or `missed`, or leaves it `undecided`."""
+    """Whether an availability's interval shows its target `met` or `missed`, or leaves it `undecided`."""
     return "met" if low >= target else "missed" if high < target else "undecided"

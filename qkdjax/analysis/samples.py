@@ -20,15 +20,14 @@ _SEARCHED_LANES = 30_000  # for the worst event
 _TRACE_POINTS = 600
 
 
-def rates_at(study: Study, points: Mapping[str, np.ndarray] | None = None) -> Rates:
-    """The rate table in float64, with a last axis of `points`, or of the study's own single point."""
+def rates_at(study: Study, points: Mapping[str, np.ndarray] | None = None) -> Any:
+    """The `Rates` as NumPy arrays in float64, with a last axis of `points`, or of the study's own point."""
     layout, points = flat.Layout.of(study.params), points or {}
     rows = np.arange(max(map(len, points.values()), default=1))
     return flat.tables(layout, study.plant, layout.vectors(study.params, points, rows))
 
 
 def _by_seed(study: Study, term: Term, rates: Rates) -> Float[np.ndarray, "seed site 2 2"]:
-    rates = jax.tree.map(lambda leaf: leaf.astype(jax.dtypes.canonicalize_dtype(float)), rates)
     shares = np.zeros((term.seeds, len(study.sites), 2, 2))
     for solved in batch.solve(term, rates, study.chunks):
         seeds = solved.chunk.seeds
@@ -57,7 +56,7 @@ def lane_rates(
 ) -> list[tuple[np.ndarray, Float[np.ndarray, "4 segment *point"]]]:
     """For each site under one seed: when its segments end, and the table's channels within each."""
     segments, lanes = study.sampler.sample(np.array([seed])), []
-    splits = np.cumsum(segments.count)[:-1]
+    splits = np.cumsum(segments.rows)[:-1]
     by_site = zip(np.split(segments.end, splits), np.split(segments.change, splits), strict=True)
     signed = np.stack([table, -table], axis=2).reshape(4, -1, *table.shape[2:])
     for site, (ends, change) in enumerate(by_site):
@@ -72,7 +71,8 @@ def lane_rates(
 @flat.in_float64
 def _levels(seconds: Any, supply: Any, demand: Any, b_min: Any, b_max: Any, phi: Any) -> Any:
     def body(level: Any, inputs: tuple[Any, ...]) -> tuple[Any, Any]:
-        level, _, unserved = event.advance(level, *inputs[1:], b_min, b_max, phi, inputs[0])
+        length, given, wanted = inputs
+        level, _, unserved = event.advance(level, given, wanted, b_min, b_max, phi, length)
         return level, (level, unserved)
 
     return jax.lax.scan(body, b_max + 0 * phi, (seconds, supply, demand))[1]

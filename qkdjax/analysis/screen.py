@@ -98,7 +98,7 @@ class Screen:
         if starved.any():
             found.append(
                 f"Supply cannot keep up with mean demand at {_count(ranked[starved], 'site')}: "
-                f"{some(ranked['node'][starved])}. Lower the loss or the demand, or add links or trusted nodes."
+                f"{some(ranked['node'][starved])}. Lower the loss or demand, or add links or trusted nodes."
             )
         if len(tight := ranked[~starved & ~ranked["meets_margin"]]):
             found.append(
@@ -107,8 +107,8 @@ class Screen:
             )
         if len(noisy := sites[sites["noise_matters"]]) and not self._stepped:
             found.append(
-                f"Second-to-second noise may mislead the event solver at {_count(noisy, 'site')}, where the "
-                f"margin or the buffer is very small: {some(noisy['node'])}. Use solver=multilevel."
+                f"Second-to-second noise may mislead the event solver at {_count(noisy, 'site')}, where "
+                f"the margin or the buffer is very small: {some(noisy['node'])}. Use solver=multilevel."
             )
         return found
 

@@ -12,6 +12,7 @@ import numpy as np
 from jaxtyping import Float
 from scipy.special import stdtrit
 
+from qkdjax.analysis.intervals import Interval
 from qkdjax.model.rates import Rates
 from qkdjax.model.settings import HOUR
 from qkdjax.solvers import batch
@@ -88,6 +89,19 @@ def half_width(rows: Float[np.ndarray, "group ..."]) -> Float[np.ndarray, "..."]
     rows = np.where(finite[None], rows, 0)
     spread = (rows - rows[:1]).std(axis=0, ddof=1)  # the shift keeps a constant's spread at exactly 0
     return np.where(finite, stdtrit(groups - 1, 0.975) * spread * np.sqrt(groups), np.inf)
+
+
+def interval(
+    rows: Float[np.ndarray, "row ..."], unseen: Float[np.ndarray, "2 ..."] | None = None
+) -> Interval:
+    """The 95% interval of a figure, widened to hold its values under outages that no seed saw."""
+    value = rows[ESTIMATE]
+    half = np.where(np.isfinite(value), half_width(rows[GROUPS]), 0)
+    low, high = value - half, value + half
+    if unseen is not None:
+        low, high = np.fmin(low, np.fmin(*unseen)), np.fmax(high, np.fmax(*unseen))
+    known = np.isfinite(value) & np.isfinite(rows[UNCORRECTED])
+    return Interval(value, low, high, np.where(known, value, 0) - np.where(known, rows[UNCORRECTED], 0))
 
 
 def resolution(study: Study, seeds: int) -> float:

@@ -6,7 +6,7 @@ NAMES = {"pqc": "PQC-only", "qkd": "QKD-only", "hybrid": "Hybrid"}
 
 
 def availability(value: float) -> str:
-    """With three significant digits of 1 − A, rounded down so that it never seems to meet a target it misses."""
+    """With three digits of 1 − A, rounded down so that it never seems to meet a target it misses."""
     if value >= 1:
         return "1"
     places = min(max(2 - math.floor(math.log10(1 - value)), 3), 12)
@@ -22,10 +22,11 @@ def quantity(value: float, unit: str) -> str:
 
 
 def money(value: float) -> str:
+    sign = "−" if value < 0 else ""
     for size, word in ((1e9, " billion"), (1e6, " million")):
         if abs(value) >= size:
-            return f"{'−' * (value < 0)}${abs(value) / size:,.1f}{word}"
-    return f"{'−' * (value < 0)}${abs(value):,.0f}"
+            return f"{sign}${abs(value) / size:,.1f}{word}"
+    return f"{sign}${abs(value):,.0f}"
 
 
 def listing(words: list[str]) -> str:

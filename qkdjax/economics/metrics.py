@@ -46,32 +46,30 @@ def metric_columns(params: Params) -> tuple[tuple[str, str], ...]:
     return *((metric, "all") for metric in _OVERALL), *by_class
 
 
+def position(
+    columns: tuple[tuple[str, str], ...], metric: str, architecture: str, traffic_class: str
+) -> tuple[int, int]:
+    """Where a figure is in `Metrics.values`."""
+    if metric not in METRICS:
+        raise InputError(f"metric: unknown metric {metric!r}. {suggest(metric, METRICS)}")
+    if architecture not in ARCHITECTURES:
+        raise InputError(f"architecture: unknown {architecture!r}. {suggest(architecture, ARCHITECTURES)}")
+    if (metric, traffic_class) not in columns:
+        classes = [name for each, name in columns if each == metric]
+        raise InputError(f"class: {metric} has no class {traffic_class!r}. {suggest(traffic_class, classes)}")
+    return ARCHITECTURES.index(architecture), columns.index((metric, traffic_class))
+
+
 class Metrics(eqx.Module):
     """Figures by architecture and by (metric, class). Any leading axes come from batching."""
 
     values: Float[Array, "*batch 3 column"]
     columns: tuple[tuple[str, str], ...] = eqx.field(static=True)
 
-    def position(
-        self, metric: str, architecture: str = "hybrid", traffic_class: str = "all"
-    ) -> tuple[int, int]:
-        if metric not in METRICS:
-            raise InputError(f"metric: unknown metric {metric!r}. {suggest(metric, METRICS)}")
-        if architecture not in ARCHITECTURES:
-            raise InputError(
-                f"architecture: unknown {architecture!r}. {suggest(architecture, ARCHITECTURES)}"
-            )
-        if (metric, traffic_class) not in self.columns:
-            classes = [name for each, name in self.columns if each == metric]
-            raise InputError(
-                f"class: {metric} has no class {traffic_class!r}. {suggest(traffic_class, classes)}"
-            )
-        return ARCHITECTURES.index(architecture), self.columns.index((metric, traffic_class))
-
     def get(
         self, metric: str, architecture: str = "hybrid", traffic_class: str = "all"
     ) -> Float[Array, "*batch"]:
-        return self.values[..., *self.position(metric, architecture, traffic_class)]
+        return self.values[..., *position(self.columns, metric, architecture, traffic_class)]
 
 
 def _ratio(cost: Array, output: Array) -> Array:

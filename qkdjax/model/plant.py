@@ -33,7 +33,7 @@ class Given(eqx.Module):
         known = np.array([value is not None for value in values], bool)
         return cls(np.array([value or 0.0 for value in values], float), known)
 
-    def otherwise(self, default: Real) -> Float[Array, " item"]:
+    def otherwise(self, default: Real | np.ndarray) -> Float[Array, " item"]:
         return jnp.where(self.known, self.value, default)
 
 
@@ -81,7 +81,7 @@ class Plant(eqx.Module):
 
     @property
     def entry_site(self) -> Int[np.ndarray, " entry"]:
-        """The site that each entry of the rate table belongs to; see `model.rates.Rates`. On the host only."""
+        """The site of each entry of the rate table; see `model.rates.Rates`. On the host only."""
         live = np.repeat(self.chain_ends[self.condition_chain], 2, axis=0)
         parts = (np.arange(self.sites), live, self.chain_ends, self.flow_carrier, [0])
         return np.concatenate([np.ravel(part) for part in parts]).astype(np.int32)
@@ -181,8 +181,8 @@ def _traffic_matrix(sites: Sequence[Site], classes: list[str]) -> Float[np.ndarr
                     f"Site {site.name}: traffic of unknown class {name}. {suggest(name, classes)}"
                 )
             matrix[i, column[snake(name)]] = scale
-    for name, carried in zip(classes, matrix.any(axis=0), strict=True):
-        if not carried:
+    for name, carried in zip(classes, matrix.T, strict=True):
+        if not carried.any():
             raise InputError(
                 f"traffic.classes.{name}: no site has this traffic. "
                 f"Give a site some, or remove the class with traffic.classes.{name}=null."

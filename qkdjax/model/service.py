@@ -1,4 +1,4 @@
-"""From each site's fallback and unserved shares to service levels. Unavailability is carried, not availability."""
+"""From each site's fallback and unserved shares to service levels, carried as unavailability."""
 
 from typing import NamedTuple
 

@@ -41,7 +41,7 @@ class Segments(NamedTuple):
 
     end: Int[np.ndarray, " segment"]
     change: Int[np.ndarray, " segment"]
-    count: Int[np.ndarray, " lane"]
+    rows: Int[np.ndarray, " lane"]
     noise_key: UInt32[np.ndarray, "lane 2"]
 
 
@@ -86,7 +86,7 @@ class Sampler:
         self._flow_count = np.bincount(plant.flow_origin, minlength=self.sites)
         self._first_flow = np.cumsum(self._flow_count) - self._flow_count
 
-        shifts = [] if load is None else (np.flatnonzero(np.diff(load)) + 1) * HOUR
+        shifts = np.zeros(0) if load is None else (np.flatnonzero(np.diff(load)) + 1) * HOUR
         fixed = np.unique(np.concatenate([shifts, [run.warmup_s, run.end_s]])).astype(np.int64)
         self._fixed = fixed[(fixed > 0) & (fixed <= run.end_s)]
         state = replay.down * _DOWN + (replay.condition - replay.chain) * _CONDITION
@@ -144,7 +144,7 @@ class Sampler:
         state[counters == 0] = -1
         before = np.roll(state, 1)
         moved = (state != before) & (time < end_s)
-        changes = []
+        changes: list[tuple[np.ndarray, ...]] = []
         for leaving, which in enumerate((state, before)):
             at = np.flatnonzero(moved & (which >= 0))
             first_lane, own, when = seed.take(at) * self.sites, chain.take(at), time.take(at)

@@ -33,9 +33,9 @@ class TrafficClass(Section):
 
 
 _COLUMNS = (
-    "rate_hz refresh_hz burst_factor size_bits mac_bits delay_bound_ms queue_ms "
-    "availability_target confidential_years weight penalty exposure"
-).split()  # fmt: skip
+    *("rate_hz", "refresh_hz", "burst_factor", "size_bits", "mac_bits", "delay_bound_ms", "queue_ms"),
+    *("availability_target", "confidential_years", "weight", "penalty", "exposure"),
+)
 _CLASSES: dict[str, tuple[tuple[float, ...], dict[str, Any]]] = {
     "goose": ((1, 1, 10, 1600, 128, 10, 0.2, 0.9999, 1, 5, 5, 0.1), {"critical": True, "reach": "neighbour"}),
     "sv": ((4800, 1, 5, 960, 8, 10, 0.2, 0.9999, 1, 3, 3, 0.1), {"critical": True, "reach": "neighbour"}),
@@ -60,10 +60,11 @@ CLASS_SOURCES = {
 
 
 def _default_classes() -> OrderedDict[str, TrafficClass]:
-    return OrderedDict(
-        (name, TrafficClass(**dict(zip(_COLUMNS, map(float, row), strict=True)) | flags))
-        for name, (row, flags) in _CLASSES.items()
-    )
+    classes: OrderedDict[str, TrafficClass] = OrderedDict()
+    for name, (row, flags) in _CLASSES.items():
+        numbers: dict[str, Any] = dict(zip(_COLUMNS, map(float, row), strict=True))
+        classes[name] = TrafficClass(**numbers, **flags)
+    return classes
 
 
 class Traffic(Section):

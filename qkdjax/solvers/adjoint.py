@@ -56,9 +56,9 @@ def backward(timeline: Timeline, block: Block, usage: Usage, pullback: Pullback,
 
     def retreat(carry: tuple[Array, Array, Array, Array]) -> tuple[Array, Array, Array, Array]:
         row, on_level, later, table = carry
-        index = block.index(row)
+        index = block.place(row)
         change, end = pick(timeline.change, index), pick(timeline.end, index)
-        start = jnp.where(row > 0, pick(timeline.end, block.index(jnp.maximum(row - 1, 0))), 0)
+        start = jnp.where(row > 0, pick(timeline.end, block.place(jnp.maximum(row - 1, 0))), 0)
         # The change at the end of this segment acts on every later one.
         sign = (1 - 2 * (change & 1)).astype(zero.dtype)
         table = add(table, change >> 1, later[:3] * sign[None, None, None, :, None])
@@ -76,7 +76,7 @@ def backward(timeline: Timeline, block: Block, usage: Usage, pullback: Pullback,
         )
 
     nothing = jnp.zeros_like(on_fallback)
-    start = block.count.max() - 1, nothing, jnp.zeros((7, *nothing.shape), zero.dtype), slopes.table
+    start = block.rows.max() - 1, nothing, jnp.zeros((7, *nothing.shape), zero.dtype), slopes.table
     _, on_level, total, table = jax.lax.while_loop(lambda carry: carry[0] >= 0, retreat, start)
     session, b_min, b_max, phi = total[3:]
     hybrid = jnp.array([0, 1], zero.dtype)[None, :, None, None]

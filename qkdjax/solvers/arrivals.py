@@ -67,7 +67,7 @@ def _poisson(mean: Float[Array, "1 lane point"], uniform: Float[Array, "step lan
     def reached(n: Array, tail: Array, uniform: Array) -> Array:
         return (uniform < tail) & (n <= most)
 
-    def count(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+    def count(carry: tuple[Array, Array, Array, Array]) -> tuple[Array, Array, Array, Array]:
         n, chance, tail, drawn = carry
         return n + 1, chance * mean / (n + 1), tail - chance, drawn + reached(n, tail, uniform)
 

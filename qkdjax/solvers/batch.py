@@ -54,7 +54,7 @@ def _solve(rates: Rates, timeline: Timeline, kernel: Kernel, plan: Plan) -> tupl
         return jax.tree.map(lambda leaf: leaf[None], kernel(rates, timeline, plan))
 
     solve: Callable[[Rates, Timeline], Any] = on_device
-    if (devices := len(timeline.count)) > 1:
+    if (devices := len(timeline.rows)) > 1:
         split = PartitionSpec("seeds")
         mesh = Mesh(jax.local_devices()[:devices], ("seeds",))
         solve = jax.shard_map(
@@ -96,6 +96,7 @@ def _on_host(array: Any) -> Any:
 
 
 def _padded(array: Any, axis: int, size: int) -> Any:
-    array = _on_host(array)
+    """Also casts to the working precision."""
+    array = _on_host(array).astype(jax.dtypes.canonicalize_dtype(float))
     widths = [(0, size - length if i == axis else 0) for i, length in enumerate(array.shape)]
     return (np if isinstance(array, np.ndarray) else jnp).pad(array, widths)

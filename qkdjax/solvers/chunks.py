@@ -4,7 +4,7 @@ import math
 import os
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -64,11 +64,11 @@ class Chunks:
             chunk = self._kept.get(key)
             if chunk is None:
                 chunk = self._draw(*key)
-                weight = 2 * chunk.timeline.end.nbytes + 6 * chunk.timeline.count.nbytes
+                weight = 2 * chunk.timeline.end.nbytes + 6 * chunk.timeline.rows.nbytes
                 if self._kept_bytes + weight <= self.budget / 2:
                     self._kept[key] = chunk
                     self._kept_bytes += weight
-            group = np.zeros((devices, lanes), np.int32)
+            group: Any = np.zeros((devices, lanes), np.int32)
             group[:, : size * sites] = np.repeat(chunk.seeds % max(groups, 1), sites, axis=1)
             yield chunk._replace(timeline=chunk.timeline._replace(group=group))
 
@@ -95,28 +95,21 @@ class Chunks:
         for device, own in enumerate(parts):
             for whole, pieces in zip(padded, zip(*own, strict=True), strict=False):
                 np.concatenate(pieces, out=whole[device, : sum(map(len, pieces))])
-        count = padded.count
+        count = padded.rows
         rank = (count.max() - count).astype(np.uint16 if count.max() < 2**16 else np.int32)  # sorts by radix
 
-        def everywhere(values: np.ndarray | np.generic) -> np.ndarray:
-            return np.repeat(values[None], devices, axis=0)
-
-        timeline = Timeline(
-            end=padded.end,
-            change=padded.change,
-            first=np.cumsum(count, axis=1, dtype=np.int32) - count,
-            count=count,
-            noise_key=padded.noise_key,
-            group=np.zeros(0),
-            by_count=np.argsort(rank, axis=1, kind="stable").astype(np.int32),
-            entry_site=everywhere(self._entry_site),
-            sites=everywhere(np.int32(sampler.sites)),
-            warmup_s=everywhere(np.int32(sampler.run.warmup_s)),
-            end_s=everywhere(np.int32(sampler.run.end_s)),
-            load=None if sampler.load is None else everywhere(sampler.load),
-        )
+        shared = {"entry_site": self._entry_site, "sites": sampler.sites}
+        shared |= {"warmup_s": sampler.run.warmup_s, "end_s": sampler.run.end_s}
+        fields: dict[str, Any] = {
+            **padded._asdict(),
+            **{name: np.array([value] * devices, np.int32) for name, value in shared.items()},
+            "first": np.cumsum(count, axis=1, dtype=np.int32) - count,
+            "by_count": np.argsort(rank, axis=1, kind="stable").astype(np.int32),
+            "load": None if sampler.load is None else np.array([sampler.load] * devices),
+            "group": None,
+        }
         depth = TILE * _room(self._depth / TILE, _LEAST_DEPTH // TILE, math.ceil(count.max() / TILE))
-        return Chunk(timeline, seeds, Plan(depth, 0, self.budget // (8 * devices)))
+        return Chunk(Timeline(**fields), seeds, Plan(depth, 0, self.budget // (8 * devices)))
 
 
 def _room(planned: float, least: int, needed: int = 0) -> int:

@@ -74,7 +74,7 @@ def walk(
 
     def tile(i: Array, carry: tuple[Any, ...]) -> tuple[Any, ...]:
         running, now, tape = carry
-        index = block.index(i * TILE + jnp.arange(TILE, dtype=i.dtype)[:, None])
+        index = block.place(i * TILE + jnp.arange(TILE, dtype=i.dtype)[:, None])
         end, change = pick(timeline.end, index), pick(timeline.change, index)
         start = jnp.concatenate([now[None], end[:-1]])
         inputs = (
@@ -93,7 +93,7 @@ def walk(
         jnp.zeros_like(block.first),
         tape,
     )
-    (state, _), _, tape = jax.lax.fori_loop(jnp.int32(0), (block.count.max() + TILE - 1) // TILE, tile, start)
+    (state, _), _, tape = jax.lax.fori_loop(jnp.int32(0), (block.rows.max() + TILE - 1) // TILE, tile, start)
     return state, tape
 
 
@@ -122,7 +122,7 @@ def _simulate(table: Array, timeline: Timeline, block: Block, tape: Any = None) 
 def _pullback(block: Block, tape: tuple[Array, ...], row: Array, weights: Array) -> Array:
     *state, seconds = (each[row] for each in tape)
     inputs = jnp.broadcast_arrays(*state, block.buffers.b_min[None], block.buffers.b_max[None], block.phi)
-    _, pull = jax.vjp(lambda *inputs: advance(*inputs, seconds), *inputs)
+    _, pull = jax.vjp(partial(advance, seconds=seconds), *inputs)
     level, supply, demand, *buffer = jax.vmap(pull)(tuple(weights))
     return jnp.stack([level, supply, demand, jnp.zeros_like(demand), *buffer])
 

@@ -25,7 +25,7 @@ class Timeline(NamedTuple):
     end: Int[Array, " segment"]
     change: Int[Array, " segment"]
     first: Int[Array, " lane"]
-    count: Int[Array, " lane"]
+    rows: Int[Array, " lane"]  # how many segments each lane has
     noise_key: UInt32[Array, "lane 2"]
     group: Int[Array, " lane"]  # the group of seeds whose derivatives are summed together
     by_count: Int[Array, " lane"]  # lanes, from the most segments to the fewest
@@ -54,12 +54,12 @@ class Block(NamedTuple):
     real: Bool[Array, " lane"]
     site: Int[Array, " lane"]
     first: Int[Array, " lane"]
-    count: Int[Array, " lane"]
+    rows: Int[Array, " lane"]
     buffers: Buffers
 
-    def index(self, row: Int[Array, "..."]) -> Int[Array, "..."]:
+    def place(self, row: Int[Array, "..."]) -> Int[Array, "..."]:
         """Where a lane's segment is. Past the last, the last repeats: it has no length and no change."""
-        first, last = jnp.broadcast_arrays(self.first, self.first + self.count - 1, row)[:2]
+        first, last = jnp.broadcast_arrays(self.first, self.first + self.rows - 1, row)[:2]
         return jnp.minimum(first + row, last)
 
     @property
@@ -112,7 +112,7 @@ def block_width(elements: int, rates: Rates, timeline: Timeline, most: int | Non
     An accelerator needs far more to stay busy.
     """
     elements *= 1 if jax.default_backend() == "cpu" else 256
-    width = min(elements // rates.table.shape[-1], len(timeline.count))
+    width = min(elements // rates.table.shape[-1], len(timeline.rows))
     return max(1, width if most is None else min(width, most))
 
 
@@ -140,15 +140,15 @@ def for_blocks(
         site = lane % timeline.sites
         buffers = Buffers(*(pick(each, site) for each in rates.buffers))
         return body(
-            Block(lane, real, site, pick(timeline.first, lane), pick(timeline.count, lane), buffers), carry
+            Block(lane, real, site, pick(timeline.first, lane), pick(timeline.rows, lane), buffers), carry
         )
 
     return jax.lax.fori_loop(jnp.int32(0), (visited + width - 1) // width, visit, carry)
 
 
 def all_lanes(timeline: Timeline) -> tuple[Int[Array, " lane"], Int[Array, ""]]:
-    return timeline.by_count, (timeline.count > 0).sum(dtype=jnp.int32)
+    return timeline.by_count, (timeline.rows > 0).sum(dtype=jnp.int32)
 
 
 def no_shares(rates: Rates, timeline: Timeline) -> Float[Array, "lane 2 2 point"]:
-    return jnp.zeros((len(timeline.count), 2, 2, rates.table.shape[-1]), rates.table.dtype)
+    return jnp.zeros((len(timeline.rows), 2, 2, rates.table.shape[-1]), rates.table.dtype)

@@ -71,7 +71,7 @@ def _settle(block: Block, level: Sum, offset: Array, vessel: Vessel) -> Sum:
 def _hard(block: Block, level: Sum, stride: Stride) -> tuple[Sum, Array, Array]:
     vessel = _vessel(block, level)
 
-    def second(carry: tuple[Array, ...], inputs: tuple[Array, ...]) -> tuple[tuple[Array, ...], None]:
+    def second(carry: Any, inputs: tuple[Array, Array]) -> tuple[Any, None]:
         (offset, fallback, unserved), (live, demand) = carry, inputs
         below = (offset < vessel.b_min).astype(offset.dtype)
         new, short = step(offset, stride.supply, demand, vessel, below)
@@ -92,7 +92,7 @@ def _smooth(
     mean = (block.buffers.session + law.mean)[None]
     spread = jnp.where(law.variance > 0, 0.5 / jnp.where(law.variance > 0, law.variance, 1), 0)[None]
 
-    def second(carry: tuple[Array, ...], inputs: tuple[Array, ...]) -> tuple[tuple[Array, ...], None]:
+    def second(carry: Any, inputs: tuple[Array, Array]) -> tuple[Any, None]:
         (offset, tangent, fallback, unserved), (live, demand) = carry, inputs
         new, tangent, d_fallback, d_unserved = smooth_step(
             offset, tangent, stride.supply, demand, (demand - mean) * spread, vessel, width[None]
@@ -120,7 +120,7 @@ def _simulate(table: Array, timeline: Timeline, block: Block, width: Array, tape
     zero = jnp.zeros_like(block.phi)
 
     def tick(clock: Clock) -> Clock:
-        index = block.index(clock.row)
+        index = block.place(clock.row)
         left = pick(timeline.end, index) - clock.now
         supply, *messages = jnp.maximum(clock.rates, 0)
         law = Law.of(*(each * timeline.load_at(clock.now) for each in messages))
@@ -168,14 +168,14 @@ def _simulate(table: Array, timeline: Timeline, block: Block, width: Array, tape
     used = Sum(zero, zero), Sum(zero, zero), Sum(zero[0], zero[0])
     smooth = None if tape is None else (full, _unit_jacobian("level", zero), tape)
     clock = Clock(start, start, table[:, 2 * block.site], full, used, smooth)
-    clock = jax.lax.while_loop(lambda clock: (clock.row < block.count).any(), tick, clock)
+    clock = jax.lax.while_loop(lambda clock: (clock.row < block.rows).any(), tick, clock)
     return Usage(*(total.high for total in clock.used)), None if clock.smooth is None else clock.smooth[2]
 
 
 def _pullback(block: Block, tape: Array, row: Array, weights: Array) -> Array:
     lane_count = len(block.lane)
     jacobian = jnp.moveaxis(jax.lax.dynamic_slice_in_dim(tape, row * lane_count, lane_count), 0, -2)
-    within = (row < block.count)[None, None, None, :, None]
+    within = (row < block.rows)[None, None, None, :, None]
     jacobian = jnp.where(within, jacobian, _unit_jacobian("level", jacobian[0, 0]))
     return jnp.sum(jacobian[:, :, None] * weights[:, None], axis=0)
 
@@ -202,7 +202,7 @@ def _at_risk(rates: Rates, table: Array, timeline: Timeline, widths: Array) -> t
         return block.store(busy, jnp.where(exposed.any(axis=1), 1 + seconds.max(axis=1), 0)[:, None])
 
     width = lanes.block_width(event.VALUE_ELEMENTS, rates, timeline)
-    busy = jnp.zeros((len(timeline.count), 1), table.dtype)
+    busy = jnp.zeros((len(timeline.rows), 1), table.dtype)
     busy = lanes.for_blocks(rates, timeline, lanes.all_lanes(timeline), width, screen, busy)[:, 0]
     return jnp.argsort(-busy).astype(jnp.int32), (busy > 0).sum(dtype=jnp.int32)
 
