@@ -40,12 +40,13 @@ def findings(tables: Mapping[str, pd.DataFrame], outage: str, runs: int) -> list
 def _slas(sla: pd.DataFrame) -> Iterator[str]:
     for curve, own in sla.groupby("curve", sort=False):
         met = (own["verdict"] == "met").groupby(own["architecture"]).sum()
-        counts = listing([f"by {NAMES[each]} in {met[each]}" for each in NAMES])
+        cases = f"{len(own) // len(NAMES)} combinations of network, band and sharing rule"
+        counts = listing([f"{NAMES[each]} in {met[each]}" for each in NAMES if met[each]])
+        none = listing([NAMES[each] for each in NAMES if not met[each]])
+        answer = f"every SLA is met by {counts}" if counts else "no architecture meets every SLA in any"
+        rest = f", and by {none} in none" if counts and none else ""
         open_ = int((own["verdict"] == "undecided").sum())
-        yield (
-            f"With qkd={curve}, over {len(own) // len(NAMES)} combinations of network, band and sharing "
-            f"rule, every SLA is met {counts}{f' ({open_} undecided)' if open_ else ''}."
-        )
+        yield f"With qkd={curve}, {answer} of the {cases}{rest}{f' ({open_} undecided)' if open_ else ''}."
 
 
 def _networks(runs: pd.DataFrame) -> Iterator[str]:
