@@ -51,10 +51,12 @@ def test_segments_are_ordered_and_every_change_is_undone_or_still_open():
         assert set(np.bincount(real >> 1, 1 - 2 * (real & 1))) <= {0, 1}
 
 
-def test_packed_and_plain_sorts_agree():
-    rng = np.random.default_rng(0)
-    parts = [tuple(rng.integers(0, 50, 300) for _ in range(3)) for _ in range(2)]
-    np.testing.assert_array_equal(timeline._sorted(parts, 50, 50), timeline._sorted(parts, 2**40, 2**30))
+def test_seeds_drawn_together_equal_seeds_drawn_alone():
+    sampler = kite().sampler
+    together = sampler.sample(np.arange(5))
+    sampler._most_seeds = 1  # as when a large study leaves no room in the sort key for more
+    for whole, joined in zip(together, sampler.sample(np.arange(5)), strict=True):
+        np.testing.assert_array_equal(whole, joined)
 
 
 def test_downtime_of_a_chain_matches_its_closed_form():

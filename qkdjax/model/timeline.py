@@ -6,11 +6,12 @@ A *lane* is one site under one seed.
 
 from collections import Counter
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float, Int, UInt32
 
+from qkdjax.errors import InputError
 from qkdjax.model import sources
 from qkdjax.model.plant import Plant, Replay, buffered_sites
 from qkdjax.model.settings import (
@@ -43,6 +44,33 @@ class Segments(NamedTuple):
     change: Int[np.ndarray, " segment"]
     rows: Int[np.ndarray, " lane"]
     noise_key: UInt32[np.ndarray, "lane 2"]
+
+
+class _Packing(NamedTuple):
+    """(owner, time, code) in one integer, which sorts far faster than three."""
+
+    time_bits: int
+    code_bits: int
+
+    @property
+    def owners(self) -> int:
+        return 2**63 >> (self.time_bits + self.code_bits)
+
+    def pack(self, owner: Any, time: Any, code: Any) -> np.ndarray:
+        return (owner << (self.time_bits + self.code_bits)) | (time << self.code_bits) | code
+
+    def owner(self, packed: np.ndarray) -> np.ndarray:
+        return packed >> (self.time_bits + self.code_bits)
+
+    def time(self, packed: np.ndarray) -> np.ndarray:
+        time = np.right_shift(packed, self.code_bits, out=np.empty(len(packed), np.int32), casting="unsafe")
+        time &= (1 << self.time_bits) - 1
+        return time
+
+    def code(self, packed: np.ndarray) -> np.ndarray:
+        code = packed.astype(np.int32)
+        code &= (1 << self.code_bits) - 1
+        return code
 
 
 def hourly_load(profile: Profile, end_s: int) -> Float[np.ndarray, " hour"] | None:
@@ -92,6 +120,16 @@ class Sampler:
         state = replay.down * _DOWN + (replay.condition - replay.chain) * _CONDITION
         self._jumps = np.concatenate([[_DOWN, -_DOWN, _STEP, -_STEP], np.diff(state, prepend=0)])
 
+        self._site_packing = _Packing(run.end_s.bit_length(), self.nothing.bit_length())
+        self._chain_packing = _Packing(run.end_s.bit_length(), len(self._jumps).bit_length())
+        self._chain_bits = len(chains).bit_length()
+        self._sides = [self._site_packing.pack(self._ends[:, side], 0, 2 * side) for side in (0, 1)]
+        self._most_seeds = min(
+            (self._site_packing.owners - 1) // self.sites, self._chain_packing.owners >> self._chain_bits
+        )
+        if not self._most_seeds:
+            raise InputError("run.days: too long for a network and a script of this size. Shorten the run.")
+
     @property
     def random(self) -> bool:
         return bool(len(self._links.key) or len(self._bursts.key))
@@ -111,50 +149,53 @@ class Sampler:
         return len(self._fixed) + from_links + bursts * np.bincount(self._carrier, minlength=self.sites)
 
     def sample(self, seeds: Int[np.ndarray, " seed"]) -> Segments:
+        if len(seeds) > self._most_seeds:
+            halves = (self.sample(half) for half in np.array_split(seeds, 2))
+            return Segments._make(map(np.concatenate, zip(*halves, strict=True)))
         keys = sources.seed_keys(self.run.seed, seeds)
-        lanes = len(seeds) * self.sites
-        fixed = np.repeat(np.arange(lanes), len(self._fixed)), np.tile(self._fixed, lanes)
-        parts = [*self._link_changes(keys), *self._burst_changes(keys)]
-        parts.append((*fixed, np.full(len(fixed[0]), self.nothing)))
-        lane, end, change = _sorted(parts, self.run.end_s, self.nothing)
-        count = np.diff(np.searchsorted(lane, np.arange(lanes + 1)))
+        packing, lanes = self._site_packing, np.arange(len(seeds) * self.sites + 1)
+        first = packing.pack(lanes, 0, 0)
+        fixed = (first[:-1, None] | packing.pack(0, self._fixed, self.nothing)[None]).ravel()
+        packed = np.concatenate([*self._link_changes(keys), *self._burst_changes(keys), fixed])
+        packed.sort()
+        rows = np.diff(np.searchsorted(packed, first)).astype(np.int32)
         noise = sources.mix(keys[:, None] ^ self._site_keys[None]).astype("<u8").view("<u4").reshape(-1, 2)
-        return Segments(end.astype(np.int32), change.astype(np.int32), count.astype(np.int32), noise)
+        return Segments(packing.time(packed), packing.code(packed), rows, noise)
 
-    def _link_changes(self, keys: np.ndarray) -> list[tuple[np.ndarray, ...]]:
+    def _link_changes(self, keys: np.ndarray) -> list[np.ndarray]:
         """Resolve each chain's overlapping disturbances to one state, and tell both its ends."""
-        chains, end_s, replay = max(len(self._ends), 1), self.run.end_s, self._replay
-        seed, source, start, end = sources.intervals(self._links, keys, end_s)
-        owner = seed * np.int64(chains) + self._link_chain.take(source)
-        jump = 2 * self._link_step.take(source)
+        packing, replay = self._chain_packing, self._replay
+        seed, source, start, end = sources.intervals(self._links, keys, self.run.end_s)
+        owner = (seed << self._chain_bits) | self._link_chain.take(source)
+        begun = packing.pack(owner, 0, 2 * self._link_step.take(source))
+        seeds = packing.pack(np.arange(len(keys)) << self._chain_bits, 0, 0)
         replayed = (
-            (np.arange(len(keys))[:, None] * chains + replay.chain[None]).ravel(),
-            np.tile(replay.time, len(keys)),
-            np.tile(4 + np.arange(len(replay.time)), len(keys)),
+            seeds[:, None] | packing.pack(replay.chain, replay.time, 4 + np.arange(len(replay.time)))[None]
         )
-        owner, time, jump = _sorted(
-            [(owner, start, jump), (owner, end, jump + 1), replayed], end_s, len(self._jumps)
+        packed = np.concatenate(
+            [begun | packing.pack(0, start, 0), begun | packing.pack(0, end, 1), replayed.ravel()]
         )
+        packed.sort()
+
         # Every interval is closed by the end of the run, so the sum is back at 0 after each chain.
-        counters = np.cumsum(self._jumps.take(jump))
-        seed = owner // chains
-        chain = owner - seed * chains
+        counters = np.cumsum(self._jumps.take(packing.code(packed)))
+        owner, time = packing.owner(packed), packing.time(packed).astype(np.int64)
+        chain = owner & ((1 << self._chain_bits) - 1)
         live = 2 * (chain + (counters & (_STEP - 1))) + (counters >= _STEP)
         state = np.where(counters >= _DOWN, self._down_state + chain, live)
         state[counters == 0] = -1
         before = np.roll(state, 1)
-        moved = (state != before) & (time < end_s)
-        changes: list[tuple[np.ndarray, ...]] = []
+        moved = (state != before) & (time < self.run.end_s)
+
+        when = self._site_packing.pack((owner >> self._chain_bits) * self.sites, time, 2 * self.sites)
+        changes = []
         for leaving, which in enumerate((state, before)):
             at = np.flatnonzero(moved & (which >= 0))
-            first_lane, own, when = seed.take(at) * self.sites, chain.take(at), time.take(at)
-            change = 4 * which.take(at) + (2 * self.sites + leaving)
-            changes += [
-                (first_lane + self._ends[:, side].take(own), when, change + 2 * side) for side in (0, 1)
-            ]
+            change, own = when.take(at) + (4 * which.take(at) + leaving), chain.take(at)
+            changes += [change + side.take(own) for side in self._sides]
         return changes
 
-    def _burst_changes(self, keys: np.ndarray) -> list[tuple[np.ndarray, ...]]:
+    def _burst_changes(self, keys: np.ndarray) -> list[np.ndarray]:
         """Tell every site that carries a site's traffic of its bursts."""
         seed, flow, start, end = sources.intervals(self._bursts, keys, self.run.end_s)
         if len(self._carrier) > self.sites:
@@ -162,24 +203,10 @@ class Sampler:
             flow = np.repeat(self._first_flow[flow] - (np.cumsum(copies) - copies), copies)
             flow += np.arange(len(flow))
             seed, start, end = (np.repeat(each, copies) for each in (seed, start, end))
-        lane = seed * np.int64(self.sites) + self._carrier.take(flow)
-        change = 2 * (self._burst_entry + flow.astype(np.int64))
+        packing = self._site_packing
+        change = packing.pack(seed * self.sites + self._carrier.take(flow), 0, 2 * (self._burst_entry + flow))
         # At the end of the run this sorts before the lane's last segment, which is then empty.
-        return [(lane, start, change), (lane, end, change + 1)]
-
-
-def _sorted(parts: Sequence[tuple[np.ndarray, ...]], end_s: int, largest: int) -> tuple[np.ndarray, ...]:
-    """Merge (owner, time, code) triples in that order. One packed key sorts far faster than three."""
-    time_bits, code_bits = end_s.bit_length(), largest.bit_length()
-    owner_bits = max(int(owner.max(initial=0)) for owner, _, _ in parts).bit_length()
-    if owner_bits + time_bits + code_bits > 63:
-        columns = [np.concatenate(column) for column in zip(*parts, strict=True)]
-        order = np.lexsort(columns[::-1])
-        return tuple(column[order] for column in columns)
-    key = np.concatenate([(((owner << time_bits) | time) << code_bits) | code for owner, time, code in parts])
-    key.sort()
-    rest = key >> code_bits
-    return rest >> time_bits, rest & ((1 << time_bits) - 1), key & ((1 << code_bits) - 1)
+        return [change | packing.pack(0, start, 0), change | packing.pack(0, end, 1)]
 
 
 def _link_sources(
