@@ -72,7 +72,10 @@ def _text(dumper: yaml.SafeDumper, text: str) -> yaml.Node:
     return dumper.represent_scalar("tag:yaml.org,2002:str", text, style=None if text.isidentifier() else '"')
 
 
+def _items(dumper: yaml.SafeDumper, items: list[Any]) -> yaml.Node:
+    nested = any(isinstance(item, list) for item in items)
+    return dumper.represent_sequence("tag:yaml.org,2002:seq", items, flow_style=not nested)
+
+
 _Dumper.add_representer(str, _text)
-_Dumper.add_representer(
-    list, lambda dumper, items: dumper.represent_sequence("tag:yaml.org,2002:seq", items, True)
-)
+_Dumper.add_representer(list, _items)

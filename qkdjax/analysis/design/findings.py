@@ -205,6 +205,6 @@ def _front(pareto: pd.DataFrame, options: Options) -> Iterator[str]:
         extra = _amount(surest["objective"] - cheapest["objective"], options.objective, 3)
         yield (
             f"Along the Pareto front, lowering the worst critical unavailability from "
-            f"{cheapest['max_unavailability']:.2g} to {surest['max_unavailability']:.2g} adds {extra} to "
+            f"{cheapest['max_unavailability']:.3g} to {surest['max_unavailability']:.3g} adds {extra} to "
             f"{_OBJECTIVES[options.objective]}."
         )

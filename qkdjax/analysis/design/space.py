@@ -45,6 +45,8 @@ class Space(NamedTuple):
             given.append(np.where(own.known, own.value, getattr(params.buffer, name)))
             free.append(~own.known & (name in options.moving))
             ends = getattr(options, name) or (0.0, np.max(params.buffer.phi))
+            if name == "b_min" and options.architecture == "qkd" and params.outage == "exhaustion":
+                ends = ends[0], ends[0]  # it changes nothing, and would drift on rounding errors
             bounds.append(np.repeat([ends], sites, axis=0))
         floors = options.floors(params.traffic)
         given.append(np.array([each.refresh_hz for each in params.traffic.classes.values()]))

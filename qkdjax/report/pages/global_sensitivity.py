@@ -23,7 +23,7 @@ def sections(result: Result) -> Iterator[Section]:
     tables = result.tables
     units = tables["distributions"].set_index("parameter")["unit"].astype(str).replace({"1": "", "1.0": ""})
     quantiles = {"p05": "5%", "p95": "95%", "sd": "Standard deviation", "kept": "Probability kept"}
-    spread = tables["spread"].drop(columns=["scale", "constant"])
+    spread = tables["spread"].drop(columns=["architecture", "class", "scale", "constant"])
     yield Section(
         "What is uncertain",
         _EXPLAINED,

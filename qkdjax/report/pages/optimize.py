@@ -30,8 +30,10 @@ def sections(result: Result) -> Iterator[Section]:
             [Plot("blame", "The sites most to blame, for the class that is furthest off.", _blame(result))],
             [
                 Table(
-                    "Sites to blame",
-                    blame.sort_values("unavailability", ascending=False, kind="stable"),
+                    "Sites to blame, each with its worst class",
+                    blame.sort_values("unavailability", ascending=False, kind="stable").drop_duplicates(
+                        "node"
+                    ),
                     "blame",
                 )
             ],
