@@ -49,6 +49,23 @@ def _step(level: Any, demand: Any, supply: Any, b_min: Any, b_max: Any, phi: Any
     return min(b_max, max(left, zero) + supply), np.float32(below), max(-left, zero)
 
 
+@numba.njit(fastmath=True, error_model="numpy")
+def _normals(key: Any, now: int, steps: int) -> np.ndarray:
+    """A hash and the solver's inverse distribution. Numba's own normal generator is slower."""
+    noise, f = np.empty(steps, np.float32), np.float32
+    for i in range(steps):
+        bits = (key + np.uint64(now + i)) * np.uint64(0x9E3779B97F4A7C15)
+        bits = (bits ^ (bits >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
+        noise[i] = (f(np.int32(bits >> np.uint64(41))) + f(0.5)) * f(2.0**-23)
+    logs = np.log(np.minimum(noise, f(1) - noise))
+    for i in range(steps):
+        t = np.sqrt(f(-2) * logs[i])
+        top = f(2.515517) + t * (f(0.802853) + t * f(0.010328))
+        z = t - top / (f(1) + t * (f(1.432788) + t * (f(0.189269) + t * f(0.001308))))
+        noise[i] = np.copysign(z, f(0.5) - noise[i])
+    return noise
+
+
 @numba.njit(nogil=True, fastmath=True)
 def _site(
     ends: np.ndarray,
@@ -65,6 +82,7 @@ def _site(
     Noise is normal or, where `count` is positive, an exact Poisson count of that mean.
     """
     b_min, b_max, phi = buffer[0], buffer[1], buffer[2]
+    key = np.uint64(random.integers(0, 2**62))
     level, totals = b_max.copy(), np.zeros((2, len(b_max)))
     fallback, unserved, now = np.zeros_like(level), np.zeros_like(level), 0
     for segment in range(len(ends)):
@@ -74,7 +92,7 @@ def _site(
             if messages > 0:
                 noise = ((random.poisson(messages, steps) - messages) / np.sqrt(messages)).astype(np.float32)
             else:
-                noise = random.standard_normal(steps, np.float32)
+                noise = _normals(key, now, steps)
             fallback[:], unserved[:] = 0, 0
             if len(level) == 2:  # one point: keep everything in scalar registers
                 first, second = level[0], level[1]

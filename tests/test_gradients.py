@@ -184,13 +184,13 @@ def test_written_out_tangents_equal_autodiff():
 
     def one_step(x):
         level, supply, demand, variance, b_min, b_max, phi = x
-        fallback = ramp(b_min - level, 3.0)[0]
+        fallback = ramp(b_min - level, 1 / 3)[0]
         new, unserved = step(level, supply, demand + 0.3 * variance, Vessel(0.0, b_min, b_max, phi), fallback)
         return jnp.stack([new, fallback, unserved])
 
     def written(x):
         vessel = Vessel(0.0, *x[4:])
-        return jnp.stack(smooth_step(x[0], jnp.eye(7)[0], x[1], x[2], jnp.array(0.3), vessel, 3.0)[1:])
+        return jnp.array(smooth_step(x[0], list(jnp.eye(7)[0]), x[1], x[2], jnp.array(0.3), vessel, 1 / 3)[1])
 
     expected = jax.jit(jax.vmap(jax.jacfwd(one_step)))(inputs)
     np.testing.assert_allclose(jax.jit(jax.vmap(written))(inputs), expected, atol=1e-5)

@@ -130,8 +130,10 @@ def test_profiles_have_a_mean_of_one():
 def _draws(rates, bits, steps=400_000):
     rates, bits = np.array(rates, float), np.array(bits, float)
     law = arrivals.Law.of(*(jnp.full((1, 1), (rates * bits**n).sum()) for n in (1, 2, 3)))
-    uniform = arrivals.uniforms(jnp.array([[12345, 678]], jnp.uint32), jnp.arange(steps)[:, None])
-    return np.asarray(jax.jit(arrivals.draw)(law, uniform), float).ravel(), law
+    draw = jax.jit(arrivals.draw, static_argnames="steps")
+    return np.asarray(
+        draw(law, jnp.array([[12345, 678]], jnp.uint32), jnp.zeros(1, int), steps), float
+    ).ravel(), law
 
 
 @pytest.mark.parametrize("rate", [0.001, 0.3, 4.0, 15.9])
@@ -155,14 +157,26 @@ def test_mixed_and_high_rates_match_exact_draws(rates, bits):
     assert drawn.std() == pytest.approx(exact.std(), rel=0.015)
     assert stats.skew(drawn) == pytest.approx(stats.skew(exact), rel=0.03, abs=0.02)
     assert np.quantile(drawn, 0.999) == pytest.approx(np.quantile(exact, 0.999), rel=0.1)
-    largest = arrivals.draw(law, jnp.full((1, 1), 2.0**-24))
-    assert drawn.max() <= largest.item() <= law.ceiling.item()
+    assert drawn.max() <= law.ceiling.item()
+
+
+@pytest.mark.parametrize("rate", [1e-4, 0.3, 15.9, 16.1, 4800])
+def test_the_smallest_uniform_stays_below_the_ceiling(rate, monkeypatch):
+    """The step solver's shortcuts rest on this."""
+    monkeypatch.setattr(arrivals, "uniforms", lambda key, second: jnp.full(second.shape, 2.0**-24))
+    law = arrivals.Law.of(*(jnp.full((1, 1), rate * 8.0**n) for n in (1, 2, 3)))
+    largest = jax.jit(lambda law: arrivals.draw(law, jnp.ones((1, 2), jnp.uint32), jnp.zeros(1, int), 2))(
+        law
+    ).max()
+    assert 8 * (rate + 4 * np.sqrt(rate)) < largest <= law.ceiling.item()
 
 
 def test_noise_is_independent_across_seconds_and_lanes():
     keys = pair().sampler.sample(np.arange(8)).noise_key
     uniform = np.asarray(
-        arrivals.uniforms(jnp.asarray(keys), jnp.arange(65_536)[:, None] + jnp.zeros((1, 16), int))
+        arrivals.uniforms(
+            (keys[None, :, 0], keys[None, :, 1]), jnp.arange(65_536)[:, None] + jnp.zeros((1, 16), int)
+        )
     )
     assert stats.kstest(uniform.ravel(), "uniform").pvalue > 0.001
     lagged = np.concatenate([np.roll(uniform, lag, axis=0) for lag in (0, 1, 2, 256)], axis=1)

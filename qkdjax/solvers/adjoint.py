@@ -5,7 +5,7 @@ only say how a segment's results depend on the seven `INPUTS`, and no step is ev
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -15,8 +15,9 @@ from qkdjax.model.rates import Rates
 from qkdjax.solvers.lanes import Block, Plan, Timeline, Usage, pick
 
 INPUTS = ("level", "supply", "demand", "variance", "b_min", "b_max", "phi")
+Weight: TypeAlias = Float[Array, "2 2 lane point"]  # for each share and architecture
 # Given a segment's row and the weights on its (level, fallback, unserved), the weights on its INPUTS.
-Pullback = Callable[[Int[Array, ""], Float[Array, "3 2 2 lane point"]], Float[Array, "7 2 2 lane point"]]
+Pullback = Callable[[Int[Array, ""], tuple[Weight, Weight, Weight]], list[Weight]]
 
 
 class Slopes(NamedTuple):
@@ -51,34 +52,32 @@ def backward(timeline: Timeline, block: Block, usage: Usage, pullback: Pullback,
     on_demand = -on_unserved * (usage.unserved * usage.per_demand)[None]
     group = pick(timeline.group, block.lane)
 
-    def add(sums: Array, row: Int[Array, " lane"], own: Float[Array, "input 2 2 lane point"]) -> Array:
-        return sums.at[group, row].add(jnp.moveaxis(own, -2, 0), mode="promise_in_bounds")
+    def add(sums: Array, row: Int[Array, " lane"], own: list[Weight]) -> Array:
+        return sums.at[group, row].add(jnp.moveaxis(jnp.stack(own), -2, 0), mode="promise_in_bounds")
 
-    def retreat(carry: tuple[Array, Array, Array, Array]) -> tuple[Array, Array, Array, Array]:
+    # Lists, not stacked arrays: XLA computes a stack one element at a time.
+    def retreat(carry: tuple[Any, ...]) -> tuple[Any, ...]:
         row, on_level, later, table = carry
         index = block.place(row)
         change, end = pick(timeline.change, index), pick(timeline.end, index)
         start = jnp.where(row > 0, pick(timeline.end, block.place(jnp.maximum(row - 1, 0))), 0)
         # The change at the end of this segment acts on every later one.
-        sign = (1 - 2 * (change & 1)).astype(zero.dtype)
-        table = add(table, change >> 1, later[:3] * sign[None, None, None, :, None])
+        sign = (1 - 2 * (change & 1)).astype(zero.dtype)[None, None, :, None]
+        table = add(table, change >> 1, [sign * each for each in later[:3]])
 
         counted = (start >= timeline.warmup_s)[None, None, :, None].astype(zero.dtype)
-        weights = pullback(row, jnp.stack([on_level, on_fallback * counted, on_unserved * counted]))
-        level, supply, demand, variance, *buffer = weights
+        level, supply, demand, variance, *buffer = pullback(
+            row, (on_level, on_fallback * counted, on_unserved * counted)
+        )
         demand += on_demand * counted * (end - start)[None, None, :, None]
         load = jnp.broadcast_to(timeline.load_at(start), zero.shape[1:])[None, None]
-        return (
-            row - 1,
-            level,
-            later + jnp.stack([supply, demand * load, variance * load, demand, *buffer]),
-            table,
-        )
+        own = [supply, demand * load, variance * load, demand, *buffer]
+        return row - 1, level, jax.tree.map(jnp.add, later, own), table
 
     nothing = jnp.zeros_like(on_fallback)
-    start = block.rows.max() - 1, nothing, jnp.zeros((7, *nothing.shape), zero.dtype), slopes.table
+    start: tuple[Any, ...] = block.rows.max() - 1, nothing, [nothing] * 7, slopes.table
     _, on_level, total, table = jax.lax.while_loop(lambda carry: carry[0] >= 0, retreat, start)
     session, b_min, b_max, phi = total[3:]
     hybrid = jnp.array([0, 1], zero.dtype)[None, :, None, None]
-    buffers = jnp.stack([session, b_min, b_max + on_level, phi * hybrid])  # a buffer starts at b_max
+    buffers = [session, b_min, b_max + on_level, phi * hybrid]  # a buffer starts at b_max
     return Slopes(add(table, block.site, total[:3]), add(slopes.buffers, block.site, buffers))

@@ -10,6 +10,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, UInt32
 
+from qkdjax.solvers import fused
+
 FEW = 16.0  # below this mean count, draws are whole messages; above it, a skewed normal
 _REACH = 5.5  # no draw is this many standard deviations out: the uniforms have 23 bits
 
@@ -39,23 +41,39 @@ def _scramble(bits: UInt32[Array, "..."]) -> UInt32[Array, "..."]:
     return bits ^ (bits >> 16)
 
 
-def uniforms(key: UInt32[Array, "lane 2"], second: Int[Array, "step lane"]) -> Float[Array, "step lane"]:
-    """A function of the lane and the second alone, so skipping seconds or batching changes no draw."""
-    bits = _scramble(_scramble(second.astype(jnp.uint32) ^ key[None, :, 0]) + key[None, :, 1])
+def uniforms(key: tuple[UInt32[Array, "..."], ...], second: Int[Array, "..."]) -> Float[Array, "..."]:
+    """A function of the lane's key and the second alone, so skipping seconds or batching changes no draw."""
+    bits = _scramble(_scramble(second.astype(jnp.uint32) ^ key[0]) + key[1])
     return ((bits >> 9).astype(jnp.int32).astype(jnp.float32) + 0.5) * 2.0**-23
 
 
-def draw(law: Law, uniform: Float[Array, "step lane"]) -> Float[Array, "step lane point"]:
-    """Bits spent. A small uniform gives a large draw, at every rate."""
-    mean, variance, lump = (each[None] for each in law)
-    uniform = uniform.astype(mean.dtype)[..., None]
-    z = jnp.sqrt(2.0).astype(mean.dtype) * jax.lax.erf_inv(1 - 2 * uniform)
-    many = jnp.maximum(mean + jnp.sqrt(variance) * z + lump / 6 * (z * z - 1), 0)  # Cornish–Fisher
-    few = variance < FEW * lump**2
+def _normal(uniform: Array) -> Array:
+    """The point with this much probability above it, to 4.5e-4 (Abramowitz and Stegun, 26.2.23)."""
+    upper = uniform < 0.5
+    t = jnp.sqrt(-2 * jnp.log(jnp.where(upper, uniform, 1 - uniform)))
+    z = t - (2.515517 + t * (0.802853 + t * 0.010328)) / (1 + t * (1.432788 + t * (0.189269 + t * 0.001308)))
+    return jnp.where(upper, z, -z)
+
+
+def draw(
+    law: Law, key: UInt32[Array, "lane 2"], now: Int[Array, " lane"], steps: int
+) -> Float[Array, "step lane point"]:
+    """Bits spent in each of `steps` seconds from `now`. A small uniform gives a large draw, at every rate."""
+    mean, variance, lump = law
+    halves, spread, seconds = tuple(key.T), jnp.sqrt(variance), jnp.arange(steps, dtype=now.dtype)
+
+    def skewed(_: Array, second: Array) -> tuple[Array, Array]:
+        z = _normal(uniforms(halves, now + second)).astype(mean.dtype)[:, None]
+        bits = mean + spread * z + lump / 6 * (z * z - 1)  # Cornish–Fisher
+        return second, jnp.where(bits < 0, 0, bits)
+
+    many, few = fused.scan(skewed, seconds[0], seconds)[1], variance < FEW * lump**2
 
     def with_few() -> Array:
-        count = jnp.where(few, variance / jnp.where(few, lump, 1) ** 2, 0)
-        return jnp.where(few, jnp.maximum(mean + lump * (_poisson(count, uniform) - count), 0), many)
+        uniform = uniforms((key[None, :, 0], key[None, :, 1]), now[None] + seconds[:, None])
+        count = jnp.where(few, variance / jnp.where(few, lump, 1) ** 2, 0)[None]
+        counted = mean[None] + lump[None] * (_poisson(count, uniform.astype(mean.dtype)[..., None]) - count)
+        return jnp.where(few[None], jnp.maximum(counted, 0), many)
 
     return jax.lax.cond(few.any(), with_few, lambda: many)
 

@@ -119,12 +119,12 @@ def _simulate(table: Array, timeline: Timeline, block: Block, tape: Any = None) 
     return used, tape
 
 
-def _pullback(block: Block, tape: tuple[Array, ...], row: Array, weights: Array) -> Array:
+def _pullback(block: Block, tape: tuple[Array, ...], row: Array, weights: tuple[Array, ...]) -> list[Array]:
     *state, seconds = (each[row] for each in tape)
     inputs = jnp.broadcast_arrays(*state, block.buffers.b_min[None], block.buffers.b_max[None], block.phi)
     _, pull = jax.vjp(partial(advance, seconds=seconds), *inputs)
-    level, supply, demand, *buffer = jax.vmap(pull)(tuple(weights))
-    return jnp.stack([level, supply, demand, jnp.zeros_like(demand), *buffer])
+    level, supply, demand, *buffer = jax.vmap(pull)(weights)
+    return [level, supply, demand, jnp.zeros_like(demand), *buffer]
 
 
 def kernel(rates: Rates, timeline: Timeline, plan: Plan) -> tuple[Array, Slopes | None]:

@@ -3,9 +3,7 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jaxtyping import Array, Float
-
-from qkdjax.solvers.adjoint import INPUTS
+from jaxtyping import Array
 
 
 class Vessel(NamedTuple):
@@ -20,39 +18,47 @@ class Vessel(NamedTuple):
 def step(level: Array, supply: Array, demand: Array, vessel: Vessel, fallback: Array) -> tuple[Array, Array]:
     """Draw first, then refill. Returns the new level and the unserved bits."""
     left = level - (1 - vessel.phi * fallback) * demand
-    return jnp.minimum(vessel.b_max, jnp.maximum(left, vessel.empty) + supply), jnp.maximum(
-        vessel.empty - left, 0
-    )
+    kept = jnp.where(left < vessel.empty, vessel.empty, left)  # `maximum` would pay for handling NaN
+    return jnp.where(kept + supply > vessel.b_max, vessel.b_max, kept + supply), kept - left
 
 
-def ramp(depth: Array, width: Array) -> tuple[Array, Array]:
-    """The indicator of depth > 0 as a smoothstep of half-width `width`, and its slope. It has no tails."""
-    x = jnp.clip(depth / width, -1, 1)
-    return 0.5 + x * (0.75 - 0.25 * x * x), 0.75 * (1 - x * x) / width
+def ramp(depth: Array, per_width: Array) -> tuple[Array, Array]:
+    """The indicator of depth > 0 as a smoothstep of half-width 1/`per_width`, and its slope."""
+    x = depth * per_width
+    x = jnp.where(x < -1, -1, jnp.where(x > 1, 1, x))
+    return 0.5 + x * (0.75 - 0.25 * x * x), 0.75 * (1 - x * x) * per_width
 
 
 def smooth_step(
     level: Array,
-    tangent: Float[Array, "7 ..."],
+    tangents: list[Array],
     supply: Array,
     demand: Array,
     per_variance: Array,
     vessel: Vessel,
-    width: Array,
-) -> tuple[Array, Float[Array, "7 ..."], Float[Array, "7 ..."], Float[Array, "7 ..."]]:
-    """The new level, and the derivatives of (level, fallback, unserved) with respect to `INPUTS`.
+    per_width: Array,
+) -> tuple[Array, list[list[Array]]]:
+    """The new level, and the derivatives of (level, fallback, unserved) with respect to `adjoint.INPUTS`.
 
-    `tangent` holds those of the old level, and `per_variance` that of this second's demand.
+    `tangents` holds those of the old level, and `per_variance` that of this second's demand.
     """
-    unit = dict(zip(INPUTS, jnp.eye(7, dtype=level.dtype).reshape(7, 7, *[1] * level.ndim), strict=True))
-    fallback, slope = ramp(vessel.b_min - level, width)
-    drawn = 1 - vessel.phi * fallback
+    fallback, slope = ramp(vessel.b_min - level, per_width)
     new, unserved = step(level, supply, demand, vessel, fallback)
-    dry, full = (unserved > 0)[None], (new >= vessel.b_max)[None]
-
-    d_fallback = slope[None] * (unit["b_min"] - tangent)
-    d_demand = unit["demand"] + unit["variance"] * per_variance[None]
-    d_spared = vessel.phi[None] * d_fallback + unit["phi"] * fallback[None]
-    d_left = tangent - drawn[None] * d_demand + demand[None] * d_spared
-    d_level = jnp.where(full, unit["b_max"], jnp.where(dry, 0, d_left) + unit["supply"])
-    return new, d_level, d_fallback, jnp.where(dry, -d_left, 0)
+    drawn, spared = 1 - vessel.phi * fallback, vessel.phi * demand * slope
+    # How each input directly moves what is left after the draw, the depth below b_min, and the refill.
+    direct = {
+        "level": (0, 0, 0),
+        "supply": (0, 0, 1),
+        "demand": (-drawn, 0, 0),
+        "variance": (-drawn * per_variance, 0, 0),
+        "b_min": (spared, 1, 0),
+        "b_max": (0, 0, 0),
+        "phi": (fallback * demand, 0, 0),
+    }
+    dry, full = unserved > 0, new >= vessel.b_max
+    rows = []
+    for tangent, (name, (left, depth, refill)) in zip(tangents, direct.items(), strict=True):
+        d_left = (1 - spared) * tangent + left
+        d_level = jnp.where(full, float(name == "b_max"), jnp.where(dry, 0, d_left) + refill)
+        rows.append((d_level, slope * (depth - tangent), jnp.where(dry, -d_left, 0)))
+    return new, [list(column) for column in zip(*rows, strict=True)]

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Float, Int
 
 from qkdjax.declare import setting
 from qkdjax.model.rates import Rates
@@ -20,30 +20,9 @@ from qkdjax.solvers.adjoint import INPUTS, Slopes, backward
 from qkdjax.solvers.arrivals import Law
 from qkdjax.solvers.base import Solver, Term
 from qkdjax.solvers.lanes import Block, Plan, Timeline, Usage, pick
-from qkdjax.solvers.recursion import Vessel, smooth_step, step
+from qkdjax.solvers.stride import STRIDE, Stride, Sum
 
-STRIDE = 256  # steps between two looks at the clock
-VALUE_ELEMENTS, SLOPE_ELEMENTS = 128, 32
-
-
-class Sum(NamedTuple):
-    """A number with its rounding error, so that a year of small additions loses nothing in float32."""
-
-    high: Array
-    low: Array
-
-    def plus(self, more: Array) -> "Sum":
-        more = self.low + more
-        high = self.high + more
-        return Sum(high, more - (high - self.high))
-
-
-class Stride(NamedTuple):
-    """Up to STRIDE steps of each lane, all within one segment."""
-
-    live: Bool[Array, "step 1 lane 1"]
-    demand: Float[Array, "step 1 lane point"]
-    supply: Float[Array, "1 lane point"]
+VALUE_ELEMENTS, SLOPE_ELEMENTS = 16, 16
 
 
 class Clock(NamedTuple):
@@ -54,59 +33,6 @@ class Clock(NamedTuple):
     used: tuple[Sum, Sum, Sum]
     # For derivatives: the smoothed level, this segment's Jacobian so far, and every segment's.
     smooth: tuple[Sum, Float[Array, "3 7 2 lane point"], Float[Array, "row_lane 3 7 2 point"]] | None
-
-
-def _vessel(block: Block, level: Sum) -> Vessel:
-    return Vessel(
-        -level.high, block.buffers.b_min[None] - level.high, block.buffers.b_max[None] - level.high, block.phi
-    )
-
-
-def _settle(block: Block, level: Sum, offset: Array, vessel: Vessel) -> Sum:
-    full = offset >= vessel.b_max
-    moved = Sum(level.high, offset).plus(jnp.zeros_like(offset))
-    return Sum(jnp.where(full, block.buffers.b_max[None], moved.high), jnp.where(full, 0, moved.low))
-
-
-def _hard(block: Block, level: Sum, stride: Stride) -> tuple[Sum, Array, Array]:
-    vessel = _vessel(block, level)
-
-    def second(carry: Any, inputs: tuple[Array, Array]) -> tuple[Any, None]:
-        (offset, fallback, unserved), (live, demand) = carry, inputs
-        below = (offset < vessel.b_min).astype(offset.dtype)
-        new, short = step(offset, stride.supply, demand, vessel, below)
-        stepped = new, fallback + below, unserved + short
-        return tuple(jnp.where(live, *pair) for pair in zip(stepped, carry, strict=True)), None
-
-    zero = jnp.zeros_like(level.low)
-    (offset, fallback, unserved), _ = jax.lax.scan(
-        second, (level.low, zero, zero), (stride.live, stride.demand)
-    )
-    return _settle(block, level, offset, vessel), fallback, unserved
-
-
-def _smooth(
-    block: Block, level: Sum, jacobian: Array, stride: Stride, law: Law, width: Array
-) -> tuple[Sum, Array]:
-    vessel = _vessel(block, level)
-    mean = (block.buffers.session + law.mean)[None]
-    spread = jnp.where(law.variance > 0, 0.5 / jnp.where(law.variance > 0, law.variance, 1), 0)[None]
-
-    def second(carry: Any, inputs: tuple[Array, Array]) -> tuple[Any, None]:
-        (offset, tangent, fallback, unserved), (live, demand) = carry, inputs
-        new, tangent, d_fallback, d_unserved = smooth_step(
-            offset, tangent, stride.supply, demand, (demand - mean) * spread, vessel, width[None]
-        )
-        stepped = tangent, fallback + d_fallback, unserved + d_unserved
-        kept = (jnp.where(live[None], *pair) for pair in zip(stepped, carry[1:], strict=True))
-        return (jnp.where(live, new, offset), *kept), None
-
-    zero = jnp.zeros_like(jacobian[0])
-    start = level.low, jacobian[0], zero, zero
-    (offset, tangent, fallback, unserved), _ = jax.lax.scan(second, start, (stride.live, stride.demand))
-    return _settle(block, level, offset, vessel), jnp.stack(
-        [tangent, jacobian[1] + fallback, jacobian[2] + unserved]
-    )
 
 
 def _unit_jacobian(name: str, like: Array) -> Array:
@@ -132,11 +58,9 @@ def _simulate(table: Array, timeline: Timeline, block: Block, width: Array, tape
         quiet = (safe & (lowest >= b_max[None]).all(axis=0)).all(axis=-1)
         steps = jnp.where(quiet, 0, jnp.minimum(left, STRIDE))
         seconds = jnp.where(quiet, left, steps)
-        count = jnp.arange(STRIDE, dtype=steps.dtype)[:, None]
-        demand = session[None] + arrivals.draw(law, arrivals.uniforms(key, clock.now[None] + count))
-        stride = Stride((count < steps[None])[:, None, :, None], demand[:, None], supply[None])
+        stride = Stride(block, steps, supply, law, arrivals.draw(law, key, clock.now, STRIDE))
 
-        level, fallback, unserved = _hard(block, clock.level, stride)
+        level, (fallback, unserved) = stride.hard(clock.level)
         counted = (clock.now >= timeline.warmup_s)[:, None].astype(zero.dtype)
         added = (
             counted[None] * fallback,
@@ -148,7 +72,7 @@ def _simulate(table: Array, timeline: Timeline, block: Block, width: Array, tape
 
         smooth = None
         if clock.smooth is not None:
-            soft, jacobian = _smooth(block, *clock.smooth[:2], stride, law, width)
+            soft, jacobian = stride.smooth(*clock.smooth[:2], width)
             rested = (quiet & (left > 0))[None, None, :, None]
             jacobian = jacobian.at[0].set(jnp.where(rested, _unit_jacobian("b_max", zero)[0], jacobian[0]))
             rows = clock.row * lane_count + jnp.arange(lane_count, dtype=clock.row.dtype)
@@ -172,12 +96,12 @@ def _simulate(table: Array, timeline: Timeline, block: Block, width: Array, tape
     return Usage(*(total.high for total in clock.used)), None if clock.smooth is None else clock.smooth[2]
 
 
-def _pullback(block: Block, tape: Array, row: Array, weights: Array) -> Array:
+def _pullback(block: Block, tape: Array, row: Array, weights: tuple[Array, ...]) -> list[Array]:
     lane_count = len(block.lane)
     jacobian = jnp.moveaxis(jax.lax.dynamic_slice_in_dim(tape, row * lane_count, lane_count), 0, -2)
     within = (row < block.rows)[None, None, None, :, None]
     jacobian = jnp.where(within, jacobian, _unit_jacobian("level", jacobian[0, 0]))
-    return jnp.sum(jacobian[:, :, None] * weights[:, None], axis=0)
+    return list(jnp.sum(jacobian[:, :, None] * jnp.stack(weights)[:, None], axis=0))
 
 
 def _at_risk(rates: Rates, table: Array, timeline: Timeline, widths: Array) -> tuple[Array, Array]:
