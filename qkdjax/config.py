@@ -65,6 +65,15 @@ def to_mapping(section: Section) -> dict[str, Any]:
     return mapping
 
 
+def dotted(mapping: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
+    """The values of a nested mapping, by dotted key."""
+    for name, value in mapping.items():
+        if isinstance(value, Mapping) and value:
+            yield from dotted(value, f"{prefix}{name}.")
+        else:
+            yield f"{prefix}{name}", value
+
+
 def number(value: Any, declaration: Declaration, key: str) -> float:
     """`value` as a float within the declared range."""
     if getattr(value, "shape", None) == ():

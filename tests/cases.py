@@ -58,7 +58,7 @@ def script(folder, *rows):
 
 
 def recursion(supply, demand, b_min, b_max, phi):
-    """The paper's equations, a second at a time. Rows are seconds; returns (fallback, unserved bits) by second."""
+    """The paper's equations, with a row for each second. Returns fallback and unserved bits."""
     level = np.broadcast_to(np.asarray(b_max, float), np.broadcast(supply[0], demand[0], phi).shape)
     fallback, unserved = [], []
     for given, wanted in zip(supply, demand, strict=True):

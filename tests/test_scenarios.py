@@ -5,8 +5,7 @@ import pytest
 from cases import kite, pair
 
 from qkdjax import InputError, estimate
-from qkdjax.analysis import discrete
-from qkdjax.analysis.scenarios import PAPER_SCENARIOS, Scenario, scenario_changes, scenarios
+from qkdjax.analysis.scenarios import PAPER_SCENARIOS, Scenario, discrete, scenario_changes, scenarios
 from qkdjax.report import folder
 from qkdjax.report.page import draw
 from qkdjax.report.pages.scenarios import sections

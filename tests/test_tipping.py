@@ -11,7 +11,7 @@ from qkdjax import InputError, Study, estimate
 from qkdjax.analysis import tally
 from qkdjax.analysis.replicates import with_fixed_seeds
 from qkdjax.analysis.tipping import SEARCHES, tipping
-from qkdjax.analysis.tipping_question import read_question
+from qkdjax.analysis.tipping.question import read_question
 from qkdjax.report import folder
 from qkdjax.report.page import draw
 from qkdjax.report.pages.tipping import sections

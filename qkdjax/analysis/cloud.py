@@ -13,6 +13,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from qkdjax.analysis import flat
+from qkdjax.analysis.batching import Distinct, in_order, padded
 from qkdjax.analysis.linearised import linearised
 from qkdjax.model.params import enters_simulation
 from qkdjax.model.plant import Plant
@@ -37,19 +38,15 @@ class Cloud:
 
     def values(self, points: Float[np.ndarray, "point key"]) -> Float[np.ndarray, "point 3 column"]:
         """Points that differ only in money or delays share one simulation."""
-        _, distinct, source = np.unique(
-            points * self._physical[None], axis=0, return_index=True, return_inverse=True
-        )
+        distinct = Distinct(dict(zip(self._keys, points.T, strict=True)))
         self._study.check_work(points=len(distinct))
-        order, parts = np.argsort(source, kind="stable"), []
-        for start in range(0, len(distinct), self._size):
-            self._monitor.progress("Simulating the samples", start, len(distinct))
-            members = order[slice(*np.searchsorted(source, [start, start + self._size], sorter=order))]
-            simulated = points[distinct[start : start + self._size]]
-            compute = partial(self._values, simulated, points[members], source[members] - start)
+        batches, parts = distinct.batches(self._size), []
+        for done, (simulated, members, sources) in enumerate(batches):
+            self._monitor.progress("Simulating the samples", done, len(batches))
+            compute = partial(self._values, points[simulated], points[members], sources)
             parts.append(self._monitor.piece(_label("values", points[members]), compute)["values"])
         self._monitor.progress("Simulating the samples", 1, 1)
-        return np.concatenate(parts)[np.argsort(order)]
+        return in_order(batches, parts)
 
     def gradients(
         self, points: Float[np.ndarray, "point key"], architecture: int, columns: Sequence[int]
@@ -63,19 +60,14 @@ class Cloud:
         self._monitor.progress("Differentiating", 1, 1)
         return np.concatenate(parts)
 
-    def _padded(self, rows: np.ndarray) -> np.ndarray:
-        """Every batch has one shape, so that it compiles once."""
-        return rows[np.minimum(np.arange(self._size), len(rows) - 1)]
-
     def _theta(self, points: np.ndarray) -> np.ndarray:
-        by_key = dict(zip(self._keys, self._padded(points).T, strict=True))
+        by_key = dict(zip(self._keys, padded(points, self._size).T, strict=True))
         return self._layout.vectors(self._study.params, by_key, np.arange(self._size))
 
     def _solve(self, points: np.ndarray, groups: int) -> tuple[np.ndarray, Any]:
         """The mean shares and, with one group, slopes, each with a first axis of points."""
-        study, dtype = self._study, jax.dtypes.canonicalize_dtype(float)
+        study, parts = self._study, None
         rates = flat.tables(self._layout, study.plant, self._theta(points))
-        rates, parts = jax.tree.map(lambda leaf: leaf.astype(dtype), rates), None
         for term in study.terms:
             for solved in batch.solve(term, rates, study.chunks, groups=groups):
                 mean = partial(_mean, weight=term.sign / term.seeds)
@@ -90,7 +82,7 @@ class Cloud:
         shares, parts = self._solve(simulated, 0)[0], []
         for start in range(0, len(points), self._size):
             rows = slice(start, start + self._size)
-            own = shares[self._padded(sources[rows]), None]
+            own = shares[padded(sources[rows], self._size), None]
             parts.append(
                 flat.metrics(self._layout, self._study.plant, self._theta(points[rows]), own).values[:, 0]
             )

@@ -7,15 +7,14 @@ that differ only in what the buffers never see, such as prices or the horizon, s
 import hashlib
 from collections.abc import Sequence
 
-import jax
 import numpy as np
 from jaxtyping import Float
 
 from qkdjax import config
 from qkdjax.analysis import flat, tally
 from qkdjax.analysis.estimate import estimate
-from qkdjax.analysis.intervals import Interval
-from qkdjax.analysis.tally import ESTIMATE, GROUPS, UNCORRECTED, Tally
+from qkdjax.analysis.samples import rates_at
+from qkdjax.analysis.tally import ESTIMATE, Tally
 from qkdjax.model.params import enters_simulation
 from qkdjax.result import Monitor
 from qkdjax.solvers.adjoint import Slopes
@@ -53,17 +52,6 @@ def _applied_afterwards(key: str) -> bool:
     return key.startswith("finance.") or key.rpartition(".")[2] in _APPLIED_AFTERWARDS
 
 
-def interval(rows: Float[np.ndarray, "row ..."], unseen: np.ndarray | None = None) -> Interval:
-    """The 95% interval of a figure, widened to hold its values under outages that no seed saw."""
-    value = rows[ESTIMATE]
-    half = np.where(np.isfinite(value), tally.half_width(rows[GROUPS]), 0)
-    low, high = value - half, value + half
-    if unseen is not None:
-        low, high = np.fmin(low, np.fmin(*unseen)), np.fmax(high, np.fmax(*unseen))
-    known = np.isfinite(value) & np.isfinite(rows[UNCORRECTED])
-    return Interval(value, low, high, np.where(known, value, 0) - np.where(known, rows[UNCORRECTED], 0))
-
-
 class Simulations:
     """Simulates on demand and remembers. `count` is how many were run; `expected` paces the progress bar."""
 
@@ -75,7 +63,7 @@ class Simulations:
     def metrics(
         self, study: Study, *, slopes: bool = False
     ) -> tuple[Float[np.ndarray, "row 3 column"], Float[np.ndarray, "2 3 column"]]:
-        """The two arguments of `interval`. `slopes` saves a second simulation if `gradients` will follow."""
+        """The arguments of `tally.interval`. `slopes` saves a simulation if `gradients` will follow."""
         shares = self._shares[self._simulated(study, slopes)][None]
         unseen = tally.unseen(shares[:, ESTIMATE], tally.resolution(study, study.seeds))
         layout, theta = _flattened(study)
@@ -112,10 +100,7 @@ class Simulations:
         return name
 
     def _run(self, study: Study, slopes: bool) -> dict[str, np.ndarray]:
-        layout, theta = _flattened(study)
-        dtype = jax.dtypes.canonicalize_dtype(float)
-        rates = jax.tree.map(lambda leaf: leaf.astype(dtype), flat.tables(layout, study.plant, theta))
-        sums, total = Tally(study, rates, slopes=slopes), max(self._expected, self.count + 1)
+        sums, total = Tally(study, rates_at(study), slopes=slopes), max(self._expected, self.count + 1)
         self._monitor.progress("Simulating", self.count, total)
         sums.extend(1.0, lambda share: self._monitor.progress("Simulating", self.count + share, total))
         tables = (table[0] for table in sums.replicates())

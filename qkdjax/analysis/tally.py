@@ -6,6 +6,8 @@ spread is taken by moving the estimate 1/G of the way to each group, as the jack
 """
 
 from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 
 import jax
 import numpy as np
@@ -43,21 +45,30 @@ class Tally:
         terms = [term._replace(seeds=round(term.seeds * scale)) for term in self.terms]
         cost = [300 if term.steps else 1 for term in terms]  # roughly, to pace the progress bar
         total, done = sum(c * (t.seeds - s) for c, t, s in zip(cost, terms, self.seeds, strict=True)), 0
-        for i, term in enumerate(terms):
-            groups = self.groups * self._slopes
-            for solved in batch.solve(
-                term, self._rates, self._study.chunks, first=self.seeds[i], groups=groups
-            ):
-                seeds, shares = solved.chunk.seeds, np.asarray(solved.shares)
-                group = np.where(seeds < 0, -1, seeds % self.groups)
-                sums = [np.stack([shares[group == g].sum(axis=0, dtype=float) for g in range(self.groups)])]
-                sums += [np.asarray(leaf).sum(axis=0, dtype=float) for leaf in jax.tree.leaves(solved.slopes)]
-                for before, new in zip(self._sums[i], sums, strict=False):
-                    new += before
-                self._sums[i] = sums
-                done += cost[i] * int((seeds >= 0).sum())
-                progress(done / total)
-            self.seeds[i] = term.seeds
+        groups, chunks = self.groups * self._slopes, self._study.chunks
+        with ThreadPoolExecutor(1) as helper:
+            # A correction's code is compiled while the first term compiles and runs.
+            prepare = _in_this_precision(
+                partial(batch.prepare, rates=self._rates, chunks=chunks, groups=groups)
+            )
+            ready = {i: helper.submit(prepare, term) for i, term in enumerate(terms) if i and term.steps}
+            for i, term in enumerate(terms):
+                if i in ready:
+                    ready[i].result()
+                for solved in batch.solve(term, self._rates, chunks, first=self.seeds[i], groups=groups):
+                    self._add(i, solved)
+                    done += cost[i] * int((solved.chunk.seeds >= 0).sum())
+                    progress(done / total)
+                self.seeds[i] = term.seeds
+
+    def _add(self, term: int, solved: batch.Solved) -> None:
+        seeds, shares = solved.chunk.seeds, np.asarray(solved.shares)
+        group = np.where(seeds < 0, -1, seeds % self.groups)
+        sums = [np.stack([shares[group == g].sum(axis=0, dtype=float) for g in range(self.groups)])]
+        sums += [np.asarray(leaf).sum(axis=0, dtype=float) for leaf in jax.tree.leaves(solved.slopes)]
+        for before, new in zip(self._sums[term], sums, strict=False):
+            new += before
+        self._sums[term] = sums
 
     def replicates(self) -> list[Float[np.ndarray, "point row ..."]]:
         """The shares, and then each field of the slopes."""
@@ -74,6 +85,17 @@ class Tally:
             rows[GROUPS] += rows[ESTIMATE]
             tables.append(np.moveaxis(rows, -1, 0))
         return tables
+
+
+def _in_this_precision(function: Callable[[Term], None]) -> Callable[[Term], None]:
+    """`jax.enable_x64` holds only in the thread that entered it."""
+    wide = jax.dtypes.canonicalize_dtype(float) == np.float64
+
+    def call(term: Term) -> None:
+        with jax.enable_x64(wide):
+            function(term)
+
+    return call
 
 
 def is_random(study: Study) -> bool:

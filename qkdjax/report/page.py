@@ -14,6 +14,7 @@ import jinja2
 from matplotlib import ticker
 from matplotlib.figure import Figure
 
+from qkdjax import config
 from qkdjax.report import cells, folder, scales, settings, style
 from qkdjax.report.section import Section, Table
 from qkdjax.result import Result
@@ -80,7 +81,7 @@ def render(result: Result, sections: list[Section], images: dict[str, str]) -> s
         trim_blocks=True,
         lstrip_blocks=True,
     )
-    keys = dict(settings.flattened(result.config))
+    keys = dict(config.dotted(result.config))
     html = templates.get_template("page.html").render(
         title=_TITLES.get(result.experiment, result.experiment),
         scope=_scope(result, keys),
@@ -96,7 +97,7 @@ def render(result: Result, sections: list[Section], images: dict[str, str]) -> s
 
 
 def _options(result: Result) -> Iterable[tuple[str, Any]]:
-    return settings.flattened(result.facts.get("options") or {}, f"{result.experiment}.")
+    return config.dotted(result.facts.get("options") or {}, f"{result.experiment}.")
 
 
 def _scope(result: Result, keys: dict[str, Any]) -> list[str]:

@@ -1,7 +1,7 @@
 """How a result was run: its keys, and which of them differ from the defaults."""
 
 import json
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from typing import Any
 
 from qkdjax import config
@@ -9,31 +9,23 @@ from qkdjax.errors import InputError
 from qkdjax.study import Config
 
 
-def flattened(mapping: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
-    for name, value in mapping.items():
-        if isinstance(value, Mapping) and value:
-            yield from flattened(value, f"{prefix}{name}.")
-        else:
-            yield f"{prefix}{name}", value
-
-
 def changed(resolved: Mapping[str, Any]) -> list[tuple[str, str, str]]:
     """(key, value, default) of each changed key. `qkd=cv` counts once, not for each of its keys."""
     base = Config()
-    defaults = dict(flattened(config.to_mapping(base)))
+    defaults = dict(config.dotted(config.to_mapping(base)))
     for group, keys in resolved.items():
         if isinstance(keys, Mapping) and "name" in keys:
             try:
                 chosen = config.update(base, {group: keys["name"]})
             except InputError:
                 continue  # an option that needs a file has no defaults of its own
-            own = dict(flattened(config.to_mapping(getattr(chosen, group)), f"{group}."))
+            own = dict(config.dotted(config.to_mapping(getattr(chosen, group)), f"{group}."))
             defaults |= {key: value for key, value in own.items() if key != f"{group}.name"}
             if group == "solver":
                 defaults["run.seeds"] = chosen.solver.usual_seeds
     return [
         (key.removesuffix(".name"), written(value), written(defaults[key]) if key in defaults else "")
-        for key, value in flattened(resolved)
+        for key, value in config.dotted(resolved)
         if key not in defaults or value != defaults[key]
     ]
 

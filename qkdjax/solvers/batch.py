@@ -65,6 +65,17 @@ def _solve(rates: Rates, timeline: Timeline, kernel: Kernel, plan: Plan) -> tupl
 
 def solve(term: Term, rates: Rates, chunks: Chunks, *, first: int = 0, groups: int = 0) -> Iterator[Solved]:
     """Solve a term's seeds from `first` on. With `groups`, also give slopes for that many groups."""
+    return _solved(term, rates, chunks, first, groups, idle=False)
+
+
+def prepare(term: Term, rates: Rates, chunks: Chunks, *, groups: int = 0) -> None:
+    """Compile what `solve` will need, by solving a chunk with no segments."""
+    next(_solved(term._replace(seeds=1), rates, chunks, 0, groups, idle=True))
+
+
+def _solved(
+    term: Term, rates: Rates, chunks: Chunks, first: int, groups: int, idle: bool
+) -> Iterator[Solved]:
     devices, (_, entries, points), sites = jax.local_device_count(), rates.table.shape, len(rates.step_bits)
     # On a CPU, small chunks keep the progress bar moving and let Ctrl-C through.
     most, lanes = (8, 32) if term.steps else (128, 512)
@@ -81,8 +92,9 @@ def solve(term: Term, rates: Rates, chunks: Chunks, *, first: int = 0, groups: i
 
     running = None
     for chunk in chunks.between(first, term.seeds, devices=devices, size=size, lanes=lanes, groups=groups):
+        timeline = chunk.timeline._replace(rows=0 * chunk.timeline.rows) if idle else chunk.timeline
         # The next chunk is drawn, and queued, while the devices work on this one.
-        queued = chunk, _solve(padded, chunk.timeline, term.kernel, chunk.plan._replace(groups=all_groups))
+        queued = chunk, _solve(padded, timeline, term.kernel, chunk.plan._replace(groups=all_groups))
         if running is not None:
             yield trimmed(*running)
         running = queued

@@ -97,9 +97,7 @@ class Bench:
     ) -> tuple[Measured, list[np.ndarray]]:
         theta = self.theta[None].copy()
         theta[0, self.index] = design
-        dtype = jax.dtypes.canonicalize_dtype(float)
-        rates = jax.tree.map(lambda leaf: leaf.astype(dtype), flat.tables(self.layout, self._plant, theta))
-        sums = Tally(self.study, rates, slopes=slopes)
+        sums = Tally(self.study, flat.tables(self.layout, self._plant, theta), slopes=slopes)
         sums.extend(1.0, progress)
         shares, *rest = sums.replicates()
         unseen = tally.unseen(shares[:, ESTIMATE], tally.resolution(self.study, self.study.seeds))

@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -90,7 +90,7 @@ def _scenario(name: str, case: Any, key: str) -> Scenario:
                     f"{key}.{field}.{changed}: all scenarios share one run and solver. Set it for the study."
                 )
     if "set" in case or "scale" in case:
-        factors = _dotted(case.get("scale") or {})
+        factors = config.dotted(case.get("scale") or {})
         scale = {each: config.number(factor, _FACTOR, f"{key}.scale.{each}") for each, factor in factors}
         scenario = Scenario(name, dict(case.get("set") or {}), scale)
     elif name in PAPER_SCENARIOS:
@@ -108,14 +108,6 @@ def _scenario(name: str, case: Any, key: str) -> Scenario:
         if probability is None
         else config.number(probability, _PROBABILITY, f"{key}.probability"),
     )
-
-
-def _dotted(nested: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
-    for name, value in nested.items():
-        if isinstance(value, Mapping) and value:
-            yield from _dotted(value, f"{prefix}{name}.")
-        else:
-            yield f"{prefix}{name}", value
 
 
 def _with_probabilities(found: dict[str, Scenario], key: str) -> dict[str, Scenario]:

@@ -5,9 +5,9 @@ import math
 import numpy as np
 import pandas as pd
 
-from qkdjax.analysis import roots
-from qkdjax.analysis.tipping_gauge import Gauge, Root, movement
-from qkdjax.analysis.tipping_question import Range
+from qkdjax.analysis.tipping import roots
+from qkdjax.analysis.tipping.gauge import Gauge, Root, movement
+from qkdjax.analysis.tipping.question import Range
 
 
 def trace(gauge: Gauge, along: Range, start: Root) -> pd.DataFrame:

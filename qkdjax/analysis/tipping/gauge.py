@@ -8,10 +8,10 @@ import numpy as np
 from jaxtyping import Float
 from numpy.typing import ArrayLike
 
-from qkdjax.analysis import roots
-from qkdjax.analysis.replicates import Simulations, interval
-from qkdjax.analysis.tally import ESTIMATE
-from qkdjax.analysis.tipping_question import Question, continuous
+from qkdjax.analysis.replicates import Simulations
+from qkdjax.analysis.tally import ESTIMATE, interval
+from qkdjax.analysis.tipping import roots
+from qkdjax.analysis.tipping.question import Question, continuous
 from qkdjax.economics.metrics import metric_columns
 from qkdjax.errors import InputError
 from qkdjax.model.params import ARCHITECTURES, enters_simulation

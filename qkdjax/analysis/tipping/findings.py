@@ -3,9 +3,9 @@
 import numpy as np
 import pandas as pd
 
-from qkdjax.analysis import roots
-from qkdjax.analysis.tipping_gauge import Root
-from qkdjax.analysis.tipping_question import Question, Range
+from qkdjax.analysis.tipping import roots
+from qkdjax.analysis.tipping.gauge import Root
+from qkdjax.analysis.tipping.question import Question, Range
 from qkdjax.analysis.wording import NAMES, availability, listing, money
 from qkdjax.economics.metrics import METRICS
 

@@ -8,17 +8,16 @@ import pandas as pd
 
 from qkdjax import config
 from qkdjax.analysis import tally
-from qkdjax.analysis.replicates import Simulations, interval, with_fixed_seeds
+from qkdjax.analysis.replicates import Simulations, with_fixed_seeds
 from qkdjax.analysis.screen import Screen
-from qkdjax.analysis.tipping_boundary import trace
-from qkdjax.analysis.tipping_findings import findings
-from qkdjax.analysis.tipping_gauge import Gauge, Root, movement
-from qkdjax.analysis.tipping_question import SEARCHES, Options, Question, Range, read_question
+from qkdjax.analysis.tally import interval
+from qkdjax.analysis.tipping.boundary import trace
+from qkdjax.analysis.tipping.findings import findings
+from qkdjax.analysis.tipping.gauge import Gauge, Root, movement
+from qkdjax.analysis.tipping.question import Question, Range, read_question
 from qkdjax.model.params import enters_simulation
 from qkdjax.result import Monitor, Result
 from qkdjax.study import Study
-
-__all__ = ["SEARCHES", "Options", "tipping"]
 
 _STAGES = ("search", "interval", "sensitivities", "boundary", "confirmation")
 

@@ -6,13 +6,14 @@ import numpy as np
 import pandas as pd
 
 from qkdjax import config
-from qkdjax.analysis import discrete
 from qkdjax.analysis.intervals import Estimate, Interval, verdict
-from qkdjax.analysis.replicates import Simulations, interval, simulation_name, with_fixed_seeds
-from qkdjax.analysis.scenario_findings import findings
-from qkdjax.analysis.scenario_set import PAPER_SCENARIOS, Scenario, read_scenarios, scenario_changes
+from qkdjax.analysis.replicates import Simulations, simulation_name, with_fixed_seeds
+from qkdjax.analysis.scenarios import discrete
+from qkdjax.analysis.scenarios.cases import PAPER_SCENARIOS, Scenario, read_scenarios, scenario_changes
+from qkdjax.analysis.scenarios.findings import findings
 from qkdjax.analysis.screen import Screen
 from qkdjax.analysis.sensitivity import sla_table
+from qkdjax.analysis.tally import interval
 from qkdjax.analysis.wording import NAMES
 from qkdjax.declare import Section, setting
 from qkdjax.economics.metrics import METRICS, metric_columns
@@ -20,8 +21,6 @@ from qkdjax.errors import InputError, some
 from qkdjax.model.params import ARCHITECTURES
 from qkdjax.result import Monitor, Result
 from qkdjax.study import Study
-
-__all__ = ["PAPER_SCENARIOS", "Options", "Scenario", "scenario_changes", "scenarios"]
 
 # The sign that turns each summarised metric into a loss.
 _LOSSES = {"lcosec": 1, "npv": 1, "eac": 1, "secval_pv": -1, "net_benefit": -1}
