@@ -134,18 +134,28 @@ def _update_field(current: Any, field: dataclasses.Field, given: list[tuple[str,
         if options is not None and (name := str(inner.get("name", current.name))) != current.name:
             if name not in options:
                 raise InputError(f"{key}: unknown option {name!r}. {suggest(name, options)}")
-            current = options[name]()
+            current, inner = options[name](), _own_changes(current, options, name) | inner
         return update(current, inner, key)
     declaration = field.metadata["declaration"]
     for rest, value in given:
         if rest and field.type is not Any:
             raise InputError(f"{key}.{rest}: unknown key. {key} takes a value, not further keys.")
+        if declaration.per_site and isinstance(value, Mapping):
+            usual = current.get("default", declaration.default) if isinstance(current, Mapping) else current
+            if np.ndim(usual) == 0 and usual != declaration.default:
+                value = {"default": usual, **value}
         current = {**(current or {}), rest: value} if rest else value
     if current is REQUIRED:
         raise InputError(f"{key}: this key is required. Add it to the config.")
     if declaration.leaf:
         return _leaf(current, declaration, key)
     return _convert(current, field.type, declaration, key)
+
+
+def _own_changes(section: Any, options: Mapping[str, Any], name: str) -> dict[str, Any]:
+    """The keys that were changed from an option's defaults, and that the option `name` has too."""
+    usual, known = to_mapping(options[section.name]()), to_mapping(options[name]())
+    return {key: value for key, value in to_mapping(section).items() if key in known and value != usual[key]}
 
 
 def _update_collection(

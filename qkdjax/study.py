@@ -26,6 +26,8 @@ from qkdjax.solvers import SOLVERS
 from qkdjax.solvers.base import Solver, Term
 from qkdjax.solvers.chunks import Chunks
 
+_FEWEST_TO_GROW = 16  # the first seeds fix the number of groups, whose spread says when to stop
+
 
 class Config(Params):
     """Every key of a study."""
@@ -49,13 +51,10 @@ class Study:
     """
 
     def __init__(self, changes: Mapping[str, Any] | None = None, *, graph: nx.Graph | None = None) -> None:
-        settings = config.update(Config(), changes or {})
-        if graph is not None and settings.network.file is not None:
-            raise InputError("network.file: a graph was also given. Use one of the two.")
-        self._build(settings, None if graph is None else graph.copy(), None)
+        self._build(config.update(Config(), changes or {}), None if graph is None else graph.copy(), None)
 
     def replace(self, changes: Mapping[str, Any]) -> Self:
-        """A study with some keys changed. It shares this one's timelines where it can."""
+        """As if these keys had been given with the earlier ones. Timelines are shared where they can be."""
         study = object.__new__(type(self))
         study._build(config.update(self.settings, changes), self._graph, self)
         return study
@@ -69,7 +68,8 @@ class Study:
 
     @property
     def seeds(self) -> int:
-        return self.settings.run.seeds or self.settings.solver.usual_seeds
+        seeds = self.settings.run.seeds or self.settings.solver.usual_seeds
+        return max(seeds, _FEWEST_TO_GROW) if self.settings.run.grows else seeds
 
     @property
     def notes(self) -> tuple[str, ...]:
@@ -87,6 +87,8 @@ class Study:
     def _build(self, settings: Config, graph: nx.Graph | None, earlier: "Study | None") -> None:
         self.settings, self._graph = settings, graph
         options = settings.network
+        if graph is not None and (options.file is not None or options.name != Config().network.name):
+            raise InputError("network: a graph was given, so choose no other network and no network.file.")
         if earlier is not None and earlier.settings.network == options:
             self._given: Network = earlier._given
         else:
@@ -137,7 +139,9 @@ class Study:
             bursts=bursts,
             load=load,
         )
-        self.chunks = Chunks(self.sampler, self.plant.entry_site, self.seeds)
+        self.chunks = Chunks(
+            self.sampler, self.plant.entry_site, limits.SEEDS if settings.run.grows else self.seeds
+        )
 
     def check(self, values: Mapping[str, Any]) -> None:
         """Check the rules that join several leaves. A value's last axis, if it has any, is of sites."""
@@ -219,5 +223,10 @@ def _replayed(settings: Config, network: Network) -> tuple[list[Replayed], list[
         notes.append(
             f"{missed:,} of {len(events):,} replayed intervals lie within the warm-up or outside the run, "
             "and are not counted. See run.days, run.warmup_hours and disturbances.origin."
+        )
+    if settings.profile.seasonal and run.days < 365:
+        notes.append(
+            f"The run covers {run.days:g} days from day {settings.profile.start_day} of the seasonal "
+            "profile, and every year is priced like them. Set run.days=366 for a whole year."
         )
     return events, notes

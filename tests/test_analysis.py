@@ -7,6 +7,7 @@ from cases import CLASSES, kite, pair, script
 from qkdjax import InputError, Study, estimate
 from qkdjax.analysis.grid import grid
 from qkdjax.analysis.sensitivity import sensitivity
+from qkdjax.result import Monitor
 from qkdjax.solvers import batch
 
 FIXED_COLUMNS = {
@@ -170,3 +171,15 @@ def test_bad_grids_are_refused_before_simulating(options, words, solved_points):
     with pytest.raises(InputError, match=words):
         grid(kite(), **options)
     assert solved_points == []
+
+
+def test_each_value_of_such_a_key_is_a_piece_of_its_own():
+    names = []
+
+    class Recording(Monitor):
+        def piece(self, name, compute):
+            names.append(name)
+            return compute()
+
+    grid(kite(), axes={"disturbances.loss_step_db": [0, 5, 10]}, monitor=Recording())
+    assert len(set(names)) == 3

@@ -188,3 +188,25 @@ def test_bad_keys_get_one_line(changes, words):
 def test_bad_calls_are_refused(study, call, words):
     with pytest.raises(InputError, match=words):
         call(study)
+
+
+def test_replace_keeps_earlier_changes():
+    study = kite({"fiber.fixed_loss_db": 2, "buffer.b_min": 5e6})
+    changed = study.replace({"fiber": "high", "buffer.b_min": {"A": 1e6}}).params
+    assert (changed.fiber.alpha, changed.fiber.fixed_loss_db) == (0.28, 2)
+    np.testing.assert_array_equal(changed.buffer.b_min, [1e6, 5e6, 5e6, 5e6])
+    with pytest.raises(InputError, match="a graph was given"):
+        study.replace({"network": "longhaul"})
+
+
+@pytest.mark.parametrize(
+    ("call", "words"),
+    [
+        (lambda s: s.params.replace({"buffer.b_min": {"A": 1e6}}), "Study.replace takes site names"),
+        (lambda s: estimate(s).gradient_table(), "none were asked for"),
+        (lambda s: estimate(s, {"prices.qkd_link": np.arange(1e6)}), "run.memory_mb: the results"),
+    ],
+)
+def test_impossible_requests_are_refused(call, words):
+    with pytest.raises(InputError, match=words):
+        call(kite())

@@ -194,3 +194,14 @@ def test_written_out_tangents_equal_autodiff():
 
     expected = jax.jit(jax.vmap(jax.jacfwd(one_step)))(inputs)
     np.testing.assert_allclose(jax.jit(jax.vmap(written))(inputs), expected, atol=1e-5)
+
+
+def test_the_ramp_stays_clear_of_an_empty_buffer(tmp_path):
+    """Through the cut, Hybrid's unserved share falls by (cut − headroom/D)/T for each unit of φ."""
+    changes = {"solver": "step", "disturbances.file": script(tmp_path, "cut,A,B,3600,28800,")}
+    without = estimate(pair(changes | {"buffer.b_min": 0}), gradients=["buffer.phi"])
+    assert without.gradient("buffer.phi", "unserved").value == 0
+    small = estimate(pair(changes | {"buffer.b_min": 2.5e4}), gradients=["buffer.phi"])
+    assert small.gradient("buffer.phi", "unserved").value == pytest.approx(-23_800 / 86_400, rel=1e-3)
+    assert small.warnings == ()
+    assert "Gradients are rough at 2 sites" in estimate(pair(changes | {"buffer.b_min": 1e4})).warnings[0]

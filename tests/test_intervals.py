@@ -1,11 +1,13 @@
 """The 95% intervals: their coverage, their floor, and adding seeds."""
 
+import networkx as nx
 import numpy as np
 import pytest
 from cases import pair
 from scipy import stats
 
-from qkdjax import estimate
+from qkdjax import InputError, Study, estimate
+from qkdjax.analysis import tally
 from qkdjax.analysis.intervals import verdict
 from qkdjax.analysis.sensitivity import sensitivity, sla_table
 
@@ -78,3 +80,29 @@ def test_a_spent_budget_is_reported():
     found = estimate(pair(OUTAGES | {"run.precision": 1e-6, "run.budget_s": 1e-9}))
     assert found.seeds == 64
     assert "run.budget_s" in found.warnings[0]
+
+
+def test_the_bound_on_unseen_outages_follows_a_class_that_few_sites_have():
+    graph = nx.path_graph("ABCD")
+    nx.set_edge_attributes(graph, 10, "length_km")
+    nx.set_node_attributes(graph, {name: float(name == "A") for name in graph}, "traffic_goose")
+    found = estimate(
+        Study({"solver": "event", "run.days": 2, "run.seeds": 64, "buffer.b_max": 1e12}, graph=graph)
+    )
+    assert found.get("unavailability", "qkd", "goose").high == pytest.approx(3 * (8 / 24) / 64, rel=1e-3)
+
+
+def test_growing_from_one_seed_gives_a_real_interval():
+    found = estimate(pair(OUTAGES | {"run.seeds": 1, "run.precision": 0.2}))
+    value, low, high, _ = found.get("unserved")
+    assert 0.8 * value < low < 0.99 * value < high
+
+
+def test_a_long_rate_table_gets_fewer_groups_or_is_refused():
+    study = pair(OUTAGES)
+    assert tally.group_count(study, slopes=True) == 32
+    study.chunks.entries = 100_000
+    assert (tally.group_count(study, slopes=True), tally.group_count(study, slopes=False)) == (8, 32)
+    study.chunks.entries = 2_000_000
+    with pytest.raises(InputError, match="round the rates"):
+        tally.group_count(study, slopes=True)

@@ -139,8 +139,33 @@ def test_availability_formulas(outage):
             *(unserved + phi * chi * lost + (1 - unserved - phi * chi) * normal),
         ]
     else:
-        expected = [0.01 * (1 + late), *(chi * (1 + lost))]
+        expected = [0.01 * (1 + late), *(chi * (1 + late))]
     np.testing.assert_allclose(found.unavailability[:, 0], expected, rtol=1e-5)
     np.testing.assert_allclose(found.qkd_share[:, 0], [0, 1, 0.95], rtol=1e-6)
     starved = jax.jit(service_levels)(study.params, study.plant, np.ones((2, 2, 2)))
     np.testing.assert_allclose(starved.unavailability[1:], 1)
+
+
+def test_a_starved_relay_without_traffic_of_its_own_counts():
+    graph = nx.Graph(
+        [("A", "B", {"length_km": 1, "rate_bps": 0}), ("B", "C", {"length_km": 1, "rate_bps": 1e6})]
+    )
+    graph.add_node("A", traffic=0)
+    changes = {
+        "network.centre": "A",
+        "traffic.aggregation": "routed",
+        "traffic.arrivals": "mean",
+        "run.days": 2,
+    }
+    study = Study(
+        ONLY_PMU | changes | {"disturbances": "none", "solver": "event", "run.seeds": 1}, graph=graph
+    )
+    assert estimate(study).get("unserved", "qkd").value == pytest.approx(1 / 3)
+
+
+def test_the_screen_sees_the_load_profile():
+    study = pair({"profile.daily": [1] * 18 + [5] * 6, "profile.seasonal": [1] * 12})
+    sites = Screen(study).sites
+    np.testing.assert_allclose(sites["burst_demand_bps"], 25_000)
+    assert sites["weakness"][0].startswith("peak demand outruns supply")
+    assert "Set run.days=366" in study.notes[-1]

@@ -13,6 +13,7 @@ from qkdjax.analysis import tally
 from qkdjax.analysis.batching import Distinct, even_size, in_order
 from qkdjax.analysis.intervals import Estimate, Interval
 from qkdjax.analysis.job import Job
+from qkdjax.analysis.screen import Screen
 from qkdjax.errors import InputError
 from qkdjax.result import Monitor
 from qkdjax.study import Study
@@ -35,6 +36,11 @@ def estimate(
     job = Job(study, _checked_points(study, points or {}), _checked_keys(study, gradients))
     distinct = Distinct(job.points)
     study.check_work(points=len(distinct))
+    if (needed := 96 * job.count * (1 + len(job.keys)) * len(job.columns)) > max(study.chunks.budget, 1e7):
+        raise InputError(
+            f"run.memory_mb: the results of {job.count:,} points and {len(job.keys)} gradients take "
+            f"{needed / 1e6:,.0f} MB. Raise it, or ask for fewer."
+        )
     batches, pieces = distinct.batches(even_size(len(distinct), job.most_simulated)), []
     for number, batch in enumerate(batches):
 
@@ -43,7 +49,7 @@ def estimate(
 
         progress(0)
         compute = partial(job.run, batch, 1 / len(batches), progress)
-        pieces.append(monitor.piece(_label(job, batch.members), compute) if points else compute())
+        pieces.append(monitor.piece(_label(job, batch.members), compute))
         progress(1)
     joined = {name: in_order(batches, [piece[name] for piece in pieces]) for name in pieces[0]}
     at: Any = slice(None) if points else 0
@@ -57,7 +63,8 @@ def estimate(
         parameters=values,
         points=job.points,
         seeds=int(joined["seeds"].min()),
-        warnings=tuple(_warnings(study, int(joined["seeds"].min()), float(joined["precision"].max()))),
+        warnings=tuple(_warnings(study, int(joined["seeds"].min()), float(joined["precision"].max())))
+        + (() if points else tuple(Screen(study).warnings())),
     )
 
 

@@ -81,7 +81,7 @@ def grid(study: Study, *, monitor: Monitor | None = None, **options: Any) -> Res
         parts["grid"].append(found.table(metrics).assign(**fixed))
         if keys:
             parts["grid_gradients"].append(found.gradient_table(metrics).assign(**fixed))
-        warnings += [*found.warnings, *_corner_warnings(own, inner, fixed)]
+        warnings += [*found.warnings, *(_corner_warnings(own, inner, fixed) if inner else ())]
         seeds.append(found.seeds)
         if outer and monitor is not None:
             monitor.progress(f"Values of {some(outer)}", done + 1, len(combinations))

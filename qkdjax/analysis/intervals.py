@@ -74,6 +74,8 @@ class Estimate:
 
     def gradient_table(self, metrics: Collection[str] = GRADIENT_METRICS) -> pd.DataFrame:
         """Rows of `gradients.csv`. An availability's elasticity is that of 1 − A; that of a 0 is 0."""
+        if not self.parameters:
+            raise InputError("gradients: none were asked for. Pass them in estimate(gradients=[...]).")
         keep, frame = self._frame(metrics, tuple(self.parameters))
         gradient, low, high, correction = (np.moveaxis(each[..., keep], -3, -1) for each in self.gradients)
         # Availabilities are turned into their complements before any rounding.
@@ -81,7 +83,7 @@ class Estimate:
         columns = [self.columns[i] for i in keep]
         base = self.metrics.value[..., [self.columns.index((complement.get(m, m), k)) for m, k in columns]]
         base = (base * [-1 if metric in complement else 1 for metric, _ in columns])[..., None]
-        theta = np.stack(list(self.parameters.values()) or [np.zeros(0)], axis=-1)[..., None, None, :]
+        theta = np.stack(list(self.parameters.values()), axis=-1)[..., None, None, :]
         elasticity = np.divide(theta * gradient, base, out=np.zeros_like(gradient), where=base != 0)
         figures = {
             "gradient": gradient,

@@ -31,7 +31,7 @@ class Job:
         self._physical = [key for key in keys if enters_simulation(key)]
 
         # How many points or keys fit in a quarter of the memory budget, at each stage.
-        room, rows = study.chunks.budget // 4, tally.group_count(study.terms) + 4
+        room, rows = study.chunks.budget // 4, tally.group_count(study, slopes=bool(self._physical)) + 4
         entries, sites, classes = len(self._entry_site), len(study.sites), len(study.params.traffic.classes)
         sums = sites + bool(self._physical) * (3 * entries + 4 * sites)
         self.most_simulated = min(
@@ -56,7 +56,7 @@ class Job:
             floor = tally.resolution(study, sums.seeds[0])
             metrics = self._metrics(batch, shares, floor)
             precision = self._precision(metrics)
-            if (run.precision is None and run.budget_s is None) or precision.max() <= (run.precision or 0):
+            if not run.grows or precision.max() <= (run.precision or 0):
                 break
             growth = np.clip(1.1 * (precision.max() / run.precision) ** 2, 1.25, 4) if run.precision else 4
             now = time.monotonic()
@@ -83,7 +83,7 @@ class Job:
     def _metrics(
         self, batch: Batch, shares: np.ndarray, floor: float
     ) -> Float[np.ndarray, "point 4 3 column"]:
-        shares = np.concatenate([shares, tally.unseen(shares[:, ESTIMATE], floor)], axis=1)
+        shares = np.concatenate([shares, tally.unseen(self.study, shares[:, ESTIMATE], floor)], axis=1)
         is_share = np.array([METRICS[metric][0] == "share" for metric, _ in self.columns])
         parts = []
         for rows in in_batches(

@@ -25,8 +25,7 @@ _APPLIED_AFTERWARDS = ("outage", "availability_target", "critical", "quantity", 
 
 def with_fixed_seeds(study: Study, monitor: Monitor) -> tuple[Study, list[str]]:
     """Settle `run.precision` and `run.budget_s` once, so that every later simulation has the same seeds."""
-    run = study.settings.run
-    if run.precision is None and run.budget_s is None:
+    if not study.settings.run.grows:
         alone = study.seeds < 2 and tally.is_random(study)
         return study, ["One seed says nothing about the spread. Raise run.seeds."] * alone
     pilot = estimate(study, monitor=monitor)
@@ -65,7 +64,7 @@ class Simulations:
     ) -> tuple[Float[np.ndarray, "row 3 column"], Float[np.ndarray, "2 3 column"]]:
         """The arguments of `tally.interval`. `slopes` saves a simulation if `gradients` will follow."""
         shares = self._shares[self._simulated(study, slopes)][None]
-        unseen = tally.unseen(shares[:, ESTIMATE], tally.resolution(study, study.seeds))
+        unseen = tally.unseen(study, shares[:, ESTIMATE], tally.resolution(study, study.seeds))
         layout, theta = _flattened(study)
         rows = flat.metrics(layout, study.plant, theta, np.concatenate([shares, unseen], axis=1)).values[0]
         return np.asarray(rows[:-2]), np.asarray(rows[-2:])

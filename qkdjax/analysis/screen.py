@@ -23,13 +23,14 @@ def _undisturbed(params: Params, plant: Plant, hops: Hops) -> dict[str, Any]:
     ends = supply.end_rates(params, plant)[: len(plant.chain_ends)]
     carried = demand.carried(plant, jnp.asarray(plant.traffic))
     calm, mean, peak = demand.message_rates(traffic, plant.burst_share)
+    busiest = peak * plant.peak_load
     return {
         "loss": supply.loss_db(params.fiber, hops),
         "rate": supply.hop_rate(params, hops),
         "supply": rates.table[0, : plant.sites],
         "best": jnp.maximum(jax.ops.segment_max(ends.ravel(), plant.chain_ends.ravel(), plant.sites), 0),
         "demand": demand.mean_demand(traffic, plant).sum(axis=1),
-        "states": jnp.stack([demand.cumulants(traffic, carried, rate) for rate in (calm, peak)]),
+        "states": jnp.stack([demand.cumulants(traffic, carried, rate) for rate in (calm, peak, busiest)]),
         "rate_hz": carried * mean[None],
         "bits": demand.message_bits(traffic),
         "buffers": rates.buffers,
@@ -68,7 +69,7 @@ class Screen:
                 "links": np.bincount(np.ravel(study.plant.chain_ends), minlength=len(given)),
                 "margin_bps": given - needed,
                 "meets_margin": bounds.meets_margin(given, needed, self._margin),
-                "burst_demand_bps": by_state[1],
+                "burst_demand_bps": by_state[-1],
                 "backup_supply_bps": np.maximum(given - found["best"], 0),
                 "b_min": b_min,
                 "b_max": b_max,
@@ -80,6 +81,9 @@ class Screen:
                     given[None] - by_state, found["states"][:, 1], found["step_bits"], b_min, b_max
                 ),
             }
+        )
+        self._too_shallow = (needed > 0) & (
+            bounds.clearance(b_min, b_max) < bounds.NARROWEST * found["step_bits"]
         )
         self.sites["weakness"] = [_weakness(site) for site in self.sites.itertuples()]
 
@@ -110,6 +114,11 @@ class Screen:
                 f"Second-to-second noise may mislead the event solver at {_count(noisy, 'site')}, where "
                 f"the margin or the buffer is very small: {some(noisy['node'])}. Use solver=multilevel."
             )
+        if len(shallow := sites[self._too_shallow]) and self._stepped:
+            found.append(
+                f"Gradients are rough at {_count(shallow, 'site')}, where b_min is within two seconds' "
+                f"demand of an empty or a full buffer: {some(shallow['node'])}. Values are not affected."
+            )
         return found
 
     def layout(self) -> dict[str, pd.DataFrame]:
@@ -139,7 +148,7 @@ def _weakness(site: Any) -> str:
     if site.margin_bps < 0:
         return f"supply covers only {site.supply_bps / site.demand_bps:.0%} of mean demand"
     causes = [
-        (site.burst_demand_bps - site.supply_bps, "bursts outrun supply"),
+        (site.burst_demand_bps - site.supply_bps, "peak demand outruns supply"),
         (
             site.demand_bps - site.backup_supply_bps,
             "it has one link" if site.links == 1 else "it needs its best link",

@@ -40,7 +40,7 @@ def sensitivity(study: Study, *, monitor: Monitor | None = None) -> Result:
     facts: dict[str, Any] = {"seeds": found.seeds, "notes": list(study.notes)}
     if (worst := worst_event(study)) is not None:
         tables["trace"], facts["trace"] = worst
-    warnings = [*screen.warnings(), *found.warnings]
+    warnings = list(found.warnings)
     if not found.shares.value.any() and found.shares.high.any():
         warnings.append(
             "No seed saw a buffer fall below b_min. The intervals bound what could have been missed, "

@@ -5,7 +5,7 @@ the whole estimator, correction included, and their spread gives one interval fo
 spread is taken by moving the estimate 1/G of the way to each group, as the jackknife does.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 
@@ -15,19 +15,28 @@ from jaxtyping import Float
 from scipy.special import stdtrit
 
 from qkdjax.analysis.intervals import Interval
+from qkdjax.errors import InputError
 from qkdjax.model.rates import Rates
 from qkdjax.model.settings import HOUR
 from qkdjax.solvers import batch
 from qkdjax.solvers.base import Term
 from qkdjax.study import Study
 
-MOST_GROUPS = 32
+MOST_GROUPS, _FEWEST_GROUPS = 32, 4
 # Rows of a table of replicates: the estimate, its first term alone, and then one row a group.
 ESTIMATE, UNCORRECTED, GROUPS = 0, 1, slice(2, None)
 
 
-def group_count(terms: Sequence[Term]) -> int:
-    return min(MOST_GROUPS, *(term.seeds for term in terms))
+def group_count(study: Study, *, slopes: bool) -> int:
+    """Each group has its own slopes for the whole rate table, so a very long table gets fewer groups."""
+    groups = min(MOST_GROUPS, *(term.seeds for term in study.terms))
+    group_bytes = 96 * (len(study.terms) + 5) * study.chunks.entries  # with the copies made on the way
+    if slopes and min(groups, _FEWEST_GROUPS) * group_bytes > 4 * study.chunks.budget:
+        raise InputError(
+            f"run.memory_mb: gradients need at least {group_bytes / 1e6:,.0f} for this many links, "
+            "routes and distinct replayed rates. Raise it, or round the rates in the log."
+        )
+    return min(groups, max(study.chunks.budget // group_bytes, _FEWEST_GROUPS)) if slopes else groups
 
 
 class Tally:
@@ -36,7 +45,7 @@ class Tally:
     def __init__(self, study: Study, rates: Rates, *, slopes: bool) -> None:
         self._study, self._rates, self._slopes = study, rates, slopes
         self.terms = study.terms
-        self.groups = group_count(self.terms)
+        self.groups = group_count(study, slopes=slopes)
         self.seeds = [0] * len(self.terms)
         self._sums: list[list[np.ndarray]] = [[] for _ in self.terms]
 
@@ -140,9 +149,12 @@ def resolution(study: Study, seeds: int) -> float:
 
 
 def unseen(
-    shares: Float[np.ndarray, "point site 2 2"], floor: float
+    study: Study, shares: Float[np.ndarray, "point site 2 2"], floor: float
 ) -> Float[np.ndarray, "point 2 site 2 2"]:
     """The lowest and the highest shares that the run cannot rule out. An episode hits a link's two ends."""
     if floor == 1:
         return np.stack([np.zeros_like(shares), np.ones_like(shares)], axis=1)
-    return np.stack([shares, shares + floor * min(1.0, 2 / shares.shape[1])], axis=1)
+    # Spread over as many sites as the site's rarest class is averaged over.
+    has = np.asarray(study.plant.traffic) > 0
+    peers = np.where(has, has.sum(axis=0, keepdims=True), len(has)).min(axis=1)
+    return np.stack([shares, shares + floor * np.minimum(1, 2 / peers)[None, :, None, None]], axis=1)

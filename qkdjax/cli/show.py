@@ -16,7 +16,7 @@ from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
-from qkdjax.analysis.wording import NAMES, availability, money
+from qkdjax.analysis.wording import NAMES, availability, money, quantity
 from qkdjax.errors import some
 from qkdjax.report import folder
 from qkdjax.result import Result
@@ -54,6 +54,8 @@ def result(found: Result) -> None:
         _check(found.tables["margins"], found.tables["links"])
     elif found.experiment == "sweep":
         _head("jobs", found.tables["jobs"].drop(columns=["reason", "folder"]))
+    elif found.experiment == "paper":
+        _head("claims", found.tables["claims"][["claim", "verdict", "paper", "ours"]])
     elif found.tables:
         _head(*next(iter(found.tables.items())))
     say()
@@ -143,7 +145,7 @@ def _levers(levers: pd.DataFrame) -> None:
         rows = [
             [
                 lever.parameter,
-                f"{lever.value:g} {lever.unit}".strip(),
+                quantity(lever.value, lever.unit),
                 f"{lever.elasticity:+.3g}",
                 f"±{(lever.elasticity_high - lever.elasticity_low) / 2:.2g}",
             ]

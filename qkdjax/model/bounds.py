@@ -1,13 +1,26 @@
 """Screens that need no simulation: the margin condition, and the Cramér–Lundberg exponent."""
 
+from typing import TypeVar
+
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Array, Bool, Float
 from scipy.optimize.elementwise import find_root
 
 # Where noise alone crosses the headroom with a probability above about e^(−15), the event solver may mislead.
 NOISE_EXPONENT = 15.0
 # It also ignores the order of drawing and refilling within a second, which shows in very shallow buffers.
 SHALLOW_STEPS = 10.0
+# The least half-width of the smoothed indicator, in steps' demand. While sliding on b_min a tangent is
+# multiplied by up to 1 − 0.75·demand/width each step, which explodes below 0.375; the rest is room for noise.
+NARROWEST = 2.0
+
+Bits = TypeVar("Bits", np.ndarray, Array)
+
+
+def clearance(b_min: Bits, b_max: Bits) -> Bits:
+    """How far b_min is from an empty and from a full buffer. A b_min of 0 is never crossed."""
+    nearer_empty = (b_min > 0) & (2 * b_min < b_max)
+    return nearer_empty * b_min + ~nearer_empty * (b_max - b_min)
 
 
 def meets_margin(supply: np.ndarray, demand: np.ndarray, margin: float) -> Bool[np.ndarray, " site"]:
@@ -51,5 +64,4 @@ def noise_matters(
     """Whether the event solver may be far from the 1 s model, judged by κ·headroom with κ ≈ 2·|margin|/σ²."""
     headroom = b_max - b_min
     wanders = (2 * np.abs(margin_bps) * headroom[None] < NOISE_EXPONENT * variance).any(axis=0)
-    shallowest = np.where(b_min > 0, np.minimum(b_min, headroom), headroom)
-    return wanders | (shallowest < SHALLOW_STEPS * step_bits)
+    return wanders | (clearance(b_min, b_max) < SHALLOW_STEPS * step_bits)

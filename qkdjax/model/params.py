@@ -107,7 +107,12 @@ class Params(Section):
             if isinstance(value, jax.Array):
                 leaves[key] = value
             else:
-                leaves[key] = np.asarray(value, float) if np.ndim(value) else float(value)
+                try:
+                    value = leaves[key] = np.asarray(value, float) if np.ndim(value) else float(value)
+                except (TypeError, ValueError):
+                    raise InputError(
+                        f"{key}: give a number or an array. Study.replace takes site names."
+                    ) from None
             if not isinstance(value, jax.core.Tracer):
                 for extreme in (np.min(value), np.max(value)):
                     config.number(extreme, declaration, key)

@@ -6,12 +6,13 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from qkdjax.model.delay import lateness
+from qkdjax.model.demand import carried
 from qkdjax.model.params import Params
 from qkdjax.model.plant import Plant
 
 
 class Service(NamedTuple):
-    """Means over the sites that have the traffic, for PQC-only, QKD-only and Hybrid."""
+    """Means over the sites that carry the traffic, for PQC-only, QKD-only and Hybrid."""
 
     unavailability: Float[Array, "3 class"]
     late: Float[Array, "3 class"]  # P(Delay > L_k)
@@ -30,7 +31,7 @@ def unit_interval(share: Array) -> Array:
 def service_levels(params: Params, plant: Plant, shares: Float[Array, "site 2 2"]) -> Service:
     """`shares` holds (fallback χ, unserved u) for (QKD-only, Hybrid)."""
     late, down = lateness(params, plant), params.pqc.unavailability
-    has = jnp.asarray(plant.traffic > 0, float)
+    has = jnp.asarray(carried(plant, jnp.asarray(plant.traffic)) > 0, float)
     weight = has / has.sum(axis=0, keepdims=True)
     active = has.max(axis=1) / has.max(axis=1).sum()
 
@@ -53,7 +54,7 @@ def service_levels(params: Params, plant: Plant, shares: Float[Array, "site 2 2"
     else:
         # χ + χ·P(late | fallback), as printed
         pqc = mean(unit_interval(down * (1 + late.fallback)))
-        keyed = jnp.sum(weight[None] * jnp.minimum(chi[..., None] * (1 + lost_in_fallback[None]), 1), axis=1)
+        keyed = jnp.sum(weight[None] * jnp.minimum(chi[..., None] * (1 + late.fallback[None]), 1), axis=1)
 
     def with_pqc(own: Array | float, others: Array) -> Array:
         return unit_interval(jnp.concatenate([jnp.broadcast_to(own, others[:1].shape), others]))

@@ -34,6 +34,11 @@ class Run(Section):
     memory_mb: float = setting(512.0, "MB", "Working memory for timelines and batches", low=1, source="")
 
     @property
+    def grows(self) -> bool:
+        """Whether seeds may be added."""
+        return self.precision is not None or self.budget_s is not None
+
+    @property
     def end_s(self) -> int:
         return round(self.days * DAY)
 

@@ -82,7 +82,7 @@ def _solved(
     size = chunks.seeds_per_device(devices, points, most * (1 if jax.default_backend() == "cpu" else 64))
     by_site = jax.tree.map(lambda leaf: _padded(leaf, 0, chunks.sites), rates[1:])
     padded = Rates(_padded(rates.table, 1, chunks.entries), *by_site)
-    all_groups = max(groups, _SMALL_GROUPS) if groups and sites < chunks.sites else groups
+    all_groups = max(groups, _SMALL_GROUPS) if groups and chunks.small else groups
 
     def trimmed(chunk: Chunk, results: tuple[Array, Slopes | None]) -> Solved:
         shares, slopes = jax.tree.map(_on_host, results)

@@ -36,6 +36,7 @@ class Chunks:
     def __init__(self, sampler: Sampler, entry_site: np.ndarray, seeds: int) -> None:
         self._sampler, self._seeds = sampler, seeds
         self.entries, self.sites = _room(len(entry_site), _LEAST_ENTRIES), max(sampler.sites, _LEAST_SITES)
+        self.small = (self.entries, self.sites) == (_LEAST_ENTRIES, _LEAST_SITES)
         self._entry_site = np.pad(entry_site, (0, self.entries - len(entry_site)))
         self.budget = int(sampler.run.memory_mb * 1e6)
         expected = sampler.expected_segments()

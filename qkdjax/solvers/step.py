@@ -14,6 +14,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 from qkdjax.declare import setting
+from qkdjax.model.bounds import NARROWEST, clearance
 from qkdjax.model.rates import Rates
 from qkdjax.solvers import arrivals, event, lanes
 from qkdjax.solvers.adjoint import INPUTS, Slopes, backward
@@ -137,7 +138,10 @@ class StepKernel:
 
     def __call__(self, rates: Rates, timeline: Timeline, plan: Plan) -> tuple[Array, Slopes | None]:
         table = lanes.signed_table(rates, timeline)
-        widths = rates.step_bits * (self.smoothing_steps if plan.groups else 0)
+        # A ramp that reaches past an empty or a full buffer would put it partly in fallback.
+        room = clearance(rates.buffers.b_min, rates.buffers.b_max)
+        widths = jnp.clip(room, NARROWEST * rates.step_bits, self.smoothing_steps * rates.step_bits)
+        widths *= bool(plan.groups)
 
         def solve(block: Block, carry: tuple[Array, Any, Any]) -> tuple[Array, Any, Any]:
             shares, slopes, tape = carry
@@ -162,10 +166,13 @@ class StepKernel:
 class Smoothing(Solver):
     """A solver that steps."""
 
-    # While sliding on b_min a tangent is multiplied by up to 1 − 0.75·demand/width each step, which
-    # explodes below a width of 0.375 steps' demand. The limit leaves room for noisy demand.
     smoothing_steps: float = setting(
-        4.0, "steps", "Half-width of the smoothed indicator; narrower is unstable", low=2, high=1e4, source=""
+        4.0,
+        "steps",
+        "Half-width of the smoothed indicator; narrower is unstable",
+        low=NARROWEST,
+        high=1e4,
+        source="",
     )
 
     def stepped(self, seeds: int) -> Term:

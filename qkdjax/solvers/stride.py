@@ -83,5 +83,9 @@ class Stride(NamedTuple):
             return offset, [tangents, *jax.tree.map(jnp.add, totals[1:], added)]
 
         zero = [jnp.zeros_like(level.low)] * 7
-        level, totals = self._scan(level, [list(jacobian[0]), zero, zero], second)
+        # No level is below a b_min of 0, so there the ramp is moved out of reach.
+        buffers = self.block.buffers
+        buffers = buffers._replace(b_min=jnp.where(buffers.b_min > 0, buffers.b_min, -2 * width))
+        stride = self._replace(block=self.block._replace(buffers=buffers))
+        level, totals = stride._scan(level, [list(jacobian[0]), zero, zero], second)
         return level, jnp.asarray(totals) + jacobian.at[0].set(0)

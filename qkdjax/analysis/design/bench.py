@@ -100,7 +100,7 @@ class Bench:
         sums = Tally(self.study, flat.tables(self.layout, self._plant, theta), slopes=slopes)
         sums.extend(1.0, progress)
         shares, *rest = sums.replicates()
-        unseen = tally.unseen(shares[:, ESTIMATE], tally.resolution(self.study, self.study.seeds))
+        unseen = tally.unseen(self.study, shares[:, ESTIMATE], tally.resolution(self.study, self.study.seeds))
         found = flat.metrics(self.layout, self._plant, theta, np.concatenate([shares, unseen], axis=1))
         rows = found.values[0, :, self.architecture]
         return Measured(rows[:-2], rows[-1], shares[0, ESTIMATE]), rest

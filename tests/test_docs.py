@@ -1,0 +1,72 @@
+"""The manual's commands and examples run, its reference is current, and its links lead somewhere."""
+
+import re
+import runpy
+from pathlib import Path
+
+import numpy as np
+import pytest
+from commandline import cli  # noqa: F401
+
+import qkdjax
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def _blocks(page, language):
+    return re.findall(rf"```{language}\n(.*?)```", (ROOT / page).read_text(encoding="utf-8"), re.DOTALL)
+
+
+def test_the_tutorial_leads_to_its_tipping_point(cli):  # noqa: F811
+    commands = [
+        block.strip().removeprefix("python -m qkdjax ") for block in _blocks("docs/tutorial.md", "sh")
+    ]
+    assert len(commands) == 5
+    # The first run is drawn; the pages of the others have their own tests.
+    printed = [
+        cli(f"{command} solver=event run.seeds=4" + " --no-draw" * bool(i))
+        for i, command in enumerate(commands)
+    ]
+    assert Path("outputs/default/report.html").is_file()
+    assert "cannot keep up" in printed[1]
+    root = qkdjax.load("outputs/alpha").tables["tipping"].iloc[0]
+    assert (root["status"], round(root["value"], 2)) == ("found", 0.28)
+    assert "risk.threat" in printed[4]
+    assert "found" in printed[4]
+
+
+def test_the_readme_example_runs():
+    (example,) = _blocks("README.md", "python")
+    assert len([line for line in example.splitlines() if line]) <= 10
+    names = {}
+    exec(example.replace('"run.seeds": 256', '"run.seeds": 4'), names)
+    expected = qkdjax.estimate(names["study"], gradients=True).gradient("fiber.alpha", "lcosec").value
+    np.testing.assert_allclose(names["slopes"].fiber.alpha, expected, rtol=1e-3)
+
+
+def test_the_api_page_runs_and_names_every_export():
+    names = {}
+    exec(_blocks("docs/api.md", "python")[0], names)
+    assert names["found"].seeds == 64
+    page = (ROOT / "docs/api.md").read_text(encoding="utf-8")
+    for name in qkdjax.__all__:
+        assert getattr(qkdjax, name).__name__ == name
+        assert f"`{name}" in page
+
+
+def test_the_parameter_reference_is_current():
+    written = runpy.run_path(str(ROOT / "experiments" / "write_reference.py"))["page"]()
+    assert (ROOT / "docs/parameters.md").read_text(encoding="utf-8") == written
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    for target, anchor in re.findall(
+        r"\]\((?!http)([^)#\s]*)#?([^)\s]*)\)", page.read_text(encoding="utf-8")
+    ):
+        path = page.parent / target if target else page
+        assert path.exists(), target
+        if anchor:
+            headings = re.findall(r"^#+ (.*)", path.read_text(encoding="utf-8"), re.MULTILINE)
+            assert anchor in [re.sub(r"[^\w\- ]", "", each.lower()).replace(" ", "-") for each in headings]
