@@ -33,7 +33,7 @@ ALPHA, B_MIN = (
 GRID = {"fiber.alpha": ALPHA, "buffer.b_min": B_MIN}
 
 
-def best_time(run: Callable[[], Any], repeats: int = 3) -> float:
+def best_time(run: Callable[[], Any], repeats: int = 2) -> float:
     """The first call compiles, and is not counted."""
     times = []
     for _ in range(repeats + 1):
@@ -44,7 +44,7 @@ def best_time(run: Callable[[], Any], repeats: int = 3) -> float:
 
 
 def from_scratch(
-    study: Study, points: dict[str, np.ndarray] | None = None, repeats: int = 3, **options: Any
+    study: Study, points: dict[str, np.ndarray] | None = None, repeats: int = 2, **options: Any
 ) -> float:
     """Seconds for `estimate`, timeline sampling included: no repeat can reuse another's timelines."""
     fresh = [study.replace({"run.seed": seed + 1}) for seed in range(repeats + 1)]

@@ -36,12 +36,12 @@ def test_the_tutorial_leads_to_its_tipping_point(cli):  # noqa: F811
     assert "found" in printed[4]
 
 
-def test_the_readme_example_runs():
+def test_the_readme_example_runs(cli):  # noqa: F811
     (example,) = _blocks("README.md", "python")
     assert len([line for line in example.splitlines() if line]) <= 10
     names = {}
-    exec(example.replace('"run.seeds": 256', '"run.seeds": 4'), names)
-    expected = qkdjax.estimate(names["study"], gradients=True).gradient("fiber.alpha", "lcosec").value
+    exec(example.replace('"network": "metro"', '"network.file": "net.csv", "run.days": 2'), names)
+    expected = qkdjax.estimate(names["study"], gradients=["fiber.alpha"]).gradient("fiber.alpha", "lcosec").value
     np.testing.assert_allclose(names["slopes"].fiber.alpha, expected, rtol=1e-3)
 
 

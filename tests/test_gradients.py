@@ -74,13 +74,9 @@ def test_event_gradients_match_finite_differences(changes):
 
 
 def test_smoothed_gradients_match_finite_differences_of_the_hard_model():
-    # The hard model moves in whole seconds, so weak levers need long steps.
-    _compare(
-        kite({"solver": "step"}),
-        KEYS,
-        lambda key: 0.1 if "refresh" in key else 0.02 if "b_m" in key else 0.004,
-        rel=0.02,
-    )
+    # The hard model moves in whole seconds. At one key a second, f changes less than that rounding does.
+    study = kite({"solver": "step", "traffic.classes.pmu.refresh_hz": 100})
+    _compare(study, KEYS, lambda key: 0.02 if "b_m" in key or "refresh" in key else 0.004, rel=0.02)
 
 
 @pytest.mark.parametrize("solver", ["event", "step"])

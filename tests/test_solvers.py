@@ -11,6 +11,7 @@ from cases import kite, pair, recursion, script
 from qkdjax import Study, estimate
 from qkdjax.analysis.samples import seed_shares
 from qkdjax.analysis.screen import Screen
+from qkdjax.solvers import arrivals
 from qkdjax.solvers.event import advance
 
 BUFFER = pd.read_csv(Path(__file__).parent / "data" / "buffer.csv").set_index("case")
@@ -208,3 +209,21 @@ def test_splitting_a_segment_changes_nothing(seed):
     np.testing.assert_allclose(halves[0][::2], whole[0], atol=1e-9)
     for total in (1, 2):
         np.testing.assert_allclose(halves[total].sum(axis=0), whole[total].sum(axis=0), atol=1e-8)
+
+
+def test_skipping_uneventful_time_changes_no_path(tmp_path):
+    """A margin of one standard deviation, and a cut whose outcome shows the exact level before it."""
+    changes = {"solver": "step", "traffic.arrivals": "poisson", "buffer.b_min": 1e5, "buffer.b_max": 1e6}
+    study = pair(
+        changes | {"disturbances.file": script(tmp_path, "cut,A,B,9000,300,", "cut,A,B,30000,300,")},
+        supply=11_000,
+    )
+    key = study.sampler.sample(np.arange(2)).noise_key
+    law = arrivals.Law.of(*(np.full((4, 1), 100 * 100.0**n, np.float32) for n in (1, 2, 3)))
+    demand = np.asarray(
+        jax.jit(arrivals.draw, static_argnums=3)(law, key, np.zeros(4, np.int32), 32_000), float
+    )
+    second = np.arange(32_000)
+    supply = 11_000.0 * ~(((second >= 9000) & (second < 9300)) | ((second >= 30_000) & (second < 30_300)))
+    unserved = recursion(supply, demand, 1e5, 1e6, np.array([0, 0.5]))[1].sum(axis=0)
+    np.testing.assert_allclose(seed_shares(study)[:, :, 1].reshape(4, 2) * 8.64e8, unserved, rtol=1e-5)

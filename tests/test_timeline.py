@@ -136,7 +136,7 @@ def _draws(rates, bits, steps=400_000):
     ).ravel(), law
 
 
-@pytest.mark.parametrize("rate", [0.001, 0.3, 4.0, 15.9])
+@pytest.mark.parametrize("rate", [0.001, 0.3, 4.0, 7.9])
 def test_low_rates_give_exact_poisson_counts(rate):
     counts = _draws([rate], [128])[0] / 128
     np.testing.assert_allclose(counts, np.rint(counts), atol=1e-4)
@@ -148,7 +148,7 @@ def test_low_rates_give_exact_poisson_counts(rate):
 
 @pytest.mark.parametrize(
     ("rates", "bits"),
-    [([16.1], [128]), ([4800], [8]), ([4800, 60, 0.02], [8, 128, 640]), ([2, 0.05], [128, 4000])],
+    [([8.1], [128]), ([4800], [8]), ([4800, 60, 0.02], [8, 128, 640]), ([2, 0.05], [128, 4000])],
 )
 def test_mixed_and_high_rates_match_exact_draws(rates, bits):
     drawn, law = _draws(rates, bits)
@@ -160,7 +160,7 @@ def test_mixed_and_high_rates_match_exact_draws(rates, bits):
     assert drawn.max() <= law.ceiling.item()
 
 
-@pytest.mark.parametrize("rate", [1e-4, 0.3, 15.9, 16.1, 4800])
+@pytest.mark.parametrize("rate", [1e-4, 0.3, 7.9, 8.1, 4800])
 def test_the_smallest_uniform_stays_below_the_ceiling(rate, monkeypatch):
     """The step solver's shortcuts rest on this."""
     monkeypatch.setattr(arrivals, "uniforms", lambda key, second: jnp.full(second.shape, 2.0**-24))

@@ -12,7 +12,7 @@ from jaxtyping import Array, Float, Int, UInt32
 
 from qkdjax.solvers import fused
 
-FEW = 16.0  # below this mean count, draws are whole messages; above it, a skewed normal
+FEW = 8.0  # below this mean count, draws are whole messages; above it, a skewed normal
 _REACH = 5.5  # no draw is this many standard deviations out: the uniforms have 23 bits
 
 
@@ -80,14 +80,15 @@ def draw(
 
 def _poisson(mean: Float[Array, "1 lane point"], uniform: Float[Array, "step lane 1"]) -> Array:
     """Invert the distribution: count the n for which the uniform is below P(N ≥ n)."""
-    most, smallest = mean + _REACH * (jnp.sqrt(mean) + 1), uniform.min(axis=0, keepdims=True)
+    shape = jnp.broadcast_shapes(mean.shape, uniform.shape)
+    mean, uniform = mean.ravel(), jnp.broadcast_to(uniform, shape).reshape(len(uniform), -1)
+    most = mean + _REACH * (jnp.sqrt(mean) + 1)
 
-    def reached(n: Array, tail: Array, uniform: Array) -> Array:
-        return (uniform < tail) & (n <= most)
+    def count(carry: tuple[Array, Array, Array], n: Array) -> tuple[tuple[Array, Array, Array], None]:
+        chance, tail, drawn = carry
+        drawn = jnp.where(uniform < jnp.where(n <= most, tail, 0)[None], n, drawn)
+        return (chance * mean / (n + 1), tail - chance, drawn), None
 
-    def count(carry: tuple[Array, Array, Array, Array]) -> tuple[Array, Array, Array, Array]:
-        n, chance, tail, drawn = carry
-        return n + 1, chance * mean / (n + 1), tail - chance, drawn + reached(n, tail, uniform)
-
-    start = jnp.ones((), mean.dtype), mean * jnp.exp(-mean), -jnp.expm1(-mean), jnp.zeros_like(mean * uniform)
-    return jax.lax.while_loop(lambda carry: reached(carry[0], carry[2], smallest).any(), count, start)[3]
+    start = mean * jnp.exp(-mean), -jnp.expm1(-mean), jnp.zeros_like(uniform)
+    counts = jnp.arange(1, FEW + _REACH * (FEW**0.5 + 1), dtype=mean.dtype)
+    return fused.scan(count, start, counts)[0][2].reshape(shape)

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from functools import partial
+from itertools import groupby
 from typing import Any, NamedTuple
 
 import jax
@@ -63,6 +64,13 @@ def _solve(rates: Rates, timeline: Timeline, kernel: Kernel, plan: Plan) -> tupl
     return _folding(solve)(rates, timeline)
 
 
+@partial(jax.jit, static_argnames=("kernel", "plan"))
+def _solve_each(rates: Rates, timelines: Timeline, kernel: Kernel, plan: Plan) -> tuple[Array, Slopes | None]:
+    """The results of several chunks, as if from that many times the devices."""
+    results = jax.lax.map(lambda timeline: _solve(rates, timeline, kernel, plan), timelines)
+    return jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:]), results)
+
+
 def solve(term: Term, rates: Rates, chunks: Chunks, *, first: int = 0, groups: int = 0) -> Iterator[Solved]:
     """Solve a term's seeds from `first` on. With `groups`, also give slopes for that many groups."""
     return _solved(term, rates, chunks, first, groups, idle=False)
@@ -88,10 +96,20 @@ def _solved(
         shares, slopes = jax.tree.map(_on_host, results)
         if slopes is not None:
             slopes = Slopes(slopes.table[:, :groups, :entries], slopes.buffers[:, :groups, :sites])
-        return Solved(chunk, shares[:, : size * sites].reshape(devices, size, sites, 2, 2, points), slopes)
+        return Solved(chunk, shares[:, : size * sites].reshape(-1, size, sites, 2, 2, points), slopes)
+
+    drawn = chunks.between(first, term.seeds, devices=devices, size=size, lanes=lanes, groups=groups)
+    if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(padded)):
+        # One loop over all chunks of a shape; a caller's `jit` would otherwise compile each chunk anew.
+        for _, alike in groupby(drawn, key=lambda chunk: (chunk.plan, chunk.timeline.end.shape)):
+            timelines, seeds, (plan, *_) = zip(*alike, strict=True)
+            stacked = jax.tree.map(lambda *leaves: np.stack(leaves), *timelines)
+            results = _solve_each(padded, stacked, term.kernel, plan._replace(groups=all_groups))
+            yield trimmed(Chunk(stacked, np.concatenate(seeds), plan), results)
+        return
 
     running = None
-    for chunk in chunks.between(first, term.seeds, devices=devices, size=size, lanes=lanes, groups=groups):
+    for chunk in drawn:
         timeline = chunk.timeline._replace(rows=0 * chunk.timeline.rows) if idle else chunk.timeline
         # The next chunk is drawn, and queued, while the devices work on this one.
         queued = chunk, _solve(padded, timeline, term.kernel, chunk.plan._replace(groups=all_groups))

@@ -1,8 +1,8 @@
 """The step solver: the paper's recursion at 1 s steps, with arrival noise.
 
-Values use the hard indicator; derivatives use the smoothed one. Noise is bounded, so two shortcuts
-change no result: a lane is left out if even its largest possible demand keeps it clear of b_min, and
-a lane's own clock jumps to the end of a segment once its buffer is full and no draw can exceed its supply.
+Values use the hard indicator; derivatives use the smoothed one. A lane is left out if even its largest
+possible demand keeps it clear of b_min, and each lane's own clock jumps over the part of a segment in
+which its buffer can only fill up.
 """
 
 import dataclasses
@@ -24,6 +24,7 @@ from qkdjax.solvers.lanes import Block, Plan, Timeline, Usage, pick
 from qkdjax.solvers.stride import STRIDE, Stride, Sum
 
 VALUE_ELEMENTS, SLOPE_ELEMENTS = 16, 16
+_CERTAIN = 30.0  # a skip changes the path with a probability of about e^(−30)
 
 
 class Clock(NamedTuple):
@@ -41,8 +42,32 @@ def _unit_jacobian(name: str, like: Array) -> Array:
     return jnp.zeros((3, 7, *like.shape), like.dtype).at[0, INPUTS.index(name)].set(1)
 
 
-def _simulate(table: Array, timeline: Timeline, block: Block, width: Array, tape: Any) -> tuple[Usage, Any]:
+def _uneventful(
+    block: Block, law: Law, supply: Array, level: Array, width: Array, left: Int[Array, " lane"]
+) -> Int[Array, " lane"]:
+    """Seconds of the `left` in a segment that can be skipped, to resume with a full buffer."""
     session, b_min, b_max, _ = block.buffers
+    most = session + law.ceiling
+    clear = level - jnp.maximum(b_min + width, most)
+    stays_full = (most <= supply) & (level >= b_max) & (clear >= 0)
+
+    # With a margin m, Bernstein's inequality bounds a loss over t seconds by exp(−m²t/2v), and ever losing
+    # x by exp(−2mx/v). If the buffer is then sure to stay clear of b_min and to fill, the last stride alone
+    # sets its final level.
+    margin = supply - session - law.mean
+    v = law.variance + law.lump * margin
+    span = (left - STRIDE)[:, None].astype(margin.dtype)
+    forgets = (margin > 0) & (margin**2 * STRIDE >= 2 * _CERTAIN * v) & (margin * clear > _CERTAIN * v)
+    forgets &= (span >= 4 * STRIDE) & (margin * span >= 2 * (b_max - level))
+    return jnp.where(
+        stays_full.all(axis=1),
+        left,
+        jnp.where((stays_full | forgets).all(axis=1), jnp.maximum(left - STRIDE, 0), 0),
+    )
+
+
+def _simulate(table: Array, timeline: Timeline, block: Block, width: Array, tape: Any) -> tuple[Usage, Any]:
+    session, _, b_max, _ = block.buffers
     key, lane_count = pick(timeline.noise_key, block.lane), len(block.lane)
     zero = jnp.zeros_like(block.phi)
 
@@ -55,13 +80,17 @@ def _simulate(table: Array, timeline: Timeline, block: Block, width: Array, tape
         lowest = (
             clock.level.high if clock.smooth is None else jnp.minimum(clock.level.high, clock.smooth[0].high)
         )
-        safe = (session + law.ceiling <= jnp.minimum(supply, b_max)) & (b_max >= b_min + width)
-        quiet = (safe & (lowest >= b_max[None]).all(axis=0)).all(axis=-1)
-        steps = jnp.where(quiet, 0, jnp.minimum(left, STRIDE))
-        seconds = jnp.where(quiet, left, steps)
+        skipped = _uneventful(block, law, supply, lowest.min(axis=0), width, left)
+        jumps = skipped > 0
+        steps = jnp.where(jumps, 0, jnp.minimum(left, STRIDE))
+        seconds = steps + skipped
+
+        def refilled(level: Sum) -> Sum:
+            return Sum._make(jnp.where(jumps[None, :, None], *pair) for pair in zip(full, level, strict=True))
+
         stride = Stride(block, steps, supply, law, arrivals.draw(law, key, clock.now, STRIDE))
 
-        level, (fallback, unserved) = stride.hard(clock.level)
+        level, (fallback, unserved) = stride.hard(refilled(clock.level))
         counted = (clock.now >= timeline.warmup_s)[:, None].astype(zero.dtype)
         added = (
             counted[None] * fallback,
@@ -73,8 +102,8 @@ def _simulate(table: Array, timeline: Timeline, block: Block, width: Array, tape
 
         smooth = None
         if clock.smooth is not None:
-            soft, jacobian = stride.smooth(*clock.smooth[:2], width)
-            rested = (quiet & (left > 0))[None, None, :, None]
+            soft, jacobian = stride.smooth(refilled(clock.smooth[0]), clock.smooth[1], width)
+            rested = jumps[None, None, :, None]
             jacobian = jacobian.at[0].set(jnp.where(rested, _unit_jacobian("b_max", zero)[0], jacobian[0]))
             rows = clock.row * lane_count + jnp.arange(lane_count, dtype=clock.row.dtype)
             tape = (
