@@ -51,7 +51,7 @@ def _step(level: Any, demand: Any, supply: Any, b_min: Any, b_max: Any, phi: Any
 
 @numba.njit(fastmath=True, error_model="numpy")
 def _normals(key: Any, now: int, steps: int) -> np.ndarray:
-    """A hash and the solver's inverse distribution. Numba's own normal generator is slower."""
+    """A hash and the solver's inverse distribution, which is no slower than Numba's own generator."""
     noise, f = np.empty(steps, np.float32), np.float32
     for i in range(steps):
         bits = (key + np.uint64(now + i)) * np.uint64(0x9E3779B97F4A7C15)
@@ -72,27 +72,19 @@ def _site(
     supply: np.ndarray,
     mean: np.ndarray,
     spread: np.ndarray,
-    count: np.ndarray,
     buffer: np.ndarray,
     warmup_s: int,
-    random: np.random.Generator,
+    key: Any,
 ) -> np.ndarray:
-    """Arrays have a last axis of architectures × points, which share each draw and fill vector registers.
-
-    Noise is normal or, where `count` is positive, an exact Poisson count of that mean.
-    """
+    """Arrays have a last axis of architectures × points, which share each draw and fill vectors."""
     b_min, b_max, phi = buffer[0], buffer[1], buffer[2]
-    key = np.uint64(random.integers(0, 2**62))
     level, totals = b_max.copy(), np.zeros((2, len(b_max)))
     fallback, unserved, now = np.zeros_like(level), np.zeros_like(level), 0
     for segment in range(len(ends)):
-        given, wanted, sigma, messages = supply[segment], mean[segment], spread[segment], count[segment]
+        given, wanted, sigma = supply[segment], mean[segment], spread[segment]
         while now < ends[segment]:
             steps = min(_BLOCK, ends[segment] - now)
-            if messages > 0:
-                noise = ((random.poisson(messages, steps) - messages) / np.sqrt(messages)).astype(np.float32)
-            else:
-                noise = _normals(key, now, steps)
+            noise = _normals(key, now, steps)
             fallback[:], unserved[:] = 0, 0
             if len(level) == 2:  # one point: keep everything in scalar registers
                 first, second = level[0], level[1]
@@ -126,23 +118,26 @@ def _site(
     return totals
 
 
-def numba_loop(
-    study: Study, seed: int, points: Mapping[str, np.ndarray] | None = None, *, poisson: bool = False
-) -> np.ndarray:
-    """One whole seed on two threads. `poisson` needs points that share their demand."""
+def numba_loop(study: Study, seed: int, points: Mapping[str, np.ndarray] | None = None) -> np.ndarray:
+    """One whole seed on two threads."""
     rates, run = rates_at(study, points), study.settings.run
     lanes = lane_rates(study, rates.table, seed)
 
     def solve(site: int) -> np.ndarray:
-        ends, (supply, messages, variance, third) = lanes[site]
+        ends, (supply, messages, variance, _) = lanes[site]
         session, b_min, b_max, phi = (each[site] for each in rates.buffers)
         given, wanted, spread = [
             np.tile(each, 2).astype(np.float32) for each in (supply, session + messages, np.sqrt(variance))
         ]
         buffer = np.stack([np.tile(b_min, 2), np.tile(b_max, 2), np.append(0 * phi, phi)]).astype(np.float32)
-        count = (variance**3 / third**2)[:, 0] * poisson
         totals = _site(
-            ends, given, wanted, spread, count, buffer, run.warmup_s, np.random.default_rng([seed, site])
+            ends,
+            given,
+            wanted,
+            spread,
+            buffer,
+            run.warmup_s,
+            np.random.default_rng([seed, site]).integers(2**63, dtype=np.uint64),
         )
         demand = np.diff(np.maximum(ends, run.warmup_s), prepend=run.warmup_s) @ (session + messages)
         return totals.reshape(2, 2, -1) / np.stack([0 * demand + run.end_s - run.warmup_s, demand])[:, None]

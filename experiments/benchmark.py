@@ -24,6 +24,7 @@ from baselines import THREADS, numba_loop, numpy_loop
 from rich.console import Console
 
 from qkdjax import Study, estimate, evaluate
+from qkdjax.analysis.samples import seed_shares
 from qkdjax.network.convert import to_networkx
 
 Row = tuple[str, str]
@@ -33,14 +34,16 @@ ALPHA, B_MIN = (
 GRID = {"fiber.alpha": ALPHA, "buffer.b_min": B_MIN}
 
 
+def once(run: Callable[[], Any]) -> float:
+    start = time.perf_counter()
+    jax.block_until_ready(run())
+    return time.perf_counter() - start
+
+
 def best_time(run: Callable[[], Any], repeats: int = 2) -> float:
     """The first call compiles, and is not counted."""
-    times = []
-    for _ in range(repeats + 1):
-        start = time.perf_counter()
-        jax.block_until_ready(run())
-        times.append(time.perf_counter() - start)
-    return min(times[1:])
+    run()
+    return min(once(run) for _ in range(repeats))
 
 
 def from_scratch(
@@ -53,39 +56,29 @@ def from_scratch(
 
 def loops() -> Iterator[Row]:
     step = Study({"solver": "step", "run.seeds": 16})
-    one = step.replace({"run.seeds": 1})
-    ours, theirs = np.mean(estimate(one).shares.value, axis=0), numba_loop(one, 0)[..., 0].mean(axis=0)  # type: ignore[union-attr]
+    ours, theirs = seed_shares(step)[0].mean(axis=0), numba_loop(step, 0)[..., 0].mean(axis=0)
     yield "Numba and the step solver differ by", f"{np.abs(theirs / ours - 1).max():.2%}"
 
-    hour = best_time(lambda: numpy_loop(step, 0, 7200), 1) / 2
-    yield "NumPy loop, a seed (from 2 h of steps)", f"{hour * 720:.1f} s"
-    poisson = best_time(lambda: numba_loop(step, 0, poisson=True), 1)
-    yield "Numba loop with exact Poisson draws, a seed", f"{poisson:.2f} s"
-    numba = best_time(lambda: numba_loop(step, 0))
+    yield "NumPy loop, a seed (from 2 h of steps)", f"{360 * once(lambda: numpy_loop(step, 0, 7200)):.0f} s"
+    numba = once(lambda: numba_loop(step, 0))
     yield "Numba loop, a seed", f"{numba:.2f} s"
 
-    def against(name: str, seconds: float, baseline: float) -> Row:
-        return (
-            name,
-            f"{seconds * 1e3:,.3g} ms, {baseline / seconds:,.3g}× Numba"
-            if seconds < 1
-            else f"{seconds:.2f} s, {baseline / seconds:.2g}× Numba",
-        )
+    def against(seconds: float, baseline: float) -> str:
+        ratio = baseline / seconds
+        return f"{seconds:.3g} s, {ratio:,.{0 if ratio > 10 else 1}f}× Numba"
 
-    yield against("Step solver, a seed", from_scratch(step) / 16, numba)
-    yield against(
-        "Step solver with every site starved, a seed",
-        from_scratch(step.replace({"fiber.alpha": 2}), repeats=1) / 16,
-        numba,
-    )
-    event = from_scratch(Study({"solver": "event", "run.seeds": 4096})) / 4096
-    yield "Event solver with sampling, a seed", f"{event * 1e3:.3f} ms, {numba / event:,.0f}× Numba"
-    numba_grid = best_time(lambda: numba_loop(step, 0, GRID), 1)
-    yield "Numba loop, 64 points, a seed", f"{numba_grid:.2f} s"
-    yield against(
-        "Step solver, 64 points, a seed",
-        from_scratch(step.replace({"run.seeds": 4}), GRID, 1) / 4,
-        numba_grid,
+    event = Study({"solver": "event", "run.seeds": 4096})
+    yield "Event solver with sampling, a seed", against(from_scratch(event) / 4096, numba)
+    yield "Step solver, a seed", against(from_scratch(step) / 16, numba)
+    # Costs in these cases are proportional to time, so a tenth of the run stands for it.
+    short = step.replace({"run.days": 3, "run.seeds": 4})
+    starved = 10 * from_scratch(short.replace({"fiber.alpha": 2}), repeats=1) / 4
+    yield "Step solver, every site starved, a seed (from 3 days)", against(starved, numba)
+    numba_grid = 10 * once(lambda: numba_loop(short, 0, GRID))
+    yield "Numba loop, 64 points, a seed (from 3 days)", f"{numba_grid:.1f} s"
+    yield (
+        "Step solver, 64 points, a seed (from 3 days)",
+        against(10 * from_scratch(short, GRID, 1) / 4, numba_grid),
     )
 
 
@@ -176,7 +169,6 @@ def jobs() -> Iterator[Row]:
         for name, *arguments in (
             ("Main job, first run", "+experiment=sensitivity"),
             ("Main job, second run", "+experiment=sensitivity"),
-            ("Main job, 300 days", "+experiment=sensitivity", "run.days=300"),
             ("21 × 21 grid at 64 seeds, first run", "+experiment=grid"),
         ):
             seconds, peak, _ = process(

@@ -1,3 +1,4 @@
+import contextlib
 import os
 from pathlib import Path
 
@@ -7,3 +8,8 @@ os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", _CACHE)
 os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")
 os.environ.setdefault("JAX_NUMPY_RANK_PROMOTION", "raise")
 os.environ.setdefault("MPLBACKEND", "agg")
+
+# Importing submitit closes all logging handlers. Once Optax has loaded absl, whose handler holds pytest's
+# captured stream, that would close the stream too.
+with contextlib.suppress(ImportError):
+    import submitit  # noqa: F401

@@ -41,7 +41,9 @@ def test_the_readme_example_runs(cli):  # noqa: F811
     assert len([line for line in example.splitlines() if line]) <= 10
     names = {}
     exec(example.replace('"network": "metro"', '"network.file": "net.csv", "run.days": 2'), names)
-    expected = qkdjax.estimate(names["study"], gradients=["fiber.alpha"]).gradient("fiber.alpha", "lcosec").value
+    expected = (
+        qkdjax.estimate(names["study"], gradients=["fiber.alpha"]).gradient("fiber.alpha", "lcosec").value
+    )
     np.testing.assert_allclose(names["slopes"].fiber.alpha, expected, rtol=1e-3)
 
 

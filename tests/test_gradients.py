@@ -74,9 +74,14 @@ def test_event_gradients_match_finite_differences(changes):
 
 
 def test_smoothed_gradients_match_finite_differences_of_the_hard_model():
-    # The hard model moves in whole seconds. At one key a second, f changes less than that rounding does.
+    # The hard model moves in whole seconds, so each step must change more than that rounding does.
     study = kite({"solver": "step", "traffic.classes.pmu.refresh_hz": 100})
-    _compare(study, KEYS, lambda key: 0.02 if "b_m" in key or "refresh" in key else 0.004, rel=0.02)
+    _compare(
+        study,
+        KEYS,
+        lambda key: 0.08 if "b_min" in key else 0.02 if "b_max" in key or "refresh" in key else 0.004,
+        rel=0.02,
+    )
 
 
 @pytest.mark.parametrize("solver", ["event", "step"])

@@ -63,8 +63,7 @@ def estimate(
         parameters=values,
         points=job.points,
         seeds=int(joined["seeds"].min()),
-        warnings=tuple(_warnings(study, int(joined["seeds"].min()), float(joined["precision"].max())))
-        + (() if points else tuple(Screen(study).warnings())),
+        caution=partial(_warnings, study, int(joined["seeds"].min()), joined["precision"].max(), not points),
     )
 
 
@@ -110,7 +109,7 @@ def _label(job: Job, members: np.ndarray) -> str:
     return f"points-{digest.hexdigest()[:24]}"
 
 
-def _warnings(study: Study, seeds: int, precision: float) -> Iterator[str]:
+def _warnings(study: Study, seeds: int, precision: float, screen: bool) -> Iterator[str]:
     wanted = study.settings.run.precision
     if wanted is not None and precision > wanted:
         yield (
@@ -119,3 +118,5 @@ def _warnings(study: Study, seeds: int, precision: float) -> Iterator[str]:
         )
     if study.seeds < 2 and tally.is_random(study):
         yield "One seed says nothing about the spread, so the intervals rule nothing out. Raise run.seeds."
+    if screen:
+        yield from Screen(study).warnings()

@@ -1,7 +1,8 @@
 """An estimate: metrics and gradients with their intervals, and the tidy tables made from them."""
 
-from collections.abc import Collection
-from dataclasses import dataclass
+from collections.abc import Callable, Collection, Iterable
+from dataclasses import dataclass, field
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -46,7 +47,12 @@ class Estimate:
     parameters: dict[str, Float[np.ndarray, "*point"]]  # the value of each differentiated parameter
     points: dict[str, Float[np.ndarray, " point"]]
     seeds: int  # the fewest that any point was given
-    warnings: tuple[str, ...] = ()
+    caution: Callable[[], Iterable[str]] = field(default=tuple, repr=False)
+
+    @cached_property
+    def warnings(self) -> tuple[str, ...]:
+        """Worked out on first use, since they take a screen of the sites."""
+        return tuple(self.caution())
 
     def get(self, metric: str, architecture: str = "hybrid", traffic_class: str = "all") -> Interval:
         at = position(self.columns, metric, architecture, traffic_class)

@@ -46,7 +46,7 @@ def smooth_step(
     new, unserved = step(level, supply, demand, vessel, fallback)
     drawn, spared = 1 - vessel.phi * fallback, vessel.phi * demand * slope
     # How each input directly moves what is left after the draw, the depth below b_min, and the refill.
-    direct = {
+    direct: dict[str, tuple[Array | int, int, int]] = {
         "level": (0, 0, 0),
         "supply": (0, 0, 1),
         "demand": (-drawn, 0, 0),
