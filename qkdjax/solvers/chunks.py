@@ -1,5 +1,6 @@
 """Timelines in chunks of seeds that fit the memory budget, one slice for each device."""
 
+import functools
 import math
 import os
 from collections.abc import Iterator
@@ -12,7 +13,8 @@ from qkdjax.model.timeline import Sampler, Segments
 from qkdjax.solvers.event import TILE
 from qkdjax.solvers.lanes import Plan, Timeline
 
-_DRAWN_AT_ONCE = 100_000  # segments; NumPy is fastest while its temporaries stay in cache
+# Drawn at once: enough lanes to outweigh the cost of NumPy's calls, unless their temporaries grow too large.
+_DRAWN_LANES, _DRAWN_SEGMENTS = 7_000, 400_000
 
 # Arrays are padded to at least these sizes, so that all small studies share their compiled code.
 _LEAST_SEGMENTS, _LEAST_DEPTH, _LEAST_ENTRIES, _LEAST_SITES = 32_768, 256, 128, 16
@@ -27,7 +29,7 @@ class Chunk(NamedTuple):
 
 
 class Chunks:
-    """Draws a study's timelines on demand, and keeps as many as half the memory budget holds.
+    """Draws a study's timelines on demand, and keeps as many as a quarter of the memory budget holds.
 
     All chunks have one shape, chosen from the expected number of segments, so they share compiled
     code. A chunk that overflows it gets a larger shape: no event is dropped.
@@ -66,7 +68,7 @@ class Chunks:
             if chunk is None:
                 chunk = self._draw(*key)
                 weight = 2 * chunk.timeline.end.nbytes + 6 * chunk.timeline.rows.nbytes
-                if self._kept_bytes + weight <= self.budget / 2:
+                if self._kept_bytes + weight <= self.budget / 4:
                     self._kept[key] = chunk
                     self._kept_bytes += weight
             group: Any = np.zeros((devices, lanes), np.int32)
@@ -77,11 +79,10 @@ class Chunks:
         sampler = self._sampler
         seeds = first + np.arange(size * devices).reshape(size, devices).T
         seeds[seeds >= last] = -1
-        batch = max(1, int(_DRAWN_AT_ONCE / self.segments_per_seed))
+        batch = max(1, int(min(_DRAWN_LANES / sampler.sites, _DRAWN_SEGMENTS / self.segments_per_seed)))
         jobs = [(d, own[i : i + batch]) for d, own in enumerate(seeds) for i in range(0, size, batch)]
         jobs = [(device, own[own >= 0]) for device, own in jobs if own[0] >= 0]
-        with ThreadPoolExecutor(min(len(jobs), os.cpu_count() or 1, 16)) as pool:
-            drawn = list(pool.map(sampler.sample, (own for _, own in jobs)))
+        drawn = list(_threads(os.getpid()).map(sampler.sample, (own for _, own in jobs)))
         parts: list[list[Segments]] = [[] for _ in range(devices)]
         for (device, _), segments in zip(jobs, drawn, strict=True):
             parts[device].append(segments)
@@ -111,6 +112,12 @@ class Chunks:
         }
         depth = TILE * _room(self._depth / TILE, _LEAST_DEPTH // TILE, math.ceil(count.max() / TILE))
         return Chunk(Timeline(**fields), seeds, Plan(depth, 0, self.budget // (8 * devices)))
+
+
+@functools.cache
+def _threads(process: int) -> ThreadPoolExecutor:
+    """One pool for each process. Every new thread would hold on to a heap of its own."""
+    return ThreadPoolExecutor(min(os.cpu_count() or 1, 8))
 
 
 def _room(planned: float, least: int, needed: int = 0) -> int:
