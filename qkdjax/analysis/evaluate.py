@@ -25,6 +25,8 @@ def evaluate(study: Study, params: Params | None = None) -> Metrics:
     few value runs and store no steps. `estimate` gives the same figures with intervals.
     """
     params = _checked(study, study.params if params is None else params)
+    # JAX remembers the precision in which it traced a constant, and `estimate` needs these in float64.
+    plant = jax.tree.map(lambda leaf: leaf.copy() if isinstance(leaf, np.ndarray) else leaf, study.plant)
 
     @jax.custom_jvp
     def shares(rates: Rates) -> Float[Array, "site 2 2"]:
@@ -35,7 +37,7 @@ def evaluate(study: Study, params: Params | None = None) -> Metrics:
         value, slopes = _simulate(study, _only_once(primals[0]), groups=1)
         return value, _push(slopes, tangents[0], study.plant.entry_site)
 
-    return _metrics(params, study.plant, shares(_rate_table(params, study.plant)))
+    return _metrics(params, plant, shares(_rate_table(params, plant)))
 
 
 def _checked(study: Study, params: Params) -> Params:
