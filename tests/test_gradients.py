@@ -74,14 +74,12 @@ def test_event_gradients_match_finite_differences(changes):
 
 
 def test_smoothed_gradients_match_finite_differences_of_the_hard_model():
-    # The hard model moves in whole seconds, so each step must change more than that rounding does.
-    study = kite({"solver": "step", "traffic.classes.pmu.refresh_hz": 100})
-    _compare(
-        study,
-        KEYS,
-        lambda key: 0.08 if "b_min" in key else 0.02 if "b_max" in key or "refresh" in key else 0.004,
-        rel=0.02,
-    )
+    # The hard model moves in whole seconds, so a weak lever needs a long step and many seeds to rise above
+    # that rounding. A strong one needs a short step, since refill times are far from linear in the supply.
+    study = kite({"solver": "step", "traffic.classes.pmu.refresh_hz": 40, "run.seeds": 16})
+    steps = {"buffer.b_min": 0.08, "buffer.b_max": 0.08, "traffic.classes.pmu.refresh_hz": 0.02}
+    steps |= {"fiber.alpha": 0.001, "fiber.fixed_loss_db": 0.002, "qkd.eta": 0.001}
+    _compare(study, KEYS, lambda key: steps.get(key, 0.004), rel=0.02)
 
 
 @pytest.mark.parametrize("solver", ["event", "step"])
