@@ -12,7 +12,7 @@ import numba
 import numpy as np
 
 from qkdjax import Study
-from qkdjax.analysis.samples import lane_rates, rates_at
+from qkdjax.estimation.samples import lane_rates, rates_at
 
 THREADS = 2
 _BLOCK = 1024  # steps of noise drawn at once, and summed in float32 before they go into float64

@@ -24,7 +24,7 @@ from baselines import THREADS, numba_loop, numpy_loop
 from rich.console import Console
 
 from qkdjax import Study, estimate, evaluate
-from qkdjax.analysis.samples import seed_shares
+from qkdjax.estimation.samples import seed_shares
 from qkdjax.network.convert import to_networkx
 
 Row = tuple[str, str]

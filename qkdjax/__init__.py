@@ -4,20 +4,20 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from qkdjax.analysis.estimate import estimate
-    from qkdjax.analysis.evaluate import evaluate
-    from qkdjax.analysis.global_sensitivity import global_sensitivity
-    from qkdjax.analysis.grid import grid
-    from qkdjax.analysis.optimize import optimize
-    from qkdjax.analysis.paper import paper
-    from qkdjax.analysis.scenarios import scenarios
-    from qkdjax.analysis.screen import check
-    from qkdjax.analysis.sensitivity import sensitivity
-    from qkdjax.analysis.tipping import tipping
-    from qkdjax.errors import InputError
+    from qkdjax.core.errors import InputError
+    from qkdjax.core.result import Result
+    from qkdjax.estimation.estimate import estimate
+    from qkdjax.estimation.evaluate import evaluate
     from qkdjax.report.folder import load, save
     from qkdjax.report.page import draw
-    from qkdjax.result import Result
+    from qkdjax.studies.check import check
+    from qkdjax.studies.global_sensitivity import global_sensitivity
+    from qkdjax.studies.grid import grid
+    from qkdjax.studies.optimize import optimize
+    from qkdjax.studies.paper import paper
+    from qkdjax.studies.scenarios import scenarios
+    from qkdjax.studies.sensitivity import sensitivity
+    from qkdjax.studies.tipping import tipping
     from qkdjax.study import Study
 
 __all__ = [
@@ -39,12 +39,13 @@ __all__ = [
     "tipping",
 ]
 # Each name is imported on first use, so that `--help` need not wait for JAX. The rest have a module of
-# their own name in `analysis`.
+# their own name in `studies`.
 _MODULES = {
-    "InputError": "errors",
-    "Result": "result",
+    "InputError": "core.errors",
+    "Result": "core.result",
     "Study": "study",
-    "check": "analysis.screen",
+    "estimate": "estimation.estimate",
+    "evaluate": "estimation.evaluate",
     "draw": "report.page",
     "load": "report.folder",
     "save": "report.folder",
@@ -54,7 +55,7 @@ _MODULES = {
 def __getattr__(name: str) -> Any:
     if name not in __all__:
         raise AttributeError(f"module 'qkdjax' has no attribute {name!r}")
-    return getattr(importlib.import_module(f"qkdjax.{_MODULES.get(name, f'analysis.{name}')}"), name)
+    return getattr(importlib.import_module(f"qkdjax.{_MODULES.get(name, f'studies.{name}')}"), name)
 
 
 def __dir__() -> list[str]:

@@ -8,16 +8,17 @@ import jax
 import networkx as nx
 import numpy as np
 
-from qkdjax import config, limits
-from qkdjax.declare import variant
-from qkdjax.errors import InputError, suggest
-from qkdjax.inputs import logs
+from qkdjax.core import config, limits
+from qkdjax.core.declare import variant
+from qkdjax.core.errors import InputError, suggest
+from qkdjax.model.disturbances.event_log import read_disturbances
+from qkdjax.model.disturbances.rate_log import read_rate_log
+from qkdjax.model.disturbances.script import Replayed
 from qkdjax.model.params import Params
-from qkdjax.model.plant import buffered_sites, build_plant
-from qkdjax.model.script import Replayed
 from qkdjax.model.settings import SCRIPTS, Bursts, Disturbances, Profile, Run
 from qkdjax.model.supply import reach_db
 from qkdjax.model.timeline import Sampler, hourly_load
+from qkdjax.model.topology import buffered_sites, build_topology
 from qkdjax.network.convert import from_networkx
 from qkdjax.network.graph import Network
 from qkdjax.network.options import NETWORKS, NetworkOptions
@@ -107,7 +108,7 @@ class Study:
             (self.seeds, settings.traffic.arrivals, settings.traffic.aggregation, *settings.traffic.classes),
         )
         if earlier is not None and earlier._shape == self._shape:
-            for name in ("_log_notes", "plant", "sampler", "chunks"):
+            for name in ("_log_notes", "topology", "sampler", "chunks"):
                 setattr(self, name, getattr(earlier, name))
         else:
             self._lay_out()
@@ -119,7 +120,7 @@ class Study:
         events, self._log_notes = _replayed(settings, network)
         load, links = hourly_load(settings.profile, settings.run.end_s), chains(network)
         bursts = settings.bursts if settings.traffic.arrivals == "mmpp" else None
-        self.plant, replay = build_plant(
+        self.topology, replay = build_topology(
             network,
             links,
             settings.traffic,
@@ -132,7 +133,7 @@ class Study:
         self.sampler = Sampler(
             network,
             links,
-            self.plant,
+            self.topology,
             replay,
             run=settings.run,
             disturbances=settings.disturbances,
@@ -140,15 +141,15 @@ class Study:
             load=load,
         )
         self.chunks = Chunks(
-            self.sampler, self.plant.entry_site, limits.SEEDS if settings.run.grows else self.seeds
+            self.sampler, self.topology.entry_site, limits.SEEDS if settings.run.grows else self.seeds
         )
 
     def check(self, values: Mapping[str, Any]) -> None:
         """Check the rules that join several leaves. A value's last axis, if it has any, is of sites."""
-        plant = self.plant
+        topology = self.topology
         b_min, b_max = np.broadcast_arrays(
-            np.where(plant.b_min.known, plant.b_min.value, values["buffer.b_min"]),
-            np.where(plant.b_max.known, plant.b_max.value, values["buffer.b_max"]),
+            np.where(topology.b_min.known, topology.b_min.value, values["buffer.b_min"]),
+            np.where(topology.b_max.known, topology.b_max.value, values["buffer.b_max"]),
         )
         if (wrong := b_min > b_max).any():
             at = tuple(np.argwhere(wrong)[0])
@@ -159,10 +160,10 @@ class Study:
             )
         for name in self.params.traffic.classes:
             key = f"traffic.classes.{name}.burst_factor"
-            if np.max(values[key]) * plant.burst_share > 1:
+            if np.max(values[key]) * topology.burst_share > 1:
                 raise InputError(
                     f"{key}: bursts of {np.max(values[key]):g} times the mean for "
-                    f"{plant.burst_share:.3g} of the time exceed the mean. "
+                    f"{topology.burst_share:.3g} of the time exceed the mean. "
                     "Lower it, bursts.per_month or bursts.minutes."
                 )
 
@@ -212,10 +213,10 @@ def _replayed(settings: Config, network: Network) -> tuple[list[Replayed], list[
     dates: dict[str, Any] = {"origin": script.origin, "date_order": script.date_order}
     read = []
     if script.file is not None:
-        read.append(logs.read_disturbances(script.file, network, **dates))
+        read.append(read_disturbances(script.file, network, **dates))
     if script.rate_log is not None:
         gaps: dict[str, Any] = {"max_gap_s": script.rate_log_max_gap_s, "gaps": script.rate_log_gaps}
-        read.append(logs.read_rate_log(script.rate_log, network, link=script.rate_log_link, **dates, **gaps))
+        read.append(read_rate_log(script.rate_log, network, link=script.rate_log_link, **dates, **gaps))
     events, notes = ([item for part in parts for item in part] for parts in zip(([], []), *read, strict=True))
     if missed := sum(
         each.start_s + each.duration_s <= run.warmup_s or each.start_s >= run.end_s for each in events

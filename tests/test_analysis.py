@@ -5,10 +5,10 @@ import pytest
 from cases import CLASSES, kite, pair, script
 
 from qkdjax import InputError, Study, estimate
-from qkdjax.analysis.grid import grid
-from qkdjax.analysis.sensitivity import sensitivity
-from qkdjax.result import Monitor
+from qkdjax.core.result import Monitor
 from qkdjax.solvers import batch
+from qkdjax.studies.grid.experiment import grid
+from qkdjax.studies.sensitivity.experiment import sensitivity
 
 FIXED_COLUMNS = {
     "metrics": "architecture,metric,class,value,ci_low,ci_high,unit",
@@ -177,7 +177,7 @@ def test_each_value_of_such_a_key_is_a_piece_of_its_own():
     names = []
 
     class Recording(Monitor):
-        def piece(self, name, compute):
+        def checkpoint(self, name, compute):
             names.append(name)
             return compute()
 

@@ -13,7 +13,7 @@ import pytest
 from cases import kite
 
 from qkdjax import InputError, Study, estimate, evaluate
-from qkdjax.analysis.samples import seed_shares
+from qkdjax.estimation.samples import seed_shares
 
 
 @pytest.fixture(scope="module")
@@ -103,8 +103,9 @@ def test_three_devices_give_the_same_seeds_and_import_changes_no_setting(study):
 import json, jax
 before = dict(jax.config.values)
 from cases import kite
-from qkdjax import estimate, evaluate
-from qkdjax.analysis.samples import seed_shares
+from qkdjax import estimate
+from qkdjax import evaluate
+from qkdjax.estimation.samples import seed_shares
 assert dict(jax.config.values) == before and jax.device_count() == 3
 study = kite({"solver": "multilevel", "solver.correction_seeds": 2})
 event = study.replace({"solver": "event"})

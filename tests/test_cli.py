@@ -12,11 +12,11 @@ import pytest
 from commandline import CHECK, GRID, NETWORK, TINY, cli, flowing, record, write  # noqa: F401
 
 from qkdjax import Study
-from qkdjax.analysis import screen
-from qkdjax.analysis.wording import availability
 from qkdjax.cli import claim, machine
 from qkdjax.cli.monitor import RunMonitor
+from qkdjax.core.wording import availability
 from qkdjax.report import folder, page
+from qkdjax.studies import check as check_study
 
 
 def test_the_main_job(cli):
@@ -82,13 +82,13 @@ def test_a_drawing_failure_loses_no_table_and_redraw_does_not_simulate(cli, monk
         broken.setattr(page, "draw", lambda *_: 1 / 0)
         assert "--redraw out" in flowing(cli(f"+experiment=check {TINY} hydra.run.dir=out"))
     assert record("out")["status"] == "finished"
-    monkeypatch.setattr(screen, "check", None)
+    monkeypatch.setattr(check_study, "check", None)
     assert "report.html" in cli("--redraw out")
     assert "Zürich" in Path("out/report.html").read_text(encoding="utf-8")
 
 
 def test_a_crash_is_recorded_and_worded(cli, monkeypatch):
-    monkeypatch.setattr(screen, "check", lambda *_, **__: 1 / 0)
+    monkeypatch.setattr(check_study, "check", lambda *_, **__: 1 / 0)
     assert cli(f"{CHECK} hydra.run.dir=out", 1).startswith("Error: Unexpected ZeroDivisionError")
     assert record("out")["status"] == "failed"
     assert "Traceback" in Path("out/error.log").read_text(encoding="utf-8")

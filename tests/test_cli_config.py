@@ -9,10 +9,10 @@ import pytest
 import yaml
 from commandline import cli, write  # noqa: F401
 
-from qkdjax import config
-from qkdjax.analysis.experiments import EXPERIMENTS
 from qkdjax.cli.layers import VARIANTS
 from qkdjax.cli.usage import CONF
+from qkdjax.core import config
+from qkdjax.studies.registry import EXPERIMENTS
 from qkdjax.study import Config
 
 MINE = "# @package _global_\nfiber:\n  alpha: 0.25\nnetwork:\n  centre: Zürich\n"

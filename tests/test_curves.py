@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from qkdjax.config import entries, update
-from qkdjax.errors import InputError
+from qkdjax.core.config import entries, update
+from qkdjax.core.errors import InputError
 from qkdjax.model.curves import BB84, CURVES, CV, DV, GG02, Exponential, Tabulated
 
 HERE = Path(__file__).parent

@@ -58,7 +58,7 @@ def test_the_api_page_runs_and_names_every_export():
 
 
 def test_the_parameter_reference_is_current():
-    written = runpy.run_path(str(ROOT / "experiments" / "write_reference.py"))["page"]()
+    written = runpy.run_path(str(ROOT / "scripts" / "write_reference.py"))["page"]()
     assert (ROOT / "docs/parameters.md").read_text(encoding="utf-8") == written
 
 

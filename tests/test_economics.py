@@ -6,7 +6,7 @@ import pytest
 from cases import pair
 
 from qkdjax import estimate
-from qkdjax.analysis.sensitivity import sensitivity
+from qkdjax.studies.sensitivity.experiment import sensitivity
 
 
 def _tables(changes, **supply):

@@ -5,9 +5,9 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from qkdjax.errors import InputError
+from qkdjax.core.errors import InputError
+from qkdjax.core.result import Result
 from qkdjax.report import csvfile, folder
-from qkdjax.result import Result
 
 NAMES = ["001", "NA", "Zürich", "", "nan", 'a,"b"\nc', "'quoted", " spaced "]
 FORMULAS = ["=SUM(A1)", "  =1+1", "\t@x", "+A1", "-A1", "'=kept", "\r=1", "\u00a0=1"]

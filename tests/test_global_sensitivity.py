@@ -5,11 +5,11 @@ from cases import pair
 from scipy import stats
 
 from qkdjax import InputError
-from qkdjax.analysis import sobol
-from qkdjax.analysis.distributions import distribution
-from qkdjax.analysis.global_sensitivity import global_sensitivity
-from qkdjax.declare import Declaration
+from qkdjax.core.declare import Declaration
 from qkdjax.report import folder, page
+from qkdjax.studies.global_sensitivity import sobol
+from qkdjax.studies.global_sensitivity.distributions import distribution
+from qkdjax.studies.global_sensitivity.experiment import global_sensitivity
 
 ANY, POSITIVE = Declaration(0, "", ""), Declaration(0, "", "", low=0)
 PRICES = {

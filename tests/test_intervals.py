@@ -7,9 +7,9 @@ from cases import pair
 from scipy import stats
 
 from qkdjax import InputError, Study, estimate
-from qkdjax.analysis import tally
-from qkdjax.analysis.intervals import verdict
-from qkdjax.analysis.sensitivity import sensitivity, sla_table
+from qkdjax.estimation import tally
+from qkdjax.estimation.intervals import verdict
+from qkdjax.studies.sensitivity.experiment import sensitivity, sla_table
 
 # One link with exponential outages and so much supply that the buffer refills at once.
 OUTAGES = {

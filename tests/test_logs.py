@@ -5,9 +5,10 @@ import itertools
 import openpyxl
 import pytest
 
-from qkdjax import limits
-from qkdjax.errors import InputError
-from qkdjax.inputs.logs import read_disturbances, read_rate_log
+from qkdjax.core import limits
+from qkdjax.core.errors import InputError
+from qkdjax.model.disturbances.event_log import read_disturbances
+from qkdjax.model.disturbances.rate_log import read_rate_log
 from qkdjax.network.graph import Link, Network, Site
 
 NETWORK = Network(

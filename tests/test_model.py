@@ -9,8 +9,8 @@ from cases import ONLY_PMU, pair
 from scipy import integrate, optimize
 
 from qkdjax import Study, estimate
-from qkdjax.analysis.screen import Screen
-from qkdjax.model import bounds, delay, supply
+from qkdjax.estimation.screen import Screen
+from qkdjax.model import delay, stability, supply
 from qkdjax.model.service import service_levels
 
 
@@ -69,7 +69,7 @@ def test_a_chain_delivers_its_slowest_hop():
     screen = Screen(study)
     assert study.sites == ("A", "B")
     assert screen.sites["supply_bps"].sum() == pytest.approx(screen.links["rate_bps"].min())
-    assert (study.plant.device_pairs, study.plant.trusted_nodes) == (2, 1)
+    assert (study.topology.device_pairs, study.topology.trusted_nodes) == (2, 1)
 
 
 def test_inserted_trusted_nodes_bring_a_dark_link_within_reach():
@@ -78,7 +78,7 @@ def test_inserted_trusted_nodes_bring_a_dark_link_within_reach():
     assert "cannot keep up with mean demand at 2 sites: G4, G16" in Screen(dark).warnings()[1]
     lit = dark.replace({"network.insert_trusted": True})
     assert Screen(lit).links["rate_bps"].min() >= 50_000
-    assert lit.plant.trusted_nodes == 3
+    assert lit.topology.trusted_nodes == 3
 
 
 def test_margin_condition():
@@ -90,7 +90,7 @@ def test_margin_condition():
 
 def test_lundberg_exponent_solves_its_equation():
     rates, bits = np.array([[60.0, 0.5]] * 4 + [[0, 0]]), np.array([128.0, 2000])
-    kappa = bounds.lundberg_exponent(np.array([5000, 1e-3, 0, -10, 5]), rates, bits)
+    kappa = stability.lundberg_exponent(np.array([5000, 1e-3, 0, -10, 5]), rates, bits)
     exact = optimize.brentq(
         lambda k: rates[0] @ np.expm1(k * bits) - k * (rates[0] @ bits + 5000), 1e-6, 0.01, xtol=1e-16
     )
@@ -128,7 +128,7 @@ def test_availability_formulas(outage):
     pmu = {"delay_bound_ms": 6.25, "queue_ms": 1, "reach": "neighbour"}
     study = pair({"outage": outage, "pqc.unavailability": 0.01, "traffic.classes.pmu": pmu})
     chi, unserved, phi = np.array([0.2, 0.1]), np.array([0.05, 0.02]), np.array([0, 0.5])
-    found = jax.jit(service_levels)(study.params, study.plant, np.array([[chi, unserved]] * 2))
+    found = jax.jit(service_levels)(study.params, study.topology, np.array([[chi, unserved]] * 2))
 
     normal, slack = np.exp(-6.0), 6.0 - 0.3  # 10 km and the cipher take 0.25 ms
     late = (1.5 * np.exp(-slack / 1.5) - np.exp(-slack)) / 0.5
@@ -142,7 +142,7 @@ def test_availability_formulas(outage):
         expected = [0.01 * (1 + late), *(chi * (1 + late))]
     np.testing.assert_allclose(found.unavailability[:, 0], expected, rtol=1e-5)
     np.testing.assert_allclose(found.qkd_share[:, 0], [0, 1, 0.95], rtol=1e-6)
-    starved = jax.jit(service_levels)(study.params, study.plant, np.ones((2, 2, 2)))
+    starved = jax.jit(service_levels)(study.params, study.topology, np.ones((2, 2, 2)))
     np.testing.assert_allclose(starved.unavailability[1:], 1)
 
 

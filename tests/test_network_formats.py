@@ -7,9 +7,9 @@ import networkx as nx
 import numpy as np
 import pytest
 
-from qkdjax import limits
-from qkdjax.config import update
-from qkdjax.errors import InputError
+from qkdjax.core import limits
+from qkdjax.core.config import update
+from qkdjax.core.errors import InputError
 from qkdjax.network.convert import from_networkx
 from qkdjax.network.graph import Link, Site
 from qkdjax.network.options import NetworkOptions

@@ -10,8 +10,8 @@ from statistics import fmean
 import networkx as nx
 import pytest
 
-from qkdjax.config import to_mapping, update
-from qkdjax.errors import InputError
+from qkdjax.core.config import to_mapping, update
+from qkdjax.core.errors import InputError
 from qkdjax.network import ieee
 from qkdjax.network.convert import from_networkx, to_networkx
 from qkdjax.network.options import NETWORKS

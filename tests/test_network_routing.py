@@ -4,8 +4,8 @@ import itertools
 
 import pytest
 
-from qkdjax.config import update
-from qkdjax.errors import InputError
+from qkdjax.core.config import update
+from qkdjax.core.errors import InputError
 from qkdjax.network.graph import Link, Network, Site
 from qkdjax.network.options import NetworkOptions
 from qkdjax.network.routing import Chain, chains, routes

@@ -4,9 +4,9 @@ import math
 
 import pytest
 
-from qkdjax import limits
-from qkdjax.config import update
-from qkdjax.errors import InputError
+from qkdjax.core import limits
+from qkdjax.core.config import update
+from qkdjax.core.errors import InputError
 from qkdjax.network.graph import Link, Site
 from qkdjax.network.options import NetworkOptions
 

@@ -7,15 +7,16 @@ import numpy as np
 import pytest
 from test_report_pages import laid_out
 
-from qkdjax import InputError, Study, config, estimate
-from qkdjax.analysis.paper import Options, checks, paper, printed, rule
-from qkdjax.analysis.paper.claims import claims_table, under
-from qkdjax.analysis.paper.plan import OUTAGES, Plan
-from qkdjax.analysis.paper.rule import Claim, Evidence, Sample, Span
+from qkdjax import InputError, Study, estimate
+from qkdjax.core import config
+from qkdjax.core.result import Monitor
 from qkdjax.report import folder, style
 from qkdjax.report.pages import paper as page
 from qkdjax.report.pages.paper import costs, reliability
-from qkdjax.result import Monitor
+from qkdjax.studies.paper import Options, checks, paper, printed, rule
+from qkdjax.studies.paper.claims import claims_table, under
+from qkdjax.studies.paper.plan import OUTAGES, Plan
+from qkdjax.studies.paper.rule import Claim, Evidence, Sample, Span
 
 CHANGES = {"fiber.fixed_loss_db": 6.5, "prices.qkd_link": 120e3, "pqc.unavailability": 4e-4}
 QUICK = {"solver": "event", "run.seeds": 32}
@@ -28,7 +29,7 @@ class Keeper(Monitor):
     def progress(self, task, done, total):
         self.tasks[task] = done / total
 
-    def piece(self, name, compute):
+    def checkpoint(self, name, compute):
         assert name not in self.pieces or name.startswith("runs-"), "two cells share a name"
         self.pieces[name] = compute()
         return self.pieces[name]

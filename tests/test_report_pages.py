@@ -15,15 +15,15 @@ import pytest
 from matplotlib.text import Text
 
 from qkdjax import Study
-from qkdjax.analysis.screen import check
-from qkdjax.analysis.sensitivity import sensitivity
+from qkdjax.core.result import Result
 from qkdjax.report import folder, page, style
 from qkdjax.report.pages import check as check_page
 from qkdjax.report.pages import grid as grid_page
 from qkdjax.report.pages import sensitivity as sensitivity_page
 from qkdjax.report.pages import sweep as sweep_page
 from qkdjax.report.plots import costs
-from qkdjax.result import Result
+from qkdjax.studies.check import check
+from qkdjax.studies.sensitivity.experiment import sensitivity
 
 SITES = ["<script>document.title='ran'</script><img src=x>", "$x^$", "=1+1 東京 " + "long" * 20]
 RUN = {"solver": "event", "run.seeds": 8, "run.days": 2, "run.warmup_hours": 1}

@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from qkdjax import config
-from qkdjax.report import cells, charts, labels, numbers, scales, settings, style
+from qkdjax.core import config, wording
+from qkdjax.report import cells, charts, labels, scales, settings, style
 from qkdjax.report.plots.layout import lay_out
 from qkdjax.report.section import Table
 from qkdjax.study import Config
@@ -37,12 +37,12 @@ def styled():
     ],
 )
 def test_numbers_are_written_for_reading(value, text):
-    assert numbers.number(value) == text
+    assert wording.number(value) == text
 
 
 def test_an_interval_has_the_digits_that_tell_its_ends_apart():
-    assert numbers.interval(0.70081, 0.70101) == "0.7008 to 0.701"
-    assert numbers.interval(-np.inf, np.inf) == "unbounded"
+    assert wording.interval(0.70081, 0.70101) == "0.7008 to 0.701"
+    assert wording.interval(-np.inf, np.inf) == "unbounded"
 
 
 def test_a_table_pairs_its_interval_and_hides_missing_values():

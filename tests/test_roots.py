@@ -4,7 +4,7 @@ import math
 
 import pytest
 
-from qkdjax.analysis.tipping.roots import Sample, Search
+from qkdjax.studies.tipping.roots import Sample, Search
 
 both = pytest.mark.parametrize("gradient", [True, False], ids=["gradient", "secant"])
 

@@ -5,11 +5,11 @@ import pytest
 from cases import kite, pair
 
 from qkdjax import InputError, estimate
-from qkdjax.analysis.scenarios import PAPER_SCENARIOS, Scenario, discrete, scenario_changes, scenarios
 from qkdjax.report import folder
 from qkdjax.report.page import draw
 from qkdjax.report.pages.scenarios import sections
 from qkdjax.solvers import batch
+from qkdjax.studies.scenarios import PAPER_SCENARIOS, Scenario, discrete, scenario_changes, scenarios
 
 RANDOM = {"run.seeds": 64}
 MIXED = {

@@ -9,8 +9,8 @@ import pytest
 from cases import kite, pair, recursion, script
 
 from qkdjax import Study, estimate
-from qkdjax.analysis.samples import seed_shares
-from qkdjax.analysis.screen import Screen
+from qkdjax.estimation.samples import seed_shares
+from qkdjax.estimation.screen import Screen
 from qkdjax.solvers import arrivals
 from qkdjax.solvers.event import advance
 
@@ -219,7 +219,7 @@ def test_skipping_uneventful_time_changes_no_path(tmp_path):
         supply=11_000,
     )
     key = study.sampler.sample(np.arange(2)).noise_key
-    law = arrivals.Law.of(*(np.full((4, 1), 100 * 100.0**n, np.float32) for n in (1, 2, 3)))
+    law = arrivals.DemandMoments.of(*(np.full((4, 1), 100 * 100.0**n, np.float32) for n in (1, 2, 3)))
     demand = np.asarray(
         jax.jit(arrivals.draw, static_argnums=3)(law, key, np.zeros(4, np.int32), 32_000), float
     )

@@ -4,8 +4,8 @@ import sys
 import openpyxl
 import pytest
 
-from qkdjax import limits
-from qkdjax.errors import InputError
+from qkdjax.core import limits
+from qkdjax.core.errors import InputError
 from qkdjax.inputs.table import BPS, KM, Column, MissingColumns, read_table
 from qkdjax.inputs.text import read_text
 
@@ -139,7 +139,7 @@ def test_limits_and_paths(read, tmp_path, monkeypatch):
 
 def test_workbook(tmp_path):
     path = tmp_path / "grid.xlsx"
-    rows = [["Fibre plant"], [], ["Source", "Target", "Length (km)"], [1, "Zürich", 1.234, "a remark"]]
+    rows = [["Fibre topology"], [], ["Source", "Target", "Length (km)"], [1, "Zürich", 1.234, "a remark"]]
     spare = [["from", "to", "length"], ["A", datetime.date(2024, 1, 2), "=1+1"]]
     book = workbook(path, About=[["See Links"]], Links=[*rows, ["NA", 7.0, "12,5"]], Spare=spare)
     book["Links"]["A4"].number_format = "000"

@@ -9,7 +9,7 @@ from cases import kite, pair
 from scipy import stats
 
 from qkdjax import Study, estimate
-from qkdjax.analysis.samples import seed_shares
+from qkdjax.estimation.samples import seed_shares
 from qkdjax.model import sources, timeline
 from qkdjax.model.settings import DAY, Profile
 from qkdjax.solvers import arrivals, chunks
@@ -47,7 +47,7 @@ def test_segments_are_ordered_and_every_change_is_undone_or_still_open():
         assert end[-1] == 2 * DAY
         assert 7200 in end
         real = change[change != study.sampler.nothing]
-        assert (study.plant.entry_site[real >> 1] == lane % 4).all()
+        assert (study.topology.entry_site[real >> 1] == lane % 4).all()
         assert set(np.bincount(real >> 1, 1 - 2 * (real & 1))) <= {0, 1}
 
 
@@ -89,7 +89,7 @@ def test_bursts_keep_the_mean_rate():
         "run.seeds": 2000,
     }
     study = pair(changes | {"traffic.classes.pmu.burst_factor": 4, "buffer.b_min": 0, "buffer.b_max": 1})
-    assert study.plant.burst_share == pytest.approx(0.1)
+    assert study.topology.burst_share == pytest.approx(0.1)
     assert estimate(study).get("unserved", "qkd").value == pytest.approx(0.1 * (4 - 1.5), rel=0.01)
 
 
@@ -129,7 +129,7 @@ def test_profiles_have_a_mean_of_one():
 
 def _draws(rates, bits, steps=400_000):
     rates, bits = np.array(rates, float), np.array(bits, float)
-    law = arrivals.Law.of(*(jnp.full((1, 1), (rates * bits**n).sum()) for n in (1, 2, 3)))
+    law = arrivals.DemandMoments.of(*(jnp.full((1, 1), (rates * bits**n).sum()) for n in (1, 2, 3)))
     draw = jax.jit(arrivals.draw, static_argnames="steps")
     return np.asarray(
         draw(law, jnp.array([[12345, 678]], jnp.uint32), jnp.zeros(1, int), steps), float
@@ -164,7 +164,7 @@ def test_mixed_and_high_rates_match_exact_draws(rates, bits):
 def test_the_smallest_uniform_stays_below_the_ceiling(rate, monkeypatch):
     """The step solver's shortcuts rest on this."""
     monkeypatch.setattr(arrivals, "uniforms", lambda key, second: jnp.full(second.shape, 2.0**-24))
-    law = arrivals.Law.of(*(jnp.full((1, 1), rate * 8.0**n) for n in (1, 2, 3)))
+    law = arrivals.DemandMoments.of(*(jnp.full((1, 1), rate * 8.0**n) for n in (1, 2, 3)))
     largest = jax.jit(lambda law: arrivals.draw(law, jnp.ones((1, 2), jnp.uint32), jnp.zeros(1, int), 2))(
         law
     ).max()

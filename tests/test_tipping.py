@@ -8,14 +8,14 @@ import pytest
 from cases import kite, pair
 
 from qkdjax import InputError, Study, estimate
-from qkdjax.analysis import tally
-from qkdjax.analysis.replicates import with_fixed_seeds
-from qkdjax.analysis.tipping import SEARCHES, tipping
-from qkdjax.analysis.tipping.question import read_question
+from qkdjax.core.result import Monitor
+from qkdjax.estimation import tally
+from qkdjax.estimation.replicates import with_fixed_seeds
 from qkdjax.report import folder
 from qkdjax.report.page import draw
 from qkdjax.report.pages.tipping import sections
-from qkdjax.result import Monitor
+from qkdjax.studies.tipping import SEARCHES, tipping
+from qkdjax.studies.tipping.question import read_question
 
 DAY, DEMAND, SUPPLY, LOST = 86_400, 10_000, 15_000, 0.01
 ON_LINK = {"metric": "unserved", "architecture": "qkd", "target": LOST, "sensitivities": False}
@@ -39,13 +39,13 @@ def highest_alpha(b_max=50e6):
 @pytest.fixture
 def simulated(monkeypatch):
     """The seed family of every simulation."""
-    seen, extend = [], tally.Tally.extend
+    seen, extend = [], tally.BatchMeans.extend
 
     def counted(self, *arguments):
         seen.append(self._study.settings.run.seed)
         return extend(self, *arguments)
 
-    monkeypatch.setattr(tally.Tally, "extend", counted)
+    monkeypatch.setattr(tally.BatchMeans, "extend", counted)
     return seen
 
 
@@ -223,7 +223,7 @@ def test_a_resumed_search_simulates_nothing(simulated):
         def __init__(self):
             self.pieces = {}
 
-        def piece(self, name, compute):
+        def checkpoint(self, name, compute):
             return self.pieces.get(name) or self.pieces.setdefault(name, compute())
 
     keeper = Keeper()

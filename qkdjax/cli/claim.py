@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import Any
 
 from qkdjax.cli.usage import reason
-from qkdjax.errors import InputError
+from qkdjax.core.errors import InputError
 from qkdjax.report import folder
 
 

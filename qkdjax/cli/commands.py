@@ -7,14 +7,14 @@ from typing import Any
 
 import yaml
 
-from qkdjax.analysis.experiments import EXPERIMENTS
 from qkdjax.cli import claim, inputs, launch, machine, overrides, runner, show, sweep
 from qkdjax.cli.compose import Composed, Composer
 from qkdjax.cli.job import Job
 from qkdjax.cli.overrides import Change
-from qkdjax.errors import InputError
+from qkdjax.core.errors import InputError
+from qkdjax.core.result import Result
 from qkdjax.report import folder
-from qkdjax.result import Result
+from qkdjax.studies.registry import EXPERIMENTS
 
 
 def run(arguments: Namespace, argv: Sequence[str]) -> bool:

@@ -12,7 +12,6 @@ from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
-from qkdjax.analysis.experiments import EXPERIMENTS, experiment
 from qkdjax.cli import inputs
 from qkdjax.cli.interpolate import resolve
 from qkdjax.cli.job import Job
@@ -20,7 +19,8 @@ from qkdjax.cli.layers import VARIANTS, Layers
 from qkdjax.cli.overrides import Change
 from qkdjax.cli.source import config_loader, sources
 from qkdjax.cli.yamlfile import read_yaml
-from qkdjax.errors import InputError, suggest
+from qkdjax.core.errors import InputError, suggest
+from qkdjax.studies.registry import EXPERIMENTS, experiment
 
 _EXTRAS = {"joblib": "joblib", "submitit_slurm": "slurm", "submitit_local": "slurm"}
 

@@ -10,12 +10,12 @@ from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
 
-from qkdjax import config, limits
-from qkdjax.analysis.experiments import experiment
 from qkdjax.cli.job import Job
 from qkdjax.cli.layers import VARIANTS
-from qkdjax.errors import InputError
+from qkdjax.core import config, limits
+from qkdjax.core.errors import InputError
 from qkdjax.report import folder
+from qkdjax.studies.registry import experiment
 from qkdjax.study import Config
 
 # For each input's path: where its copy is in the run folder, and the SHA-256 of its content.

@@ -7,7 +7,7 @@ from typing import Any
 from omegaconf import OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
-from qkdjax.errors import InputError
+from qkdjax.core.errors import InputError
 
 # Keys that each repeat the last one twice grow without bound, and OmegaConf sets no limit of its own.
 _MOST_CALLS = 3_000_000

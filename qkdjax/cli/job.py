@@ -3,8 +3,8 @@
 import dataclasses
 from typing import Any
 
-from qkdjax import config
-from qkdjax.analysis.experiments import experiment
+from qkdjax.core import config
+from qkdjax.studies.registry import experiment
 from qkdjax.study import Config
 
 

@@ -14,7 +14,7 @@ from omegaconf import DictConfig, flag_override
 from qkdjax.cli import machine
 from qkdjax.cli.compose import Composer
 from qkdjax.cli.overrides import Change
-from qkdjax.errors import InputError
+from qkdjax.core.errors import InputError
 
 _KINDS = {
     "BasicLauncher": "serial",

@@ -9,10 +9,10 @@ import dataclasses
 from collections.abc import Mapping
 from typing import Any
 
-from qkdjax import config
 from qkdjax.cli.overrides import Change
-from qkdjax.declare import Section
-from qkdjax.errors import InputError, suggest
+from qkdjax.core import config
+from qkdjax.core.declare import Section
+from qkdjax.core.errors import InputError, suggest
 from qkdjax.study import Config
 
 VARIANTS = {field.name: field for field in dataclasses.fields(Config) if "options" in field.metadata}

@@ -11,7 +11,7 @@ from importlib import metadata
 from typing import NoReturn
 
 from qkdjax.cli import usage
-from qkdjax.errors import InputError
+from qkdjax.core.errors import InputError
 
 FAILED, BAD_INPUT, INTERRUPTED = 1, 2, 130
 

@@ -11,8 +11,8 @@ import numpy as np
 from rich.console import Console
 from rich.progress import BarColumn, Progress, TaskID, TaskProgressColumn, TextColumn, TimeElapsedColumn
 
+from qkdjax.core.result import Monitor
 from qkdjax.report import folder
-from qkdjax.result import Monitor
 
 _LINE_EVERY_S = 15.0  # in a log file, where a bar cannot redraw itself
 
@@ -49,7 +49,7 @@ class RunMonitor(Monitor):
             with contextlib.suppress(OSError):
                 print(f"{task}: {done / (total or 1):.0%}", file=sys.stderr)
 
-    def piece(self, name: str, compute: Callable[[], dict[str, np.ndarray]]) -> dict[str, np.ndarray]:
+    def checkpoint(self, name: str, compute: Callable[[], dict[str, np.ndarray]]) -> dict[str, np.ndarray]:
         path = self._pieces / f"{name}.npz"
         unreadable = contextlib.suppress(OSError, ValueError, EOFError, zipfile.BadZipFile)
         with unreadable, path.open("rb") as stored, np.load(stored) as archive:

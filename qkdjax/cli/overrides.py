@@ -12,8 +12,8 @@ from hydra.core.override_parser.overrides_parser import OverridesParser
 from hydra.core.override_parser.types import Override, OverrideType, QuotedString
 from hydra.errors import HydraException
 
-from qkdjax import limits
-from qkdjax.errors import InputError
+from qkdjax.core import limits
+from qkdjax.core.errors import InputError
 
 MOST_JOBS = 10_000
 

@@ -9,14 +9,14 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-from qkdjax.analysis.experiments import experiment
 from qkdjax.cli import claim, inputs, machine
 from qkdjax.cli.job import Job
 from qkdjax.cli.monitor import RunMonitor
 from qkdjax.cli.usage import reason
-from qkdjax.errors import InputError
+from qkdjax.core.errors import InputError
+from qkdjax.core.result import Result
 from qkdjax.report import folder
-from qkdjax.result import Result
+from qkdjax.studies.registry import experiment
 from qkdjax.study import Study
 
 PIECES = "pieces"

@@ -16,10 +16,10 @@ from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
-from qkdjax.analysis.wording import NAMES, availability, money, quantity
-from qkdjax.errors import some
+from qkdjax.core.errors import some
+from qkdjax.core.result import Result
+from qkdjax.core.wording import NAMES, availability, money, quantity
 from qkdjax.report import folder
-from qkdjax.result import Result
 
 _MOST_ROWS, _MOST_NOTES, _LEVERS = 10, 20, 5
 _MOST_SITES = 25

@@ -17,7 +17,7 @@ from omegaconf.errors import OmegaConfBaseException
 
 from qkdjax.cli.usage import CONF
 from qkdjax.cli.yamlfile import read_yaml
-from qkdjax.errors import InputError
+from qkdjax.core.errors import InputError
 
 KEY = "--config-dir"
 

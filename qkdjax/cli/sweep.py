@@ -18,9 +18,9 @@ from qkdjax.cli import claim, inputs, launch, machine, overrides, runner, show
 from qkdjax.cli.compose import Composed, Composer
 from qkdjax.cli.job import Job
 from qkdjax.cli.usage import reason
-from qkdjax.errors import InputError, some
+from qkdjax.core.errors import InputError, some
+from qkdjax.core.result import Result
 from qkdjax.report import folder
-from qkdjax.result import Result
 
 PLAN = ("jobs", "inputs", "notes")
 

@@ -4,7 +4,7 @@ import re
 import textwrap
 from pathlib import Path
 
-from qkdjax.errors import InputError
+from qkdjax.core.errors import InputError
 
 _PACKAGE = Path(__file__).resolve().parents[1]
 # A wheel carries the configs inside the package, and a checkout beside it.
@@ -40,7 +40,7 @@ Options:
 
 
 def text() -> str:
-    from qkdjax.analysis.experiments import EXPERIMENTS
+    from qkdjax.studies.registry import EXPERIMENTS
 
     chosen = set(_DEFAULTS.findall((CONF / "config.yaml").read_text(encoding="utf-8")))
     groups: dict[str, list[str]] = {}

@@ -10,8 +10,8 @@ from typing import Any
 
 import yaml
 
-from qkdjax import limits
-from qkdjax.errors import InputError
+from qkdjax.core import limits
+from qkdjax.core.errors import InputError
 from qkdjax.inputs.text import FilePath, decode, read_bytes
 
 MOST_BYTES = 10_000_000

@@ -1,61 +1,149 @@
-"""Every figure of merit: service levels, present values, LCoSec and the comparison with PQC-only."""
+"""Every figure of merit, declared once in `METRICS`."""
+
+from collections.abc import Callable
+from typing import NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from qkdjax.core.errors import InputError, suggest
+from qkdjax.economics import risk, value
 from qkdjax.economics.cashflow import cash_flows, secure_output
-from qkdjax.errors import InputError, suggest
 from qkdjax.model.params import ARCHITECTURES, Params
-from qkdjax.model.plant import Plant
-from qkdjax.model.service import service_levels
+from qkdjax.model.service import Service, Shares, service_levels
+from qkdjax.model.topology import Topology
 
-# Each metric's unit and meaning.
+Columns = tuple[tuple[str, str], ...]  # (metric, class), where the class "all" is the overall figure
+
+
+class Outcome:
+    """What the metrics are computed from. Every array has a first axis of architectures."""
+
+    def __init__(self, params: Params, topology: Topology, service: Service) -> None:
+        self.params, self.service = params, service
+        finance, down = params.finance, service.unavailability
+        flows, output = cash_flows(params, topology, service), secure_output(params, topology)
+        self.capex, self.opex, self.risk_sla, self.risk_sndl, self.salvage = (
+            value.present_value(finance, flow)
+            for flow in (flows.capex, flows.opex, flows.risk_sla, flows.risk_sndl, flows.salvage)
+        )
+        self.npv = value.npv(
+            self.capex, self.opex, risk.total_risk(self.risk_sla, self.risk_sndl), self.salvage
+        )
+        self.class_secval = value.secval_pv(finance, value.secval(output, down))
+        self.secval = self.class_secval.sum(axis=1)
+        self.lcosec = value.lcosec(self.npv, self.secval)
+        self.delta_npv = value.delta_npv(self.npv)
+        self.delta_secval = value.delta_secval_pv(finance, output, down)
+        self.worst_critical = jnp.max(jnp.where(jnp.array([params.traffic.critical]), down, -1), axis=1)
+
+
+class Metric(NamedTuple):
+    """A figure that has an `overall` value, a value `by_class`, or both."""
+
+    label: str  # for figures and tables
+    unit: str  # a "share" lies in [0, 1]
+    meaning: str  # for the reference
+    overall: Callable[[Outcome], Float[Array, " architecture"]] | None = None
+    by_class: Callable[[Outcome], Float[Array, "architecture class"]] | None = None
+    more_is_better: bool = False
+    is_difference: bool = False  # against PQC-only, so that 0 is the break-even
+    complement: str | None = None  # an availability names the metric that is 1 − A, without its rounding
+    in_gradients: bool = False  # has rows in `gradients.csv`
+
+    @property
+    def is_share(self) -> bool:
+        return self.unit == "share"
+
+
+# fmt: off
 METRICS = {
-    "availability": ("share", "Mean over the sites that have the class; by class"),
-    "unavailability": ("share", "1 − availability, without its rounding; by class"),
-    "late": ("share", "P(delay > bound); by class"),
-    "late_fallback": ("share", "P(delay > bound) in fallback; by class"),
-    "late_bound": ("share", "The split bound on `late_fallback`; by class"),
-    "qkd_share": ("share", "Share ρ of traffic that is not on PQC; by class"),
-    "min_availability": ("share", "The lowest availability of the critical classes"),
-    "max_unavailability": ("share", "1 − min_availability, without its rounding"),
-    "fallback": ("share", "Time below b_min, mean over sites; for PQC-only, `pqc.unavailability`"),
-    "unserved": ("share", "Demand left without key, mean over sites; for PQC-only, `pqc.unavailability`"),
-    "npv": ("$", "Present value of all costs, less salvage"),
-    "eac": ("$/year", "Equivalent annual cost"),
-    "secval_pv": ("SecVal", "Present value of secure output"),
-    "lcosec": ("$/SecVal", "Levelized cost of security; also by class"),
-    "capex_pv": ("$", "Present value of capital spending"),
-    "opex_pv": ("$", "Present value of operating costs"),
-    "risk_sla_pv": ("$", "Present value of SLA penalties"),
-    "risk_sndl_pv": ("$", "Present value of store-now-decrypt-later losses"),
-    "salvage_pv": ("$", "Present value of salvage"),
-    "delta_npv": ("$", "NPV less that of PQC-only"),
-    "delta_secval_pv": ("SecVal", "PV(SecVal) less that of PQC-only"),
-    "delta_lcosec": ("$/SecVal", "LCoSec less that of PQC-only"),
-    "cis": ("$/SecVal", "ΔNPV / ΔPV(SecVal); undefined, and infinite in Python, unless ΔPV(SecVal) > 0"),
-    "net_benefit": ("$", "π·ΔPV(SecVal) − ΔNPV at the shadow price π"),
+    "availability": Metric(
+        "Availability", "share", "Mean over the sites that have the class; by class",
+        by_class=lambda o: 1 - o.service.unavailability,
+        more_is_better=True, complement="unavailability", in_gradients=True),
+    "unavailability": Metric(
+        "Unavailability", "share", "1 − availability, without its rounding; by class",
+        by_class=lambda o: o.service.unavailability),
+    "late": Metric(
+        "P(delay > bound)", "share", "P(delay > bound); by class", by_class=lambda o: o.service.late),
+    "late_fallback": Metric(
+        "P(delay > bound) in fallback", "share", "P(delay > bound) in fallback; by class",
+        by_class=lambda o: o.service.late_fallback),
+    "late_bound": Metric(
+        "Bound on P(delay > bound)", "share", "The split bound on `late_fallback`; by class",
+        by_class=lambda o: o.service.late_bound),
+    "qkd_share": Metric(
+        "QKD share ρ", "share", "Share ρ of traffic that is not on PQC; by class",
+        by_class=lambda o: o.service.qkd_share, more_is_better=True),
+    "min_availability": Metric(
+        "Lowest critical availability", "share", "The lowest availability of the critical classes",
+        lambda o: 1 - o.worst_critical,
+        more_is_better=True, complement="max_unavailability", in_gradients=True),
+    "max_unavailability": Metric(
+        "Worst critical unavailability", "share", "1 − min_availability, without its rounding",
+        lambda o: o.worst_critical),
+    "fallback": Metric(
+        "Share of time below b_min", "share",
+        "Time below b_min, mean over sites; for PQC-only, `pqc.unavailability`",
+        lambda o: o.service.fallback, in_gradients=True),
+    "unserved": Metric(
+        "Share of demand unserved", "share",
+        "Demand left without key, mean over sites; for PQC-only, `pqc.unavailability`",
+        lambda o: o.service.unserved, in_gradients=True),
+    "npv": Metric(
+        "NPV of costs", "$", "Present value of all costs, less salvage", lambda o: o.npv, in_gradients=True),
+    "eac": Metric(
+        "Equivalent annual cost", "$/year", "Equivalent annual cost",
+        lambda o: value.eac(o.params.finance, o.npv), in_gradients=True),
+    "secval_pv": Metric(
+        "PV of secure output", "SecVal", "Present value of secure output",
+        lambda o: o.secval, more_is_better=True, in_gradients=True),
+    "lcosec": Metric(
+        "LCoSec", "$/SecVal", "Levelized cost of security; also by class",
+        lambda o: o.lcosec, by_class=lambda o: value.lcosec(o.npv[:, None], o.class_secval),
+        in_gradients=True),
+    "capex_pv": Metric("PV of capital", "$", "Present value of capital spending", lambda o: o.capex),
+    "opex_pv": Metric("PV of operation", "$", "Present value of operating costs", lambda o: o.opex),
+    "risk_sla_pv": Metric("PV of SLA penalties", "$", "Present value of SLA penalties", lambda o: o.risk_sla),
+    "risk_sndl_pv": Metric(
+        "PV of SNDL losses", "$", "Present value of store-now-decrypt-later losses", lambda o: o.risk_sndl),
+    "salvage_pv": Metric(
+        "PV of salvage", "$", "Present value of salvage", lambda o: o.salvage, more_is_better=True),
+    "delta_npv": Metric(
+        "ΔNPV against PQC-only", "$", "NPV less that of PQC-only", lambda o: o.delta_npv, is_difference=True),
+    "delta_secval_pv": Metric(
+        "ΔPV(SecVal) against PQC-only", "SecVal", "PV(SecVal) less that of PQC-only",
+        lambda o: o.delta_secval, more_is_better=True, is_difference=True),
+    "delta_lcosec": Metric(
+        "ΔLCoSec against PQC-only", "$/SecVal", "LCoSec less that of PQC-only",
+        lambda o: value.delta_lcosec(o.lcosec), is_difference=True),
+    "cis": Metric(
+        "CIS", "$/SecVal", "ΔNPV / ΔPV(SecVal); undefined, and infinite in Python, unless ΔPV(SecVal) > 0",
+        lambda o: value.cis(o.delta_npv, o.delta_secval), in_gradients=True),
+    "net_benefit": Metric(
+        "Net benefit", "$", "π·ΔPV(SecVal) − ΔNPV at the shadow price π",
+        lambda o: value.net_benefit(o.params.prices.shadow, o.delta_npv, o.delta_secval),
+        more_is_better=True, is_difference=True, in_gradients=True),
 }
-_BY_CLASS = ("availability", "unavailability", "late", "late_fallback", "late_bound", "qkd_share", "lcosec")
-_OVERALL = tuple(metric for metric in METRICS if metric not in _BY_CLASS or metric == "lcosec")
+# fmt: on
 
 
-def metric_columns(params: Params) -> tuple[tuple[str, str], ...]:
-    by_class = ((metric, name) for metric in _BY_CLASS for name in params.traffic.classes)
-    return *((metric, "all") for metric in _OVERALL), *by_class
+def metric_columns(params: Params) -> Columns:
+    overall = [(name, "all") for name, metric in METRICS.items() if metric.overall]
+    by_class = [name for name, metric in METRICS.items() if metric.by_class]
+    return *overall, *((name, traffic_class) for name in by_class for traffic_class in params.traffic.classes)
 
 
-def position(
-    columns: tuple[tuple[str, str], ...], metric: str, architecture: str, traffic_class: str
-) -> tuple[int, int]:
+def position(columns: Columns, metric: str, architecture: str, traffic_class: str) -> tuple[int, int]:
     """Where a figure is in `Metrics.values`."""
     if metric not in METRICS:
         raise InputError(f"metric: unknown metric {metric!r}. {suggest(metric, METRICS)}")
     if architecture not in ARCHITECTURES:
         raise InputError(f"architecture: unknown {architecture!r}. {suggest(architecture, ARCHITECTURES)}")
     if (metric, traffic_class) not in columns:
-        classes = [name for each, name in columns if each == metric]
+        classes = [of_class for name, of_class in columns if name == metric]
         raise InputError(f"class: {metric} has no class {traffic_class!r}. {suggest(traffic_class, classes)}")
     return ARCHITECTURES.index(architecture), columns.index((metric, traffic_class))
 
@@ -63,8 +151,8 @@ def position(
 class Metrics(eqx.Module):
     """Figures by architecture and by (metric, class). Any leading axes come from batching."""
 
-    values: Float[Array, "*batch 3 column"]
-    columns: tuple[tuple[str, str], ...] = eqx.field(static=True)
+    values: Float[Array, "*batch architecture column"]
+    columns: Columns = eqx.field(static=True)
 
     def get(
         self, metric: str, architecture: str = "hybrid", traffic_class: str = "all"
@@ -72,62 +160,8 @@ class Metrics(eqx.Module):
         return self.values[..., *position(self.columns, metric, architecture, traffic_class)]
 
 
-def _ratio(cost: Array, output: Array) -> Array:
-    """Infinite, with no derivative, where nothing is gained."""
-    return jnp.where(output > 0, cost / jnp.where(output > 0, output, 1), jnp.inf)
-
-
-def compute_metrics(params: Params, plant: Plant, shares: Float[Array, "site 2 2"]) -> Metrics:
-    service = service_levels(params, plant, shares)
-    flows = cash_flows(params, plant, service)
-    discount = (1 + params.finance.discount_rate) ** -jnp.arange(params.finance.years + 1, dtype=float)
-    annuity = discount[1:].sum()  # 1/annuity is r(1 + r)^T / ((1 + r)^T − 1), and 1/T at r = 0
-
-    capex, opex, sla, sndl, salvage = (
-        jnp.sum(flow * discount[None], axis=1)
-        for flow in (flows.capex, flows.opex, flows.risk_sla, flows.risk_sndl, flows.salvage)
-    )
-    npv = capex + opex + sla + sndl - salvage
-    down = service.unavailability
-    output = annuity * secure_output(params, plant)[None]
-    secval = output * (1 - down)
-    lcosec = _ratio(npv, secval.sum(axis=1))
-    gained, spent = jnp.sum(output * (down[:1] - down), axis=1), npv - npv[0]
-    worst = jnp.max(jnp.where(jnp.array([params.traffic.critical]), down, -1), axis=1)
-
-    by_class = {
-        "availability": 1 - down,
-        "unavailability": down,
-        "late": service.late,
-        "late_fallback": service.late_fallback,
-        "late_bound": service.late_bound,
-        "qkd_share": service.qkd_share,
-        "lcosec": _ratio(npv[:, None], secval),
-    }
-    overall = {
-        "min_availability": 1 - worst,
-        "max_unavailability": worst,
-        "fallback": service.fallback,
-        "unserved": service.unserved,
-        "npv": npv,
-        "eac": npv / annuity,
-        "secval_pv": secval.sum(axis=1),
-        "lcosec": lcosec,
-        "capex_pv": capex,
-        "opex_pv": opex,
-        "risk_sla_pv": sla,
-        "risk_sndl_pv": sndl,
-        "salvage_pv": salvage,
-        "delta_npv": spent,
-        "delta_secval_pv": gained,
-        "delta_lcosec": jnp.where(
-            jnp.isinf(lcosec), jnp.inf, lcosec - jnp.where(jnp.isinf(lcosec), 0, lcosec[0])
-        ),
-        "cis": _ratio(spent, gained),
-        "net_benefit": params.prices.shadow * gained - spent,
-    }
-    values = [
-        jnp.stack([overall[metric] for metric in _OVERALL], axis=1),
-        *(by_class[metric] for metric in _BY_CLASS),
-    ]
-    return Metrics(jnp.concatenate(values, axis=1), metric_columns(params))
+def compute_metrics(params: Params, topology: Topology, shares: Shares) -> Metrics:
+    outcome = Outcome(params, topology, service_levels(params, topology, shares))
+    overall = jnp.stack([metric.overall(outcome) for metric in METRICS.values() if metric.overall], axis=1)
+    by_class = [metric.by_class(outcome) for metric in METRICS.values() if metric.by_class]
+    return Metrics(jnp.concatenate([overall, *by_class], axis=1), metric_columns(params))

@@ -5,8 +5,8 @@ import io
 import re
 from collections.abc import Iterator
 
-from qkdjax import limits
-from qkdjax.errors import InputError
+from qkdjax.core import limits
+from qkdjax.core.errors import InputError
 
 DELIMITERS = ",;\t| "
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.optimize import isotonic_regression
 
-from qkdjax.errors import InputError, some
+from qkdjax.core.errors import InputError, some
 from qkdjax.inputs.table import BPS, DB, Column, Table, read_table
 from qkdjax.inputs.text import FilePath
 

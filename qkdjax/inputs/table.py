@@ -13,8 +13,8 @@ import itertools
 import unicodedata
 from collections.abc import Container, Iterable, Iterator, Sequence
 
-from qkdjax import limits
-from qkdjax.errors import InputError, some, suggest
+from qkdjax.core import limits
+from qkdjax.core.errors import InputError, some, suggest
 from qkdjax.inputs import delimited, numerals, workbook
 from qkdjax.inputs.columns import (
     BITS,

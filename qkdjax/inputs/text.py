@@ -6,8 +6,8 @@ import re
 import stat
 from pathlib import Path
 
-from qkdjax import limits
-from qkdjax.errors import InputError
+from qkdjax.core import limits
+from qkdjax.core.errors import InputError
 
 FilePath = str | os.PathLike[str]
 

@@ -10,8 +10,8 @@ import zipfile
 from collections.abc import Iterator
 from typing import Any
 
-from qkdjax import limits
-from qkdjax.errors import InputError
+from qkdjax.core import limits
+from qkdjax.core.errors import InputError
 from qkdjax.inputs.numerals import Exact
 
 UNPACKED_BYTES = 4 * limits.FILE_BYTES

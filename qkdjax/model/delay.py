@@ -5,9 +5,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from qkdjax.declare import Real
+from qkdjax.core.declare import Real
 from qkdjax.model.params import Params
-from qkdjax.model.plant import Plant
+from qkdjax.model.topology import Topology
 
 
 class Lateness(NamedTuple):
@@ -19,10 +19,10 @@ class Lateness(NamedTuple):
     fallback_bound: Float[Array, "site class"]
 
 
-def fixed_delay_ms(params: Params, plant: Plant) -> Float[Array, "site class"]:
+def fixed_delay_ms(params: Params, topology: Topology) -> Float[Array, "site class"]:
     """T_prop + T_crypto."""
     to_centre = jnp.array([each.reach == "centre" for each in params.traffic.classes.values()])
-    km = jnp.where(to_centre[None], plant.centre_km[:, None], plant.neighbour_km[:, None])
+    km = jnp.where(to_centre[None], topology.centre_km[:, None], topology.neighbour_km[:, None])
     return params.delay.propagation_ms_km * km + params.delay.crypto_ms
 
 
@@ -49,8 +49,8 @@ def split_bound(slack: Array, queue: Real, fallback: Real) -> Array:
     return jnp.minimum(tail(tau, queue) + tail(slack - tau, fallback), 1)
 
 
-def lateness(params: Params, plant: Plant) -> Lateness:
-    slack = params.traffic.column("delay_bound_ms")[None] - fixed_delay_ms(params, plant)
+def lateness(params: Params, topology: Topology) -> Lateness:
+    slack = params.traffic.column("delay_bound_ms")[None] - fixed_delay_ms(params, topology)
     queue, switch = params.traffic.column("queue_ms")[None], params.delay.fallback_ms
     pqc_slack = slack - params.pqc.extra_ms
     return Lateness(

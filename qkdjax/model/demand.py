@@ -4,8 +4,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from qkdjax.declare import Real
-from qkdjax.model.plant import Plant
+from qkdjax.core.declare import Real
+from qkdjax.model.topology import Topology
 from qkdjax.model.traffic import Traffic
 
 
@@ -27,22 +27,24 @@ def message_rates(
     return mean, mean, mean
 
 
-def carried(plant: Plant, local: Float[Array, "site ..."]) -> Float[Array, "site ..."]:
+def carried(topology: Topology, local: Float[Array, "site ..."]) -> Float[Array, "site ..."]:
     """What each site carries, given what each site originates."""
-    return jax.ops.segment_sum(jnp.asarray(local)[plant.flow_origin], plant.flow_carrier, plant.sites)
+    return jax.ops.segment_sum(
+        jnp.asarray(local)[topology.flow_origin], topology.flow_carrier, topology.sites
+    )
 
 
-def session_demand(traffic: Traffic, plant: Plant) -> Float[Array, "site class"]:
+def session_demand(traffic: Traffic, topology: Topology) -> Float[Array, "site class"]:
     """Bit/s spent on refreshing session keys."""
-    sessions = carried(plant, jnp.asarray(plant.traffic > 0, float))
+    sessions = carried(topology, jnp.asarray(topology.traffic > 0, float))
     return sessions * (traffic.column("refresh_hz") * traffic.session_bits)[None]
 
 
-def mean_demand(traffic: Traffic, plant: Plant) -> Float[Array, "site class"]:
+def mean_demand(traffic: Traffic, topology: Topology) -> Float[Array, "site class"]:
     """Long-run bit/s."""
-    _, mean, _ = message_rates(traffic, plant.burst_share)
-    messages = carried(plant, jnp.asarray(plant.traffic)) * (mean * message_bits(traffic))[None]
-    return session_demand(traffic, plant) + messages
+    _, mean, _ = message_rates(traffic, topology.burst_share)
+    messages = carried(topology, jnp.asarray(topology.traffic)) * (mean * message_bits(traffic))[None]
+    return session_demand(traffic, topology) + messages
 
 
 def cumulants(traffic: Traffic, scale: Float[Array, "item class"], rate: Array) -> Float[Array, "3 item"]:

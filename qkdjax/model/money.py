@@ -2,8 +2,8 @@
 
 from typing import Self
 
-from qkdjax.declare import Real, Section, param, setting
-from qkdjax.errors import InputError
+from qkdjax.core.declare import Real, Section, param, setting
+from qkdjax.core.errors import InputError
 
 
 def _price(default: float, unit: str, meaning: str) -> Real:

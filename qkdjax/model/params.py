@@ -6,9 +6,9 @@ from typing import Any, Self
 import jax
 import numpy as np
 
-from qkdjax import config
-from qkdjax.declare import Declaration, Real, Section, param, setting, variant
-from qkdjax.errors import InputError, suggest
+from qkdjax.core import config
+from qkdjax.core.declare import Declaration, Real, Section, param, setting, variant
+from qkdjax.core.errors import InputError, suggest
 from qkdjax.model.curves import CURVES
 from qkdjax.model.curves.base import Curve
 from qkdjax.model.money import Finance, Prices, Risk

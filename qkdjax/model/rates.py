@@ -8,7 +8,7 @@ from jaxtyping import Array, Float
 
 from qkdjax.model import demand, supply
 from qkdjax.model.params import Params
-from qkdjax.model.plant import Plant
+from qkdjax.model.topology import Topology
 
 
 class Buffers(NamedTuple):
@@ -35,36 +35,38 @@ class Rates(NamedTuple):
     step_bits: Float[Array, "site ..."]  # a site's largest typical draw in a step; scales the smoothing
 
 
-def site_buffers(params: Params, plant: Plant) -> Buffers:
+def site_buffers(params: Params, topology: Topology) -> Buffers:
     return Buffers(
-        session=demand.session_demand(params.traffic, plant).sum(axis=1),
-        b_min=plant.b_min.otherwise(params.buffer.b_min),
-        b_max=plant.b_max.otherwise(params.buffer.b_max),
-        phi=plant.phi.otherwise(params.buffer.phi),
+        session=demand.session_demand(params.traffic, topology).sum(axis=1),
+        b_min=topology.b_min.otherwise(params.buffer.b_min),
+        b_max=topology.b_max.otherwise(params.buffer.b_max),
+        phi=topology.phi.otherwise(params.buffer.phi),
     )
 
 
-def rate_table(params: Params, plant: Plant) -> Rates:
+def rate_table(params: Params, topology: Topology) -> Rates:
     traffic = params.traffic
-    steps = jnp.stack([jnp.zeros(()), jnp.asarray(plant.loss_step_db)])
-    ends = jax.vmap(lambda step_db: supply.end_rates(params, plant, step_db), out_axes=1)(steps)
-    usual = ends[: len(plant.chain_ends), 0]
-    live = ends - usual[plant.condition_chain][:, None]
+    steps = jnp.stack([jnp.zeros(()), jnp.asarray(topology.loss_step_db)])
+    ends = jax.vmap(lambda step_db: supply.end_rates(params, topology, step_db), out_axes=1)(steps)
+    usual = ends[: len(topology.chain_ends), 0]
+    live = ends - usual[topology.condition_chain][:, None]
     links = jnp.concatenate([live.ravel(), -usual.ravel()])
 
-    calm, _, peak = demand.message_rates(traffic, plant.burst_share)
-    scale = jnp.asarray(plant.traffic)
-    carried = demand.carried(plant, scale)
-    bursts = demand.cumulants(traffic, scale, peak - calm)[:, plant.flow_origin]
-    sites = [supply.site_supply(plant, usual)[None], demand.cumulants(traffic, carried, calm)]
+    calm, _, peak = demand.message_rates(traffic, topology.burst_share)
+    scale = jnp.asarray(topology.traffic)
+    carried = demand.carried(topology, scale)
+    bursts = demand.cumulants(traffic, scale, peak - calm)[:, topology.flow_origin]
+    sites = [supply.site_supply(topology, usual)[None], demand.cumulants(traffic, carried, calm)]
     parts = [
         jnp.concatenate(sites),
         jnp.pad(links[None], ((0, 3), (0, 0))),
         jnp.pad(bursts, ((1, 0), (0, 1))),
     ]
 
-    buffers = site_buffers(params, plant)
-    mean, variance, third = jax.lax.stop_gradient(plant.peak_load * demand.cumulants(traffic, carried, peak))
+    buffers = site_buffers(params, topology)
+    mean, variance, third = jax.lax.stop_gradient(
+        topology.peak_load * demand.cumulants(traffic, carried, peak)
+    )
     lump = third / jnp.where(variance > 0, variance, 1)
     step_bits = jnp.maximum(jnp.maximum(jax.lax.stop_gradient(buffers.session) + mean, lump), 1e-3)
     return Rates(jnp.concatenate(parts, axis=1), buffers, step_bits)

@@ -1,26 +1,50 @@
 """From each site's fallback and unserved shares to service levels, carried as unavailability."""
 
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple, TypeAlias
 
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from qkdjax.model.delay import lateness
+from qkdjax.core.declare import Real
+from qkdjax.model.delay import Lateness, lateness
 from qkdjax.model.demand import carried
 from qkdjax.model.params import Params
-from qkdjax.model.plant import Plant
+from qkdjax.model.topology import Floats, Topology
+
+# What a simulation gives. Along `share` are the time below b_min, which is the paper's Eq. (9), and the
+# demand left without key. Along `keyed` are the architectures that use QKD: QKD-only and Hybrid.
+Shares: TypeAlias = Float[Floats, "site share keyed"]
+FALLBACK, UNSERVED = 0, 1
+QKD_ONLY, HYBRID = 0, 1
+# The mean over sites of a "site class" factor, times a "keyed site" factor if one is given.
+Mean: TypeAlias = Callable[..., Array]
 
 
 class Service(NamedTuple):
-    """Means over the sites that carry the traffic, for PQC-only, QKD-only and Hybrid."""
+    """Means over the sites that carry the traffic."""
 
-    unavailability: Float[Array, "3 class"]
-    late: Float[Array, "3 class"]  # P(Delay > L_k)
-    late_fallback: Float[Array, "3 class"]  # P(Delay > L_k | χ = 1)
-    late_bound: Float[Array, "3 class"]  # the split bound on that
-    qkd_share: Float[Array, "3 class"]  # ρ
-    fallback: Float[Array, " 3"]
-    unserved: Float[Array, " 3"]
+    unavailability: Float[Array, "architecture class"]
+    late: Float[Array, "architecture class"]  # P(Delay > L_k)
+    late_fallback: Float[Array, "architecture class"]  # P(Delay > L_k | χ = 1)
+    late_bound: Float[Array, "architecture class"]  # the split bound on that
+    qkd_share: Float[Array, "architecture class"]  # ρ
+    fallback: Float[Array, " architecture"]
+    unserved: Float[Array, " architecture"]
+
+
+def threshold_unavailability(below: Array, late_in_fallback: Array) -> Array:
+    """Eqs. (12), (25): 1 − Availability = P(B < b_min) + P(Delay > L | χ = 1)·P(χ = 1)."""
+    return unit_interval(below * (1 + late_in_fallback))
+
+
+def exhaustion_unavailability(mean: Mean, late: Lateness, down: Real, unserved: Array, moved: Array) -> Array:
+    """Eq. (25) if only running dry is an outage: u + φχ·P(lost | fallback) + (1 − u − φχ)·P(late | normal).
+
+    `moved` is φχ. Traffic in fallback is lost if it is late, or if the PQC key service is `down`.
+    """
+    lost = down + (1 - down) * late.fallback
+    return mean(late.normal) + mean(1 - late.normal, unserved) + mean(lost - late.normal, moved)
 
 
 def unit_interval(share: Array) -> Array:
@@ -28,43 +52,57 @@ def unit_interval(share: Array) -> Array:
     return jnp.where(share < 0, 0, jnp.where(share > 1, 1, share))
 
 
-def service_levels(params: Params, plant: Plant, shares: Float[Array, "site 2 2"]) -> Service:
-    """`shares` holds (fallback χ, unserved u) for (QKD-only, Hybrid)."""
-    late, down = lateness(params, plant), params.pqc.unavailability
-    has = jnp.asarray(carried(plant, jnp.asarray(plant.traffic)) > 0, float)
+def service_levels(params: Params, topology: Topology, shares: Shares) -> Service:
+    late, down = lateness(params, topology), params.pqc.unavailability
+    has = jnp.asarray(carried(topology, jnp.asarray(topology.traffic)) > 0, float)
     weight = has / has.sum(axis=0, keepdims=True)
     active = has.max(axis=1) / has.max(axis=1).sum()
 
-    def mean(by_class: Array, by_site: Float[Array, "2 site"] | None = None) -> Array:
-        """Over sites, of a site-and-class factor times each architecture's site factor."""
+    def mean(by_class: Array, by_site: Array | None = None) -> Array:
         if by_site is None:
-            return jnp.sum(weight * by_class, axis=0, keepdims=True)
+            return jnp.sum(weight[None] * by_class.reshape(-1, *weight.shape), axis=1)
         return jnp.matmul(by_site, weight * by_class, precision="highest")
 
-    chi, unserved = shares[:, 0].T, shares[:, 1].T
-    phi = plant.phi.otherwise(params.buffer.phi)
-    moved = jnp.stack([jnp.zeros_like(phi), phi]) * chi
-    lost_in_fallback = down + (1 - down) * late.fallback  # fallback traffic relies on the PQC key service
-    if params.outage == "exhaustion":
-        # u + φχ·P(lost | fallback) + (1 − u − φχ)·P(late | normal)
-        pqc = mean(down + (1 - down) * late.pqc)
-        keyed = (
-            mean(late.normal) + mean(1 - late.normal, unserved) + mean(lost_in_fallback - late.normal, moved)
-        )
-    else:
-        # χ + χ·P(late | fallback), as printed
-        pqc = mean(unit_interval(down * (1 + late.fallback)))
-        keyed = jnp.sum(weight[None] * jnp.minimum(chi[..., None] * (1 + late.fallback[None]), 1), axis=1)
-
-    def with_pqc(own: Array | float, others: Array) -> Array:
-        return unit_interval(jnp.concatenate([jnp.broadcast_to(own, others[:1].shape), others]))
-
+    moved = _moved(params, topology, shares)
     return Service(
-        unavailability=with_pqc(pqc, keyed),
-        late=with_pqc(mean(late.pqc), mean(late.normal) + mean(late.fallback - late.normal, moved)),
+        unavailability=_unavailability(params, topology, shares, mean),
+        late=_with_pqc(mean(late.pqc), mean(late.normal) + mean(late.fallback - late.normal, moved)),
         late_fallback=jnp.repeat(mean(late.fallback), 3, axis=0),
         late_bound=jnp.repeat(mean(late.fallback_bound), 3, axis=0),
-        qkd_share=with_pqc(0.0, 1 - mean(has, moved)),
-        fallback=with_pqc(down, jnp.sum(chi * active[None], axis=1)),
-        unserved=with_pqc(down, jnp.sum(unserved * active[None], axis=1)),
+        qkd_share=_with_pqc(0.0, 1 - mean(has, moved)),
+        fallback=_with_pqc(down, jnp.sum(shares[:, FALLBACK] * active[:, None], axis=0)),
+        unserved=_with_pqc(down, jnp.sum(shares[:, UNSERVED] * active[:, None], axis=0)),
     )
+
+
+def site_unavailability(
+    params: Params, topology: Topology, shares: Shares
+) -> Float[Array, "architecture site class"]:
+    """What `Service.unavailability` is the mean of."""
+
+    def each_site(by_class: Array, by_site: Array | None = None) -> Array:
+        by_class = by_class.reshape(-1, *topology.traffic.shape)
+        return by_class if by_site is None else by_site[..., None] * by_class
+
+    return _unavailability(params, topology, shares, each_site)
+
+
+def _unavailability(params: Params, topology: Topology, shares: Shares, mean: Mean) -> Array:
+    late, down = lateness(params, topology), params.pqc.unavailability
+    if params.outage == "threshold":
+        below = shares[:, FALLBACK].T[..., None]
+        keyed = mean(threshold_unavailability(below, late.fallback[None]))
+        return _with_pqc(mean(threshold_unavailability(jnp.asarray(down), late.fallback)), keyed)
+    moved = _moved(params, topology, shares)
+    keyed = exhaustion_unavailability(mean, late, down, shares[:, UNSERVED].T, moved)
+    return _with_pqc(mean(down + (1 - down) * late.pqc), keyed)
+
+
+def _moved(params: Params, topology: Topology, shares: Shares) -> Float[Array, "keyed site"]:
+    """φχ: the share of traffic that falls back. QKD-only has no fallback."""
+    phi = topology.phi.otherwise(params.buffer.phi)
+    return jnp.stack([jnp.zeros_like(phi), phi]) * shares[:, FALLBACK].T
+
+
+def _with_pqc(pqc: Real, keyed: Array) -> Array:
+    return unit_interval(jnp.concatenate([jnp.broadcast_to(pqc, keyed[:1].shape), keyed]))

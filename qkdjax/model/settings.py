@@ -2,9 +2,9 @@
 
 from typing import Self
 
-from qkdjax import limits
-from qkdjax.declare import Section, setting
-from qkdjax.errors import InputError
+from qkdjax.core import limits
+from qkdjax.core.declare import Section, setting
+from qkdjax.core.errors import InputError
 
 MINUTE, HOUR, DAY = 60, 3_600, 86_400
 MONTH, YEAR = 30 * DAY, 365 * DAY

@@ -5,11 +5,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from qkdjax.declare import Real
+from qkdjax.core.declare import Real
 from qkdjax.model.curves.base import Curve
 from qkdjax.model.demand import mean_demand
 from qkdjax.model.params import Fiber, Params
-from qkdjax.model.plant import Hops, Plant
+from qkdjax.model.topology import Hops, Topology
 
 
 def loss_db(fiber: Fiber, hops: Hops) -> Float[Array, " hop"]:
@@ -25,10 +25,10 @@ def hop_rate(params: Params, hops: Hops, step_db: Real = 0.0) -> Float[Array, " 
     return jnp.where(hops.rate_bps.known, hops.rate_bps.value * 10 ** (-added / 10), modelled)
 
 
-def chain_rate(params: Params, plant: Plant, step_db: Real = 0.0) -> Float[Array, " condition"]:
+def chain_rate(params: Params, topology: Topology, step_db: Real = 0.0) -> Float[Array, " condition"]:
     """A chain of trusted nodes delivers its slowest hop's rate."""
-    rates = hop_rate(params, plant.hops, step_db)
-    return jax.ops.segment_min(rates, plant.hop_condition, len(plant.condition_chain))
+    rates = hop_rate(params, topology.hops, step_db)
+    return jax.ops.segment_min(rates, topology.hop_condition, len(topology.condition_chain))
 
 
 def max_min(rate: Float[Array, " link"], claims: Float[Array, "link 2"]) -> Float[Array, "link 2"]:
@@ -43,20 +43,20 @@ def proportional(rate: Float[Array, " link"], weights: Float[Array, "link 2"]) -
     return rate[:, None] * jnp.where(total > 0, weights / jnp.where(total > 0, total, 1), 0.5)
 
 
-def end_rates(params: Params, plant: Plant, step_db: Real = 0.0) -> Float[Array, "condition 2"]:
+def end_rates(params: Params, topology: Topology, step_db: Real = 0.0) -> Float[Array, "condition 2"]:
     """Bit/s that each end of a chain receives. The two add up to the chain's rate."""
-    rate = chain_rate(params, plant, step_db)
-    demand = mean_demand(params.traffic, plant)
-    ends = jnp.asarray(plant.chain_ends)[plant.condition_chain]
+    rate = chain_rate(params, topology, step_db)
+    demand = mean_demand(params.traffic, topology)
+    ends = jnp.asarray(topology.chain_ends)[topology.condition_chain]
     if params.supply.sharing == "max_min":
         return max_min(rate, (1 + params.supply.margin) * demand.sum(axis=1)[ends])
     return proportional(rate, (demand * params.traffic.column("weight")[None]).sum(axis=1)[ends])
 
 
-def site_supply(plant: Plant, ends: Float[Array, "condition 2"]) -> Float[Array, " site"]:
+def site_supply(topology: Topology, ends: Float[Array, "condition 2"]) -> Float[Array, " site"]:
     """A_i: the undisturbed supply of each site."""
-    undisturbed = ends[: len(plant.chain_ends)]
-    return jax.ops.segment_sum(undisturbed.ravel(), jnp.ravel(plant.chain_ends), plant.sites)
+    undisturbed = ends[: len(topology.chain_ends)]
+    return jax.ops.segment_sum(undisturbed.ravel(), jnp.ravel(topology.chain_ends), topology.sites)
 
 
 def reach_db(curve: Curve, rate_bps: float) -> float:

@@ -11,9 +11,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Float, Int, UInt32
 
-from qkdjax.errors import InputError
+from qkdjax.core.errors import InputError
 from qkdjax.model import sources
-from qkdjax.model.plant import Plant, Replay, buffered_sites
 from qkdjax.model.settings import (
     DAY,
     HOUR,
@@ -26,6 +25,7 @@ from qkdjax.model.settings import (
     Profile,
     Run,
 )
+from qkdjax.model.topology import Replay, Topology, buffered_sites
 from qkdjax.network.graph import Network
 from qkdjax.network.routing import Chain
 
@@ -91,7 +91,7 @@ class Sampler:
         self,
         network: Network,
         chains: Sequence[Chain],
-        plant: Plant,
+        topology: Topology,
         replay: Replay,
         *,
         run: Run,
@@ -99,19 +99,19 @@ class Sampler:
         bursts: Bursts | None,
         load: np.ndarray | None,
     ) -> None:
-        self.run, self.load, self.sites = run, load, plant.sites
-        self._replay, self._ends = replay, np.asarray(plant.chain_ends, np.int64)
+        self.run, self.load, self.sites = run, load, topology.sites
+        self._replay, self._ends = replay, np.asarray(topology.chain_ends, np.int64)
         names = [site.name for site in buffered_sites(network)]
         self._site_keys = sources.name_keys(f"noise {name}" for name in names)
         self._links, self._link_chain, self._link_step = _link_sources(network, chains, disturbances)
         self._bursts = _burst_sources(names, bursts)
 
         # The first row of each part of the rate table.
-        self._down_state = 2 * len(plant.condition_chain)
+        self._down_state = 2 * len(topology.condition_chain)
         self._burst_entry = self.sites + 2 * (self._down_state + len(chains))
-        self.nothing = 2 * (self._burst_entry + len(plant.flow_origin))
-        self._carrier = np.asarray(plant.flow_carrier, np.int64)
-        self._flow_count = np.bincount(plant.flow_origin, minlength=self.sites)
+        self.nothing = 2 * (self._burst_entry + len(topology.flow_origin))
+        self._carrier = np.asarray(topology.flow_carrier, np.int64)
+        self._flow_count = np.bincount(topology.flow_origin, minlength=self.sites)
         self._first_flow = np.cumsum(self._flow_count) - self._flow_count
 
         shifts = np.zeros(0) if load is None else (np.flatnonzero(np.diff(load)) + 1) * HOUR

@@ -6,9 +6,9 @@ from typing import Any, Self
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from qkdjax import limits
-from qkdjax.declare import REQUIRED, Real, Section, collection, param, setting
-from qkdjax.errors import InputError
+from qkdjax.core import limits
+from qkdjax.core.declare import REQUIRED, Real, Section, collection, param, setting
+from qkdjax.core.errors import InputError
 
 
 class TrafficClass(Section):

@@ -7,9 +7,9 @@ from typing import TYPE_CHECKING, Any, get_args
 
 import networkx as nx
 
-from qkdjax.config import number
-from qkdjax.declare import Declaration
-from qkdjax.errors import InputError, some
+from qkdjax.core.config import number
+from qkdjax.core.declare import Declaration
+from qkdjax.core.errors import InputError, some
 from qkdjax.inputs.columns import squash
 from qkdjax.network import lengths
 from qkdjax.network.draft import Draft, Record, counted, listing

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import networkx as nx
 
-from qkdjax.errors import InputError, some, suggest
+from qkdjax.core.errors import InputError, some, suggest
 from qkdjax.network.graph import Network, Site
 
 

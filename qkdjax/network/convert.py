@@ -6,8 +6,8 @@ from typing import Any
 
 import networkx as nx
 
-from qkdjax.config import update
-from qkdjax.errors import InputError
+from qkdjax.core.config import update
+from qkdjax.core.errors import InputError
 from qkdjax.network import fields
 from qkdjax.network.assemble import assemble
 from qkdjax.network.draft import Draft

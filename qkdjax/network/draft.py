@@ -4,8 +4,8 @@ from collections import Counter
 from dataclasses import dataclass, field
 from typing import Any
 
-from qkdjax import limits
-from qkdjax.errors import InputError, some
+from qkdjax.core import limits
+from qkdjax.core.errors import InputError, some
 
 
 @dataclass(slots=True)

@@ -8,7 +8,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
-from qkdjax.errors import InputError
+from qkdjax.core.errors import InputError
 from qkdjax.inputs import numerals
 from qkdjax.inputs.columns import Match, match, snake, squash, without_brackets
 from qkdjax.inputs.table import BITS, BPS, DB, KM, Column, Table

@@ -1,4 +1,4 @@
-"""The three built-in networks, from the tables that experiments/derive_ieee.py writes."""
+"""The three built-in networks, from the tables that scripts/derive_ieee.py writes."""
 
 import csv
 import math

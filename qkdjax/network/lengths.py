@@ -6,7 +6,7 @@ from collections.abc import Callable, Mapping
 from statistics import fmean, median
 from typing import TYPE_CHECKING, Any, NamedTuple
 
-from qkdjax.errors import InputError, some
+from qkdjax.core.errors import InputError, some
 from qkdjax.network import geometry
 from qkdjax.network.draft import Draft, Record, listing
 

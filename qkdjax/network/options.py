@@ -3,10 +3,10 @@
 import dataclasses
 from typing import Any, Self
 
-from qkdjax import limits
-from qkdjax.config import number
-from qkdjax.declare import Declaration, Section, setting
-from qkdjax.errors import InputError
+from qkdjax.core import limits
+from qkdjax.core.config import number
+from qkdjax.core.declare import Declaration, Section, setting
+from qkdjax.core.errors import InputError
 from qkdjax.network import ieee, trusted
 from qkdjax.network.centres import with_centres
 from qkdjax.network.fields import clean

@@ -6,7 +6,7 @@ from statistics import fmean
 
 import networkx as nx
 
-from qkdjax.errors import InputError, some
+from qkdjax.core.errors import InputError, some
 from qkdjax.network.graph import Network
 
 

@@ -6,8 +6,8 @@ from collections import defaultdict
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
 
-from qkdjax import limits
-from qkdjax.errors import InputError, some
+from qkdjax.core import limits
+from qkdjax.core.errors import InputError, some
 from qkdjax.network.draft import counted
 from qkdjax.network.graph import Link, Network, Site
 

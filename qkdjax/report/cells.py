@@ -8,8 +8,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from qkdjax.analysis.wording import NAMES
-from qkdjax.report import labels, numbers
+from qkdjax.core import wording
+from qkdjax.core.wording import NAMES
+from qkdjax.report import labels
 from qkdjax.report.section import Table
 
 _MARKS = {"met": "good", "missed": "bad", "failed": "bad", "undecided": "open"}
@@ -31,10 +32,10 @@ def verdict(word: str) -> str:
     return _MARKS.get(word, "")
 
 
-def estimates(rows: pd.DataFrame, write: Callable[..., str] = numbers.number) -> list[Cell]:
+def estimates(rows: pd.DataFrame, write: Callable[..., str] = wording.number) -> list[Cell]:
     """Each `value` above its interval."""
     return [
-        Cell(write(value), "number", numbers.interval(low, high, write))
+        Cell(write(value), "number", wording.interval(low, high, write))
         for value, low, high in rows[["value", "ci_low", "ci_high"]].to_numpy(float)
     ]
 
@@ -49,7 +50,7 @@ def formatted(table: Table) -> tuple[list[Cell], list[list[Cell]]]:
             continue
         if paired and name == "ci_low":
             ends = frame[["ci_low", "ci_high"]].to_numpy(float, na_value=np.nan)
-            cells = [Cell(numbers.interval(low, high) or "exact", "number") for low, high in ends]
+            cells = [Cell(wording.interval(low, high) or "exact", "number") for low, high in ends]
         else:
             cells = [_cell(str(name), value) for value in values]
         kind = "number" if any("number" in cell.kind for cell in cells) else ""
@@ -64,12 +65,12 @@ def _cell(column: str, value: Any) -> Cell:
     if isinstance(value, bool | np.bool_):
         return Cell("yes" if value else "no")
     if pd.api.types.is_scalar(value) and pd.isna(value):
-        return Cell("" if column == "unit" else numbers.MISSING)
+        return Cell("" if column == "unit" else wording.MISSING)
     if isinstance(value, Integral):
         return Cell(f"{int(value):,}".replace("-", "−"), "number")
     if isinstance(value, Real):
         digits = 6 if "." in column else 3  # the values of a key must stay apart
-        return Cell(numbers.number(float(value), digits, keep_nines=column not in _NO_NINES), "number")
+        return Cell(wording.number(float(value), digits, keep_nines=column not in _NO_NINES), "number")
     text = str(value)
     if column == "architecture":
         return Cell(NAMES.get(text, text))

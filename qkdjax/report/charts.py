@@ -8,7 +8,8 @@ from matplotlib import colors, patheffects, ticker
 from matplotlib.axes import Axes
 from numpy.typing import ArrayLike
 
-from qkdjax.report import numbers, scales, style
+from qkdjax.core import wording
+from qkdjax.report import scales, style
 
 HALO = [patheffects.withStroke(linewidth=2, foreground="white")]  # keeps text legible over marks
 
@@ -101,14 +102,14 @@ def heatmap(
     for axis, points, is_log in zip((axes.xaxis, axes.yaxis), (x, y), log, strict=True):
         scales.plain(axis, "log" if is_log else "linear")
         if len(points) <= 4:
-            axis.set_ticks(points, [numbers.tick(float(f"{each:.4g}")) for each in points])
+            axis.set_ticks(points, [wording.tick(float(f"{each:.4g}")) for each in points])
     crossing = sorted({level for level in contours if cells.count() and cells.min() < level < cells.max()})
     if crossing and min(cells.shape) > 1:
         # Interpolated on the colour scale: between cells, unavailability is nearer exponential than linear.
         levels = np.asarray(norm(np.array(crossing)))
         lines = axes.contour(x, y, norm(cells), levels, colors="white", linewidths=1.1)
         lines.set_path_effects([patheffects.withStroke(linewidth=2, foreground=style.INK)])
-        words = dict(zip(levels, map(numbers.nines if nines else numbers.tick, crossing), strict=True))
+        words = dict(zip(levels, map(wording.nines if nines else wording.tick, crossing), strict=True))
         for text in axes.clabel(lines, fmt=words, fontsize=7, colors=style.INK, inline=False):
             text.set(bbox={"boxstyle": "round,pad=0.15", "facecolor": "white", "linewidth": 0}, clip_on=False)
     if label is not None:
@@ -122,7 +123,7 @@ def colour_bar(mesh: Any, panels: Any, label: str, among: ArrayLike, *, nines: b
     bar.outline.set_linewidth(0)
     if nines:
         ticks = scales.Nines(among).ticks(mesh.norm.vmin, mesh.norm.vmax, most=9)
-        bar.set_ticks(ticks, labels=[numbers.nines(each) for each in ticks])
+        bar.set_ticks(ticks, labels=[wording.nines(each) for each in ticks])
         bar.minorticks_off()
     else:
         scales.plain(bar.ax.yaxis, bar.ax.get_yscale())

@@ -14,10 +14,10 @@ from importlib import metadata
 from pathlib import Path
 from typing import Any
 
-from qkdjax.errors import InputError
+from qkdjax.core.errors import InputError
+from qkdjax.core.result import Result
 from qkdjax.inputs.text import FilePath
 from qkdjax.report import csvfile
-from qkdjax.result import Result
 
 FORMAT_VERSION = 1
 RECORD = "run.json"

@@ -5,39 +5,13 @@ import unicodedata
 
 from matplotlib import font_manager
 
-from qkdjax import config
-from qkdjax.analysis.wording import NAMES
+from qkdjax.core import config
+from qkdjax.core.wording import NAMES
 from qkdjax.economics.metrics import METRICS
 from qkdjax.report import style
 from qkdjax.study import Config
 
 _CLASSES = {name: name.upper() for name in ("goose", "sv", "pmu", "scada", "m1", "m2", "m3", "m4", "m5")}
-_METRICS = {
-    "availability": "Availability",
-    "unavailability": "Unavailability",
-    "late": "P(delay > bound)",
-    "late_fallback": "P(delay > bound) in fallback",
-    "late_bound": "Bound on P(delay > bound)",
-    "qkd_share": "QKD share ρ",
-    "min_availability": "Lowest critical availability",
-    "max_unavailability": "Worst critical unavailability",
-    "fallback": "Share of time below b_min",
-    "unserved": "Share of demand unserved",
-    "npv": "NPV of costs",
-    "eac": "Equivalent annual cost",
-    "secval_pv": "PV of secure output",
-    "lcosec": "LCoSec",
-    "capex_pv": "PV of capital",
-    "opex_pv": "PV of operation",
-    "risk_sla_pv": "PV of SLA penalties",
-    "risk_sndl_pv": "PV of SNDL losses",
-    "salvage_pv": "PV of salvage",
-    "delta_npv": "ΔNPV against PQC-only",
-    "delta_secval_pv": "ΔPV(SecVal) against PQC-only",
-    "delta_lcosec": "ΔLCoSec against PQC-only",
-    "cis": "CIS",
-    "net_benefit": "Net benefit",
-}
 _PARAMETERS = {
     "fiber.alpha": "Fibre attenuation α",
     "fiber.fixed_loss_db": "Fixed loss of a link",
@@ -141,14 +115,14 @@ def parameter(key: str, unit: object = "") -> str:
 
 def metric(name: str, of_class: object = "all", *, unit: bool = True) -> str:
     """`lcosec` as `LCoSec ($/SecVal)`."""
-    words = _METRICS.get(name) or literal(name.replace("_", " "), 36)
+    words = METRICS[name].label if name in METRICS else literal(name.replace("_", " "), 36)
     if of_class != "all":
         words += f", {literal(traffic_class(of_class), 14)}"
-    return with_unit(words, METRICS[name][0] if unit and name in METRICS else "")
+    return with_unit(words, METRICS[name].unit if unit and name in METRICS else "")
 
 
 def is_availability(name: object) -> bool:
-    return name in ("availability", "min_availability")
+    return name in METRICS and METRICS[str(name)].complement is not None
 
 
 def column(name: str) -> str:

@@ -14,10 +14,10 @@ import jinja2
 from matplotlib import ticker
 from matplotlib.figure import Figure
 
-from qkdjax import config
+from qkdjax.core import config
+from qkdjax.core.result import Result
 from qkdjax.report import cells, folder, scales, settings, style
 from qkdjax.report.section import Section, Table
-from qkdjax.result import Result
 
 _TITLES = {
     "sensitivity": "Which architecture, and what to change first",

@@ -11,7 +11,8 @@ from matplotlib import ticker
 from matplotlib.axis import Axis
 from numpy.typing import ArrayLike
 
-from qkdjax.report import labels, numbers
+from qkdjax.core import wording
+from qkdjax.report import labels
 
 _FINEST = 1e-9  # a smaller unavailability, 30 ms a year, is drawn as none
 
@@ -76,7 +77,7 @@ def nines(axis: Axis, *values: ArrayLike, most: int = 7) -> None:
     _set(axis, "scale", "function", functions=(scale.forward, scale.inverse))
     _set(axis, "lim", *scale.limits())
     axis.set_major_locator(ticker.FixedLocator(scale.ticks(*scale.limits(), most)))
-    axis.set_major_formatter(numbers.nines)
+    axis.set_major_formatter(wording.nines)
     axis.set_minor_locator(ticker.NullLocator())
 
 
@@ -90,9 +91,9 @@ def plain(axis: Axis, scale: str = "linear") -> None:
             axis.set_major_locator(ticker.LogLocator(subs=(1, 2, 5)))
         axis.set_minor_formatter(ticker.NullFormatter())
         if low < 1e-3 and high < 10:  # one notation all along the axis
-            axis.set_major_formatter(lambda value, _: "1" if value == 1 else numbers.scientific(value))
+            axis.set_major_formatter(lambda value, _: "1" if value == 1 else wording.scientific(value))
             return
-    axis.set_major_formatter(numbers.tick)
+    axis.set_major_formatter(wording.tick)
 
 
 def metric_axis(axis: Axis, metric: str, *values: ArrayLike, of_class: object = "all", most: int = 7) -> None:

@@ -4,8 +4,8 @@ import json
 from collections.abc import Mapping
 from typing import Any
 
-from qkdjax import config
-from qkdjax.errors import InputError
+from qkdjax.core import config
+from qkdjax.core.errors import InputError
 from qkdjax.study import Config
 
 

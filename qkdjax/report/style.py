@@ -16,7 +16,7 @@ from matplotlib import font_manager, rcsetup
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
-from qkdjax.analysis.wording import NAMES
+from qkdjax.core.wording import NAMES
 
 # Inches: one column of a two-column journal page, and the whole page.
 COLUMN, PAGE = 3.5, 7.16

@@ -20,7 +20,7 @@ Weight: TypeAlias = Float[Array, "2 2 lane point"]  # for each share and archite
 Pullback = Callable[[Int[Array, ""], tuple[Weight, Weight, Weight]], list[Weight]]
 
 
-class Slopes(NamedTuple):
+class Jacobian(NamedTuple):
     """Derivatives summed over each group's seeds. The axes `2 2` are the share and the architecture.
 
     `table` has the first three channels of `Rates.table`; `buffers` has the fields of `Buffers`.
@@ -30,20 +30,22 @@ class Slopes(NamedTuple):
     buffers: Float[Array, "group site 4 2 2 point"]
 
     @classmethod
-    def zeros(cls, rates: Rates, plan: Plan) -> "Slopes":
+    def zeros(cls, rates: Rates, plan: Plan) -> "Jacobian":
         _, entries, points = rates.table.shape
         shapes = (entries, 3), (len(rates.step_bits), 4)
         return cls(*(jnp.zeros((plan.groups, *shape, 2, 2, points), rates.table.dtype) for shape in shapes))
 
 
-def push(slopes: Slopes, tangent: Rates, entry_site: Int[Array, " entry"]) -> Float[Array, "site 2 2"]:
+def push(slopes: Jacobian, tangent: Rates, entry_site: Int[Array, " entry"]) -> Float[Array, "site 2 2"]:
     """The change in the shares under a change of the rates, for one group and one point."""
     by_entry = jnp.einsum("ecsa,ce->esa", slopes.table, tangent.table[:3], precision="highest")
     own = jnp.einsum("ncsa,cn->nsa", slopes.buffers, jnp.stack(tangent.buffers), precision="highest")
     return own + jax.ops.segment_sum(by_entry, entry_site, len(own))
 
 
-def backward(timeline: Timeline, block: Block, usage: Usage, pullback: Pullback, slopes: Slopes) -> Slopes:
+def backward(
+    timeline: Timeline, block: Block, usage: Usage, pullback: Pullback, slopes: Jacobian
+) -> Jacobian:
     """Add one block's derivatives to `slopes`."""
     zero = jnp.zeros_like(usage.fallback)
     real = block.real[None, :, None].astype(zero.dtype)
@@ -80,4 +82,4 @@ def backward(timeline: Timeline, block: Block, usage: Usage, pullback: Pullback,
     session, b_min, b_max, phi = total[3:]
     hybrid = jnp.array([0, 1], zero.dtype)[None, :, None, None]
     buffers = [session, b_min, b_max + on_level, phi * hybrid]  # a buffer starts at b_max
-    return Slopes(add(table, block.site, total[:3]), add(slopes.buffers, block.site, buffers))
+    return Jacobian(add(table, block.site, total[:3]), add(slopes.buffers, block.site, buffers))

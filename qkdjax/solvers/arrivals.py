@@ -16,13 +16,13 @@ FEW = 8.0  # below this mean count, draws are whole messages; above it, a skewed
 _REACH = 5.5  # no draw is this many standard deviations out: the uniforms have 23 bits
 
 
-class Law(NamedTuple):
+class DemandMoments(NamedTuple):
     mean: Float[Array, "..."]
     variance: Float[Array, "..."]
     lump: Float[Array, "..."]
 
     @classmethod
-    def of(cls, mean: Array, variance: Array, third: Array) -> "Law":
+    def of(cls, mean: Array, variance: Array, third: Array) -> "DemandMoments":
         noisy = (variance > 0) & (third > 0)
         return cls(
             mean, jnp.where(noisy, variance, 0), jnp.where(noisy, third / jnp.where(noisy, variance, 1), 0)
@@ -56,7 +56,7 @@ def _normal(uniform: Array) -> Array:
 
 
 def draw(
-    law: Law, key: UInt32[Array, "lane 2"], now: Int[Array, " lane"], steps: int
+    law: DemandMoments, key: UInt32[Array, "lane 2"], now: Int[Array, " lane"], steps: int
 ) -> Float[Array, "step lane point"]:
     """Bits spent in each of `steps` seconds from `now`. A small uniform gives a large draw, at every rate."""
     mean, variance, lump = law

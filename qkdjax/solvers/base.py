@@ -6,13 +6,13 @@ from typing import NamedTuple
 
 from jaxtyping import Array, Float
 
-from qkdjax.declare import Section, setting
+from qkdjax.core.declare import Section, setting
 from qkdjax.model.rates import Rates
-from qkdjax.solvers.adjoint import Slopes
+from qkdjax.solvers.adjoint import Jacobian
 from qkdjax.solvers.lanes import Plan, Timeline
 
 # Each lane's (fallback, unserved) shares for (QKD-only, Hybrid) and, if the plan has groups, their slopes.
-Kernel = Callable[[Rates, Timeline, Plan], tuple[Float[Array, "lane 2 2 point"], Slopes | None]]
+Kernel = Callable[[Rates, Timeline, Plan], tuple[Float[Array, "lane 2 2 point"], Jacobian | None]]
 
 
 class Term(NamedTuple):

@@ -12,7 +12,7 @@ from jax.sharding import Mesh, PartitionSpec
 from jaxtyping import Array, Float
 
 from qkdjax.model.rates import Rates
-from qkdjax.solvers.adjoint import Slopes
+from qkdjax.solvers.adjoint import Jacobian
 from qkdjax.solvers.base import Kernel, Term
 from qkdjax.solvers.chunks import Chunk, Chunks
 from qkdjax.solvers.lanes import Plan, Timeline
@@ -25,7 +25,7 @@ class Solved(NamedTuple):
 
     chunk: Chunk
     shares: Float[Array, "device seed site 2 2 point"]
-    slopes: Slopes | None
+    slopes: Jacobian | None
 
 
 def _folding(solve: Callable[[Rates, Timeline], Any]) -> Callable[[Rates, Timeline], Any]:
@@ -48,7 +48,7 @@ def _folding(solve: Callable[[Rates, Timeline], Any]) -> Callable[[Rates, Timeli
 
 
 @partial(jax.jit, static_argnames=("kernel", "plan"))
-def _solve(rates: Rates, timeline: Timeline, kernel: Kernel, plan: Plan) -> tuple[Array, Slopes | None]:
+def _solve(rates: Rates, timeline: Timeline, kernel: Kernel, plan: Plan) -> tuple[Array, Jacobian | None]:
     def on_device(rates: Rates, timeline: Timeline) -> Any:
         # Inside a user's `jit` the timeline is a constant, which XLA would spend minutes folding.
         timeline = jax.lax.optimization_barrier(jax.tree.map(lambda leaf: leaf[0], timeline))
@@ -65,7 +65,9 @@ def _solve(rates: Rates, timeline: Timeline, kernel: Kernel, plan: Plan) -> tupl
 
 
 @partial(jax.jit, static_argnames=("kernel", "plan"))
-def _solve_each(rates: Rates, timelines: Timeline, kernel: Kernel, plan: Plan) -> tuple[Array, Slopes | None]:
+def _solve_each(
+    rates: Rates, timelines: Timeline, kernel: Kernel, plan: Plan
+) -> tuple[Array, Jacobian | None]:
     """The results of several chunks, as if from that many times the devices."""
     results = jax.lax.map(lambda timeline: _solve(rates, timeline, kernel, plan), timelines)
     return jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:]), results)
@@ -92,10 +94,10 @@ def _solved(
     padded = Rates(_padded(rates.table, 1, chunks.entries), *by_site)
     all_groups = max(groups, _SMALL_GROUPS) if groups and chunks.small else groups
 
-    def trimmed(chunk: Chunk, results: tuple[Array, Slopes | None]) -> Solved:
+    def trimmed(chunk: Chunk, results: tuple[Array, Jacobian | None]) -> Solved:
         shares, slopes = jax.tree.map(_on_host, results)
         if slopes is not None:
-            slopes = Slopes(slopes.table[:, :groups, :entries], slopes.buffers[:, :groups, :sites])
+            slopes = Jacobian(slopes.table[:, :groups, :entries], slopes.buffers[:, :groups, :sites])
         return Solved(chunk, shares[:, : size * sites].reshape(-1, size, sites, 2, 2, points), slopes)
 
     drawn = chunks.between(first, term.seeds, devices=devices, size=size, lanes=lanes, groups=groups)

@@ -8,10 +8,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from qkdjax.declare import setting
+from qkdjax.core.declare import setting
 from qkdjax.model.rates import Rates
 from qkdjax.solvers import lanes
-from qkdjax.solvers.adjoint import Slopes, backward
+from qkdjax.solvers.adjoint import Jacobian, backward
 from qkdjax.solvers.base import Solver, Term
 from qkdjax.solvers.lanes import Block, Plan, Timeline, Usage, pick
 
@@ -127,7 +127,7 @@ def _pullback(block: Block, tape: tuple[Array, ...], row: Array, weights: tuple[
     return [level, supply, demand, jnp.zeros_like(demand), *buffer]
 
 
-def kernel(rates: Rates, timeline: Timeline, plan: Plan) -> tuple[Array, Slopes | None]:
+def kernel(rates: Rates, timeline: Timeline, plan: Plan) -> tuple[Array, Jacobian | None]:
     table = lanes.signed_table(rates, timeline)[:2]
 
     def values(block: Block, shares: Array) -> Array:
@@ -139,7 +139,7 @@ def kernel(rates: Rates, timeline: Timeline, plan: Plan) -> tuple[Array, Slopes 
     if not plan.groups:
         return shares, None
 
-    def derivatives(block: Block, carry: tuple[Slopes, Any]) -> tuple[Slopes, Any]:
+    def derivatives(block: Block, carry: tuple[Jacobian, Any]) -> tuple[Jacobian, Any]:
         used, tape = _simulate(table, timeline, block, carry[1])
         return backward(timeline, block, used, partial(_pullback, block, tape), carry[0]), tape
 
@@ -150,7 +150,7 @@ def kernel(rates: Rates, timeline: Timeline, plan: Plan) -> tuple[Array, Slopes 
     width = lanes.block_width(SLOPE_ELEMENTS, rates, timeline, most)
     shapes = (2, width, points), (1, width, points), (1, width, points), (1, width, 1)
     tape = tuple(jnp.zeros((plan.depth, *shape), table.dtype) for shape in shapes)
-    start = Slopes.zeros(rates, plan), tape
+    start = Jacobian.zeros(rates, plan), tape
     return shares, lanes.for_blocks(rates, timeline, touched, width, derivatives, start)[0]
 
 

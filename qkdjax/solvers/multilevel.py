@@ -1,7 +1,7 @@
 """The multilevel solver: E[step] = E[event] + E[step − event] (Giles 2008, with two levels)."""
 
-from qkdjax import limits
-from qkdjax.declare import setting
+from qkdjax.core import limits
+from qkdjax.core.declare import setting
 from qkdjax.solvers import event
 from qkdjax.solvers.base import Term
 from qkdjax.solvers.step import Smoothing

@@ -13,15 +13,15 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from qkdjax.declare import setting
-from qkdjax.model.bounds import NARROWEST, clearance
+from qkdjax.core.declare import setting
 from qkdjax.model.rates import Rates
+from qkdjax.model.stability import NARROWEST, clearance
 from qkdjax.solvers import arrivals, event, lanes
-from qkdjax.solvers.adjoint import INPUTS, Slopes, backward
-from qkdjax.solvers.arrivals import Law
+from qkdjax.solvers.adjoint import INPUTS, Jacobian, backward
+from qkdjax.solvers.arrivals import DemandMoments
 from qkdjax.solvers.base import Solver, Term
 from qkdjax.solvers.lanes import Block, Plan, Timeline, Usage, pick
-from qkdjax.solvers.stride import STRIDE, Stride, Sum
+from qkdjax.solvers.window import STRIDE, CompensatedSum, StepWindow
 
 VALUE_ELEMENTS, SLOPE_ELEMENTS = 16, 16
 _CERTAIN = 30.0  # a skip changes the path with a probability of about e^(−30)
@@ -31,10 +31,12 @@ class Clock(NamedTuple):
     row: Int[Array, " lane"]
     now: Int[Array, " lane"]
     rates: Float[Array, "4 lane point"]
-    level: Sum
-    used: tuple[Sum, Sum, Sum]
+    level: CompensatedSum
+    used: tuple[CompensatedSum, CompensatedSum, CompensatedSum]
     # For derivatives: the smoothed level, this segment's Jacobian so far, and every segment's.
-    smooth: tuple[Sum, Float[Array, "3 7 2 lane point"], Float[Array, "row_lane 3 7 2 point"]] | None
+    smooth: (
+        tuple[CompensatedSum, Float[Array, "3 7 2 lane point"], Float[Array, "row_lane 3 7 2 point"]] | None
+    )
 
 
 def _unit_jacobian(name: str, like: Array) -> Array:
@@ -43,7 +45,7 @@ def _unit_jacobian(name: str, like: Array) -> Array:
 
 
 def _uneventful(
-    block: Block, law: Law, supply: Array, level: Array, width: Array, left: Int[Array, " lane"]
+    block: Block, law: DemandMoments, supply: Array, level: Array, width: Array, left: Int[Array, " lane"]
 ) -> Int[Array, " lane"]:
     """Seconds of the `left` in a segment that can be skipped, to resume with a full buffer."""
     session, b_min, b_max, _ = block.buffers
@@ -75,7 +77,7 @@ def _simulate(table: Array, timeline: Timeline, block: Block, width: Array, tape
         index = block.place(clock.row)
         left = pick(timeline.end, index) - clock.now
         supply, *messages = jnp.maximum(clock.rates, 0)
-        law = Law.of(*(each * timeline.load_at(clock.now) for each in messages))
+        law = DemandMoments.of(*(each * timeline.load_at(clock.now) for each in messages))
 
         lowest = (
             clock.level.high if clock.smooth is None else jnp.minimum(clock.level.high, clock.smooth[0].high)
@@ -85,10 +87,12 @@ def _simulate(table: Array, timeline: Timeline, block: Block, width: Array, tape
         steps = jnp.where(jumps, 0, jnp.minimum(left, STRIDE))
         seconds = steps + skipped
 
-        def refilled(level: Sum) -> Sum:
-            return Sum._make(jnp.where(jumps[None, :, None], *pair) for pair in zip(full, level, strict=True))
+        def refilled(level: CompensatedSum) -> CompensatedSum:
+            return CompensatedSum._make(
+                jnp.where(jumps[None, :, None], *pair) for pair in zip(full, level, strict=True)
+            )
 
-        stride = Stride(block, steps, supply, law, arrivals.draw(law, key, clock.now, STRIDE))
+        stride = StepWindow(block, steps, supply, law, arrivals.draw(law, key, clock.now, STRIDE))
 
         level, (fallback, unserved) = stride.hard(refilled(clock.level))
         counted = (clock.now >= timeline.warmup_s)[:, None].astype(zero.dtype)
@@ -118,8 +122,8 @@ def _simulate(table: Array, timeline: Timeline, block: Block, width: Array, tape
         change = jnp.where(done[None, :, None], table[:, pick(timeline.change, index)], 0)
         return Clock(clock.row + done, clock.now + seconds, clock.rates + change, level, used, smooth)  # type: ignore[arg-type]
 
-    full, start = Sum(zero + b_max[None], zero), jnp.zeros_like(block.first)
-    used = Sum(zero, zero), Sum(zero, zero), Sum(zero[0], zero[0])
+    full, start = CompensatedSum(zero + b_max[None], zero), jnp.zeros_like(block.first)
+    used = CompensatedSum(zero, zero), CompensatedSum(zero, zero), CompensatedSum(zero[0], zero[0])
     smooth = None if tape is None else (full, _unit_jacobian("level", zero), tape)
     clock = Clock(start, start, table[:, 2 * block.site], full, used, smooth)
     clock = jax.lax.while_loop(lambda clock: (clock.row < block.rows).any(), tick, clock)
@@ -143,7 +147,7 @@ def _at_risk(rates: Rates, table: Array, timeline: Timeline, widths: Array) -> t
 
         def body(state: tuple[Array, ...], segment: event.Segment) -> tuple[tuple[Array, ...], None]:
             level, exposed, seconds = state
-            most = session + Law.of(*segment.messages).ceiling
+            most = session + DemandMoments.of(*segment.messages).ceiling
             new, unfilled, _ = event.advance(
                 level, segment.supply, most, b_max, b_max, 0 * most, segment.seconds
             )
@@ -165,7 +169,7 @@ def _at_risk(rates: Rates, table: Array, timeline: Timeline, widths: Array) -> t
 class StepKernel:
     smoothing_steps: float
 
-    def __call__(self, rates: Rates, timeline: Timeline, plan: Plan) -> tuple[Array, Slopes | None]:
+    def __call__(self, rates: Rates, timeline: Timeline, plan: Plan) -> tuple[Array, Jacobian | None]:
         table = lanes.signed_table(rates, timeline)
         # A ramp that reaches past an empty or a full buffer would put it partly in fallback.
         room = clearance(rates.buffers.b_min, rates.buffers.b_max)
@@ -186,7 +190,7 @@ class StepKernel:
             most = plan.tape_bytes // (plan.depth * 42 * points * table.dtype.itemsize)
             width = lanes.block_width(SLOPE_ELEMENTS, rates, timeline, most)
             tape = jnp.zeros((plan.depth * width, 3, 7, 2, points), table.dtype)
-            start = start[0], Slopes.zeros(rates, plan), tape
+            start = start[0], Jacobian.zeros(rates, plan), tape
         return lanes.for_blocks(
             rates, timeline, _at_risk(rates, table, timeline, widths), width, solve, start
         )[:2]

@@ -4,7 +4,7 @@ import abc
 
 from jaxtyping import Array, Float
 
-from qkdjax.declare import Section, setting
+from qkdjax.core.declare import Section, setting
 
 
 class Curve(Section):

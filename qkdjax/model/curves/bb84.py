@@ -6,8 +6,8 @@ from typing import Self
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from qkdjax.declare import Real, param, setting
-from qkdjax.errors import InputError
+from qkdjax.core.declare import Real, param, setting
+from qkdjax.core.errors import InputError
 from qkdjax.model.curves.base import Curve
 from qkdjax.model.curves.shapes import DARK_DB, NEPER_PER_DB, x_log_x
 

@@ -1,8 +1,8 @@
-"""A long-distance continuous-variable experiment, fitted by experiments/fit_curves.py."""
+"""A long-distance continuous-variable experiment, fitted by scripts/fit_curves.py."""
 
 from jaxtyping import Array, Float
 
-from qkdjax.declare import Real, param, setting
+from qkdjax.core.declare import Real, param, setting
 from qkdjax.model.curves.base import Curve
 from qkdjax.model.curves.shapes import cliff, exponential
 

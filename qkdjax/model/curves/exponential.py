@@ -2,7 +2,7 @@
 
 from jaxtyping import Array, Float
 
-from qkdjax.declare import Real, param, setting
+from qkdjax.core.declare import Real, param, setting
 from qkdjax.model.curves.base import Curve
 from qkdjax.model.curves.shapes import exponential
 

@@ -10,7 +10,7 @@ import math
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from qkdjax.declare import Real, param, setting
+from qkdjax.core.declare import Real, param, setting
 from qkdjax.model.curves.base import Curve
 from qkdjax.model.curves.shapes import DARK_DB, NEPER_PER_DB, x_log_x
 

@@ -5,7 +5,7 @@ import math
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from qkdjax.declare import Real
+from qkdjax.core.declare import Real
 
 NEPER_PER_DB = math.log(10) / 10
 # The protocol curves give no key past this loss: a 10 GHz source would deliver one photon a second,

@@ -9,8 +9,8 @@ import numpy as np
 from jaxtyping import Array, Float
 from scipy.interpolate import PchipInterpolator
 
-from qkdjax.declare import Real, param, setting
-from qkdjax.errors import InputError
+from qkdjax.core.declare import Real, param, setting
+from qkdjax.core.errors import InputError
 from qkdjax.inputs.rate_table import read_rate_table
 from qkdjax.model.curves.base import Curve
 

@@ -3,7 +3,7 @@
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from qkdjax.errors import InputError
+from qkdjax.core.errors import InputError
 from qkdjax.network.assemble import assemble
 from qkdjax.network.draft import Draft
 from qkdjax.network.graph import Network

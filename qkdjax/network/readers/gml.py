@@ -5,8 +5,8 @@ import re
 from collections.abc import Iterator
 from typing import TYPE_CHECKING, Any
 
-from qkdjax import limits
-from qkdjax.errors import InputError
+from qkdjax.core import limits
+from qkdjax.core.errors import InputError
 from qkdjax.inputs.text import read_text
 from qkdjax.network.draft import Draft
 from qkdjax.network.readers.graphs import GraphBuilder

@@ -6,8 +6,8 @@ from dataclasses import dataclass, field
 from typing import TYPE_CHECKING
 from xml.parsers import expat
 
-from qkdjax import limits
-from qkdjax.errors import InputError
+from qkdjax.core import limits
+from qkdjax.core.errors import InputError
 from qkdjax.inputs.text import decode, read_bytes
 from qkdjax.network.draft import Draft
 from qkdjax.network.readers.graphs import GraphBuilder

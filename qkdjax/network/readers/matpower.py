@@ -5,7 +5,7 @@ import re
 from collections.abc import Iterator
 from typing import TYPE_CHECKING
 
-from qkdjax.errors import InputError, some
+from qkdjax.core.errors import InputError, some
 from qkdjax.inputs.text import read_text
 from qkdjax.network.draft import Draft, Record, counted
 

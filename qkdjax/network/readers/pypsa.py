@@ -4,8 +4,8 @@ import os
 from dataclasses import replace
 from typing import TYPE_CHECKING
 
-from qkdjax import limits
-from qkdjax.errors import InputError
+from qkdjax.core import limits
+from qkdjax.core.errors import InputError
 from qkdjax.inputs.table import KM, Column, read_table
 from qkdjax.network import fields
 from qkdjax.network.draft import Draft, counted

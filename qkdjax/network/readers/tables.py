@@ -4,8 +4,8 @@ import os
 from dataclasses import replace
 from typing import TYPE_CHECKING
 
-from qkdjax import limits
-from qkdjax.errors import InputError, some
+from qkdjax.core import limits
+from qkdjax.core.errors import InputError, some
 from qkdjax.inputs import workbook
 from qkdjax.inputs.columns import squash
 from qkdjax.inputs.table import MissingColumns, Table, read_table

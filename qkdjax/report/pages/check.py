@@ -8,10 +8,10 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 
+from qkdjax.core.result import Result
 from qkdjax.report import charts, labels, style
 from qkdjax.report.plots import network
 from qkdjax.report.section import Plot, Section, Table
-from qkdjax.result import Result
 
 _SITES = 20
 _HEADERS = {

@@ -6,9 +6,9 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
+from qkdjax.core.result import Result
 from qkdjax.report import charts, labels, scales, style
 from qkdjax.report.section import Plot, Section, Table
-from qkdjax.result import Result
 
 _MOST_ROWS, _MOST_DOTS = 16, 2048
 _EXPLAINED = (

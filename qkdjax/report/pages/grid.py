@@ -10,11 +10,12 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
-from qkdjax.analysis.wording import NAMES
-from qkdjax.report import charts, labels, numbers, scales, style
+from qkdjax.core import wording
+from qkdjax.core.result import Result
+from qkdjax.core.wording import NAMES
+from qkdjax.report import charts, labels, scales, style
 from qkdjax.report.plots.curves import architecture_curves
 from qkdjax.report.section import Plot, Section, Table
-from qkdjax.result import Result
 
 _PANELS, _GRADIENTS = 12, 6  # at most, in one figure
 _FIGURES = ["value", "ci_low", "ci_high"]
@@ -30,7 +31,7 @@ class _Axis(NamedTuple):
         return labels.parameter(self.key, self.unit)
 
     def at(self, value: float) -> str:
-        return f"{labels.parameter(self.key)} = {numbers.quantity(value, self.unit)}"
+        return f"{labels.parameter(self.key)} = {wording.short_quantity(value, self.unit)}"
 
 
 def sections(result: Result) -> Iterator[Section]:
@@ -82,11 +83,11 @@ def _plot(name: str, rows: pd.DataFrame, axes: list[_Axis], options: dict[str, A
         return Plot(name, f"{words}, with 95% bands.", _curves(rows, axes[0], metric, of_class, levels))
     figure, cut = _heatmaps(rows, axes, metric, of_class, levels)
     crossed = [level for level in levels if rows["value"].min() < level < rows["value"].max()]
-    lines = f" Lines mark SLA levels: {', '.join(map(numbers.nines, crossed))}." if crossed else ""
+    lines = f" Lines mark SLA levels: {', '.join(map(wording.nines, crossed))}." if crossed else ""
     for level in levels:
         if level not in crossed:
             side = "reaches" if rows["value"].min() >= level else "falls short of"
-            lines += f" Every point's estimate {side} {numbers.nines(level)}."
+            lines += f" Every point's estimate {side} {wording.nines(level)}."
     return Plot(name, f"{words} of {NAMES[options['architecture']]}.{lines}{cut}", figure)
 
 
@@ -109,7 +110,7 @@ def _curves(rows: pd.DataFrame, axis: _Axis, metric: str, of_class: str, levels:
     for level in levels:
         axes.axhline(level, **look)
     targets = (
-        [Line2D([], [], label=f"SLA {', '.join(map(numbers.nines, levels[:3]))}", **look)] if levels else []
+        [Line2D([], [], label=f"SLA {', '.join(map(wording.nines, levels[:3]))}", **look)] if levels else []
     )
     style.architecture_legend(figure, rows["architecture"].unique(), targets)
     return figure

@@ -6,9 +6,9 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
+from qkdjax.core.result import Result
 from qkdjax.report import charts, labels, scales, style
 from qkdjax.report.section import Plot, Section, Table
-from qkdjax.result import Result
 
 _DESIGNS = {"optimized": "Optimized", "uniform": "Best uniform", "study": "The study's own"}
 _MARKS = {

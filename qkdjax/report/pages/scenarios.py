@@ -8,10 +8,10 @@ import pandas as pd
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
-from qkdjax.analysis.wording import NAMES
+from qkdjax.core.result import Result
+from qkdjax.core.wording import NAMES
 from qkdjax.report import charts, labels, scales, style
 from qkdjax.report.section import Plot, Section, Table
-from qkdjax.result import Result
 
 _MOST_ROWS = 30
 _OFFSETS = {"pqc": -0.22, "qkd": 0.0, "hybrid": 0.22}

@@ -4,13 +4,13 @@ from collections.abc import Iterator
 
 import pandas as pd
 
-from qkdjax.analysis import wording
-from qkdjax.analysis.wording import NAMES
-from qkdjax.report import labels, numbers, settings
+from qkdjax.core import wording
+from qkdjax.core.result import Result
+from qkdjax.core.wording import NAMES
+from qkdjax.report import labels, settings
 from qkdjax.report.cells import Cell, estimates, verdict
 from qkdjax.report.plots import availability, costs, network, tornado, trace
 from qkdjax.report.section import Plot, Section, Table
-from qkdjax.result import Result
 
 _COMPARED = ("min_availability", "unserved", "fallback", "eac", "npv", "lcosec", "cis", "net_benefit")
 _ASSUMPTIONS_EACH = 4  # for each architecture and headline figure
@@ -34,7 +34,7 @@ def _comparison(result: Result) -> Section:
     rows = [["SLAs met", *(_tally(verdicts.get_group(name)) for name in NAMES)]]
     for metric in _COMPARED:
         own = metrics[(metrics["metric"] == metric) & (metrics["class"] == "all")]
-        write = numbers.percent if metric in ("unserved", "fallback") else numbers.number
+        write = wording.percent if metric in ("unserved", "fallback") else wording.number
         known = dict(zip(own["architecture"], estimates(own, write), strict=True))
         cells = [known.get(name, Cell("undefined", "number")) for name in NAMES]
         if metric in ("cis", "net_benefit"):
@@ -61,7 +61,7 @@ def _tally(verdicts: pd.Series) -> Cell:
 
 def _service(sla: pd.DataFrame) -> Section:
     marked = [
-        Cell(numbers.number(row.availability), f"number {verdict(row.verdict)}", row.verdict)
+        Cell(wording.number(row.availability), f"number {verdict(row.verdict)}", row.verdict)
         for row in sla.itertuples()
     ]
     cells = sla.assign(cell=marked).pivot(index="class", columns="architecture", values="cell")
@@ -79,7 +79,7 @@ def _service(sla: pd.DataFrame) -> Section:
 
 
 def _target(value: float) -> Cell:
-    return Cell(numbers.nines(value), "number")
+    return Cell(wording.nines(value), "number")
 
 
 def _weak_spots(result: Result) -> Section:
@@ -113,7 +113,7 @@ def _weak_spots(result: Result) -> Section:
 
 
 def _percent(share: float) -> Cell:
-    return Cell(numbers.percent(share), "number")
+    return Cell(wording.percent(share), "number")
 
 
 def _concentration(outage: pd.Series) -> str:
@@ -132,7 +132,7 @@ def _worst_event(result: Result) -> Section:
     table, where = result.tables["trace"], result.facts["trace"]
     lowest = {name: table[f"{name}_bits"].min() for name in ("qkd", "hybrid")}
     fates = {
-        name: "runs dry" if bits <= 0 else f"falls to {numbers.number(bits / 1e6)} Mbit"
+        name: "runs dry" if bits <= 0 else f"falls to {wording.number(bits / 1e6)} Mbit"
         for name, bits in lowest.items()
     }
     runs = where["searched_seeds"]
@@ -245,4 +245,4 @@ def _named(levers: pd.DataFrame) -> list[Cell]:
 
 
 def _valued(levers: pd.DataFrame) -> list[Cell]:
-    return [Cell(numbers.quantity(row.value, row.unit), "number") for row in levers.itertuples()]
+    return [Cell(wording.short_quantity(row.value, row.unit), "number") for row in levers.itertuples()]

@@ -8,12 +8,13 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
-from qkdjax.analysis.wording import NAMES
-from qkdjax.report import charts, labels, numbers, scales, style
+from qkdjax.core import wording
+from qkdjax.core.result import Result
+from qkdjax.core.wording import NAMES
+from qkdjax.report import charts, labels, scales, style
 from qkdjax.report.cells import estimates
 from qkdjax.report.plots.curves import architecture_curves
 from qkdjax.report.section import Plot, Section, Table
-from qkdjax.result import Result
 
 _HEADLINES = ("min_availability", "lcosec")
 _FIGURES = ["value", "ci_low", "ci_high"]
@@ -140,7 +141,7 @@ def _by_job(panels: list[_Panel], jobs: pd.DataFrame, swept: list[str]) -> Figur
 def _job_name(job: dict[str, object], swept: list[str]) -> str:
     values = (job.get(key, "") for key in swept)
     words = [
-        numbers.tick(float(value)) if isinstance(value, Real) and not isinstance(value, bool) else str(value)
+        wording.tick(float(value)) if isinstance(value, Real) and not isinstance(value, bool) else str(value)
         for value in values
     ]
     return labels.literal(", ".join(words) or f"job {job['job']}", 34)

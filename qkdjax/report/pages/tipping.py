@@ -7,11 +7,12 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
-from qkdjax.analysis.wording import NAMES
-from qkdjax.report import charts, labels, numbers, scales, style
+from qkdjax.core import wording
+from qkdjax.core.result import Result
+from qkdjax.core.wording import NAMES
+from qkdjax.report import charts, labels, scales, style
 from qkdjax.report.cells import Cell
 from qkdjax.report.section import Plot, Section, Table
-from qkdjax.result import Result
 
 _MOST_BARS = 12
 
@@ -93,7 +94,7 @@ def _precise(table: pd.DataFrame) -> pd.DataFrame:
     if "value" not in table:
         return table
     return table.assign(
-        value=pd.Series([Cell(numbers.number(each, 5), "number") for each in table["value"]], table.index)
+        value=pd.Series([Cell(wording.number(each, 5), "number") for each in table["value"]], table.index)
     )
 
 
@@ -145,7 +146,7 @@ def _crossing(
             answer["value"],
             color=style.ALERT,
             linewidth=1,
-            label=f"Root: {numbers.number(answer['value'], 4)}",
+            label=f"Root: {wording.number(answer['value'], 4)}",
         )
     for i, row in enumerate([] if brackets is None else brackets.itertuples()):
         name = row.status.replace("_", " ").capitalize()

@@ -5,7 +5,7 @@ import pandas as pd
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
-from qkdjax.analysis.wording import NAMES
+from qkdjax.core.wording import NAMES
 from qkdjax.report import charts, labels, scales, style
 
 MOST_CLASSES = 24

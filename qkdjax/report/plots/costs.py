@@ -4,8 +4,9 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
-from qkdjax.analysis.wording import NAMES
-from qkdjax.report import charts, numbers, scales, style
+from qkdjax.core import wording
+from qkdjax.core.wording import NAMES
+from qkdjax.report import charts, scales, style
 
 _PARTS = {
     "capex": "Equipment and its replacement",
@@ -50,4 +51,4 @@ def cost_breakdown(costs: pd.DataFrame) -> Figure:
 
 def amount(value: float) -> str:
     """In the unit of `money_unit`, to a fixed number of places so that columns line up."""
-    return f"{value:z,.2f}".replace("-", "−") if abs(value) < 1e6 else numbers.number(value)
+    return f"{value:z,.2f}".replace("-", "−") if abs(value) < 1e6 else wording.number(value)

@@ -3,7 +3,7 @@
 import pandas as pd
 from matplotlib.axes import Axes
 
-from qkdjax.analysis.wording import NAMES
+from qkdjax.core.wording import NAMES
 from qkdjax.report import scales, style
 
 _MARKERS = 25  # at most, on one curve

@@ -5,7 +5,7 @@ import pandas as pd
 from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 
-from qkdjax.analysis.wording import NAMES
+from qkdjax.core.wording import NAMES
 from qkdjax.report import charts, labels, style
 
 HEADLINES = {"min_availability": "worst unavailability", "lcosec": "LCoSec"}

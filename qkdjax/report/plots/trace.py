@@ -7,8 +7,9 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
-from qkdjax.analysis.wording import NAMES
-from qkdjax.report import numbers, scales, style
+from qkdjax.core import wording
+from qkdjax.core.wording import NAMES
+from qkdjax.report import scales, style
 
 
 def buffer_trace(trace: pd.DataFrame, where: Mapping[str, Any]) -> Figure:
@@ -26,7 +27,7 @@ def buffer_trace(trace: pd.DataFrame, where: Mapping[str, Any]) -> Figure:
     for name, dashes in (("qkd", "-"), ("hybrid", (0, (4, 1.2)))):
         level = trace[f"{name}_bits"] / 1e6
         levels.plot(time, level, color=style.COLOURS[name], linestyle=dashes, label=NAMES[name])
-    reserve = f"b_min, {numbers.number(where['b_min'] / 1e6)} Mbit"
+    reserve = f"b_min, {wording.number(where['b_min'] / 1e6)} Mbit"
     levels.axhline(where["b_min"] / 1e6, color=style.MUTED, linestyle=":", linewidth=0.9, label=reserve)
     levels.set_ylim(np.array([-0.04, 1.05]) * (where["b_max"] / 1e6 or 1))
     levels.set_ylabel("Key in the buffer (Mbit)")

@@ -7,10 +7,11 @@ import pandas as pd
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
-from qkdjax.analysis.paper.plan import NETWORKS, SHADOW_PRICES
-from qkdjax.analysis.wording import NAMES
-from qkdjax.report import charts, labels, numbers, scales, style
+from qkdjax.core import wording
+from qkdjax.core.wording import NAMES
+from qkdjax.report import charts, labels, scales, style
 from qkdjax.report.pages.paper import shapes
+from qkdjax.studies.paper.plan import NETWORKS, SHADOW_PRICES
 
 _NETWORK_MARKERS = dict(zip(NETWORKS, "DvP", strict=True))
 
@@ -27,7 +28,7 @@ def by_group(runs: pd.DataFrame, metric: str, column: str, names: Mapping[str, s
             median = float(np.median(values))
             shapes.violin(level, x, values, architecture, 0.28, rain=rain)
             level.annotate(
-                numbers.tick(float(f"{median:.3g}")),
+                wording.tick(float(f"{median:.3g}")),
                 (x, values.max()),
                 (0, 4),
                 textcoords="offset points",
@@ -77,7 +78,7 @@ def increments(runs: pd.DataFrame) -> Figure:
     axes.set(xlim=(left, right), ylim=(bottom, 3 * max(mean["delta_npv"].max(), right)))
     axes.set(xlabel=labels.metric("delta_secval_pv"), ylabel=labels.metric("delta_npv"))
     scales.plain(axes.xaxis)
-    axes.yaxis.set_major_formatter(numbers.tick)
+    axes.yaxis.set_major_formatter(wording.tick)
     axes.grid()
     keys = [
         Line2D([], [], color=style.COLOURS[each], linewidth=5, label=NAMES[each])

@@ -4,14 +4,14 @@ from collections.abc import Iterator
 
 import pandas as pd
 
-from qkdjax.analysis.paper.checks import check_sentences
-from qkdjax.analysis.paper.claims import under
-from qkdjax.analysis.paper.plan import NETWORKS, OUTAGES
-from qkdjax.report import numbers
+from qkdjax.core import wording
+from qkdjax.core.result import Result
 from qkdjax.report.cells import Cell
 from qkdjax.report.pages.paper import costs, levers, reliability
 from qkdjax.report.section import Plot, Section, Table
-from qkdjax.result import Result
+from qkdjax.studies.paper.checks import check_sentences
+from qkdjax.studies.paper.claims import under
+from qkdjax.studies.paper.plan import NETWORKS, OUTAGES
 
 _MARKS = {"agrees": "good", "differs": "bad", "undecided": "open"}
 _BOXES = "Markers are medians, bars span the quartiles and whiskers 5–95%."
@@ -26,7 +26,7 @@ def sections(result: Result) -> Iterator[Section]:
     )
     tolerance, alpha = facts["options"]["tolerance"], config["fiber"]["alpha"]
     curve, sharing = config["qkd"]["name"], config["supply"]["sharing"]
-    least = numbers.scientific(reliability.LEAST)
+    least = wording.scientific(reliability.LEAST)
 
     yield Section(
         "How the claims fare",

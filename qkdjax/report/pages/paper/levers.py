@@ -3,10 +3,10 @@
 import pandas as pd
 from matplotlib.figure import Figure
 
-from qkdjax.analysis.paper.plan import CONTOURS
 from qkdjax.report import charts, labels, scales, style
 from qkdjax.report.pages.paper import shapes
 from qkdjax.report.pages.paper.reliability import rounded
+from qkdjax.studies.paper.plan import CONTOURS
 
 _TITLES = {"exhaustion": "Outage: running dry", "threshold": "Outage: B < b_min, as printed"}
 

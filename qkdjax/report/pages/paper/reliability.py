@@ -6,10 +6,11 @@ from matplotlib import ticker
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
-from qkdjax.analysis.paper.plan import NETWORKS, SHOWN_CLASSES
-from qkdjax.analysis.wording import NAMES
-from qkdjax.report import labels, numbers, scales, style
+from qkdjax.core import wording
+from qkdjax.core.wording import NAMES
+from qkdjax.report import labels, scales, style
 from qkdjax.report.pages.paper import shapes
+from qkdjax.studies.paper.plan import NETWORKS, SHOWN_CLASSES
 
 LEAST = 1e-7  # a third of a second in a month; a smaller share is drawn as none
 
@@ -61,7 +62,7 @@ def delay(delays: pd.DataFrame, classes: pd.DataFrame) -> Figure:
         axes.set_yticks([0, -1, -2], NAMES.values())
         axes.tick_params(axis="y", length=0)
         axes.set(ylim=(-2.1, 1.4), xlim=(ms[0], ms[-1]))
-        axes.set_title(f"{labels.traffic_class(name)}, bound {numbers.number(bounds[name])} ms")
+        axes.set_title(f"{labels.traffic_class(name)}, bound {wording.number(bounds[name])} ms")
         scales.plain(axes.xaxis, "log")
     panels[-1].set_xlabel("End-to-end delay (ms)")
     figure.supylabel("Probability density per decade of delay (scaled in each panel)")
@@ -75,7 +76,7 @@ def out_of_key(stressed: pd.DataFrame) -> Figure:
     shares = shares.where(shares > LEAST, 0.0)
     pooled.set_yscale("symlog", linthresh=LEAST, linscale=0.7)
     pooled.set_ylim(-0.5 * LEAST, 2 * max(shares.to_numpy().max(), 10 * LEAST))
-    pooled.yaxis.set_major_formatter(numbers.tick)
+    pooled.yaxis.set_major_formatter(wording.tick)
     pooled.yaxis.set_minor_locator(ticker.NullLocator())
     pooled.set_ylabel("Out-of-key probability in a run")
     for offset, architecture in enumerate(NAMES, -1):

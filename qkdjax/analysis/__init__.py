@@ -1,1 +1,0 @@
-"""Estimates with intervals, and the experiments built on them."""

@@ -1,0 +1,1 @@
+"""Declarations, config, errors, limits, results and wording: what every layer shares."""

@@ -1,0 +1,1 @@
+"""From parameters to metrics: the traceable `evaluate`, and the estimator on the host, `simulate`."""

@@ -1,0 +1,1 @@
+"""Recorded disturbances: their readers, and the script of events that they give."""

@@ -1,0 +1,187 @@
+"""Read a timestamped key-rate log as rates to replay on links."""
+
+from collections import defaultdict
+
+import numpy as np
+
+from qkdjax.core import limits
+from qkdjax.core.errors import InputError
+from qkdjax.inputs.rate_table import RATE_BPS, RATE_NAMES, unit_notes
+from qkdjax.inputs.table import BPS, Column, Table, read_table
+from qkdjax.inputs.text import FilePath
+from qkdjax.inputs.times import has_times, read_times, time_columns
+from qkdjax.model.disturbances.script import Replayed
+from qkdjax.model.disturbances.spans import Chain, Spans, chains_by_row, link_columns
+from qkdjax.network.graph import Network
+
+KEY = "disturbances.rate_log"
+GAP_SPACINGS = 5  # the default longest gap, in median spacings
+TICK_S = 2.0**-20  # sums of whole ticks are exact, so that one interval ends where the next starts
+COLUMNS = (
+    *time_columns(
+        "time",
+        ("timestamp", "datetime", "elapsed", "elapsed time", "t", "ts", "unix time", "seconds"),
+        ("date",),
+    ),
+    Column("rate", (*RATE_NAMES, ""), number=True, units=BPS),
+    *link_columns(required=False),
+)
+
+
+def read_rate_log(
+    path: FilePath,
+    network: Network,
+    *,
+    link: tuple[str, ...] = (),
+    origin: str | None = None,
+    date_order: str | None = None,
+    max_gap_s: float | None = None,
+    gaps: str = "zero",
+) -> tuple[list[Replayed], list[str]]:
+    """The log as `rate` events, and notes.
+
+    A sample holds until the next. Before a gap over `max_gap_s`, and at the end, it holds for the
+    median spacing; a gap then has no key (`zero`) or the curve's rate (`model`). The rate is that
+    between two sites: every hop of a chain of trusted nodes gets it, and parallel links share it.
+    """
+    if gaps not in ("zero", "model"):
+        raise InputError(f"{KEY}_gaps: unknown option {gaps!r}. Choose zero or model.")
+    if max_gap_s is not None and not max_gap_s > 0:
+        raise InputError(f"{KEY}_max_gap_s: {max_gap_s:g} is out of range. Give a positive number.")
+    table = read_table(path, COLUMNS, key=KEY)
+    if not has_times(table, "time"):
+        raise InputError(f"{table.where} has no column time_s. Add it, or a column timestamp with dates.")
+    (seconds,), notes = read_times(
+        table, ("time",), origin=origin, date_order=date_order, from_midnight=False
+    )
+    times = _in_ticks(np.array(seconds, dtype=float))
+    rates = np.array(table.optional_numbers("rate"), dtype=float)  # NaN where blank
+    for row in np.flatnonzero((rates < 0) | (rates > RATE_BPS)).tolist():
+        raise table.error(
+            row, f"the rate is {rates[row]:g} bit/s. Give 0 to {RATE_BPS:g}, or a blank for no reading."
+        )
+
+    events: list[Replayed] = []
+    for chains, rows in _rows_by_span(table, Spans(network), link, notes).items():
+        named = link or _sites(network, chains[0])
+        where = f"{table.where}, link {named[0]} to {named[1]}"
+        samples = _samples(times[rows], rates[rows], where, notes)
+        pieces = _pieces(*samples, max_gap_s, gaps, where, notes)
+        hops = [index for chain in chains for index in chain]
+        if len(events) + len(hops) * len(pieces) > limits.REPLAYED_EVENTS:
+            raise InputError(
+                f"{table.where} makes more than the limit of {limits.REPLAYED_EVENTS:,} events. "
+                "Average it over longer intervals."
+            )
+        if len(chains) > 1:
+            notes.append(f"{where}: the {len(chains)} parallel links share the logged rate equally.")
+        if len(hops) > len(chains):
+            notes.append(f"{where}: every hop between the trusted nodes is given the rate.")
+        events += [
+            Replayed("rate", index, start, duration, rate / len(chains))
+            for index in hops
+            for start, duration, rate in pieces
+        ]
+    return events, table.notes + unit_notes(table) + notes
+
+
+def _in_ticks(seconds: np.ndarray) -> np.ndarray:
+    return np.round(seconds / TICK_S) * TICK_S
+
+
+def _sites(network: Network, chain: Chain) -> tuple[str, ...]:
+    """The two ends of a chain: the sites that only one of its hops touches."""
+    ends: dict[str, int] = defaultdict(int)
+    for index in chain:
+        ends[network.links[index].source] += 1
+        ends[network.links[index].target] += 1
+    return tuple(site for site, hops in ends.items() if hops == 1)
+
+
+def _rows_by_span(
+    table: Table, spans: Spans, link: tuple[str, ...], notes: list[str]
+) -> dict[tuple[Chain, ...], list[int]]:
+    """The rows of each pair of sites, under the chains that make key between them."""
+    has_columns = "from" in table and "to" in table
+    if len(link) != 2 and (link or not has_columns):
+        raise InputError(
+            f"{KEY}_link: name the link's two sites, as [A,B], or give the log columns from, to."
+        )
+    try:
+        chosen = tuple(spans.between(*link)) if link else ()
+    except InputError as error:
+        raise InputError(f"{KEY}_link: {error}") from None
+    groups: dict[tuple[Chain, ...], list[int]] = defaultdict(list)
+    if has_columns and not link:
+        for row, chains in enumerate(chains_by_row(table, spans)):
+            groups[chains].append(row)
+    else:
+        groups[chosen] = _rows_for_link(table, link, notes) if has_columns else list(range(len(table)))
+
+    live, taken = {}, set[int]()
+    for chains, rows in groups.items():
+        making = tuple(chain for chain in chains if spans.makes_key(chain))
+        hops = {index for chain in making for index in chain}
+        if not making:
+            raise table.error(rows[0], "the link has no QKD devices. Name one that has.")
+        if hops & taken:
+            raise table.error(rows[0], "other rows log a part or the whole of this link. Keep one series.")
+        taken |= hops
+        live[making] = rows
+    return live
+
+
+def _rows_for_link(table: Table, link: tuple[str, ...], notes: list[str]) -> list[int]:
+    """From a log that names links itself, the rows of `link` or of its only link."""
+    ends = zip(table.texts("from"), table.texts("to"), strict=True)
+    pairs = [frozenset((source.casefold(), target.casefold())) for source, target in ends]
+    wanted = pairs[0] if len(set(pairs)) == 1 else frozenset(site.casefold() for site in link)
+    rows = [row for row, pair in enumerate(pairs) if pair == wanted]
+    if not rows:
+        raise InputError(f"{KEY}_link: the log has several links, and not this one. Name one, or none.")
+    notes.append(f"{table.where}: {len(rows)} of {len(table)} rows are replayed, on {KEY}_link.")
+    return rows
+
+
+def _samples(
+    times: np.ndarray, rates: np.ndarray, where: str, notes: list[str]
+) -> tuple[np.ndarray, np.ndarray]:
+    """The readings in order of time, with one mean rate for each time."""
+    read = ~np.isnan(rates)
+    distinct, group, counts = np.unique(times[read], return_inverse=True, return_counts=True)
+    if len(distinct) < 2:
+        raise InputError(f"{where}: a log needs rates at two times or more. Add rows.")
+    if not read.all():
+        notes.append(f"{where}: rows without a rate are left out ({np.count_nonzero(~read)}).")
+    if (np.diff(times) < 0).any():
+        notes.append(f"{where}: the rows were sorted by time.")
+    if counts.max() > 1:
+        notes.append(f"{where}: rates at a repeated time are averaged ({np.count_nonzero(counts > 1)}).")
+    return distinct, np.bincount(group, rates[read]) / counts
+
+
+def _pieces(
+    times: np.ndarray, rates: np.ndarray, max_gap_s: float | None, gaps: str, where: str, notes: list[str]
+) -> list[list[float]]:
+    """The start, duration and rate of each interval of constant rate."""
+    spacings = np.diff(times)
+    usual = np.quantile(spacings, 0.5, method="lower")  # so that one gap among three samples is still one
+    longest = GAP_SPACINGS * usual if max_gap_s is None else max_gap_s
+    hold = _in_ticks(np.minimum(usual, longest))
+    before_gap = np.flatnonzero(spacings > longest + 2 * TICK_S)
+
+    starts = np.insert(times, before_gap + 1, times[before_gap] + hold)
+    values = np.insert(rates, before_gap + 1, 0.0 if gaps == "zero" else np.nan)
+    changes = np.append(True, values[1:] != values[:-1])
+    starts, values, end = starts[changes], values[changes], times[-1] + hold
+    pieces = np.column_stack([starts, np.diff(starts, append=end), values])
+
+    notes.append(f"{where}: the log covers {times[0]:.0f} s to {end:.0f} s; the curve applies outside that.")
+    if len(before_gap):
+        missing = (spacings[before_gap] - hold).sum()
+        treatment = "have no key" if gaps == "zero" else "have the curve's rate"
+        notes.append(
+            f"{where}: gaps over {longest:g} s ({len(before_gap)}, {missing:.0f} s in all) {treatment}; "
+            f"see {KEY}_gaps and {KEY}_max_gap_s."
+        )
+    return pieces[~np.isnan(values) & (pieces[:, 1] > 0)].tolist()

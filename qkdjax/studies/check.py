@@ -1,0 +1,26 @@
+"""What was read, and each site's key margin, without simulating."""
+
+from qkdjax.core.result import Monitor, Result
+from qkdjax.core.wording import counted
+from qkdjax.estimation.screen import Screen
+from qkdjax.study import Study
+
+
+def check(study: Study, *, monitor: Monitor | None = None) -> Result:
+    """What was read, and each site's key margin, without simulating."""
+    screen, topology = Screen(study), study.topology
+    sites = screen.sites.sort_values("margin_bps", kind="stable").reset_index(drop=True)
+    summary = (
+        f"{study.network.name} has {counted(len(sites), 'site')}, "
+        f"{counted(len(screen.links), 'QKD link')} over "
+        f"{topology.quantum_km:,.1f} km, and {topology.trusted_nodes:,.0f} trusted nodes."
+    )
+    margin = f"{sites['meets_margin'].sum():,} of {counted(len(sites), 'site')} meet the margin condition."
+    return Result(
+        "check",
+        {"margins": sites, "links": screen.links, **screen.layout()},
+        [summary, margin],
+        screen.warnings(),
+        {"notes": list(study.notes)},
+        config=study.config,
+    )

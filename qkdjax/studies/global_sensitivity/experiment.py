@@ -1,0 +1,310 @@
+"""Which uncertain parameters the answer owes its spread to: Sobol indices and derivative-based measures."""
+
+from collections.abc import Iterator
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+
+from qkdjax.core import config, limits
+from qkdjax.core.declare import Section, setting
+from qkdjax.core.errors import InputError, some
+from qkdjax.core.result import Monitor, Result
+from qkdjax.core.wording import NAMES, availability, listing, money
+from qkdjax.economics.metrics import METRICS, metric_columns, position
+from qkdjax.estimation.cloud import Cloud
+from qkdjax.model.params import ARCHITECTURES
+from qkdjax.studies.global_sensitivity import sobol
+from qkdjax.studies.global_sensitivity.distributions import Distribution, read_distributions
+from qkdjax.study import Study
+
+_KEY = "global_sensitivity"
+_USUAL_SEEDS = 64
+_FEW_SAMPLES = 128  # with fewer, the bootstrap itself cannot be trusted
+_WIDE = 0.15  # half-width of an index's interval
+_NEGLIGIBLE = 0.01  # a total index
+_ROUNDING = 1e-12  # a smaller relative spread is float64's own
+
+
+class Options(Section):
+    parameters: Any = setting(
+        None,
+        "",
+        "Keys with a distribution, as {fiber.alpha:{uniform:[0.18,0.28]}}; if null, nine around the "
+        "study's values",
+        source="",
+    )
+    metrics: tuple[str, ...] = setting(
+        ("lcosec", "max_unavailability", "net_benefit"), "", "The outputs", choices=tuple(METRICS), source=""
+    )
+    log_metrics: tuple[str, ...] = setting(
+        ("max_unavailability",), "", "Outputs to analyse as log₁₀", choices=tuple(METRICS), source=""
+    )
+    architecture: str = setting("hybrid", "", "Their architecture", choices=ARCHITECTURES, source="")
+    traffic_class: str = setting("all", "", "The class, for the outputs that have one", source="")
+    samples: int = setting(
+        512,
+        "",
+        "Base samples, a power of 2; there are parameters + 2 points for each",
+        low=4,
+        high=2**19,
+        source="",
+    )
+    gradient_samples: int = setting(
+        128, "", "The most base samples to differentiate; each costs about ten points", low=4, source=""
+    )
+    seeds: int | None = setting(
+        None,
+        "",
+        f"Scripts at each point; if null, `run.seeds` up to {_USUAL_SEEDS}",
+        low=1,
+        high=limits.SEEDS,
+        source="",
+    )
+    solver: str = setting(
+        "event", "", "The event solver, or the study's own", choices=("event", "study"), source=""
+    )
+
+    def checked(self, key: str) -> Self:
+        if self.samples & (self.samples - 1):
+            raise InputError(
+                f"{key}.samples: a Sobol sequence needs a power of 2, such as "
+                f"{1 << self.samples.bit_length()}."
+            )
+        if not self.metrics:
+            raise InputError(f"{key}.metrics: name at least one, as [lcosec].")
+        return self
+
+
+def global_sensitivity(study: Study, *, monitor: Monitor | None = None, **options: Any) -> Result:
+    """Split each output's variance among its inputs; `options` are the `global_sensitivity.*` keys.
+
+    Every point replays the same scripts, so an output is a plain function of the parameters. `run.seed`
+    picks the scripts, the samples and the bootstrap.
+    """
+    chosen = config.update(Options(), options, _KEY)
+    specs = usual_parameters(study) if chosen.parameters is None else chosen.parameters
+    laws = read_distributions(specs, study.params, f"{_KEY}.parameters")
+    outputs, seed = _outputs(study, chosen), study.settings.run.seed
+    if (count := chosen.samples * (len(laws) + 2)) > limits.GRID_POINTS:
+        raise InputError(
+            f"{_KEY}.samples: that makes {count:,} points, and the limit is "
+            f"{limits.GRID_POINTS:,}. Use fewer."
+        )
+    points = sobol.design(list(laws.values()), chosen.samples, seed)
+    _check(study, laws, points)
+    seeds = chosen.seeds or min(study.seeds, _USUAL_SEEDS)
+    own = study.replace({"run.seeds": seeds} | ({"solver": "event"} if chosen.solver == "event" else {}))
+
+    cloud, architecture = (
+        Cloud(own, list(laws), monitor or Monitor()),
+        ARCHITECTURES.index(chosen.architecture),
+    )
+    columns = metric_columns(study.params)
+    at = [columns.index(output) for output in outputs]
+    values = cloud.values(points.reshape(count, -1))[:, architecture].reshape(*points.shape[:2], -1)
+    gradients = cloud.gradients(points[0, : chosen.gradient_samples], architecture, at)
+
+    warnings, indices, spread = [*_input_warnings(study, laws)], [], []
+    samples = pd.DataFrame(np.concatenate(points[:2]), columns=list(laws))
+    for number, (metric, of_class) in enumerate(outputs):
+        found, slopes, scale = values[..., at[number]], gradients[:, number], "linear"
+        if not np.isfinite(found).all():
+            warnings.append(
+                f"{metric} is undefined at {1 - np.isfinite(found).mean():.1%} of the points, so it "
+                "has no indices."
+            )
+            continue
+        samples[metric] = drawn = found[:2].ravel()
+        constant = np.ptp(found) <= _ROUNDING * np.abs(found).max()
+        if constant:
+            found, slopes = np.zeros_like(found), np.zeros_like(slopes)
+        elif metric in chosen.log_metrics and found.min() > 0:
+            found, slopes, scale = (
+                np.log10(found),
+                slopes / (np.log(10) * found[0, : len(slopes), None]),
+                "log10",
+            )
+        elif metric in chosen.log_metrics:
+            warnings.append(
+                f"{metric} is not above 0 at every point, so it is analysed without the logarithm."
+            )
+        name = {"architecture": chosen.architecture, "metric": metric, "class": of_class, "scale": scale}
+        indices.append(_indices(name, laws, sobol.measures(list(laws.values()), points, found, slopes, seed)))
+        quantiles = dict(zip(("p05", "median", "p95"), np.quantile(drawn, [0.05, 0.5, 0.95]), strict=True))
+        moments = {"mean": drawn.mean(), "sd": 0.0 if constant else drawn.std(ddof=1)}
+        spread.append(name | moments | quantiles | {"unit": METRICS[metric].unit, "constant": constant})
+    if not indices:
+        raise InputError(f"{_KEY}.metrics: {warnings[-1]} Choose another, or narrow the distributions.")
+
+    tables = {
+        "sobol": pd.concat(indices, ignore_index=True),
+        "spread": pd.DataFrame(spread),
+        "distributions": _distributions(study, laws),
+        "samples": samples,
+    }
+    classes = study.params.traffic.classes
+    down = values[:2, :, [columns.index(("unavailability", name)) for name in classes]]
+    met = (down <= np.array([[[1 - each.availability_target for each in classes.values()]]])).all(axis=-1)
+    facts = {
+        "options": config.to_mapping(chosen),
+        "seeds": seeds,
+        "solver": own.settings.solver.name,
+        "points": count,
+        "share_meeting_targets": float(met.mean()),
+        "share_with_net_benefit": float((values[:2, :, columns.index(("net_benefit", "all"))] > 0).mean()),
+        "notes": list(study.notes),
+    }
+    warnings += _sample_warnings(tables["sobol"], chosen.samples)
+    return Result(_KEY, tables, [*_findings(tables, chosen, facts)], warnings, facts, config=study.config)
+
+
+def usual_parameters(study: Study) -> dict[str, Any]:
+    """Assumed spreads around the study's own values. A value of 0, or one set by site, stays fixed."""
+    leaves, classes = study.params.leaves(), study.params.traffic.classes
+    hungriest = max(classes, key=lambda name: float(classes[name].rate_hz * classes[name].mac_bits))
+    factors = {
+        "fiber.alpha": ("triangular", (0.8, 1, 1.3)),
+        "fiber.fixed_loss_db": ("uniform", (2 / 3, 4 / 3)),
+        f"traffic.classes.{hungriest}.rate_hz": ("log_uniform", (0.8, 1.25)),
+        "buffer.b_min": ("uniform", (0.5, 1.5)),
+        "pqc.unavailability": ("log_uniform", (1 / 3, 3)),
+        "prices.qkd_link": ("log_normal", (1,)),
+        "prices.lease_km_year": ("log_uniform", (0.5, 2)),
+        "finance.discount_rate": ("triangular", (0.5, 1, 1.5)),
+        "risk.threat": ("log_uniform", (1 / 3, 3)),
+    }
+    specs = {}
+    for key, (kind, multiples) in factors.items():
+        if np.ndim(leaves[key]) == 0 and leaves[key] > 0:
+            arguments = [float(f"{leaves[key] * each:.4g}") for each in multiples]
+            specs[key] = {kind: [*arguments, 1.3] if kind == "log_normal" else arguments}
+    if "buffer.b_min" in specs:
+        topology, ends = study.topology, specs["buffer.b_min"]["uniform"]
+        b_max = np.where(topology.b_max.known, topology.b_max.value, leaves["buffer.b_max"])
+        ends[1] = float(b_max[~topology.b_min.known].min(initial=ends[1]))
+    return specs
+
+
+def _outputs(study: Study, chosen: Options) -> list[tuple[str, str]]:
+    """Each metric with its class: the chosen one if the metric has classes."""
+    columns = metric_columns(study.params)
+    by_class = {metric for metric, name in columns if name != "all"}
+    outputs = [(metric, chosen.traffic_class if metric in by_class else "all") for metric in chosen.metrics]
+    if chosen.traffic_class != "all" and not by_class.intersection(chosen.metrics):
+        raise InputError(
+            f"{_KEY}.traffic_class: none of the metrics has classes. Add one, such as unavailability."
+        )
+    for metric, name in outputs:
+        try:
+            position(columns, metric, chosen.architecture, name)
+        except InputError as error:
+            raise InputError(f"{_KEY}.traffic_{error}") from None
+    return list(dict.fromkeys(outputs))
+
+
+def _check(study: Study, laws: dict[str, Distribution], points: np.ndarray) -> None:
+    """The parameters are independent, so the rules that join them must hold between the extremes drawn."""
+    extremes = {
+        key: points[..., i].min() if key == "buffer.b_max" else points[..., i].max()
+        for i, key in enumerate(laws)
+    }
+    try:
+        study.check(study.params.leaves() | extremes)
+    except InputError as error:
+        raise InputError(f"{_KEY}.parameters: the distributions reach too far. {error}") from None
+
+
+def _input_warnings(study: Study, laws: dict[str, Distribution]) -> Iterator[str]:
+    for key, law in laws.items():
+        if law.kept < 0.99 and len(law.arguments) < 4:
+            allowed = study.params.declaration(key).range
+            yield f"{1 - law.kept:.0%} of the distribution of {key} lies outside {allowed}, and was cut off."
+        if np.ndim(study.params.leaves()[key]):
+            yield f"A sample gives {key} one value at all sites, in place of the study's values by site."
+    if study.settings.run.precision is not None or study.settings.run.budget_s is not None:
+        yield (
+            "All points share one fixed set of seeds, so run.precision and run.budget_s are ignored. Set "
+            f"{_KEY}.seeds."
+        )
+
+
+def _sample_warnings(indices: pd.DataFrame, samples: int) -> list[str]:
+    half = max(
+        (indices[f"{name}_high"] - indices[f"{name}_low"]).max() / 2 for name in ("first_order", "total")
+    )
+    if samples >= _FEW_SAMPLES and half <= _WIDE:
+        return []
+    enough = max(_FEW_SAMPLES, 1 << int(np.ceil(np.log2(samples * max(half / _WIDE, 1) ** 2))))
+    doubt = f"an index is uncertain by ±{half:.2g}" if half > _WIDE else "the intervals cannot be trusted"
+    return [f"{samples:,} samples are too few: {doubt}. Raise {_KEY}.samples to {enough:,} or more."]
+
+
+def _indices(
+    name: dict[str, str], laws: dict[str, Distribution], found: dict[str, np.ndarray]
+) -> pd.DataFrame:
+    columns = {
+        f"{measure}{suffix}": row
+        for measure, rows in found.items()
+        for suffix, row in zip(("", "_low", "_high"), rows, strict=True)
+    }
+    table = pd.DataFrame({**name, "parameter": list(laws), **columns})
+    first = ["metric", "parameter", "first_order", "total", "total_bound"]
+    return table[[*first, *table.columns.drop(first)]].sort_values("total", ascending=False, kind="stable")
+
+
+def _distributions(study: Study, laws: dict[str, Distribution]) -> pd.DataFrame:
+    rows = [
+        (
+            key,
+            f"{law.kind}({', '.join(f'{each:g}' for each in law.arguments)})",
+            *law.quantile(np.array([0.05, 0.5, 0.95])),
+            law.kept,
+            study.params.declaration(key).unit or "1",
+        )
+        for key, law in laws.items()
+    ]
+    return pd.DataFrame(rows, columns=["parameter", "distribution", "p05", "median", "p95", "kept", "unit"])
+
+
+def _written(value: float, metric: str) -> str:
+    unit = METRICS[metric].unit
+    if metric in ("availability", "min_availability"):
+        return availability(value)
+    return money(value) if unit == "$" else f"{value:.3g}" + f" {unit}" * (unit != "share")
+
+
+def _findings(tables: dict[str, pd.DataFrame], chosen: Options, facts: dict[str, Any]) -> Iterator[str]:
+    indices, architecture = tables["sobol"], NAMES[chosen.architecture]
+    for row in tables["spread"].to_dict("records"):
+        metric = row["metric"]
+        name = f"{architecture}'s {metric}" + f" of {row['class']}" * (row["class"] != "all")
+        low, middle, high = (_written(float(row[each]), metric) for each in ("p05", "median", "p95"))
+        if row["constant"]:
+            yield f"{name} is {middle} at every point: none of these parameters moves it."
+            continue
+        own = indices[indices["metric"] == metric]
+        leaders = own.iloc[: int(np.clip((own["total"] >= 0.05).sum(), 1, 3))]
+        parts = [
+            f"{each.parameter} ({each.total:.2f}, 95% interval {each.total_low:.2f} to {each.total_high:.2f})"
+            for each in leaders.itertuples()
+        ]
+        yield (
+            f"{name} has a median of {middle}, and 90% of samples lie between {low} and {high}. By total "
+            f"index, {'its logarithm' if row['scale'] == 'log10' else 'it'} varies most with "
+            f"{listing(parts)}."
+        )
+    idle = indices.groupby("parameter", sort=False)[["total_high", "total_bound_high"]].max().max(axis=1)
+    if (idle < _NEGLIGIBLE).any() and not tables["spread"]["constant"].all():
+        yield (
+            "By both the total index and its derivative bound, "
+            f"{some(idle.index[idle < _NEGLIGIBLE])} can be "
+            f"fixed: each accounts for under {_NEGLIGIBLE:.0%} of any output's variance."
+        )
+    benefit = f", and has a net benefit over PQC-only in {facts['share_with_net_benefit']:.0%}"
+    yield (
+        f"On {facts['seeds']:,} seeds of the {facts['solver']} solver, {architecture} meets every "
+        "availability "
+        f"target in {facts['share_meeting_targets']:.0%} of {2 * chosen.samples:,} samples"
+        f"{benefit * (chosen.architecture != 'pqc')}."
+    )

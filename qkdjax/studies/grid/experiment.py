@@ -1,0 +1,153 @@
+"""Metrics over every combination of some parameters' values, on common random numbers."""
+
+import itertools
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from qkdjax.core import config
+from qkdjax.core.declare import Section, setting
+from qkdjax.core.errors import InputError, some
+from qkdjax.core.result import Monitor, Result
+from qkdjax.core.wording import NAMES, availability, quantity
+from qkdjax.economics.metrics import METRICS, metric_columns, position
+from qkdjax.estimation.estimate import estimate
+from qkdjax.estimation.screen import Screen
+from qkdjax.model.params import ARCHITECTURES, enters_simulation
+from qkdjax.studies.grid.axes import read_axes
+from qkdjax.study import Study
+
+PAPER_MAP = {"fiber.alpha": {"linear": [0.18, 0.30, 21]}, "buffer.b_min": {"linear": [5e6, 35e6, 21]}}
+_SCREENED_CORNERS = 16
+
+
+class Options(Section):
+    axes: Any = setting(
+        None,
+        "",
+        "Keys with a list, {linear:[low,high,count]} or {log:[low,high,count]}; if null, α × b_min",
+        source="",
+    )
+    metric: str = setting("min_availability", "", "The metric to draw", choices=tuple(METRICS), source="")
+    architecture: str = setting(
+        "hybrid", "", "Its architecture, in a heatmap", choices=ARCHITECTURES, source=""
+    )
+    traffic_class: str = setting("all", "", "Its class, if it has one", source="")
+    contours: tuple[float, ...] = setting(
+        (0.999, 0.9995), "", "SLA levels to mark on an availability", above=0, below=1, source="paper"
+    )
+    metrics: tuple[str, ...] = setting(
+        ("min_availability", "availability", "fallback", "unserved", "npv", "eac", "lcosec", "net_benefit"),
+        "",
+        "Further metrics to write",
+        choices=tuple(METRICS),
+        source="",
+    )
+    gradients: Any = setting(
+        False, "", "true for gradients along the axes, or a list of parameters", source=""
+    )
+
+
+def grid(study: Study, *, monitor: Monitor | None = None, **options: Any) -> Result:
+    """Evaluate a grid; `options` are the `grid.*` keys.
+
+    Differentiable parameters are solved together. A numeric key that shapes the network or the
+    timeline, such as `network.intertie_km`, gets one such solve for each of its values.
+    """
+    chosen = config.update(Options(), options, "grid")
+    axes = read_axes(PAPER_MAP if chosen.axes is None else chosen.axes, "grid.axes")
+    position(metric_columns(study.params), chosen.metric, chosen.architecture, chosen.traffic_class)
+    leaves = study.params.leaves()
+    inner = {key: values for key, (values, _) in axes.items() if key in leaves}
+    outer = {key: values.tolist() for key, (values, _) in axes.items() if key not in leaves}
+    for key, values in outer.items():
+        for value in (values[0], values[-1]):
+            study.replace({key: value})
+    keys = _gradient_keys(chosen.gradients, list(inner))
+    points = {
+        key: mesh.ravel()
+        for key, mesh in zip(inner, np.meshgrid(*inner.values(), indexing="ij"), strict=True)
+    }
+    metrics = {chosen.metric, *chosen.metrics}
+
+    parts: dict[str, list[pd.DataFrame]] = {"grid": [], "grid_gradients": []}
+    warnings, seeds = [], []
+    combinations = list(itertools.product(*outer.values()))
+    for done, values in enumerate(combinations):
+        fixed = dict(zip(outer, values, strict=True))
+        own = study.replace(fixed)
+        found = estimate(own, points, gradients=keys, monitor=monitor)
+        parts["grid"].append(found.table(metrics).assign(**fixed))
+        if keys:
+            parts["grid_gradients"].append(found.gradient_table(metrics).assign(**fixed))
+        warnings += [*found.warnings, *(_corner_warnings(own, inner, fixed) if inner else ())]
+        seeds.append(found.seeds)
+        if outer and monitor is not None:
+            monitor.progress(f"Values of {some(outer)}", done + 1, len(combinations))
+    tables = {name: pd.concat(frames, ignore_index=True) for name, frames in parts.items() if frames}
+    tables = {name: table[[*axes, *table.columns.drop(list(axes))]] for name, table in tables.items()}
+
+    units = {key: declared.unit for key, _, declared in config.entries(study.settings)}
+    facts = {
+        "axes": [{"key": key, "unit": units[key], "scale": scale} for key, (_, scale) in axes.items()],
+        "options": config.to_mapping(chosen),
+        "seeds": min(seeds),
+        "notes": list(study.notes),
+    }
+    sentences = _findings(tables["grid"], {key: units[key] for key in axes}, chosen, min(seeds))
+    return Result("grid", tables, sentences, list(dict.fromkeys(warnings)), facts, config=study.config)
+
+
+def _gradient_keys(wanted: Any, axes: list[str]) -> list[str]:
+    if wanted is True and not axes:
+        raise InputError("grid.gradients: no axis is differentiable. List the parameters, as [fiber.alpha].")
+    if isinstance(wanted, bool):
+        return axes if wanted else []
+    if not isinstance(wanted, list) or not all(isinstance(key, str) for key in wanted):
+        raise InputError("grid.gradients: give true, false or a list of parameters, such as [fiber.alpha].")
+    return wanted
+
+
+def _corner_warnings(study: Study, axes: dict[str, np.ndarray], fixed: dict[str, float]) -> list[str]:
+    """Each kind of warning once, from the first corner of the grid that has it."""
+    ends = {key: np.unique(values[[0, -1]]) for key, values in axes.items() if enters_simulation(key)}
+    found: dict[str, str] = {}
+    for corner in itertools.islice(itertools.product(*ends.values()), _SCREENED_CORNERS):
+        changes = dict(zip(ends, corner, strict=True))
+        place = some(f"{key}={value:g}" for key, value in (fixed | changes).items())
+        for warning in Screen(study, study.params.replace(changes)).warnings():
+            found.setdefault(warning[:12], f"At {place}: {warning}" if place else warning)
+    return list(found.values())
+
+
+def _findings(table: pd.DataFrame, axes: dict[str, str], chosen: Options, seeds: int) -> list[str]:
+    shown = table[
+        (table["architecture"] == chosen.architecture)
+        & (table["metric"] == chosen.metric)
+        & (table["class"] == chosen.traffic_class)
+    ]
+    name = f"{NAMES[chosen.architecture]}'s {chosen.metric}" + f" of {chosen.traffic_class}" * (
+        chosen.traffic_class != "all"
+    )
+    if shown.empty:
+        return [f"{name} is undefined everywhere on this grid."]
+    is_availability = chosen.metric in ("availability", "min_availability")
+
+    def at(row: pd.Series) -> str:
+        value = availability(row["value"]) if is_availability else quantity(row["value"], row["unit"])
+        return (
+            f"{value} at {' and '.join(f'{key} = {quantity(row[key], unit)}' for key, unit in axes.items())}"
+        )
+
+    lowest, highest = (shown.loc[index] for index in (shown["value"].idxmin(), shown["value"].idxmax()))
+    sentences = [
+        f"Over {len(shown):,} points and {seeds:,} seeds, {name} runs from {at(lowest)} to {at(highest)}."
+    ]
+    for level in chosen.contours if is_availability else ():
+        met, missed = int((shown["ci_low"] >= level).sum()), int((shown["ci_high"] < level).sum())
+        sentences.append(
+            f"A target of {level:g} is met at {met:,} points, missed at {missed:,} "
+            f"and undecided at {len(shown) - met - missed:,}."
+        )
+    return sentences

@@ -1,0 +1,166 @@
+"""Constrained descent: RMSProp steps on the Lagrangian, kept within the unit box.
+
+Storage, fallback and availability differ in scale by many orders, so no fixed penalty suits them all.
+Each step instead takes the smallest multiplier with which the linearised constraint holds after it.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+from jaxtyping import Array, Float
+from scipy.special import softmax
+
+from qkdjax.estimation.flat import in_float64
+from qkdjax.studies.optimize.objective import Measured, Objective
+from qkdjax.studies.optimize.space import Space, Vector
+
+# A short memory, since the gradient of a rare outage changes tenfold within a few steps.
+_OPTIMIZER = optax.rmsprop(1.0, decay=0.6, eps=1e-9, eps_in_sqrt=False, bias_correction=True)
+_LAST_RATE = 3e-4
+_INSIDE = 2e-3  # steps aim this far within the limit, as a share of it, to allow for curvature
+_SHARPNESS = 200.0  # classes within about 1/200 of the worst share the multiplier
+_TINY = 1e-15  # an unavailability that counts as none
+_LOGITS = 16.0
+
+
+class Goal(NamedTuple):
+    """Keep each class's unavailability, plus a margin, within its limit."""
+
+    limits: Float[np.ndarray, " class"]
+    margin: float = 0.0
+    seed_ratio: float = 1.0  # the seeds of the search, against those that will judge its design
+
+    def margins(self, measured: Measured, classes: list[int]) -> np.ndarray:
+        """Room for the two estimates to differ, and for the judge's interval to fit below the limit."""
+        half = measured.half_width[classes]
+        unseen = measured.unseen[classes] - measured.value[classes]
+        unseen = np.minimum(self.seed_ratio * unseen, self.limits / 2)
+        drift, judged = half * np.sqrt(1 + self.seed_ratio), half * np.sqrt(self.seed_ratio)
+        return self.margin * drift + min(self.margin, 1) * np.maximum(judged, unseen)
+
+
+class Point(NamedTuple):
+    """A design on the search's seeds. Prices are derivatives of the Lagrangian, in the objective's unit."""
+
+    position: Vector
+    design: Vector
+    cost: np.ndarray
+    unavailability: Float[np.ndarray, " class"]
+    margins: Float[np.ndarray, " class"]
+    excess: np.ndarray  # log of (unavailability + margin) / limit, for the worst class
+    multiplier: np.ndarray
+    prices: Vector
+    burden: Float[np.ndarray, " site"]  # what a site's outages and spare storage cost
+    supply_worth: Float[np.ndarray, " site"]  # what a further bit/s would save
+    node_price: np.ndarray
+
+    @property
+    def feasible(self) -> bool:
+        return bool(self.excess <= 0)
+
+    def beats(self, other: "Point", by: float = 1e-3) -> bool:
+        """Meeting the limits comes first, then coming closer to them `by` a share, then cost."""
+        if self.feasible != other.feasible:
+            return self.feasible
+        if not self.feasible and abs(self.excess - other.excess) > by:
+            return bool(self.excess < other.excess)
+        return bool(self.cost < other.cost)
+
+
+def descend(
+    bench: Objective,
+    space: Space,
+    goal: Goal,
+    start: Vector,
+    *,
+    steps: int,
+    rate: float,
+    progress: Callable[[float], None],
+) -> Point:
+    """The best design seen in `steps` steps from the design `start`. The first is about `rate` of the box."""
+    position = space.position(start)
+    state, best = _start(position), None
+    steps = steps if space.free.any() else 1
+    for step, size in enumerate(np.linspace(rate**0.5, _LAST_RATE**0.5, steps) ** 2):
+        progress(step / steps)
+        point, position, state = _visit(bench, space, goal, position, state, size)
+        if best is None or point.beats(best):
+            best = point
+    progress(1)
+    assert best is not None
+    return best
+
+
+def _visit(
+    bench: Objective, space: Space, goal: Goal, position: Vector, state: Any, rate: float
+) -> tuple[Point, Vector, Any]:
+    design = space.ranges(position)[0]
+    measured, slopes = bench.linearise(design)
+    down, margins = measured.value[bench.classes], goal.margins(measured, bench.classes)
+    guarded = np.maximum(down + margins, _TINY)
+    excess = np.log(guarded / np.maximum(goal.limits, _TINY))
+    weights = np.zeros((2, len(bench.columns)))
+    weights[0, bench.objective] = 1
+    # The margin shrinks with the unavailability, at about its square root.
+    weights[1, bench.classes] = softmax(_SHARPNESS * excess) / np.maximum(down + margins / 2, _TINY)
+    pulls = bench.pulls(space, position, measured, slopes, weights)
+    gradients = np.stack([space.pooled(each) for each in pulls.position])
+    following, state, multiplier = _step(state, position, gradients, excess.max() + _INSIDE, rate)
+
+    _, on_theta, on_shares, node_price = (each[0] + multiplier * each[1] for each in pulls)
+    b_max, storage = space.split(design)[1], bench.layout.slices["prices.storage_mbit"]
+    spare = np.where(space.split(space.free)[1], b_max - space.split(space.low)[1], 0)
+    stored = (on_theta * bench.theta)[storage] * spare / b_max.sum()
+    point = Point(
+        position=position,
+        design=design,
+        cost=measured.value[bench.objective],
+        unavailability=down,
+        margins=margins,
+        excess=excess.max(),
+        multiplier=multiplier,
+        prices=on_theta[bench.index],
+        burden=(on_shares * measured.shares).sum(axis=(1, 2)) + stored,
+        supply_worth=-(on_shares * np.asarray(slopes.table[: len(b_max), 0])).sum(axis=(1, 2)),
+        node_price=node_price,
+    )
+    return point, following, state
+
+
+_start = in_float64(_OPTIMIZER.init)
+
+
+@in_float64
+def _step(
+    state: Any,
+    position: Float[Array, " variable"],
+    gradients: Float[Array, "2 variable"],
+    excess: Array,
+    rate: Array,
+) -> tuple[Array, Any, Array]:
+    """The next position and state, and the multiplier. `gradients` are of the cost and of the excess."""
+    # Mixing unit vectors keeps a leap in the multiplier out of the optimizer's memory.
+    held = ((position <= 0) & (gradients >= 0).all(axis=0)) | ((position >= 1) & (gradients <= 0).all(axis=0))
+    norms = jnp.linalg.norm(jnp.where(held[None], 0, gradients), axis=1)
+    norms = jnp.where(norms > 0, norms, 1)
+    cost, constraint = jnp.where(held[None], 0, gradients / norms[:, None])
+
+    def after(weight: Array) -> tuple[Array, Any]:
+        updates, following = _OPTIMIZER.update((1 - weight) * cost + weight * constraint, state)
+        moved = optax.apply_updates(position, rate * updates)
+        return optax.projections.projection_box(moved, 0.0, 1.0), following  # type: ignore[return-value]
+
+    def holds(weight: Array) -> Array:
+        return excess + gradients[1] @ (after(weight)[0] - position) <= 0
+
+    def halve(_: Array, ends: Array) -> Array:
+        middle = ends.mean()
+        return ends.at[holds(jax.nn.sigmoid(middle)).astype(int)].set(middle)
+
+    logit = jax.lax.fori_loop(0, 40, halve, jnp.array([-_LOGITS, _LOGITS]))[1]
+    weight = jnp.where(holds(jnp.zeros(())), 0, jax.nn.sigmoid(logit))
+    return *after(weight), weight / (1 - weight) * norms[0] / norms[1]

@@ -1,0 +1,124 @@
+"""The cheapest design that meets every class's availability target, judged on fresh seeds."""
+
+from collections.abc import Iterator
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from qkdjax.core import config
+from qkdjax.core.errors import InputError, some
+from qkdjax.core.result import Monitor, Result
+from qkdjax.estimation import tally
+from qkdjax.estimation.screen import Screen
+from qkdjax.studies.optimize import export, tables
+from qkdjax.studies.optimize.attribution import blame
+from qkdjax.studies.optimize.findings import findings
+from qkdjax.studies.optimize.objective import Measured, Objective
+from qkdjax.studies.optimize.options import Options
+from qkdjax.studies.optimize.search import Search
+from qkdjax.studies.optimize.space import Vector
+from qkdjax.studies.optimize.tables import Judged
+from qkdjax.study import Study
+
+__all__ = ["Options", "optimize"]
+
+
+def optimize(study: Study, *, monitor: Monitor | None = None, **options: Any) -> Result:
+    """Search for the cheapest design; `options` are the `optimize.*` keys.
+
+    The search runs on other seeds than the study's. The study's own solver and seeds then judge the
+    result, the best uniform design and the study's own design. `files["design.yaml"]` holds the result.
+    """
+    chosen, monitor = config.update(Options(), options, "optimize"), monitor or Monitor()
+    if study.seeds < 2 and tally.is_random(study):
+        raise InputError("run.seeds: one seed cannot show that a target is met. Give at least 2.")
+    search = Search(study, chosen, monitor)
+    found, space = search.run(), search.space
+
+    placed = study.replace(found.network)
+    bench, design = Objective(placed, chosen), export.rounded(space, found.best.design)
+    judged = {"optimized": _judge("optimized", bench, design, monitor)}
+    if found.uniform is found.best:
+        judged["uniform"] = judged["optimized"]
+    elif found.uniform is not None:
+        judged["uniform"] = _judge("uniform", bench, export.rounded(space, found.uniform.design), monitor)
+    judged["study"] = _judge("study", Objective(study, chosen), space.given, monitor)
+    quick = Objective(placed.replace({"solver": "event", "run.seeds": study.seeds}), chosen)
+    front = [_judge(f"pareto-{i + 1}", quick, each.design, monitor) for i, each in enumerate(found.front)]
+
+    designed = placed.replace(export.design_keys(study, space, design))
+    screen, best, sla = Screen(designed), judged["optimized"], tables.sla(judged)
+    verdicts = sla[sla["design"] == "optimized"].set_index("class")["verdict"]
+    status = _status(set(verdicts), found.best.feasible)
+    frames = {
+        "designs": tables.designs(judged),
+        "gains": tables.gains(judged),
+        "sla": sla,
+        "sites": tables.sites(space, best, screen.sites),
+        "variables": tables.variables(space, best, found.best),
+        "trusted": tables.trusted(search.relays, found.counts),
+        "trusted_trials": pd.DataFrame(search.trials, columns=tables.TRIALS),
+        "pareto": tables.pareto(space, front, chosen.objective),
+        "blame": blame(
+            designed, bench.architecture, best.measured.shares, set(verdicts.index[verdicts == "missed"])
+        ),
+    }
+    facts = {
+        "status": status,
+        "options": config.to_mapping(chosen),
+        "seeds": study.seeds,
+        "search_seeds": search.seeds,
+        "targets_bind": bool(found.best.multiplier > 0),
+        "notes": list(designed.notes),
+    }
+    return Result(
+        "optimize",
+        frames,
+        findings(frames, chosen, status, study.seeds, search.by_site),
+        [*search.warnings, *screen.warnings(), *_warnings(study, chosen, status, frames["sites"])],
+        facts,
+        {"design.yaml": export.design_file(designed)},
+        study.config,
+    )
+
+
+def _judge(name: str, bench: Objective, design: Vector, monitor: Monitor) -> Judged:
+    progress = partial(monitor.progress, f"Judging on fresh seeds: {name}", total=1)
+    arrays = monitor.checkpoint(f"judged-{name}", lambda: bench.measure(design, progress)._asdict())
+    return Judged(bench, design, Measured(**arrays))
+
+
+def _status(verdicts: set[str], feasible: bool) -> str:
+    if "missed" in verdicts:
+        return "missed" if feasible else "infeasible"
+    return "undecided" if "undecided" in verdicts else "met"
+
+
+def _warnings(study: Study, options: Options, status: str, sites: pd.DataFrame) -> Iterator[str]:
+    limit = min(1 - each.availability_target for each in study.params.traffic.classes.values())
+    unseen = tally.resolution(study, study.seeds) * min(1, 2 / len(study.sites))
+    if status == "undecided" and unseen > limit / 2 > 0:
+        yield (
+            f"{study.seeds:,} seeds could all miss outages worth an unavailability of "
+            f"{unseen:.2g}, against a "
+            f"limit of {limit:.2g}. Raise run.seeds to "
+            f"{np.ceil(2 * study.seeds * unseen / limit):,.0f} or more."
+        )
+    elif status in ("missed", "undecided"):
+        yield (
+            "The fresh seeds do not confirm every target. Raise optimize.margin, optimize.seeds "
+            "or run.seeds; "
+            "if buffers hold only seconds of key, raise the lower bounds optimize.b_min and optimize.b_max."
+        )
+    if (old := sites["key_age_h"] > 1.001 * (options.max_key_age_hours or np.inf)).any():
+        yield (
+            "A b_max that was not optimized exceeds optimize.max_key_age_hours at "
+            f"{some(sites['node'][old])}."
+        )
+    if study.settings.run.precision is not None or study.settings.run.budget_s is not None:
+        yield (
+            "optimize compares designs on one fixed set of seeds, so it ignores run.precision and "
+            "run.budget_s."
+        )

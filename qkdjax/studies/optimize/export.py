@@ -1,0 +1,81 @@
+"""A design as study keys, and as a YAML file that any experiment can run."""
+
+import dataclasses
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import yaml
+
+from qkdjax.core import config
+from qkdjax.studies.optimize.options import BUFFER
+from qkdjax.studies.optimize.space import Space, Vector
+from qkdjax.study import Config, Study
+
+_HEADER = (
+    "# @package _global_\n# A design from the optimize experiment, with the assumptions it was made for.\n"
+)
+
+
+def rounded(space: Space, design: Vector) -> Vector:
+    """Six digits are far finer than the search resolves, and turn 4999999.99… back into its bound."""
+    return np.where(space.free, [float(f"{value:.6g}") for value in design], design)
+
+
+def design_keys(study: Study, space: Space, design: Vector) -> dict[str, Any]:
+    *buffers, refresh = space.split(design)
+    keys: dict[str, Any] = {}
+    for name, values, free in zip(BUFFER, buffers, space.split(space.free), strict=False):
+        if free.any():
+            same = np.ptp(values[free]) == 0
+            by_site = dict(zip(study.sites, values.tolist(), strict=True))
+            keys[f"buffer.{name}"] = float(values[free][0]) if same else by_site
+    for name, value in zip(study.params.traffic.classes, refresh.tolist(), strict=True):
+        keys[f"traffic.classes.{name}.refresh_hz"] = value
+    return keys
+
+
+def design_file(designed: Study) -> str:
+    """The design, and every other key that is not at its default. The solver and the run stay open."""
+    own, defaults = designed.config, config.to_mapping(Config())
+    for field in dataclasses.fields(Config):
+        if "options" in field.metadata:
+            name = own[field.name]["name"]
+            chosen = config.to_mapping(field.metadata["options"][name]())
+            defaults[field.name] = chosen | {"name": defaults[field.name]["name"]}
+    keys = _changed({name: value for name, value in own.items() if name not in ("run", "solver")}, defaults)
+    network = {name: own["network"][name] for name in ("name", "trusted")} | keys.get("network", {})
+    classes = keys.setdefault("traffic", {}).setdefault("classes", {})
+    for name, each in designed.params.traffic.classes.items():
+        classes.setdefault(name, {})["refresh_hz"] = each.refresh_hz
+    keys = {"network": None} | keys | {"network": network, "buffer": own["buffer"]}
+    return _HEADER + yaml.dump(keys, Dumper=_Dumper, sort_keys=False, allow_unicode=True)
+
+
+def _changed(own: Mapping[str, Any], defaults: Mapping[str, Any]) -> dict[str, Any]:
+    return {
+        name: _changed(value, defaults[name])
+        if isinstance(value, Mapping) and isinstance(defaults.get(name), Mapping)
+        else value
+        for name, value in own.items()
+        if name not in defaults or value != defaults[name]
+    }
+
+
+class _Dumper(yaml.SafeDumper):
+    def ignore_aliases(self, data: Any) -> bool:
+        return True
+
+
+def _text(dumper: yaml.SafeDumper, text: str) -> yaml.Node:
+    """YAML readers disagree on whether a name such as 1e3 is a number, so quote all but plain words."""
+    return dumper.represent_scalar("tag:yaml.org,2002:str", text, style=None if text.isidentifier() else '"')
+
+
+def _items(dumper: yaml.SafeDumper, items: list[Any]) -> yaml.Node:
+    nested = any(isinstance(item, list) for item in items)
+    return dumper.represent_sequence("tag:yaml.org,2002:seq", items, flow_style=not nested)
+
+
+_Dumper.add_representer(str, _text)
+_Dumper.add_representer(list, _items)

@@ -1,0 +1,210 @@
+"""The optimizer's answer in plain sentences."""
+
+from collections.abc import Iterator, Mapping
+
+import pandas as pd
+
+from qkdjax.core.errors import some
+from qkdjax.core.wording import NAMES, availability, listing, money
+from qkdjax.studies.optimize.options import Options
+
+Tables = Mapping[str, pd.DataFrame]
+_OBJECTIVES = {"lcosec": "LCoSec", "npv": "NPV"}
+_OTHERS = {"uniform": "the best uniform design", "study": "the study's own design"}
+_CAUSES = {
+    "delay": "messages miss the delay bound even with key, which no buffer mends",
+    "fallback": "time in fallback counts against it",
+    "unserved": "buffers run dry",
+}
+
+
+def findings(tables: Tables, options: Options, status: str, seeds: int, by_site: bool) -> list[str]:
+    return [
+        _headline(tables, options, status, seeds),
+        *_blame(tables),
+        *_gains(tables, options, by_site),
+        *_buffers(tables, options),
+        *_phi(tables["variables"], options, status),
+        *_refresh(tables, options),
+        *_trusted(tables, options),
+        *_front(tables["pareto"], options),
+    ]
+
+
+def _amount(value: float, objective: str, digits: int = 5) -> str:
+    return (
+        money(float(value))
+        if objective == "npv"
+        else f"{'−' * int(value < 0)}${abs(value):.{digits}g}/SecVal"
+    )
+
+
+def _count(number: int, noun: str) -> str:
+    return f"{number:,} {noun}{'s' * int(number != 1)}"
+
+
+def _classes(tables: Tables, design: str, verdict: str) -> list[str]:
+    sla = tables["sla"]
+    return list(sla["class"][(sla["design"] == design) & (sla["verdict"] == verdict)])
+
+
+def _headline(tables: Tables, options: Options, status: str, seeds: int) -> str:
+    designs, name = tables["designs"], NAMES[options.architecture]
+    values = designs[designs["design"] == "optimized"].set_index("metric")["value"]
+    cost = (
+        f"an {_OBJECTIVES[options.objective]} of {_amount(values[options.objective], options.objective)}"
+        if options.objective in values
+        else "no secure output"
+    )
+    figures = f"{cost} and a lowest critical availability of {availability(values['min_availability'])}"
+    fresh, missed = _count(seeds, "fresh seed"), some(_classes(tables, "optimized", "missed"), 12)
+    if status == "met":
+        return f"The cheapest {name} design found meets every target on {fresh}, with {figures}."
+    if status == "infeasible":
+        return (
+            f"No {name} design found within the bounds meets the targets of {missed}. The closest "
+            f"has {figures}."
+        )
+    if status == "missed":
+        return f"The {name} design found misses the targets of {missed} on {fresh}. It has {figures}."
+    unsure = some(_classes(tables, "optimized", "undecided"), 12)
+    return f"The {name} design found has {figures}, but {fresh} leave the targets of {unsure} undecided."
+
+
+def _blame(tables: Tables) -> Iterator[str]:
+    """Classes with the same worst sites and cause share a sentence."""
+    blamed: dict[tuple[str, str], list[str]] = {}
+    for name, rows in tables["blame"].groupby("class", sort=False):
+        cause = str(rows.groupby("cause")["share"].sum().idxmax())
+        where = f"{_count(len(rows), 'site')} ({some(rows['node'], 5)}) for {rows['share'].sum():.0%}"
+        blamed.setdefault((where, cause), []).append(str(name))
+    for (where, cause), names in blamed.items():
+        yield f"For {listing(names)}, blame {where} of the unavailability: mostly, {_CAUSES[cause]}."
+
+
+def _gains(tables: Tables, options: Options, by_site: bool) -> Iterator[str]:
+    gains, objective = tables["gains"], options.objective
+    npv = gains[gains["metric"] == "npv"].set_index("against")["gain"]
+    for _, row in gains[gains["metric"] == objective].iterrows():
+        if row["against"] == "uniform" and not by_site:
+            continue
+        sign = 1 if row["gain"] >= 0 else -1
+        gain, low, high = (_amount(sign * row[name], objective, 3) for name in ("gain", "ci_low", "ci_high"))
+        spread = f"95% interval {' to '.join([low, high][::sign])}" if low != high else "to the digits shown"
+        change = f"{100 * abs(row['share']):.3g}% {'lower' if sign > 0 else 'higher'}, by {gain} ({spread})"
+        saved = float(npv[row["against"]])
+        worth = f", and its NPV {money(abs(saved))} {'lower' if saved >= 0 else 'higher'}" * (
+            objective != "npv"
+        )
+        missed = _classes(tables, row["against"], "missed")
+        yield (
+            f"Against {_OTHERS[row['against']]}, its {_OBJECTIVES[objective]} is {change}{worth}."
+            + f" That design misses the targets of {some(missed, 12)}." * bool(missed)
+        )
+
+
+def _buffers(tables: Tables, options: Options) -> Iterator[str]:
+    variables, spans = tables["variables"].set_index("parameter"), []
+    for name in ("b_max", "b_min"):
+        if f"buffer.{name}" in variables.index:
+            row = variables.loc[f"buffer.{name}"]
+            low, middle, high = (f"{float(f'{row[each] / 1e6:.3g}'):g}" for each in ("min", "median", "max"))
+            span = f"runs from {low} to {high} Mbit, with a median of {middle}"
+            spans.append(f"{name} {span}" if low != high else f"{name} is {low} Mbit")
+    if spans:
+        ages, limit = tables["sites"]["key_age_h"], options.max_key_age_hours
+        held = _aged(tables, options)
+        age = (
+            f"The key-age limit of {limit:g} h is reached at {_count(held, 'site')}"
+            if held
+            else f"The slowest buffer turns over in {ages.max():.2g} h"
+        )
+        yield f"{'; '.join(spans)}. {age}."
+
+
+def _phi(variables: pd.DataFrame, options: Options, status: str) -> Iterator[str]:
+    for _, row in variables[variables["parameter"] == "buffer.phi"].iterrows():
+        if row["lower"] == row["upper"]:
+            yield f"φ is held at {row['upper']:g} by its bounds; optimize.phi widens them."
+            return
+        parts, inside = [], row["count"] - row["at_lower"] - row["at_upper"]
+        if row["at_upper"]:
+            why = (
+                "fallback keeps those buffers from draining"
+                if status == "infeasible"
+                else "fallback to PQC costs less there than more storage or an outage"
+            )
+            parts.append(f"at its cap of {row['upper']:g} at {_count(row['at_upper'], 'site')}, since {why}")
+        if row["at_lower"]:
+            parts.append(
+                f"at its floor of {row['lower']:g} at {_count(row['at_lower'], 'site')}, where a "
+                "higher φ gains nothing"
+            )
+        if inside:
+            parts.append(
+                f"between its bounds at {_count(inside, 'site')}, where a higher φ would not save more than "
+                "its exposure to PQC costs"
+            )
+        yield f"φ is {'; '.join(parts)}." + (
+            " Raising the cap by 0.01 would save about "
+            f"{_amount(-0.01 * row['slope_at_upper'], options.objective, 2)}."
+            if row["slope_at_upper"] < 0 and row["upper"] < 1 and status == "met"
+            else ""
+        )
+
+
+def _aged(tables: Tables, options: Options) -> int:
+    """How many sites are at the key-age limit."""
+    limit = options.max_key_age_hours
+    return 0 if limit is None else int((tables["sites"]["key_age_h"] >= 0.99 * limit).sum())
+
+
+def _refresh(tables: Tables, options: Options) -> Iterator[str]:
+    variables = tables["variables"]
+    rates = variables[variables["parameter"].str.endswith(".refresh_hz")]
+    raised = rates[rates["at_lower"] == 0]
+    if len(raised):
+        names = [
+            f"{key.split('.')[2]} ({value:.3g}/s)" for key, value in raised[["parameter", "max"]].to_numpy()
+        ]
+        why = (
+            "More demand turns buffers over faster, which lets them be larger under the key-age limit"
+            if _aged(tables, options)
+            else "Lowering it saved nothing in the search"
+        )
+        yield f"The refresh rate is above its policy floor for {some(names, 12)}. {why}."
+    elif len(rates):
+        yield "Every refresh rate is at its policy floor, since refreshing faster only spends key."
+
+
+def _trusted(tables: Tables, options: Options) -> Iterator[str]:
+    if "trusted" not in options.moving or not options.trusted_trials:
+        return
+    links, trials = tables["trusted"], tables["trusted_trials"]["trial"].nunique()
+    moved = links[links["nodes"] != links["nodes_before"]]
+    if len(moved):
+        where = [
+            f"{a}–{b} from {before} to {now}"
+            for a, b, before, now in moved[["from", "to", "nodes_before", "nodes"]].to_numpy()
+        ]
+        yield (
+            f"Trusted nodes change on {some(where)}, for {(links['nodes'] * links['links']).sum():,} in all."
+        )
+    elif trials:
+        yield (
+            f"The trusted nodes stay as they are: of {_count(trials, 'other network')} tried, "
+            "none did better."
+        )
+    else:
+        yield "The trusted nodes stay as they are: no change would pay, even on a hopeful estimate."
+
+
+def _front(pareto: pd.DataFrame, options: Options) -> Iterator[str]:
+    if len(pareto) > 1:
+        cheapest, surest = pareto.iloc[0], pareto.iloc[-1]
+        extra = _amount(surest["objective"] - cheapest["objective"], options.objective, 3)
+        yield (
+            f"Along the Pareto front, lowering the worst critical unavailability from "
+            f"{cheapest['max_unavailability']:.3g} to {surest['max_unavailability']:.3g} adds {extra} to "
+            f"{_OBJECTIVES[options.objective]}."
+        )

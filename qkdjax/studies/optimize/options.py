@@ -1,0 +1,93 @@
+"""The `optimize.*` keys."""
+
+from collections.abc import Mapping
+from typing import Any, Self
+
+import numpy as np
+
+from qkdjax.core import config, limits
+from qkdjax.core.declare import Declaration, Section, setting
+from qkdjax.core.errors import InputError, suggest
+from qkdjax.model.traffic import Traffic
+
+BUFFER = ("b_min", "b_max", "phi")
+VARIABLES = (*BUFFER, "refresh_hz", "trusted")
+USUAL_SEEDS = 256
+_RATE = Declaration(0, "1/s", "", low=0, high=1e6)
+
+
+class Options(Section):
+    objective: str = setting("lcosec", "", "What to minimise", choices=("lcosec", "npv"), source="")
+    architecture: str = setting(
+        "hybrid", "", "The architecture to design", choices=("hybrid", "qkd"), source=""
+    )
+    variables: tuple[str, ...] = setting(
+        VARIABLES, "", "What may change; the rest keeps the study's values", choices=VARIABLES, source=""
+    )
+    uniform: tuple[str, ...] = setting(
+        (), "", "Variables that take one value at all sites", choices=BUFFER, source=""
+    )
+    b_min: tuple[float, ...] = setting((1e6, 1e9), "bit", "Bounds on the reserve", low=0, high=1e15)
+    b_max: tuple[float, ...] = setting((5e6, 1e9), "bit", "Bounds on the capacity", low=1, high=1e15)
+    phi: tuple[float, ...] | None = setting(
+        None, "", "Bounds on φ; if null, from 0 to a policy cap of the study's own φ", low=0, high=1
+    )
+    reserve_share: float = setting(0.9, "", "The most of b_max that b_min may take", above=0, high=1)
+    refresh_floor_hz: Any = setting(
+        None, "1/s", "Policy floor on f: a number, or a mapping by class; if null, each class's own rate"
+    )
+    refresh_ceiling_hz: float = setting(
+        10.0, "1/s", "Upper bound on f, unless the floor is higher", low=0, high=1e6
+    )
+    max_key_age_hours: float | None = setting(
+        24.0, "h", "Policy limit on b_max / mean demand; null for none", above=0, high=1e9
+    )
+    max_trusted: int = setting(5, "", "The most trusted nodes to try on one link", low=0, high=50, source="")
+    trusted_trials: int = setting(6, "", "The most networks to simulate", low=0, high=1000, source="")
+    seeds: int | None = setting(
+        None,
+        "",
+        f"Seeds that the search uses; if null, `run.seeds` up to {USUAL_SEEDS}",
+        low=2,
+        high=limits.SEEDS,
+        source="",
+    )
+    steps: int = setting(40, "", "Gradient steps in one descent", low=4, high=100_000, source="")
+    margin: float = setting(
+        1.5, "", "Factor on the statistical margin kept below each limit", low=0, high=100, source=""
+    )
+    pareto_points: int = setting(6, "", "Points on the Pareto front; 0 for none", low=0, high=100, source="")
+
+    def checked(self, key: str) -> Self:
+        for name in BUFFER:
+            bounds = getattr(self, name)
+            if bounds is not None and (len(bounds) != 2 or bounds[0] > bounds[1]):
+                raise InputError(f"{key}.{name}: give two bounds in order, as [low,high].")
+        if not self.moving:
+            raise InputError(
+                f"{key}.variables: nothing is left to choose{' in QKD-only' * bool(self.variables)}. "
+                f"List some of {', '.join(VARIABLES)}."
+            )
+        if idle := [name for name in self.uniform if name not in self.variables]:
+            raise InputError(f"{key}.uniform: {idle[0]} is not in {key}.variables. Add it there, or drop it.")
+        if self.pareto_points == 1:
+            raise InputError(f"{key}.pareto_points: one point is no front. Give 0, or 2 or more.")
+        return self
+
+    @property
+    def moving(self) -> tuple[str, ...]:
+        """QKD-only has no fallback, and so no φ."""
+        return tuple(name for name in self.variables if name != "phi" or self.architecture == "hybrid")
+
+    def floors(self, traffic: Traffic) -> np.ndarray:
+        """The lowest refresh rate allowed for each class."""
+        key, given = "optimize.refresh_floor_hz", self.refresh_floor_hz
+        floors = {name: float(each.refresh_hz) for name, each in traffic.classes.items()}
+        if isinstance(given, Mapping):
+            for name, value in given.items():
+                if name not in floors:
+                    raise InputError(f"{key}: there is no class {name}. {suggest(str(name), floors)}")
+                floors[name] = config.number(value, _RATE, f"{key}.{name}")
+        elif given is not None:
+            floors = dict.fromkeys(floors, config.number(given, _RATE, key))
+        return np.array(list(floors.values()))

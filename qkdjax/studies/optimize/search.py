@@ -1,0 +1,173 @@
+"""The descents that make up a search: uniform, by site, over trusted nodes, and along the Pareto front."""
+
+import itertools
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from qkdjax.core.errors import InputError
+from qkdjax.core.result import Monitor
+from qkdjax.studies.optimize.descent import Goal, Point, descend
+from qkdjax.studies.optimize.objective import Objective
+from qkdjax.studies.optimize.options import BUFFER, USUAL_SEEDS, Options
+from qkdjax.studies.optimize.relays import Counts, Pair, Relays
+from qkdjax.studies.optimize.space import Space, Vector
+from qkdjax.study import Study
+
+_FAR, _NEAR = 0.12, 0.06  # first steps, as shares of a range, from a rough start and from a good one
+_FRONT_SPAN = 30.0  # the front aims for at least this factor in unavailability
+_SEARCH, _VALIDATION = 1 << 40, 1 << 41  # bits of `run.seed` to flip for other families of scripts
+_CORRECTIONS = 2
+_CLOSER = 0.01  # while the targets are out of reach, new nodes must close this share of the gap
+
+
+class Found(NamedTuple):
+    best: Point
+    uniform: Point | None
+    network: dict[str, Any]  # the keys that place the chosen trusted nodes
+    counts: Counts
+    front: list[Point]
+
+
+class Search:
+    """It uses the event solver, on seeds that the study's own runs never see."""
+
+    def __init__(self, study: Study, options: Options, monitor: Monitor) -> None:
+        self._options, self._monitor, self._descents = options, monitor, itertools.count()
+        self.seeds = options.seeds or max(min(study.seeds, USUAL_SEEDS), 2)
+        seed = study.settings.run.seed
+        self._study = study.replace({"solver": "event", "run.seeds": self.seeds, "run.seed": seed ^ _SEARCH})
+        self._validation = {"run.seeds": max(study.seeds, self.seeds), "run.seed": seed ^ _VALIDATION}
+        self.space = Space.of(study, options)
+        self._flat = self.space.tying(BUFFER)
+        targets = np.array([each.availability_target for each in study.params.traffic.classes.values()])
+        self.goal = Goal(1 - targets, options.margin, self.seeds / study.seeds)
+        self.warnings: list[str] = []
+        self.trials: list[tuple[Any, ...]] = []
+        self.relays: Relays | None = None
+        if "trusted" in options.moving:
+            try:
+                self.relays = Relays(self._study, options.max_trusted)
+            except InputError as error:
+                self.warnings.append(f"The trusted nodes stay as they are, since without them: {error}")
+        if conflict := self._flat.conflict(study.sites):
+            self.warnings.append(f"No uniform design keeps the bounds, so none is compared. {conflict}")
+        self.has_uniform = not conflict
+        per_site = zip(self.space.tied, self.space.split(self.space.free), strict=False)
+        self.by_site = any(not tied and free.sum() > 1 for tied, free in per_site)
+        rounds = 2 + options.trusted_trials + options.pareto_points
+        self._study.check_work(points=rounds * options.steps)
+
+    def run(self) -> Found:
+        bench = Objective(self._study, self._options)
+        counts: Counts = self.relays.given if self.relays else {}
+        uniform = self._uniform(bench, self.space.given)
+        start = self.space.given if uniform is None else uniform.design
+        if uniform is None or self.by_site:
+            best = self._descend("Sizing each site", bench, start, _FAR)
+        else:
+            best = uniform
+        network = {}
+        if self.relays is not None:
+            bench, best, counts = self._place(self.relays, bench, best)
+            if counts != self.relays.given:
+                network = self.relays.changes(counts)
+                uniform = self._uniform(bench, start)
+                best = self._descend("Sizing each site", bench, best.design, _NEAR)
+        if uniform is not None:
+            best = best if best.beats(uniform) else uniform
+        front, best = self._front(bench, best), self._validated(bench, best, self.space)
+        if uniform is not None:
+            uniform = self._validated(bench, uniform, self._flat) if self.by_site else best
+        return Found(best, uniform, network, counts, front)
+
+    def _descend(self, task: str, bench: Objective, start: Vector, rate: float, **changes: Any) -> Point:
+        settings = {"space": self.space, "goal": self.goal, "steps": self._options.steps} | changes
+        progress = partial(self._monitor.progress, task, total=1)
+
+        def compute() -> dict[str, np.ndarray]:
+            point = descend(bench, start=start, rate=rate, progress=progress, **settings)  # type: ignore[arg-type]
+            return {name: np.asarray(value) for name, value in point._asdict().items()}
+
+        return Point(**self._monitor.checkpoint(f"descent-{next(self._descents)}", compute))
+
+    def _uniform(self, bench: Objective, start: Vector) -> Point | None:
+        if not self.has_uniform:
+            return None
+        return self._descend("Finding the best uniform design", bench, start, _FAR, space=self._flat)
+
+    def _validated(self, bench: Objective, point: Point, space: Space) -> Point:
+        """A design fits its own seeds. If others show it short of a target, aim that much further in."""
+        limits, aim = self.goal.limits, self.goal
+        other = Objective(bench.study.replace(self._validation), self._options)
+        for _ in range(_CORRECTIONS if point.feasible and aim.margin else 0):
+            measured = other.measure(point.design)
+            guarded = measured.value[other.classes] + Goal(limits, 1.0).margins(measured, other.classes)
+            if not (short := guarded > limits).any():
+                break
+            lower = (point.unavailability + point.margins) * limits / np.where(short, guarded, 1)
+            aim = aim._replace(limits=np.where(short, lower, aim.limits))
+            safer = self._descend("Widening the margin", bench, point.design, _NEAR, space=space, goal=aim)
+            if not safer.feasible:
+                break
+            point = safer
+        return point
+
+    def _place(self, relays: Relays, bench: Objective, best: Point) -> tuple[Objective, Point, Counts]:
+        """Try promising moves together. Those that did not pay at their own sites are not tried again."""
+        counts: Counts = relays.given
+        barred: set[tuple[Pair, int]] = set()
+        for trial in range(1, self._options.trusted_trials + 1):
+            if not (moves := relays.promising(counts, best, barred)):
+                return bench, best, counts
+            tried = {**counts, **{move.pair: move.nodes for move in moves}}
+            try:
+                own = Objective(self._study.replace(relays.changes(tried)), self._options)
+            except InputError as error:
+                self.warnings.append(
+                    f"The search over trusted nodes stopped at a network it cannot run: {error}"
+                )
+                return bench, best, counts
+            task = f"Trying trusted nodes, network {trial}"
+            point = self._descend(task, own, best.design, _FAR, steps=self._options.steps // 2)
+            kept = point.beats(best, _CLOSER)
+            self.trials += [
+                (trial, *move.pair, counts[move.pair], move.nodes, float(point.cost), point.feasible, kept)
+                for move in moves
+            ]
+            if kept:
+                barred |= {(move.pair, counts[move.pair]) for move in moves if len(moves) == 1}
+                bench, best, counts = own, point, tried
+            else:
+                moves.sort(key=lambda move: move.saving(best, point))
+                failed = [move for move in moves if move.saving(best, point) <= 0] or moves[:1]
+                barred |= {(move.pair, move.nodes) for move in failed}
+        if self._options.trusted_trials and relays.promising(counts, best, barred):
+            self.warnings.append(
+                "Other placements of trusted nodes might still pay. Raise optimize.trusted_trials "
+                "to try them."
+            )
+        return bench, best, counts
+
+    def _front(self, bench: Objective, best: Point) -> list[Point]:
+        """The cheapest designs under ever tighter limits on the critical classes, from none at all."""
+        count, critical = self._options.pareto_points, np.array(self._study.params.traffic.critical)
+        if not count:
+            return []
+
+        def under(limit: float, start: Point, number: int) -> Point:
+            task, goal = f"Tracing the Pareto front, point {number}", Goal(np.where(critical, limit, 2.0))
+            return self._descend(task, bench, start.design, _FAR, goal=goal, steps=self._options.steps // 2)
+
+        front = [best if best.feasible and best.multiplier == 0 else under(2.0, best, 1)]
+        loosest, chosen = (each.unavailability[critical].max() for each in (front[0], best))
+        if loosest > 0:
+            # If the targets are out of reach, the search has already found the end of the front.
+            tightest = min(loosest / _FRONT_SPAN, chosen / 2) if best.feasible else min(chosen, loosest)
+            tightest = tightest or loosest / _FRONT_SPAN
+            for limit in np.geomspace(loosest, tightest, count)[1:]:
+                front.append(under(limit, front[-1], len(front) + 1))
+                if not front[-1].feasible:
+                    break
+        return front

@@ -1,0 +1,175 @@
+"""The designs that bounds and policy allow, as a unit box.
+
+A *design* is one vector: b_min, b_max and φ at every site, and then each class's f. A *position* has a
+number in [0, 1] for each. A range may depend on other variables: key age caps b_max by the demand,
+which grows with f, and b_max caps b_min. So every position keeps every rule.
+"""
+
+from collections.abc import Collection
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from qkdjax.core.errors import InputError
+from qkdjax.estimation.flat import in_float64
+from qkdjax.model import demand
+from qkdjax.model.settings import HOUR
+from qkdjax.model.topology import Topology
+from qkdjax.model.traffic import Traffic
+from qkdjax.studies.optimize.options import BUFFER, Options
+from qkdjax.study import Study
+
+Vector = Float[np.ndarray, " variable"]
+_NO_LIMIT_S = 1e30
+
+
+class Space(NamedTuple):
+    given: Vector  # the study's own design, which variables that are not free keep
+    free: Bool[np.ndarray, " variable"]
+    low: Vector
+    high: Vector
+    tied: Bool[np.ndarray, " 3"]  # whether b_min, b_max and φ take one value at all free sites
+    message_bps: Float[np.ndarray, " site"]
+    session_bits: Float[np.ndarray, "site class"]  # demand for each unit of f
+    age_s: float
+    reserve_share: float
+
+    @classmethod
+    def of(cls, study: Study, options: Options) -> "Space":
+        topology, params, sites = study.topology, study.params, len(study.sites)
+        given, free, bounds = [], [], []
+        for name in BUFFER:
+            own = getattr(topology, name)
+            given.append(np.where(own.known, own.value, getattr(params.buffer, name)))
+            free.append(~own.known & (name in options.moving))
+            ends = getattr(options, name) or (0.0, np.max(params.buffer.phi))
+            if name == "b_min" and options.architecture == "qkd" and params.outage == "exhaustion":
+                ends = ends[0], ends[0]  # it changes nothing, and would drift on rounding errors
+            bounds.append(np.repeat([ends], sites, axis=0))
+        floors = options.floors(params.traffic)
+        given.append(np.array([each.refresh_hz for each in params.traffic.classes.values()]))
+        free.append(np.full(len(floors), "refresh_hz" in options.moving))
+        bounds.append(np.stack([floors, np.maximum(floors, options.refresh_ceiling_hz)], axis=1))
+        low, high = np.concatenate(bounds).T
+        hours = options.max_key_age_hours
+        message_bps, session_bits = _demand(params.traffic, topology)
+        space = cls(
+            np.concatenate(given),
+            np.concatenate(free),
+            low,
+            high,
+            np.zeros(3, bool),
+            message_bps,
+            session_bits,
+            _NO_LIMIT_S if hours is None else hours * HOUR,
+            options.reserve_share,
+        ).tying(options.uniform)
+        if conflict := space.conflict(study.sites):
+            raise InputError(conflict)
+        return space
+
+    def tying(self, names: Collection[str]) -> "Space":
+        return self._replace(tied=np.array([name in names for name in BUFFER]))
+
+    def split(self, vector: Any) -> tuple[Any, Any, Any, Any]:
+        """b_min, b_max, φ and f, as views."""
+        n = len(self.message_bps)
+        return vector[:n], vector[n : 2 * n], vector[2 * n : 3 * n], vector[3 * n :]
+
+    def demand_bps(self, refresh_hz: Any) -> Any:
+        return self.message_bps + self.session_bits @ refresh_hz
+
+    def ranges(self, position: Vector) -> tuple[Vector, Vector, Vector]:
+        """The design at `position`, and the two ends of each variable's range there."""
+        return _ranges(self, position)
+
+    def position(self, design: Vector) -> Vector:
+        """The position nearest to `design`."""
+        position = np.zeros_like(design)
+        for _ in range(3):  # f settles the range of b_max, and that the range of b_min
+            wanted, low, high = design.copy(), *map(np.array, self.ranges(position)[1:])
+            for each in (wanted, low, high):
+                self.split(each)[1][:] = np.log(np.maximum(self.split(each)[1], 1))
+            share = np.divide(wanted - low, high - low, out=np.zeros_like(low), where=high > low)
+            position = self.pooled(np.clip(share, 0, 1))
+        return position
+
+    def pooled(self, vector: Vector) -> Vector:
+        """Zero where a variable is not free, and the mean over sites where it is tied."""
+        vector = np.where(self.free, vector, 0)
+        for tied, part, free in zip(self.tied, self.split(vector), self.split(self.free), strict=False):
+            if tied and free.any():
+                part[free] = part[free].mean()
+        return vector
+
+    def conflict(self, sites: tuple[str, ...]) -> str | None:
+        """Why some range is empty, if one is. Ranges are narrowest at the lowest f."""
+        _, low, high = self.ranges(np.zeros_like(self.given))
+        empty = self.split(self.free & (low > high * (1 + 1e-9)))
+        if empty[1].any():
+            least, needed = self.split(low)[1], self.demand_bps(self.split(low)[3])
+            aged = empty[1] & (needed > 0) & (least > self.age_s * needed)
+            if aged.any():
+                at = int(np.argmax(np.where(aged, least / np.where(aged, needed, 1), 0)))
+                return (
+                    f"optimize.max_key_age_hours: the smallest buffer allowed at site {sites[at]}, "
+                    f"{least[at]:g} bit, takes {least[at] / needed[at] / HOUR:.3g} h to turn over. "
+                    "Raise the limit, or lower the bounds optimize.b_max and optimize.b_min."
+                )
+            return (
+                f"optimize.b_max: b_min needs a buffer of at least {least[empty[1]].max():g} bit. "
+                "Raise the upper bound or optimize.reserve_share, or lower b_min."
+            )
+        if empty[0].any():
+            return (
+                "optimize.b_min: the buffers leave room for only "
+                f"{self.split(high)[0][empty[0]].min():g} bit. "
+                "Lower the lower bound, or raise b_max or optimize.reserve_share."
+            )
+        return None
+
+
+def decode(space: Space, position: Float[Array, " variable"]) -> tuple[Array, Array, Array]:
+    """What `Space.ranges` returns. The capacity moves on a log scale, the rest on a linear one."""
+    given, free, low, high, share = map(
+        space.split, (space.given, space.free, space.low, space.high, position)
+    )
+
+    def between(i: int, bottom: Array, top: Array) -> Array:
+        return jnp.where(free[i], bottom + share[i] * (top - bottom), given[i])
+
+    def least(i: int, values: Array) -> Array:
+        return jnp.where(space.tied[i], jnp.min(jnp.where(free[i], values, _NO_LIMIT_S)), values)
+
+    refresh = between(3, low[3], high[3])
+    needed = space.demand_bps(refresh)
+    top = least(1, jnp.where(needed > 0, jnp.minimum(high[1], space.age_s * needed), high[1]))
+
+    def reserve_top(b_max: Array) -> Array:
+        return least(0, jnp.minimum(high[0], space.reserve_share * b_max))
+
+    # One reserve for many capacities is chosen first, and they make room for it.
+    leads = space.tied[0] & ~space.tied[1]
+    widest = reserve_top(jnp.where(free[1], top, given[1]))
+    reserve = between(0, low[0], jnp.where(leads, jnp.maximum(widest, low[0]), low[0]))
+    bottom = -least(1, -jnp.maximum(low[1], reserve / space.reserve_share))
+    b_max = jnp.where(free[1], bottom * jnp.exp(share[1] * jnp.log(top / bottom)), given[1])
+    room = jnp.where(leads, widest, reserve_top(b_max))
+    return (
+        jnp.concatenate([between(0, low[0], room), b_max, between(2, low[2], high[2]), refresh]),
+        jnp.concatenate([low[0], bottom, low[2], low[3]]),
+        jnp.concatenate([room, top, high[2], high[3]]),
+    )
+
+
+_ranges = in_float64(decode)
+
+
+@in_float64
+def _demand(traffic: Traffic, topology: Topology) -> tuple[Array, Array]:
+    messages = demand.mean_demand(traffic, topology) - demand.session_demand(traffic, topology)
+    return messages.sum(axis=1), traffic.session_bits * demand.carried(
+        topology, jnp.asarray(topology.traffic > 0, float)
+    )

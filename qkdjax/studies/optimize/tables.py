@@ -1,0 +1,139 @@
+"""The tables of the `optimize` experiment."""
+
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from qkdjax.economics.metrics import METRICS
+from qkdjax.estimation import tally
+from qkdjax.estimation.intervals import verdict
+from qkdjax.estimation.tally import ESTIMATE, GROUPS
+from qkdjax.model.settings import HOUR
+from qkdjax.studies.optimize.descent import Point
+from qkdjax.studies.optimize.objective import Measured, Objective
+from qkdjax.studies.optimize.options import BUFFER
+from qkdjax.studies.optimize.relays import Counts, Relays
+from qkdjax.studies.optimize.space import Space, Vector
+
+_SHOWN = (
+    *("lcosec", "npv", "eac", "min_availability", "max_unavailability", "fallback", "unserved"),
+    *("capex_pv", "opex_pv", "risk_sla_pv", "risk_sndl_pv", "salvage_pv"),
+)
+_AT_BOUND = 2e-3  # of a range; the last steps of a descent are smaller
+TRIALS = ["trial", "from", "to", "nodes_before", "nodes_tried", "objective", "feasible", "kept"]
+
+
+class Judged(NamedTuple):
+    """A design, measured on seeds that the search did not use."""
+
+    bench: Objective
+    design: Vector
+    measured: Measured
+
+    def interval(self, metric: str, traffic_class: str = "all") -> tuple[float, float, float]:
+        value, low, high = self.measured.interval(self.bench.columns.index((metric, traffic_class)))
+        return (value, max(low, 0), min(high, 1)) if METRICS[metric].is_share else (value, low, high)
+
+
+def designs(judged: Mapping[str, Judged]) -> pd.DataFrame:
+    rows = [
+        (name, metric, *each.interval(metric), METRICS[metric].unit)
+        for name, each in judged.items()
+        for metric in _SHOWN
+    ]
+    table = pd.DataFrame(rows, columns=["design", "metric", "value", "ci_low", "ci_high", "unit"])
+    return table[np.isfinite(table["value"])].reset_index(drop=True)
+
+
+def gains(judged: Mapping[str, Judged]) -> pd.DataFrame:
+    """What the optimized design saves. Both designs met the same seeds, so the interval is a paired one."""
+    best, rows = judged["optimized"], []
+    for name, other in judged.items():
+        for metric in ("lcosec", "npv") if name != "optimized" else ():
+            ours, theirs = (
+                each.measured.rows[:, best.bench.columns.index((metric, "all"))] for each in (best, other)
+            )
+            if np.isfinite([ours, theirs]).all():
+                gain, half = (
+                    (theirs - ours)[ESTIMATE],
+                    float(tally.half_width((theirs - ours)[GROUPS, None])[0]),
+                )
+                share = gain / theirs[ESTIMATE] if theirs[ESTIMATE] else 0.0
+                rows.append((name, metric, gain, gain - half, gain + half, METRICS[metric].unit, share))
+    return pd.DataFrame(rows, columns=["against", "metric", "gain", "ci_low", "ci_high", "unit", "share"])
+
+
+def sla(judged: Mapping[str, Judged]) -> pd.DataFrame:
+    rows = []
+    for design, each in judged.items():
+        for name, traffic in each.bench.study.params.traffic.classes.items():
+            value, low, high = each.interval("availability", name)
+            target = traffic.availability_target
+            rows.append((design, name, target, value, low, high, verdict(low, high, target)))
+    return pd.DataFrame(
+        rows, columns=["design", "class", "target", "availability", "ci_low", "ci_high", "verdict"]
+    )
+
+
+def sites(space: Space, best: Judged, margins: pd.DataFrame) -> pd.DataFrame:
+    """`margins` is the table of sites that `Screen` gives for the design."""
+    *buffers, refresh = space.split(best.design)
+    needed, shares = (
+        space.demand_bps(refresh),
+        np.clip(best.measured.shares[..., best.bench.architecture - 1], 0, 1),
+    )
+    return margins[["node", "supply_bps", "demand_bps"]].assign(
+        **dict(zip(BUFFER, buffers, strict=True)),
+        key_age_h=np.divide(buffers[1], HOUR * needed, out=np.zeros_like(needed), where=needed > 0),
+        fallback=shares[:, 0],
+        unserved=shares[:, 1],
+        weakness=margins["weakness"],
+    )
+
+
+def variables(space: Space, best: Judged, point: Point) -> pd.DataFrame:
+    """Where each variable ended. `slope_at_upper` is the Lagrangian's, summed over the values held there."""
+    _, low, high = space.ranges(point.position)
+    upper = (point.position >= 1 - _AT_BOUND) & (high > low)
+    lower = (point.position <= _AT_BOUND) | (high <= low)
+    *parts, refresh = space.split(np.arange(len(low)))
+    groups = {f"buffer.{name}": part for name, part in zip(BUFFER, parts, strict=True)}
+    for name, at in zip(best.bench.study.params.traffic.classes, refresh, strict=True):
+        groups[f"traffic.classes.{name}.refresh_hz"] = np.array([at])
+    rows = []
+    for key, at in groups.items():
+        if len(at := at[space.free[at]]):
+            spread = np.quantile(best.design[at], [0, 0.5, 1])
+            counts = len(at), int(lower[at].sum()), int(upper[at].sum())
+            bounds = space.low[at[0]], space.high[at[0]]
+            rows.append((key, *bounds, *spread, *counts, point.prices[at][upper[at]].sum()))
+    columns = "parameter lower upper min median max count at_lower at_upper slope_at_upper"
+    return pd.DataFrame(rows, columns=columns.split())
+
+
+def trusted(relays: Relays | None, counts: Counts) -> pd.DataFrame:
+    """Every pair of sites that has, or had, trusted nodes on its links."""
+    rows = []
+    for pair, count in counts.items():
+        assert relays is not None
+        if count or relays.given[pair]:
+            links = relays.links(pair)
+            rates = relays.rate_bps(relays.given, pair), relays.rate_bps(counts, pair)
+            rows.append((*pair, len(links), links[0].length_km, relays.given[pair], count, *rates))
+    columns = "from to links length_km nodes_before nodes rate_before_bps rate_bps"
+    return pd.DataFrame(rows, columns=columns.split())
+
+
+def pareto(space: Space, front: list[Judged], objective: str) -> pd.DataFrame:
+    """From the cheapest design to the most available, without those that another beats on both."""
+    rows: list[tuple[float, ...]] = []
+    for each in sorted(front, key=lambda each: each.interval(objective)[0]):
+        cost, down = each.interval(objective), each.interval("max_unavailability")
+        if np.isfinite(cost[0]) and (not rows or down[0] < rows[-1][0]):
+            rows.append((*down, *cost, space.split(each.design)[1].sum()))
+    columns = (
+        "max_unavailability unavailability_low unavailability_high objective objective_low objective_high"
+    )
+    return pd.DataFrame(rows, columns=[*columns.split(), "storage_bits"])

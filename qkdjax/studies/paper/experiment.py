@@ -1,0 +1,99 @@
+"""Run the paper's study: simulate, then judge its claims from the tables."""
+
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from qkdjax.core import config
+from qkdjax.core.result import Monitor, Result
+from qkdjax.estimation.screen import Screen
+from qkdjax.studies.paper import design, runs
+from qkdjax.studies.paper.checks import checks_table
+from qkdjax.studies.paper.claims import claims_table
+from qkdjax.studies.paper.delays import delay_table
+from qkdjax.studies.paper.findings import findings, sla_table
+from qkdjax.studies.paper.plan import NETWORKS, Options, Plan
+from qkdjax.studies.scenarios import PAPER_SCENARIOS
+from qkdjax.study import Study
+
+
+def paper(study: Study, *, monitor: Monitor | None = None, **options: Any) -> Result:
+    """The paper's design on its three networks; `options` are the `paper.*` keys.
+
+    The study gives every key that the design does not vary.
+    """
+    chosen = config.update(Options(), options, "paper")
+    plan = Plan(study, chosen)
+    warnings = list(_screened(plan))
+    simulated = _simulate(plan, monitor or Monitor(), warnings)
+    tables = {
+        "claims": claims_table(simulated, chosen.tolerance),
+        "checks": checks_table(simulated),
+        "sla": sla_table(simulated["design"], simulated["classes"]),
+        **simulated,
+    }
+    if chosen.quick:
+        warnings.insert(0, f"This is the quick setting, with {plan.seeds} seeds. Do not quote its figures.")
+    facts = {
+        "options": config.to_mapping(chosen),
+        "seeds": plan.seeds,
+        "runs": plan.runs,
+        "design_solver": plan.design["metro"].settings.solver.name,
+        "scenarios": {name: each.label for name, each in PAPER_SCENARIOS.items()},
+        "notes": list(dict.fromkeys(note for each in plan.reference.values() for note in each.notes)),
+    }
+    sentences = findings(tables, study.params.outage, plan.runs)
+    return Result("paper", tables, sentences, list(dict.fromkeys(warnings)), facts, config=study.config)
+
+
+class _Part(Monitor):
+    """Keeps finished pieces, but leaves the progress to the whole study."""
+
+    def __init__(self, whole: Monitor) -> None:
+        self._whole = whole
+
+    def checkpoint(self, name: str, compute: Callable[[], dict[str, np.ndarray]]) -> dict[str, np.ndarray]:
+        return self._whole.checkpoint(name, compute)
+
+
+def _simulate(plan: Plan, monitor: Monitor, warnings: list[str]) -> dict[str, pd.DataFrame]:
+    part, metro, cells = _Part(monitor), plan.reference["metro"], []
+    monitor.progress("The design", 0, len(plan.cells))
+    for table, found in design.design_cells(plan, part):
+        cells.append(table)
+        warnings += found
+        monitor.progress("The design", len(cells), len(plan.cells))
+
+    shares = {name: runs.simulate(study, part) for name, study in plan.reference.items()}
+    steps: dict[str, Callable[[], pd.DataFrame]] = {
+        "classes": lambda: _classes(metro),
+        "runs": lambda: runs.network_runs(plan, shares),
+        "delays": lambda: delay_table(metro, shares["metro"]),
+        "stressed": lambda: runs.stressed_runs(plan, shares),
+        "map": lambda: design.reserve_map(plan, part),
+        "policy": lambda: runs.policy_runs(plan, part),
+        "scenarios": lambda: runs.priced_runs(plan.scenarios, shares["metro"], ["lcosec", "eac"]),
+        "valuations": lambda: runs.priced_runs(plan.valuations, shares["metro"], ["net_benefit"]),
+    }
+    if (stepped := plan.stepped) is not None:
+        steps["solver_check"] = lambda: design.solver_check(stepped, part)
+    tables = {"design": pd.concat(cells, ignore_index=True)}
+    for done, (name, step) in enumerate(steps.items()):
+        monitor.progress("The figures' data", done, len(steps))
+        tables[name] = step()
+    monitor.progress("The figures' data", len(steps), len(steps))
+    return tables
+
+
+def _classes(study: Study) -> pd.DataFrame:
+    classes = study.params.traffic.classes
+    rows = [(name, each.availability_target, float(each.delay_bound_ms)) for name, each in classes.items()]
+    return pd.DataFrame(rows, columns=["class", "availability_target", "delay_bound_ms"])
+
+
+def _screened(plan: Plan) -> Iterator[str]:
+    """The screen's warnings for each network, at the study's own α, curve and sharing rule."""
+    for name, study in plan.reference.items():
+        yield from (f"{NETWORKS[name]}: {warning}" for warning in Screen(study).warnings())

@@ -1,0 +1,205 @@
+"""Expected cost, tail risk and the chance of meeting the SLAs, over a set of futures."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from qkdjax.core import config
+from qkdjax.core.declare import Section, setting
+from qkdjax.core.errors import InputError, some
+from qkdjax.core.result import Monitor, Result
+from qkdjax.core.wording import NAMES
+from qkdjax.economics.metrics import METRICS, metric_columns
+from qkdjax.estimation.intervals import Estimate, Interval, verdict
+from qkdjax.estimation.replicates import Simulations, simulation_name, with_fixed_seeds
+from qkdjax.estimation.screen import Screen
+from qkdjax.estimation.tally import interval
+from qkdjax.model.params import ARCHITECTURES
+from qkdjax.studies.scenarios import discrete
+from qkdjax.studies.scenarios.cases import PAPER_SCENARIOS, Scenario, read_scenarios, scenario_changes
+from qkdjax.studies.scenarios.findings import findings
+from qkdjax.studies.sensitivity.experiment import sla_table
+from qkdjax.study import Study
+
+# The sign that turns each summarised metric into a loss.
+_LOSSES = {"lcosec": 1, "npv": 1, "eac": 1, "secval_pv": -1, "net_benefit": -1}
+_WRITTEN = (*_LOSSES, "min_availability", "max_unavailability", "fallback", "unserved", "delta_lcosec", "cis")
+
+
+class Options(Section):
+    paper: bool = setting(True, "", "Start from the paper's six scenarios", source="")
+    cases: Any = setting(
+        None,
+        "",
+        "Scenarios by name, each with set, scale, probability and label; null removes one of the six",
+        source="",
+    )
+    quantiles: tuple[float, ...] = setting(
+        (0.05, 0.5, 0.95), "", "Quantiles to write", low=0, high=1, source=""
+    )
+    level: float = setting(0.95, "", "Level of VaR and CVaR", above=0, below=1)
+    epsilon: float = setting(0.05, "", "Accepted chance ε that some SLA is missed", low=0, below=1)
+
+
+def scenarios(study: Study, *, monitor: Monitor | None = None, **options: Any) -> Result:
+    """Evaluate every scenario on the same random scripts; `options` are the `scenarios.*` keys."""
+    monitor = monitor or Monitor()
+    chosen = config.update(Options(), options, "scenarios")
+    cases = read_scenarios(chosen.cases, "scenarios.cases", paper=chosen.paper)
+    studies = _studies(study, cases)
+    fixed, warnings = with_fixed_seeds(study, monitor)
+    if fixed is not study:
+        studies = _studies(fixed, cases)
+
+    names = {name: simulation_name(own) for name, own in studies.items()}
+    distinct = list(dict.fromkeys(names.values()))
+    simulations = Simulations(monitor, len(distinct))
+    found = {name: _estimate(own, simulations) for name, own in studies.items()}
+    simulations.finish()
+
+    def by_scenario(frames: dict[str, pd.DataFrame]) -> pd.DataFrame:
+        table = pd.concat(frames, names=["scenario", None]).reset_index("scenario").reset_index(drop=True)
+        table.insert(1, "probability", [cases[name].probability for name in table["scenario"]])
+        return table
+
+    values = by_scenario({name: each.table(_WRITTEN) for name, each in found.items()})
+    sla = by_scenario({name: sla_table(studies[name], each) for name, each in found.items()})
+    probabilities = np.array([case.probability for case in cases.values()])
+    tables = {
+        "summary": _summary(list(found.values()), probabilities, chosen),
+        "scenarios": values[values["class"] == "all"].drop(columns="class").reset_index(drop=True),
+        "chance": _chance(sla, cases, chosen.epsilon),
+        "scenario_sla": sla,
+        "scenario_set": pd.DataFrame(
+            {
+                "scenario": list(cases),
+                "label": [case.label for case in cases.values()],
+                "probability": probabilities,
+                "simulation": [distinct.index(names[name]) + 1 for name in cases],
+                "changes": [_described(case) for case in cases.values()],
+            }
+        ),
+    }
+    facts = {
+        "options": config.to_mapping(chosen),
+        "level": chosen.level,
+        "epsilon": chosen.epsilon,
+        "seeds": fixed.seeds,
+        "simulations": simulations.count,
+        "assumed": _assumed(cases),
+        "notes": list(study.notes),
+    }
+    warnings += _warnings(studies, names, found)
+    return Result("scenarios", tables, findings(tables, facts), warnings, facts, config=study.config)
+
+
+def _studies(study: Study, cases: dict[str, Scenario]) -> dict[str, Study]:
+    studies = {}
+    for name, case in cases.items():
+        try:
+            studies[name] = study.replace(scenario_changes(study, case))
+        except InputError as error:
+            raise InputError(f"scenarios.cases.{name}: {error}") from None
+    return studies
+
+
+def _estimate(study: Study, simulations: Simulations) -> Estimate:
+    columns = metric_columns(study.params)
+    value, low, high, correction = interval(*simulations.metrics(study))
+    is_share = np.array([METRICS[metric].is_share for metric, _ in columns])
+    low, high = (np.where(is_share, np.clip(each, 0, 1), each) for each in (low, high))
+    no_gradients = Interval(*np.zeros((4, 0, *value.shape)))
+    return Estimate(columns, Interval(value, low, high, correction), no_gradients, None, {}, {}, study.seeds)
+
+
+def _summary(found: list[Estimate], probabilities: np.ndarray, chosen: Options) -> pd.DataFrame:
+    """Every statistic rises with each scenario's value, so the ends of the intervals carry through it."""
+    rows = []
+    for architecture in ARCHITECTURES:
+        for metric, sign in _LOSSES.items():
+            ends = np.array([each.get(metric, architecture)[:3] for each in found]).T
+            statistics = [
+                ("mean", None, [discrete.expectation(end, probabilities) for end in ends]),
+                *(
+                    ("quantile", level, [discrete.quantile(end, probabilities, level) for end in ends])
+                    for level in chosen.quantiles
+                ),
+                *(
+                    (
+                        name,
+                        chosen.level,
+                        [sign * tail(sign * end, probabilities, chosen.level) for end in ends],
+                    )
+                    for name, tail in (("var", discrete.quantile), ("cvar", discrete.cvar))
+                ),
+            ]
+            rows += [
+                (
+                    architecture,
+                    metric,
+                    name if level is None else f"{name}_{level:.12g}",
+                    *figures,
+                    METRICS[metric].unit,
+                )
+                for name, level, figures in statistics
+                if np.isfinite(figures[0])
+            ]
+    columns = ["architecture", "metric", "statistic", "value", "ci_low", "ci_high", "unit"]
+    return pd.DataFrame(rows, columns=columns)
+
+
+def _chance(sla: pd.DataFrame, cases: dict[str, Scenario], epsilon: float) -> pd.DataFrame:
+    """The low end counts the scenarios shown to meet the SLA, the high end those not shown to miss it."""
+    failing = {
+        "probability": sla["availability"] < sla["target"],
+        "probability_low": sla["verdict"] != "met",
+        "probability_high": sla["verdict"] == "missed",
+    }
+    rows = []
+    for architecture in ARCHITECTURES:
+        for name in ("all", *sla["class"].unique()):
+            own = (sla["architecture"] == architecture) & ((sla["class"] == name) | (name == "all"))
+            chance, low, high = (
+                round(
+                    1 - sum(cases[each].probability or 0 for each in sla["scenario"][own & fails].unique()),
+                    12,
+                )
+                + 0.0
+                for fails in failing.values()
+            )
+            outcome = verdict(low, high, 1 - epsilon - discrete.ROUNDING)
+            rows.append((architecture, name, chance, low, high, 1 - epsilon, outcome))
+    return pd.DataFrame(rows, columns=["architecture", "class", *failing, "required", "verdict"])
+
+
+def _described(case: Scenario) -> str:
+    changes = [f"{key} = {value}" for key, value in case.set.items()]
+    return "; ".join([*changes, *(f"{key} × {factor:g}" for key, factor in case.scale.items())]) or "none"
+
+
+def _assumed(cases: dict[str, Scenario]) -> list[str]:
+    """The paper's scenarios in use whose sizes the paper does not give."""
+    return [
+        name
+        for name, case in PAPER_SCENARIOS.items()
+        if name in cases and cases[name].scale == case.scale and name not in ("baseline", "low_capital")
+    ]
+
+
+def _warnings(
+    studies: dict[str, Study], simulations: dict[str, str], found: dict[str, Estimate]
+) -> list[str]:
+    screened = {simulation: studies[name] for name, simulation in simulations.items()}
+    said = {simulation: Screen(own).warnings() for simulation, own in screened.items()}
+    warnings = []
+    for warning in dict.fromkeys(each for own in said.values() for each in own):
+        names = [name for name, simulation in simulations.items() if warning in said[simulation]]
+        warnings.append(warning if len(names) == len(studies) else f"In {some(names)}: {warning}")
+    for architecture, label in NAMES.items():
+        if dark := [name for name, each in found.items() if np.isinf(each.get("lcosec", architecture).value)]:
+            warnings.append(
+                f"{label} serves nothing in {some(dark)}. Its LCoSec there, and each statistic that "
+                "rests on it, is undefined and has no row."
+            )
+    return warnings

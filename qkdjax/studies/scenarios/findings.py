@@ -1,0 +1,89 @@
+"""The outcome of the scenarios in plain sentences, computed from their tables."""
+
+from typing import Any
+
+import pandas as pd
+
+from qkdjax.core.wording import NAMES, listing
+
+
+def findings(tables: dict[str, pd.DataFrame], facts: dict[str, Any]) -> list[str]:
+    summary = tables["summary"].query("metric == 'lcosec'").set_index(["architecture", "statistic"])
+    chance = tables["chance"][tables["chance"]["class"] == "all"].set_index("architecture")
+    cases = tables["scenario_set"].set_index("scenario")
+    possible = tables["scenarios"].query("metric == 'lcosec' and probability > 0")
+    costs = possible.pivot(index="scenario", columns="architecture", values="value")
+    means = {name: summary["value"][name, "mean"] for name in NAMES if (name, "mean") in summary.index}
+    return [
+        _recommendation(means, chance, facts["epsilon"]),
+        *(
+            f"{_cost(name, summary, costs, cases, facts['level'])} {_chance(chance.loc[name])}"
+            for name in NAMES
+        ),
+        *_cheapest(costs, cases),
+        _basis(cases, facts),
+    ]
+
+
+def _percent(share: float) -> str:
+    return f"{100 * share:.4g}%"
+
+
+def _recommendation(means: dict[str, float], chance: pd.DataFrame, epsilon: float) -> str:
+    rule = "meet every SLA " + (
+        f"with a chance of at least {_percent(1 - epsilon)}" if epsilon else "in every scenario"
+    )
+    meeting = [name for name in means if chance["verdict"][name] == "met"]
+    open_ = [NAMES[name] for name in NAMES if chance["verdict"][name] == "undecided"]
+    maybe = f" {listing(open_)} may, but this run cannot tell: raise run.seeds." if open_ else ""
+    if not meeting:
+        return f"No architecture is shown to {rule}.{maybe}"
+    best = min(meeting, key=means.__getitem__)
+    kind = "the only" if len(meeting) == 1 else "the cheapest"
+    return f"{NAMES[best]} is {kind} architecture shown to {rule}.{maybe}"
+
+
+def _cost(name: str, summary: pd.DataFrame, costs: pd.DataFrame, cases: pd.DataFrame, level: float) -> str:
+    if (name, "mean") not in summary.index:
+        return f"{NAMES[name]} serves nothing in some scenario, so it has no expected LCoSec."
+    mean = summary.loc[name, "mean"]
+    var, cvar = (summary["value"][name, f"{each}_{level:.12g}"] for each in ("var", "cvar"))
+    low, high = f"{mean['ci_low']:.4g}", f"{mean['ci_high']:.4g}"
+    spread = "" if low == high else f" (95% interval {low} to {high})"
+    worst = f", and costs most in {cases['label'][costs[name].idxmax()]}" if costs[name].nunique() > 1 else ""
+    return (
+        f"{NAMES[name]} has an expected LCoSec of ${mean['value']:.4g}{spread}, a {_percent(level)} VaR of "
+        f"${var:.4g} and a CVaR of ${cvar:.4g}{worst}."
+    )
+
+
+def _chance(row: pd.Series) -> str:
+    low, high = row["probability_low"], row["probability_high"]
+    if low == high:
+        return f"Its chance of meeting every SLA is {_percent(low)}."
+    return (
+        f"Its chance of meeting every SLA is between {_percent(low)} and {_percent(high)}, because the "
+        "seeds leave some scenarios undecided."
+    )
+
+
+def _cheapest(costs: pd.DataFrame, cases: pd.DataFrame) -> list[str]:
+    if costs.empty:
+        return []
+    winners = costs.idxmin(axis=1)
+    usual = cases["probability"].groupby(winners).sum().idxmax()
+    others = [f"{NAMES[name]} in {cases['label'][case]}" for case, name in winners.items() if name != usual]
+    where = f"except for {listing(others)}" if others else "in every scenario"
+    return [f"Leaving the SLAs aside, {NAMES[usual]} has the lowest LCoSec{',' * bool(others)} {where}."]
+
+
+def _basis(cases: pd.DataFrame, facts: dict[str, Any]) -> str:
+    def count(number: int, noun: str) -> str:
+        return f"{number:,} {noun}{'s' * (number != 1)}"
+
+    assumed = listing([cases["label"][name] for name in facts["assumed"]])
+    return (
+        f"{count(len(cases), 'scenario')} took {count(facts['simulations'], 'simulation')} of "
+        f"{count(facts['seeds'], 'seed')}. The probabilities"
+        f"{f' and the sizes of {assumed}' if assumed else ''} are assumptions, not the paper's."
+    )

@@ -1,0 +1,5 @@
+"""The main job: every metric, its gradient in every parameter, and the levers ranked."""
+
+from qkdjax.studies.sensitivity.experiment import sensitivity
+
+__all__ = ["sensitivity"]

@@ -1,0 +1,97 @@
+"""The answer of the main job in plain sentences, computed from its tables."""
+
+import numpy as np
+import pandas as pd
+
+from qkdjax.core.wording import NAMES, availability, listing, money, quantity
+from qkdjax.estimation.intervals import Estimate
+
+
+def findings(found: Estimate, sla: pd.DataFrame, levers: pd.DataFrame, shadow_price: float) -> list[str]:
+    return [
+        _recommendation(found, sla),
+        *(_architecture(found, sla, name) for name in NAMES),
+        _increment(found, shadow_price),
+        *_first_levers(levers),
+        _confidence(found),
+    ]
+
+
+def _recommendation(found: Estimate, sla: pd.DataFrame) -> str:
+    cost = {name: float(found.get("lcosec", name).value) for name in NAMES}
+    verdicts = {name: set(sla["verdict"][sla["architecture"] == name]) for name in NAMES}
+    cheapest = min(cost, key=cost.__getitem__)
+    meeting = [name for name in NAMES if verdicts[name] == {"met"}]
+    if not meeting:
+        open_ = [NAMES[name] for name in NAMES if "missed" not in verdicts[name]]
+        maybe = f" ({listing(open_)} may, but this run cannot tell)" if open_ else ""
+        return f"No architecture is shown to meet every SLA{maybe}. {NAMES[cheapest]} has the lowest LCoSec."
+    best = min(meeting, key=cost.__getitem__)
+    if best == cheapest:
+        answer = "QKD does not pay" if best == "pqc" else "QKD pays"
+        return f"On these assumptions {answer}: {NAMES[best]} is the cheapest architecture, and it suffices."
+    kind = "the only" if len(meeting) == 1 else "the cheapest"
+    ratio = (
+        f", at {cost[best] / cost[cheapest]:.2f} times the LCoSec of {NAMES[cheapest]}"
+        if cost[cheapest]
+        else ""
+    )
+    return f"{NAMES[best]} is {kind} architecture shown to meet every SLA{ratio}."
+
+
+def _architecture(found: Estimate, sla: pd.DataFrame, name: str) -> str:
+    own = sla[sla["architecture"] == name]
+    parts = []
+    for verdict, words in (("missed", "misses"), ("undecided", "is undecided on")):
+        if classes := own["class"][own["verdict"] == verdict].tolist():
+            parts.append(
+                f"{words} {'every SLA' if len(classes) == len(own) else 'the SLA of ' + listing(classes)}"
+            )
+    lcosec = float(found.get("lcosec", name).value)
+    unit_cost = (
+        f", or ${lcosec:.3g} a unit of secure output" if np.isfinite(lcosec) else " and serves nothing"
+    )
+    return (
+        f"{NAMES[name]} {' and '.join(parts) or 'meets every SLA'}. Its lowest critical availability is "
+        f"{availability(float(found.get('min_availability', name).value))}, and it costs "
+        f"{money(float(found.get('eac', name).value))} a year{unit_cost}."
+    )
+
+
+def _increment(found: Estimate, shadow_price: float) -> str:
+    parts = []
+    for name in ("qkd", "hybrid"):
+        cis, benefit = float(found.get("cis", name).value), float(found.get("net_benefit", name).value)
+        if not np.isfinite(cis):
+            gain = "adds no secure output, so its CIS is undefined"
+        elif cis < 0:
+            gain = "adds secure output and saves money"
+        else:
+            gain = f"pays ${cis:,.{0 if cis >= 100 else 2}f} for each added unit of secure output (CIS)"
+        parts.append(f"{NAMES[name]} {gain}, for a net benefit of {money(benefit)}")
+    return f"Against PQC-only, at a shadow price of ${shadow_price:g}: {'; '.join(parts)}."
+
+
+def _first_levers(levers: pd.DataFrame) -> list[str]:
+    sentences = []
+    for metric, figure in (("min_availability", "worst unavailability"), ("lcosec", "LCoSec")):
+        own = levers[(levers["architecture"] == "hybrid") & (levers["metric"] == metric) & levers["design"]]
+        if len(own):
+            top = own.iloc[0]
+            verb = "lowering" if top["elasticity"] > 0 else "raising"
+            sentences.append(
+                f"To cut Hybrid's {figure}, change {top['parameter']} first: {verb} it by 1% from "
+                f"{quantity(top['value'], top['unit'])} cuts it by {abs(top['elasticity']):.2g}%."
+            )
+    return sentences
+
+
+def _confidence(found: Estimate) -> str:
+    value, low, high, correction = (float(each) for each in found.get("max_unavailability"))
+    if low == high:
+        return f"Hybrid's worst unavailability, {value:.3g}, has no sampling error."
+    corrected = f" The 1 s model's correction to the event solver is {correction:+.1e}." if correction else ""
+    return (
+        f"From {found.seeds:,} seeds, Hybrid's worst unavailability is {value:.2e} (95% interval {low:.2e} "
+        f"to {high:.2e}).{corrected} Intervals cover chance, not error in the assumptions."
+    )

@@ -1,0 +1,173 @@
+"""The value of a parameter at which a metric crosses its target, or two architectures break even."""
+
+import math
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from qkdjax.core import config
+from qkdjax.core.result import Monitor, Result
+from qkdjax.estimation import tally
+from qkdjax.estimation.replicates import Simulations, with_fixed_seeds
+from qkdjax.estimation.screen import Screen
+from qkdjax.estimation.tally import interval
+from qkdjax.model.params import enters_simulation
+from qkdjax.studies.tipping.boundary import trace
+from qkdjax.studies.tipping.findings import findings
+from qkdjax.studies.tipping.question import Question, Range, read_question
+from qkdjax.studies.tipping.residual import Residual, Root, movement
+from qkdjax.study import Study
+
+_STAGES = ("search", "interval", "sensitivities", "boundary", "confirmation")
+
+
+def tipping(study: Study, *, monitor: Monitor | None = None, **options: Any) -> Result:
+    """Find a tipping point, or say why there is none; `options` are the `tipping.*` keys.
+
+    With none, it finds the highest attenuation at which Hybrid keeps an availability of 0.999.
+    `search` names a ready-made search, and `along` a second key along which to trace a boundary.
+    """
+    monitor = monitor or Monitor()
+    question = read_question(study, options)
+    study, warnings = with_fixed_seeds(question.study, monitor)
+    simulations = Simulations(monitor, _expected_simulations(question))
+    residual = Residual(study, question, simulations)
+
+    root = residual.locate(study)
+    tables = {"tipping": _answer(question, root)}
+    if root.places:
+        tables["brackets"] = pd.DataFrame(root.places, columns=["low", "high"]).assign(status=root.status)
+    if root.reading and question.others:
+        residual.stage = "sensitivities"
+        tables["root_sensitivity"] = _sensitivities(residual, root)
+    if question.along:
+        residual.stage = "boundary"
+        tables["boundary"] = trace(residual, question.along, root)
+    if root.reading and question.options.confirm and tally.is_random(root.reading.study):
+        residual.stage = "confirmation"
+        tables["confirmation"] = _confirmation(residual, root)
+    simulations.finish()
+
+    log = pd.DataFrame(residual.log)
+    tables["evaluations"] = log[np.isfinite(log["value"])].reset_index(drop=True)
+    effort = [(stage, int((log["stage"] == stage).sum()), residual.simulations[stage]) for stage in _STAGES]
+    tables["effort"] = pd.DataFrame(effort, columns=["stage", "evaluations", "simulations"])
+    facts = {
+        "options": config.to_mapping(question.options),
+        "parameter": _described(question.parameter),
+        "along": _described(question.along) if question.along else None,
+        "seeds": study.seeds,
+        "notes": list(study.notes),
+    }
+    warnings = [*question.warnings, *warnings, *_warnings(question, root, log)]
+    return Result(
+        "tipping", tables, findings(question, root, tables), warnings, facts, config=question.study.config
+    )
+
+
+def _expected_simulations(question: Question) -> int:
+    def simulated(each: Range | None) -> bool:
+        return each is not None and (not each.declaration.leaf or enters_simulation(each.key))
+
+    options, each_point = question.options, 3 if simulated(question.parameter) else simulated(question.along)
+    search = options.scan + 3 if simulated(question.parameter) else 1
+    return search + options.confirm + (each_point * options.along_points if question.along else 0)
+
+
+def _described(each: Range) -> dict[str, Any]:
+    return {
+        "key": each.key,
+        "unit": each.declaration.unit,
+        "own": each.own,
+        "bounds": [each.low, each.high],
+        "log": each.log,
+    }
+
+
+def _answer(question: Question, root: Root) -> pd.DataFrame:
+    options = question.options
+    row = {
+        "parameter": question.parameter.key,
+        "value": root.value,
+        "ci_low": root.low,
+        "ci_high": root.high,
+        "status": root.status,
+        "evaluations": root.evaluations,
+        "unit": question.parameter.declaration.unit,
+        "architecture": options.architecture,
+        "versus": options.versus or "none",
+        "metric": question.metric,
+        "class": options.traffic_class,
+        "target": question.target,
+        "favourable": root.favourable,
+    }
+    return pd.DataFrame([row])
+
+
+def _sensitivities(residual: Residual, root: Root) -> pd.DataFrame:
+    assert root.reading is not None
+    keys, study = list(residual.question.others), root.reading.study
+    entries = {key: (value, declared) for key, value, declared in config.entries(study.settings)}
+    leaves = study.params.leaves()
+    values = np.array([np.mean(leaves.get(key, entries[key][0])) for key in keys])
+    derivative, low, high = movement(root, residual.slopes(root.reading, keys))
+    table = pd.DataFrame(
+        {
+            "parameter": keys,
+            "derivative": derivative,
+            "ci_low": low,
+            "ci_high": high,
+            "elasticity": derivative * values / (root.value or math.inf) + 0.0,
+            "value": values,
+            "unit": [entries[key][1].unit for key in keys],
+        }
+    )
+    return table.iloc[np.argsort(-table["elasticity"].abs().round(9), kind="stable")].reset_index(drop=True)
+
+
+def _confirmation(residual: Residual, root: Root) -> pd.DataFrame:
+    """Two independent estimates agree if they differ by no more than their two reaches in quadrature."""
+    assert root.reading is not None
+    first = root.reading
+    seed = (first.study.settings.run.seed + 1) % 2**53
+    fresh = residual.read(first.study, {"run.seed": seed})
+    if not math.isfinite(fresh.value):
+        return pd.DataFrame([{"seed": seed, "verdict": "undefined"}])
+    lower, higher = sorted((first, fresh), key=lambda each: each.value)
+    agrees = higher.value - lower.value <= math.hypot(lower.high - lower.value, higher.value - higher.low)
+    value, low, high, _ = residual.crossing(fresh, root.slope[tally.ESTIMATE])
+    row = {
+        "seed": seed,
+        "verdict": "confirmed" if agrees else "differs",
+        "value": value,
+        "ci_low": low,
+        "ci_high": high,
+        "metric_value": fresh.value,
+        "metric_low": fresh.low,
+        "metric_high": fresh.high,
+    }
+    return pd.DataFrame([row])
+
+
+def _warnings(question: Question, root: Root, log: pd.DataFrame) -> list[str]:
+    if root.reading is None:
+        return []
+    key = question.parameter.key
+    found = [f"At {key}={root.value:.4g}: {each}" for each in Screen(root.reading.study).warnings()]
+    slope = interval(root.slope)
+    if root.unbounded:
+        found.append(
+            "The seeds set no limit on one side of the root, so its interval stops at the "
+            "bound. Raise run.seeds."
+        )
+    elif slope.low <= 0 <= slope.high:
+        found.append(
+            "The slope at the root could be 0, so the root's interval may be too narrow. Raise run.seeds."
+        )
+    if (undefined := log["parameter_value"][(log["stage"] == "search") & ~np.isfinite(log["value"])]).size:
+        found.append(
+            f"{question.metric} is undefined at {len(undefined)} of the points tried, from {key}="
+            f"{undefined.min():.4g} to {undefined.max():.4g}. The root is the only one found elsewhere."
+        )
+    return found

@@ -1,0 +1,210 @@
+"""A tipping point in plain sentences, computed from its tables."""
+
+import numpy as np
+import pandas as pd
+
+from qkdjax.core.wording import NAMES, availability, listing, money
+from qkdjax.economics.metrics import METRICS
+from qkdjax.studies.tipping import roots
+from qkdjax.studies.tipping.question import Question, Range
+from qkdjax.studies.tipping.residual import Root
+
+_STEP_DB_KM = 0.01  # the paper's step in attenuation
+
+
+def findings(question: Question, root: Root, tables: dict[str, pd.DataFrame]) -> list[str]:
+    searched = tables["evaluations"][tables["evaluations"]["stage"] == "search"]
+    sentences = [
+        _found(question, root) if root.status == roots.FOUND else _not_found(question, root, searched)
+    ]
+    if "boundary" in tables and question.along:
+        sentences.insert(0, _boundary(question, question.along, tables["boundary"]))
+    if "root_sensitivity" in tables:
+        sentences += [
+            *_offset(question, root, tables["root_sensitivity"]),
+            *_movers(tables["root_sensitivity"]),
+        ]
+    if "confirmation" in tables:
+        sentences.append(_confirmation(question, tables["confirmation"].iloc[0]))
+    return [*sentences, _effort(tables["effort"])]
+
+
+def _amount(value: float, unit: str) -> str:
+    if unit == "$":
+        return money(float(value))
+    if unit == "bit" and abs(value) >= 1e5:
+        value, unit = value / 1e6, "Mbit"
+    digits = f"{value:,.0f}" if 1e3 <= abs(value) < 1e12 else f"{value:.4g}"
+    return f"{digits} {'' if unit == 'share' else unit.replace('1/', 'per ')}".strip()
+
+
+def _of(key: Range, value: float) -> str:
+    return _amount(value, key.declaration.unit)
+
+
+def _spread(key: Range, value: float, low: float, high: float) -> str:
+    ends = _of(key, low), _of(key, high)
+    return _of(key, value) + ("" if ends[0] == ends[1] else f" (95% interval {ends[0]} to {ends[1]})")
+
+
+def _level(question: Question, value: float) -> str:
+    if question.is_share and "availability" in question.metric.split("_"):
+        return availability(value)
+    return _amount(value, METRICS[question.metric].unit)
+
+
+def _target(question: Question) -> str:
+    return f"{question.target:.12g}" if question.is_share else _level(question, question.target)
+
+
+def _subject(question: Question) -> str:
+    options = question.options
+    of_class = f" of {options.traffic_class}" * (options.traffic_class != "all")
+    less = f" less {NAMES[options.versus]}'s" if options.versus else ""
+    return f"{NAMES[options.architecture]}'s {question.metric}{of_class}{less}"
+
+
+def _claim(question: Question) -> str:
+    """What holds on the favourable side."""
+    if question.rival:
+        return f"{NAMES[question.options.architecture]} beats {NAMES[question.rival]} on {question.metric}"
+    return (
+        f"{_subject(question)} is {'at least' if question.more_is_better else 'at most'} {_target(question)}"
+    )
+
+
+def _found(question: Question, root: Root) -> str:
+    key = question.parameter
+    side = "up to" if root.favourable == "lower" else "above"
+    given = f"At {question.along.key} = {_of(question.along, question.along.own)}, " if question.along else ""
+    return (
+        f"{given}{_claim(question)} for {key.key} {side} {_spread(key, root.value, root.low, root.high)}"
+        f"{', where the two break even' if question.rival else ''}. This study has {_of(key, key.own)}."
+    )
+
+
+def _not_found(question: Question, root: Root, searched: pd.DataFrame) -> str:
+    key, subject, target = question.parameter, _subject(question), _target(question)
+    span = f"{key.key} from {_of(key, key.low)} to {_of(key, key.high)}"
+    ends = [(_of(key, low), _of(key, high)) for low, high in root.places]
+    places = listing([f"at {low}" if low == high else f"between {low} and {high}" for low, high in ends])
+    if root.status == roots.SEVERAL:
+        return (
+            f"Several crossings: along {key.key}, {subject} crosses {target} {places}. Narrow "
+            "tipping.bounds to one."
+        )
+    if root.status == roots.JUMP:
+        low, high = root.places[0]
+        values = searched.iloc[[(searched["parameter_value"] - end).abs().argmin() for end in (low, high)]][
+            "value"
+        ]
+        before, after = (_level(question, value) for value in values)
+        return (
+            f"A jump, not a root: {subject} goes from {before} to {after} for {key.key} {places}, "
+            f"skipping {target}."
+        )
+    if root.status == roots.NOT_CONVERGED:
+        return (
+            f"The search did not settle: {subject} passes {target} for {key.key} {places}. "
+            "Narrow tipping.bounds."
+        )
+    if root.status == roots.UNDEFINED:
+        where = (
+            "at every point tried"
+            if searched.empty
+            else f"in part, and was not seen to cross {target} elsewhere"
+        )
+        fix = (
+            "CIS needs more secure output than PQC-only's"
+            if question.metric == "cis"
+            else "Nothing is served there"
+        )
+        return f"No root: for {span}, {subject} is undefined {where}. {fix}."
+    if root.status == roots.FLAT and root.places:
+        return (
+            f"A flat stretch: {subject} stays level at {target} for {key.key} {places}, so no one "
+            "value is the root."
+        )
+    nearest = searched.iloc[int(np.argmin((searched["value"] - question.target).abs()))]
+    if root.status == roots.FLAT:
+        return (
+            f"Flat: for {span}, {subject} stays at {_level(question, nearest['value'])}. Try "
+            "another parameter."
+        )
+    outcome = _claim(question) if root.favourable == "everywhere" else _denial(question)
+    undecided = ((searched["ci_low"] <= question.target) & (question.target <= searched["ci_high"])).any()
+    return (
+        f"No crossing: {outcome} for {span}. It comes nearest at "
+        f"{_of(key, nearest['parameter_value'])}, with "
+        f"{_level(question, nearest['value'])}."
+        + " The intervals do not rule a crossing out: raise run.seeds."
+        * bool(undecided)
+    )
+
+
+def _denial(question: Question) -> str:
+    if question.rival:
+        return _claim(question).replace(" beats ", " never beats ")
+    return f"{_subject(question)} stays {'below' if question.more_is_better else 'above'} {_target(question)}"
+
+
+def _boundary(question: Question, along: Range, table: pd.DataFrame) -> str:
+    key, found = question.parameter, table[table["status"] == roots.FOUND]
+    missing = table["status"][table["status"] != roots.FOUND].value_counts()
+    gaps = listing([f"{status.replace('_', ' ')} at {count}" for status, count in missing.items()])
+    if found.empty:
+        return f"No boundary was found at {len(table)} values of {along.key}: {gaps}."
+    ends = [
+        f"{'up to' if row.favourable == 'lower' else 'above'} {_of(key, row.value)} at "
+        f"{along.key} = {_of(along, row.along_value)}"
+        for row in found.iloc[sorted({0, len(found) - 1})].itertuples()
+    ]
+    rest = f" Of the {len(table)} values of {along.key}, the rest have no root: {gaps}." if gaps else ""
+    return f"{_claim(question)} for {key.key} {', and '.join(ends)}.{rest}"
+
+
+def _offset(question: Question, root: Root, table: pd.DataFrame) -> list[str]:
+    partner = {"fiber.alpha": "buffer.b_min", "buffer.b_min": "fiber.alpha"}.get(question.parameter.key)
+    rows = table[(table["parameter"] == partner) & (table["ci_low"] * table["ci_high"] > 0)]
+    if rows.empty or root.reading is None:
+        return []
+    slope = rows["derivative"].iloc[0]
+    bits = _STEP_DB_KM * (slope if partner == "fiber.alpha" else 1 / slope)
+    buffer = root.reading.study.params.buffer
+    fits = 0 <= np.mean(buffer.b_min) + bits <= np.mean(buffer.b_max)
+    return [
+        f"To first order, {abs(bits) / 1e6:.3g} Mbit {'more' if bits > 0 else 'less'} b_min offsets "
+        f"{_STEP_DB_KM:g} dB/km more attenuation{'' if fits else ', which is beyond the range of b_min'}."
+    ]
+
+
+def _movers(table: pd.DataFrame) -> list[str]:
+    top = table[table["elasticity"] != 0].head(3)
+    moves = [
+        f"by {row.elasticity:+.2g}% for {row.parameter}".replace("by -", "by −") for row in top.itertuples()
+    ]
+    return [f"A 1% rise in another parameter moves the tipping point most {listing(moves)}."] if moves else []
+
+
+def _confirmation(question: Question, row: pd.Series) -> str:
+    if row["verdict"] == "undefined":
+        return f"On fresh seeds, {question.metric} is undefined at this point, so it is not confirmed."
+    where = _spread(question.parameter, row["value"], row["ci_low"], row["ci_high"])
+    if row["verdict"] == "confirmed":
+        return f"Fresh seeds confirm it within the intervals: they put it at {where}."
+    return (
+        f"Fresh seeds put it at {where}, further off than the two intervals allow for. One run in 20 "
+        "differs so by chance; raise run.seeds."
+    )
+
+
+def _effort(effort: pd.DataFrame) -> str:
+    def count(number: int, noun: str) -> str:
+        return f"{number:,} {noun}{'s' * (number != 1)}"
+
+    search, *rest = effort.itertuples()
+    more = listing([f"{row.evaluations} for the {row.stage}" for row in rest if row.evaluations])
+    return (
+        f"The search took {count(search.evaluations, 'evaluation')}{f', then {more}' if more else ''}, "
+        f"from {count(int(effort['simulations'].sum()), 'simulation')} in all."
+    )

@@ -1,0 +1,289 @@
+"""The `tipping.*` keys, the ready-made searches, and the checked question that they add up to."""
+
+import dataclasses
+import itertools
+import math
+from typing import Any
+
+import numpy as np
+
+from qkdjax.core import config
+from qkdjax.core.declare import Declaration, Section, setting
+from qkdjax.core.errors import InputError, suggest
+from qkdjax.economics.metrics import METRICS, metric_columns
+from qkdjax.model.params import ARCHITECTURES
+from qkdjax.network.options import Metro
+from qkdjax.study import Study
+
+# Each ready-made search is the keys that it sets.
+SEARCHES: dict[str, dict[str, Any]] = {
+    "alpha": {"parameter": "fiber.alpha"},
+    # A reserve is sized for the strictest SLA, that of protection traffic.
+    "b_min": {"parameter": "buffer.b_min", "metric": "min_availability", "target": 0.9999},
+    "refresh": {"parameter": "traffic.classes.pmu.refresh_hz"},
+    "intertie": {"parameter": "network.intertie_km"},
+    "device_price": {"parameter": "prices.qkd_link"},
+    "threat": {"parameter": "risk.threat"},
+    "shadow_price": {"parameter": "prices.shadow"},
+    "alpha_b_min": {"parameter": "fiber.alpha", "along": "buffer.b_min"},
+    "price_threat": {"parameter": "risk.threat", "along": "prices.qkd_link"},
+}
+_BOUNDS = {
+    "fiber.alpha": (0.15, 0.5),
+    "network.intertie_km": (50.0, 400.0),
+    "prices.qkd_link": (0.0, 300e3),
+    "risk.threat": (0.0, 20.0),
+    "prices.shadow": (0.0, 10e3),
+}
+_REFRESH_BOUNDS = (0.1, 1000.0)
+_RESERVE_BOUNDS = (0.02, 0.98)  # of the smallest b_max
+_DIFFERENCES = tuple(name for name, metric in METRICS.items() if metric.is_difference)
+_TARGETS = {"min_availability": 0.999, "max_unavailability": 0.001} | dict.fromkeys(_DIFFERENCES, 0.0)
+
+
+class Options(Section):
+    search: str | None = setting(
+        None, "", "A ready-made search, which the keys below amend", choices=tuple(SEARCHES), source=""
+    )
+    parameter: str | None = setting(
+        None, "", "The key to vary; if null the search's, or fiber.alpha", source=""
+    )
+    metric: str | None = setting(
+        None,
+        "",
+        "If null, net_benefit along money and else min_availability",
+        choices=tuple(METRICS),
+        source="",
+    )
+    architecture: str = setting("hybrid", "", "The metric's architecture", choices=ARCHITECTURES, source="")
+    versus: str | None = setting(
+        None,
+        "",
+        "Subtract this architecture's metric, to find a break-even",
+        choices=ARCHITECTURES,
+        source="",
+    )
+    traffic_class: str = setting("all", "", "The metric's class, if it has one", source="")
+    target: float | None = setting(
+        None, "", "The level to cross; if null the SLA, or 0 for a break-even", source=""
+    )
+    bounds: tuple[float, ...] | None = setting(None, "", "The range to search, as [low,high]", source="")
+    scale: str = setting("auto", "", "The parameter's scale", choices=("auto", "linear", "log"), source="")
+    scan: int = setting(5, "", "Evenly spaced points to look at first", low=2, high=1000, source="")
+    tolerance: float = setting(1e-3, "", "Stop at this relative Newton step", low=1e-6, high=0.1, source="")
+    sensitivities: Any = setting(
+        True, "", "How the root moves: true for every differentiable parameter, false, or a list", source=""
+    )
+    confirm: bool = setting(True, "", "Check the root on fresh seeds", source="")
+    along: str | None = setting(None, "", "A second key, along which to trace a boundary", source="")
+    along_bounds: tuple[float, ...] | None = setting(None, "", "Its range, as [low,high]", source="")
+    along_points: int = setting(7, "", "Points on the boundary", low=2, high=1000, source="")
+
+
+@dataclasses.dataclass(frozen=True)
+class Range:
+    """A key and its bounds. A search works on positions: the values themselves, or their logarithms."""
+
+    key: str
+    declaration: Declaration
+    low: float
+    high: float
+    log: bool
+    own: float  # the study's value; the mean, if it differs by site
+
+    def position(self, value: float) -> float:
+        return math.log(value) if self.log else value
+
+    def value(self, position: float) -> float:
+        """It may lie outside the bounds."""
+        return math.exp(min(position, 700)) if self.log else position
+
+    def inside(self, position: float) -> float:
+        """A value within the bounds, without the rounding of the logarithm."""
+        return min(max(float(f"{self.value(position):.14g}"), self.low), self.high)
+
+    def stretch(self, value: float) -> float:
+        """d value / d position."""
+        return value if self.log else 1.0
+
+
+@dataclasses.dataclass(frozen=True)
+class Question:
+    """`options` has nothing left to default; `others` are the keys whose effect on the root is wanted."""
+
+    study: Study
+    options: Options
+    parameter: Range
+    along: Range | None
+    metric: str
+    target: float
+    others: tuple[str, ...]
+    warnings: tuple[str, ...]
+
+    @property
+    def is_share(self) -> bool:
+        return METRICS[self.metric].is_share and self.options.versus is None
+
+    @property
+    def more_is_better(self) -> bool:
+        return METRICS[self.metric].more_is_better
+
+    @property
+    def rival(self) -> str | None:
+        """The architecture to break even with, if that is the question."""
+        rival = self.options.versus or ("pqc" if self.metric in _DIFFERENCES else None)
+        return rival if self.target == 0 else None
+
+
+def read_question(study: Study, given: dict[str, Any]) -> Question:
+    chosen = config.update(Options(), given, "tipping")
+    ready = SEARCHES[chosen.search] if chosen.search else {}
+    key = ready.get("parameter", "fiber.alpha") if chosen.parameter is None else chosen.parameter
+    second = ready.get("along") if chosen.along is None else chosen.along
+    warnings = []
+    if chosen.search == "intertie" and key == ready["parameter"] and study.network.name != "longhaul":
+        if study.network.name != "metro" or study.settings.network != Metro():
+            raise InputError(
+                "tipping.search: only network=longhaul has an intertie. For another network, "
+                "set tipping.parameter=network.length_scale and tipping.bounds."
+            )
+        study = study.replace({"network": "longhaul"})
+        warnings.append("The metro network has no intertie, so this search ran on network=longhaul.")
+
+    parameter = _range(study, key, chosen.bounds, chosen.scale, "tipping.parameter", "tipping.bounds")
+    along = None
+    if second == key:
+        raise InputError(f"tipping.along: {key} is already tipping.parameter. Name another key.")
+    if second is not None:
+        along = _range(study, second, chosen.along_bounds, "auto", "tipping.along", "tipping.along_bounds")
+        for first, other in itertools.product((parameter.low, parameter.high), (along.low, along.high)):
+            _try(study, {key: first, second: other}, "tipping.along_bounds")
+    elif chosen.along_bounds is not None:
+        raise InputError("tipping.along_bounds: these bound a second key. Name it in tipping.along.")
+    warnings += [
+        f"{each} differs by site in this study. The search gives all sites one value."
+        for each in (key, second)
+        if np.ndim(study.params.leaves().get(each or "", 0))
+    ]
+
+    metric = chosen.metric or ready.get("metric") or ("net_benefit" if _is_money(key) else "min_availability")
+    _check_metric(study, chosen, metric)
+    target = _target(study, chosen, metric, ready)
+    resolved = dataclasses.replace(
+        chosen,
+        parameter=key,
+        metric=metric,
+        target=target,
+        bounds=(parameter.low, parameter.high),
+        scale="log" if parameter.log else "linear",
+        along=second,
+        along_bounds=(along.low, along.high) if along else None,
+    )
+    others = _others(study, chosen.sensitivities, key)
+    return Question(study, resolved, parameter, along, metric, target, others, tuple(warnings))
+
+
+def continuous(study: Study, key: str, option: str) -> tuple[float, Declaration]:
+    """The value and declaration of a key that can be varied smoothly. `option` is where it was named."""
+    known = {name: (value, declared) for name, value, declared in config.entries(study.settings)}
+    if key not in known:
+        raise InputError(f"{option}: this study has no key {key!r}. {suggest(key, known)}")
+    value, declared = known[key]
+    if key.partition(".")[0] in ("run", "solver"):
+        raise InputError(
+            f"{option}: {key} belongs to the simulation, not to the system. Name a model parameter."
+        )
+    if declared.leaf:
+        return float(np.mean(study.params.leaves()[key])), declared
+    if not isinstance(value, float):
+        fix = "Give it a value first." if value is None else "Compare its values with +experiment=grid or -m."
+        raise InputError(f"{option}: {key} is not a continuous number. {fix}")
+    return value, declared
+
+
+def _is_money(key: str) -> bool:
+    return key.partition(".")[0] in ("prices", "finance", "risk") or key.endswith((".penalty", ".exposure"))
+
+
+def _range(
+    study: Study, key: str, bounds: tuple[float, ...] | None, scale: str, option: str, bounds_option: str
+) -> Range:
+    own, declared = continuous(study, key, option)
+    if bounds is None and (bounds := _usual_bounds(study, key)) is None:
+        raise InputError(
+            f"{bounds_option}: give the range of {key} as [low,high]. Its value here is {own:g}."
+        )
+    if len(bounds) != 2 or not bounds[1] - bounds[0] > 1e-9 * abs(bounds[1]):
+        raise InputError(f"{bounds_option}: give two numbers as [low,high], with low below high.")
+    low, high = bounds
+    for end in bounds:
+        _try(study, {key: end}, bounds_option)
+    if scale == "log" and low <= 0:
+        raise InputError(f"{bounds_option}: tipping.scale=log needs bounds above 0.")
+    # Costs are linear in most prices, so one Newton step on a linear scale is exact.
+    log = scale == "log" or (scale == "auto" and 0 < 100 * low <= high and not _is_money(key))
+    return Range(key, declared, low, high, log, own)
+
+
+def _usual_bounds(study: Study, key: str) -> tuple[float, ...] | None:
+    if key == "buffer.b_min":
+        given = study.topology.b_max
+        b_max = float(np.where(given.known, given.value, study.params.buffer.b_max).min())
+        return tuple(share * b_max for share in _RESERVE_BOUNDS)
+    return _REFRESH_BOUNDS if key.endswith(".refresh_hz") else _BOUNDS.get(key)
+
+
+def _try(study: Study, changes: dict[str, float], option: str) -> None:
+    try:
+        study.replace(changes)
+    except InputError as error:
+        raise InputError(f"{option}: {error}") from None
+
+
+def _check_metric(study: Study, chosen: Options, metric: str) -> None:
+    classes = [name for each, name in metric_columns(study.params) if each == metric]
+    if chosen.traffic_class not in classes:
+        raise InputError(
+            f"tipping.traffic_class: {metric} has no class {chosen.traffic_class!r}. "
+            f"{suggest(chosen.traffic_class, classes)}"
+        )
+    if chosen.versus == chosen.architecture:
+        raise InputError(f"tipping.versus: {chosen.versus} is already tipping.architecture. Name another.")
+    if chosen.versus and metric == "cis":
+        raise InputError("tipping.versus: cis is always against PQC-only. Use tipping.metric=net_benefit.")
+    if chosen.architecture == "pqc" and not chosen.versus and metric in (*_DIFFERENCES, "cis"):
+        raise InputError(f"tipping.architecture: {metric} compares with PQC-only. Choose qkd or hybrid.")
+
+
+def _target(study: Study, chosen: Options, metric: str, ready: dict[str, Any]) -> float:
+    if chosen.target is not None:
+        if METRICS[metric].is_share and not chosen.versus and not 0 <= chosen.target <= 1:
+            raise InputError(f"tipping.target: {metric} is a share. Give a value in [0, 1], such as 0.999.")
+        return chosen.target
+    if chosen.versus:
+        return 0.0
+    if metric == ready.get("metric"):
+        return ready["target"]
+    if metric in ("availability", "unavailability"):
+        sla = study.params.traffic.classes[chosen.traffic_class].availability_target
+        return sla if metric == "availability" else round(1 - sla, 15)
+    if metric not in _TARGETS:
+        raise InputError(
+            f"tipping.target: give the level of {metric} to cross, or set tipping.versus for a break-even."
+        )
+    return _TARGETS[metric]
+
+
+def _others(study: Study, wanted: Any, key: str) -> tuple[str, ...]:
+    if isinstance(wanted, bool):
+        wanted = list(study.params.leaves()) if wanted else []
+    elif not isinstance(wanted, list) or not all(isinstance(each, str) for each in wanted):
+        raise InputError("tipping.sensitivities: give true, false or a list of keys, such as [buffer.b_min].")
+    else:
+        for each in wanted:
+            value, declared = continuous(study, each, "tipping.sensitivities")
+            if value == 0 and not declared.leaf:
+                raise InputError(
+                    f"tipping.sensitivities: {each} has no gradient, so it needs a value other than 0."
+                )
+    return tuple(each for each in dict.fromkeys(wanted) if each != key)

@@ -1,0 +1,213 @@
+"""Measure how far a metric is from its target, locate the root, and keep account of every evaluation."""
+
+import math
+from collections import Counter
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+from numpy.typing import ArrayLike
+
+from qkdjax.core.errors import InputError
+from qkdjax.economics.metrics import metric_columns
+from qkdjax.estimation.replicates import Simulations
+from qkdjax.estimation.tally import ESTIMATE, interval
+from qkdjax.model.params import ARCHITECTURES, enters_simulation
+from qkdjax.studies.tipping import roots
+from qkdjax.studies.tipping.question import Question, continuous
+from qkdjax.study import Study
+
+_SECANT = 0.02  # relative half-width; a narrower one would see single events come and go
+
+
+class Reading(NamedTuple):
+    """The metric at one parameter point. `rows` are its replicates."""
+
+    study: Study
+    at: float
+    value: float
+    low: float
+    high: float
+    rows: Float[np.ndarray, " row"]
+
+
+class Root(NamedTuple):
+    """`favourable` says where the target is met: at `lower` or `higher` values, `everywhere` or `nowhere`."""
+
+    status: str
+    evaluations: int
+    size: float  # of the gap, over the scan
+    favourable: str = "unknown"
+    places: tuple[tuple[float, float], ...] = ()
+    value: float = math.nan
+    low: float = math.nan
+    high: float = math.nan
+    unbounded: bool = False  # the seeds set no limit on one side, so the interval runs to that bound
+    reading: Reading | None = None
+    slope: Float[np.ndarray, " row"] = np.zeros(0)  # of the gap, in the parameter
+
+
+class Residual:
+    """The gap is the metric less its target. For a share it is taken in log-odds, which suits rare events."""
+
+    def __init__(self, study: Study, question: Question, simulations: Simulations) -> None:
+        self.study, self.question, self._simulations = study, question, simulations
+        self.stage = "search"
+        self.log: list[dict[str, Any]] = []
+        self.simulations: Counter[str] = Counter()
+        options, key = question.options, question.parameter.key
+        self._exact = question.parameter.declaration.leaf
+        self._column = metric_columns(study.params).index((question.metric, options.traffic_class))
+        self._offset = max(1e-3 * min(question.target, 1 - question.target), 1e-15)  # keeps 0 and 1 finite
+        # Along money there is one simulation, so it should carry the slopes that are wanted later.
+        wanted = (key, *question.others, options.along or key)
+        self._slopes = self._exact and any(map(enters_simulation, wanted))
+
+    def gap(self, value: ArrayLike) -> Any:
+        if not self.question.is_share:
+            return np.asarray(value) - self.question.target
+        return self._log_odds(value) - self._log_odds(self.question.target)
+
+    def read(self, study: Study, changes: dict[str, Any]) -> Reading:
+        """Evaluate `study` with `changes`, and log it."""
+        question, study, before = self.question, study.replace(changes), self._simulations.count
+        rows, unseen = map(self._pick, self._simulations.metrics(study, slopes=self._slopes))
+        self.simulations[self.stage] += self._simulations.count - before
+        value, low, high = (float(each) for each in interval(rows, unseen)[:3])
+        if question.is_share:
+            low, high = max(low, 0.0), min(high, 1.0)
+        at = continuous(study, question.parameter.key, "")[0]
+        entry: dict[str, Any] = {"stage": self.stage, "parameter_value": at}
+        if question.along:
+            entry["along_value"] = continuous(study, question.along.key, "")[0]
+        self.log.append(entry | {"value": value, "ci_low": low, "ci_high": high})
+        return Reading(study, at, value, low, high, rows)
+
+    def slopes(self, reading: Reading, keys: list[str]) -> Float[np.ndarray, "key row"]:
+        """Of the gap: exact gradients where there are any, else secants on common random numbers."""
+        leaves = reading.study.params.leaves()
+        found = {}
+        if exact := [key for key in keys if key in leaves]:
+            before = self._simulations.count
+            gradients = self._pick(self._simulations.gradients(reading.study, exact))
+            self.simulations[self.stage] += self._simulations.count - before
+            if self.question.is_share:
+                share = np.clip(reading.rows, 0, 1)
+                gradients = gradients * (1 / (share + self._offset) + 1 / (1 - share + self._offset))
+            found = dict(zip(exact, gradients, strict=True))
+        return np.stack([found[key] if key in found else self._secant(reading, key) for key in keys])
+
+    def locate(self, study: Study, guess: tuple[float, Root] | None = None) -> Root:
+        """The root in `study`. `guess` is its predicted position, and the root that predicted it."""
+        parameter, options = self.question.parameter, self.question.options
+        readings: dict[float, Reading] = {}
+
+        def sample(position: float) -> roots.Sample:
+            reading = readings[position] = self.read(study, {parameter.key: parameter.inside(position)})
+            if not math.isfinite(reading.value):
+                return roots.Sample(position, math.nan)
+            gap = float(self.gap(reading.value))
+            if self._exact:
+                slope = float(self.slopes(reading, [parameter.key])[0, ESTIMATE])
+                return roots.Sample(position, gap, slope * parameter.stretch(reading.at))
+            noise = np.abs(self.gap([reading.low, reading.high]) - gap).min()
+            return roots.Sample(position, gap, roughness=float(noise) if study.seeds > 1 else 0.0)
+
+        def new_search() -> roots.Search:
+            ends = parameter.position(parameter.low), parameter.position(parameter.high)
+            return roots.Search(sample, *ends, options.tolerance, relative=not parameter.log)
+
+        before, outcome, search = len(self.log), None, new_search()
+        if guess is not None:
+            position, last = guess
+            size = last.size
+            outcome = search.correct(position, last.slope[ESTIMATE] * parameter.stretch(last.value), size)
+        if outcome is None:
+            search = new_search()
+            outcome, size = search.solve(options.scan), search.size
+        places = tuple((parameter.inside(a), parameter.inside(b)) for a, b in outcome.places)
+        root = Root(outcome.status, len(self.log) - before, size, places=places)
+        if outcome.sample is not None:
+            return self._placed(root, outcome.sample, readings[outcome.sample.at])
+        if outcome.status in (roots.NO_CROSSING, roots.FLAT) and not places:
+            met = (search.samples[0].gap > 0) == self.question.more_is_better
+            return root._replace(favourable="everywhere" if met else "nowhere")
+        return root
+
+    def crossing(self, reading: Reading, slope: float) -> tuple[float, float, float, bool]:
+        """Where lines of `slope` through a reading and the ends of its interval meet the target."""
+        parameter = self.question.parameter
+        start, slope = parameter.position(reading.at), slope * parameter.stretch(reading.at)
+        ends = [float(self.gap(end)) for end in (reading.low, reading.high)]
+        if self.question.is_share and reading.low < reading.high:
+            ends = [ends[0] if reading.low > 0 else -math.inf, ends[1] if reading.high < 1 else math.inf]
+        low, high = sorted(start - end / slope for end in ends)
+        value = parameter.value(start - float(self.gap(reading.value)) / slope)
+        smallest, largest = parameter.declaration.bounds
+        return (
+            min(max(value, smallest), largest),
+            max(parameter.value(low), smallest) if math.isfinite(low) else min(parameter.low, value),
+            min(parameter.value(high), largest) if math.isfinite(high) else max(parameter.high, value),
+            math.isinf(high - low),
+        )
+
+    def _placed(self, root: Root, sample: roots.Sample, reading: Reading) -> Root:
+        parameter, stage = self.question.parameter, self.stage
+        self.stage = "interval" if stage == "search" else stage
+        slope = self.slopes(reading, [parameter.key])[0]
+        self.stage = stage
+        if not (sample.slope and slope[ESTIMATE] * sample.slope > 0):
+            return root._replace(status=roots.FLAT, places=((reading.at, reading.at),))
+        _, low, high, unbounded = self.crossing(reading, slope[ESTIMATE])
+        value = parameter.inside(sample.at - sample.gap / sample.slope)
+        return root._replace(
+            favourable="higher" if (sample.slope > 0) == self.question.more_is_better else "lower",
+            value=value,
+            # The last step is taken unchecked, so the interval also holds the point it was taken from.
+            low=min(low, value, reading.at),
+            high=max(high, value, reading.at),
+            unbounded=unbounded,
+            reading=reading,
+            slope=slope,
+        )
+
+    def _secant(self, reading: Reading, key: str) -> Float[np.ndarray, " row"]:
+        """Central, or one-sided where the other side is out of range or undefined."""
+        centre, _ = continuous(reading.study, key, "")
+        spans = [
+            each.high - each.low
+            for each in (self.question.parameter, self.question.along)
+            if each and each.key == key
+        ]
+        step, ends = _SECANT * (abs(centre) or 0.1 * spans[0]), []
+        for value in (centre - step, centre + step):
+            try:
+                near = self.read(reading.study, {key: value})
+            except InputError:
+                near = reading
+            usable = near is not reading and math.isfinite(near.value)
+            ends.append((value, self.gap(near.rows)) if usable else (centre, self.gap(reading.rows)))
+        (left, before), (right, after) = ends
+        with np.errstate(invalid="ignore"):  # a group's figure may be undefined
+            return (after - before) / (right - left or math.inf)
+
+    def _pick(self, table: Float[np.ndarray, "... 3 column"]) -> Float[np.ndarray, "..."]:
+        options = self.question.options
+        own = table[..., ARCHITECTURES.index(options.architecture), self._column]
+        if options.versus is None:
+            return own
+        with np.errstate(invalid="ignore"):  # both may be undefined
+            return own - table[..., ARCHITECTURES.index(options.versus), self._column]
+
+    def _log_odds(self, share: ArrayLike) -> Any:
+        share = np.clip(share, 0, 1)
+        return np.log(share + self._offset) - np.log(1 - share + self._offset)
+
+
+def movement(root: Root, slopes: Float[np.ndarray, "key row"]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """d root / d key = −(∂gap/∂key) / (∂gap/∂parameter), with its interval."""
+    with np.errstate(
+        divide="ignore", invalid="ignore"
+    ):  # a group without slope leaves the interval unbounded
+        value, low, high, _ = interval(-slopes.T / root.slope[:, None])
+    return value + 0.0, low + 0.0, high + 0.0
