@@ -12,7 +12,7 @@ import numba
 import numpy as np
 
 from qkdjax import Study
-from qkdjax.estimation.samples import lane_rates, rates_at
+from qkdjax.estimation.simulation import rates_at
 
 THREADS = 2
 _BLOCK = 1024  # steps of noise drawn at once, and summed in float32 before they go into float64
@@ -21,7 +21,7 @@ _BLOCK = 1024  # steps of noise drawn at once, and summed in float32 before they
 def numpy_loop(study: Study, seed: int, seconds: int) -> np.ndarray:
     """The first `seconds` of one point, warm-up included, vectorised over sites."""
     rates = rates_at(study)
-    lanes = lane_rates(study, rates.table[..., 0], seed)
+    lanes = study.sampler.lane_rates(rates.table[..., 0], seed)
     at = np.arange(seconds)
     supply, mean, variance, _ = np.stack(
         [own[:, np.searchsorted(ends, at, "right")] for ends, own in lanes], axis=2
@@ -121,7 +121,7 @@ def _site(
 def numba_loop(study: Study, seed: int, points: Mapping[str, np.ndarray] | None = None) -> np.ndarray:
     """One whole seed on two threads."""
     rates, run = rates_at(study, points), study.settings.run
-    lanes = lane_rates(study, rates.table, seed)
+    lanes = study.sampler.lane_rates(rates.table, seed)
 
     def solve(site: int) -> np.ndarray:
         ends, (supply, messages, variance, _) = lanes[site]

@@ -24,7 +24,7 @@ from baselines import THREADS, numba_loop, numpy_loop
 from rich.console import Console
 
 from qkdjax import Study, estimate, evaluate
-from qkdjax.estimation.samples import seed_shares
+from qkdjax.estimation.simulation import simulate
 from qkdjax.network.convert import to_networkx
 
 Row = tuple[str, str]
@@ -56,7 +56,8 @@ def from_scratch(
 
 def loops() -> Iterator[Row]:
     step = Study({"solver": "step", "run.seeds": 16})
-    ours, theirs = seed_shares(step)[0].mean(axis=0), numba_loop(step, 0)[..., 0].mean(axis=0)
+    ours = simulate(step, groups="seed").shares.groups[0, 0].mean(axis=0)
+    theirs = numba_loop(step, 0)[..., 0].mean(axis=0)
     yield "Numba and the step solver differ by", f"{np.abs(theirs / ours - 1).max():.2%}"
 
     yield "NumPy loop, a seed (from 2 h of steps)", f"{360 * once(lambda: numpy_loop(step, 0, 7200)):.0f} s"

@@ -81,6 +81,11 @@ class Study:
     def terms(self) -> tuple[Term, ...]:
         return self.settings.solver.terms(self.seeds)
 
+    @property
+    def is_random(self) -> bool:
+        """Whether seeds differ from each other."""
+        return self.sampler.random or self.params.traffic.noisy
+
     def __repr__(self) -> str:
         run = f"{self.settings.run.days:g} days, {self.seeds} seeds, {self.settings.solver.name} solver"
         return f"<Study of {self.network.name}: {len(self.sites)} sites, {run}>"
@@ -182,10 +187,10 @@ class Study:
                 else (segments, limits.SEGMENTS_PER_RUN, "events")
             )
             if work * term.seeds * points > limit:
+                fix = ", or solver=event" if term.steps else ""
                 raise InputError(
                     f"run.seeds: the run would simulate about {work * term.seeds * points:.2g} {unit}, "
-                    f"and the limit is {limit:.2g}. Use fewer seeds, days or parameter points"
-                    f"{', or solver=event' * term.steps}."
+                    f"and the limit is {limit:.2g}. Use fewer seeds, days or parameter points{fix}."
                 )
 
 
@@ -211,15 +216,16 @@ def _params(settings: Config, sites: tuple[str, ...]) -> Params:
 def _replayed(settings: Config, network: Network) -> tuple[list[Replayed], list[str]]:
     script, run = settings.disturbances, settings.run
     dates: dict[str, Any] = {"origin": script.origin, "date_order": script.date_order}
-    read = []
+    events: list[Replayed] = []
+    notes: list[str] = []
     if script.file is not None:
-        read.append(read_disturbances(script.file, network, **dates))
+        events, notes = read_disturbances(script.file, network, **dates)
     if script.rate_log is not None:
         gaps: dict[str, Any] = {"max_gap_s": script.rate_log_max_gap_s, "gaps": script.rate_log_gaps}
-        read.append(read_rate_log(script.rate_log, network, link=script.rate_log_link, **dates, **gaps))
-    events, notes = ([item for part in parts for item in part] for parts in zip(([], []), *read, strict=True))
+        rates, remarks = read_rate_log(script.rate_log, network, link=script.rate_log_link, **dates, **gaps)
+        events, notes = [*events, *rates], [*notes, *remarks]
     if missed := sum(
-        each.start_s + each.duration_s <= run.warmup_s or each.start_s >= run.end_s for each in events
+        event.start_s + event.duration_s <= run.warmup_s or event.start_s >= run.end_s for event in events
     ):
         notes.append(
             f"{missed:,} of {len(events):,} replayed intervals lie within the warm-up or outside the run, "

@@ -7,6 +7,7 @@ import networkx as nx
 import numpy as np
 
 from qkdjax import Study
+from qkdjax.estimation.simulation import simulate
 
 CLASSES = ("goose", "sv", "pmu", "scada", "m1", "m2", "m3", "m4", "m5")
 ONLY_PMU = {f"traffic.classes.{name}": None for name in CLASSES if name != "pmu"}
@@ -68,3 +69,8 @@ def recursion(supply, demand, b_min, b_max, phi):
         unserved.append(np.maximum(drawn - level, 0))
         level = np.minimum(b_max, np.maximum(level - drawn, 0) + given)
     return np.array(fallback), np.array(unserved)
+
+
+def seed_shares(study):
+    """Each seed's shares, by site, share and keyed architecture."""
+    return simulate(study, groups="seed").shares.groups[:, 0]

@@ -10,10 +10,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from cases import kite
+from cases import kite, seed_shares
 
 from qkdjax import InputError, Study, estimate, evaluate
-from qkdjax.estimation.samples import seed_shares
 
 
 @pytest.fixture(scope="module")
@@ -105,7 +104,7 @@ before = dict(jax.config.values)
 from cases import kite
 from qkdjax import estimate
 from qkdjax import evaluate
-from qkdjax.estimation.samples import seed_shares
+from cases import seed_shares
 assert dict(jax.config.values) == before and jax.device_count() == 3
 study = kite({"solver": "multilevel", "solver.correction_seeds": 2})
 event = study.replace({"solver": "event"})

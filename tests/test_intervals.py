@@ -7,9 +7,10 @@ from cases import pair
 from scipy import stats
 
 from qkdjax import InputError, Study, estimate
-from qkdjax.estimation import tally
-from qkdjax.estimation.intervals import verdict
-from qkdjax.studies.sensitivity.experiment import sensitivity, sla_table
+from qkdjax.estimation.batch_means import group_count
+from qkdjax.estimation.figures import verdict
+from qkdjax.estimation.tables import sla_table
+from qkdjax.studies.sensitivity.experiment import sensitivity
 
 # One link with exponential outages and so much supply that the buffer refills at once.
 OUTAGES = {
@@ -100,9 +101,9 @@ def test_growing_from_one_seed_gives_a_real_interval():
 
 def test_a_long_rate_table_gets_fewer_groups_or_is_refused():
     study = pair(OUTAGES)
-    assert tally.group_count(study, slopes=True) == 32
+    assert group_count(study, gradients=True) == 32
     study.chunks.entries = 100_000
-    assert (tally.group_count(study, slopes=True), tally.group_count(study, slopes=False)) == (8, 32)
+    assert (group_count(study, gradients=True), group_count(study, gradients=False)) == (8, 32)
     study.chunks.entries = 2_000_000
     with pytest.raises(InputError, match="round the rates"):
-        tally.group_count(study, slopes=True)
+        group_count(study, gradients=True)

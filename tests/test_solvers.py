@@ -6,13 +6,12 @@ import jax
 import numpy as np
 import pandas as pd
 import pytest
-from cases import kite, pair, recursion, script
+from cases import kite, pair, recursion, script, seed_shares
 
 from qkdjax import Study, estimate
-from qkdjax.estimation.samples import seed_shares
 from qkdjax.estimation.screen import Screen
+from qkdjax.model.buffer import advance
 from qkdjax.solvers import arrivals
-from qkdjax.solvers.event import advance
 
 BUFFER = pd.read_csv(Path(__file__).parent / "data" / "buffer.csv").set_index("case")
 

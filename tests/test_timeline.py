@@ -5,11 +5,10 @@ import jax.numpy as jnp
 import networkx as nx
 import numpy as np
 import pytest
-from cases import kite, pair
+from cases import kite, pair, seed_shares
 from scipy import stats
 
 from qkdjax import Study, estimate
-from qkdjax.estimation.samples import seed_shares
 from qkdjax.model import sources, timeline
 from qkdjax.model.settings import DAY, Profile
 from qkdjax.solvers import arrivals, chunks

@@ -9,8 +9,8 @@ from cases import kite, pair
 
 from qkdjax import InputError, Study, estimate
 from qkdjax.core.result import Monitor
-from qkdjax.estimation import tally
-from qkdjax.estimation.replicates import with_fixed_seeds
+from qkdjax.estimation.batch_means import BatchMeans
+from qkdjax.estimation.estimate import with_fixed_seeds
 from qkdjax.report import folder
 from qkdjax.report.page import draw
 from qkdjax.report.pages.tipping import sections
@@ -39,13 +39,13 @@ def highest_alpha(b_max=50e6):
 @pytest.fixture
 def simulated(monkeypatch):
     """The seed family of every simulation."""
-    seen, extend = [], tally.BatchMeans.extend
+    seen, extend = [], BatchMeans.extend
 
     def counted(self, *arguments):
         seen.append(self._study.settings.run.seed)
         return extend(self, *arguments)
 
-    monkeypatch.setattr(tally.BatchMeans, "extend", counted)
+    monkeypatch.setattr(BatchMeans, "extend", counted)
     return seen
 
 

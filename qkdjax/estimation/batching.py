@@ -1,60 +1,70 @@
-"""Cut parameter points into batches of one shape, so that each stage compiles once."""
+"""Simulate any number of points within the memory budget, with a checkpoint after each batch."""
 
-import math
-from collections.abc import Iterator, Mapping
-from typing import NamedTuple
+import hashlib
+from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 
-from qkdjax.model.params import enters_simulation
+from qkdjax.core.result import Monitor
+from qkdjax.estimation.batch_means import USUAL_GROUPS, group_count
+from qkdjax.estimation.points import Changes, Points, even_size
+from qkdjax.estimation.simulation import MOST_POINTS, Simulation, simulate
+from qkdjax.study import Study
+
+Arrays = dict[str, np.ndarray]
 
 
-class Batch(NamedTuple):
-    """Indices of points. Those that differ only in money or delays share one simulation."""
+def over_points(
+    study: Study,
+    points: Changes,
+    read: Callable[[Simulation], Arrays],
+    monitor: Monitor,
+    *,
+    reading: object,
+    task: str = "Simulating",
+    groups: int = USUAL_GROUPS,
+    gradients: bool = False,
+    budget_s: float | None = None,
+) -> Arrays:
+    """What `read` takes from each batch, joined along its first axis in the order of the points.
 
-    simulated: np.ndarray  # padded to the batch size
-    members: np.ndarray  # every point that they serve
-    sources: np.ndarray  # for each member, its place in `simulated`
+    `reading` tells this use of the points from others, in the checkpoints' names.
+    """
+    flat = Points(study.params, points)
+    study.check_work(points=len(flat.simulated))
+    width = even_size(len(flat.simulated), _most_simulated(study, groups, gradients))
+    batches, parts = flat.batches(width), []
+
+    def compute(number: int, changes: Changes) -> Arrays:
+        simulation = simulate(
+            study,
+            changes,
+            groups=groups,
+            gradients=gradients,
+            width=width,
+            budget_s=budget_s and budget_s / len(batches),
+            progress=lambda share: monitor.progress(task, number + share, len(batches)),
+        )
+        return read(simulation)
+
+    subject = repr((study.config, reading, list(points))).encode()
+    for number, members in enumerate(batches):
+        monitor.progress(task, number, len(batches))
+        changes = {key: values[members] for key, values in points.items()}
+        digest = hashlib.sha256(subject + b"".join(values.tobytes() for values in changes.values()))
+        parts.append(
+            monitor.checkpoint(f"points-{digest.hexdigest()[:24]}", partial(compute, number, changes))
+        )
+    monitor.progress(task, len(batches), len(batches))
+    order = np.argsort(np.concatenate(batches))
+    return {name: np.concatenate([part[name] for part in parts])[order] for name in parts[0]}
 
 
-def even_size(count: int, most: int) -> int:
-    """The size of the fewest equal batches. Whole vector registers make a few padded points free."""
-    most = max(most, 1)
-    size = math.ceil(count / math.ceil(count / most))
-    return min(-(-size // 8) * 8, most) if size > 8 else size
-
-
-def padded(rows: np.ndarray, size: int) -> np.ndarray:
-    """`rows`, with the last repeated up to `size`."""
-    return rows[np.minimum(np.arange(size), len(rows) - 1)]
-
-
-def in_batches(count: int, size: int) -> Iterator[np.ndarray]:
-    """The indices up to `count`, padded to whole batches."""
-    return (padded(np.arange(start, min(start + size, count)), size) for start in range(0, count, size))
-
-
-class Distinct:
-    """The different simulations that some points need."""
-
-    def __init__(self, points: Mapping[str, np.ndarray]) -> None:
-        physical = [values for key, values in points.items() if enters_simulation(key)]
-        table = np.stack(physical or [np.zeros(max(map(len, points.values()), default=1))], axis=1)
-        _, self._first, self._source = np.unique(table, axis=0, return_index=True, return_inverse=True)
-
-    def __len__(self) -> int:
-        return len(self._first)
-
-    def batches(self, size: int) -> list[Batch]:
-        order = np.argsort(self._source, kind="stable")
-        starts = np.arange(0, len(self), size)
-        members = np.split(order, np.searchsorted(self._source, starts[1:], sorter=order))
-        return [
-            Batch(padded(self._first[start : start + size], size), own, self._source[own] - start)
-            for start, own in zip(starts, members, strict=True)
-        ]
-
-
-def in_order(batches: list[Batch], parts: list[np.ndarray]) -> np.ndarray:
-    """Each batch's results for its members, joined in the order of the points."""
-    return np.concatenate(parts)[np.argsort(np.concatenate([batch.members for batch in batches]))]
+def _most_simulated(study: Study, groups: int, gradients: bool) -> int:
+    """How many points' rate tables and sums fit in a quarter of the memory budget."""
+    entries, sites = len(study.topology.entry_site), study.topology.sites
+    sums = 5 * sites + 3 * entries if gradients else sites
+    rows = group_count(study, groups, gradients=gradients) + 4
+    point_bytes = 160 * entries + 32 * (len(study.terms) + 3) * rows * sums
+    return min(MOST_POINTS, study.chunks.budget // 4 // point_bytes)

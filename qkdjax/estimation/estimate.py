@@ -1,6 +1,5 @@
 """Metrics and gradients with 95% intervals, at one parameter point or at many with common random numbers."""
 
-import hashlib
 from collections.abc import Iterator, Mapping, Sequence
 from functools import partial
 from typing import Any
@@ -11,12 +10,16 @@ from numpy.typing import ArrayLike
 from qkdjax.core import config, limits
 from qkdjax.core.errors import InputError
 from qkdjax.core.result import Monitor
-from qkdjax.estimation import tally
-from qkdjax.estimation.batching import Distinct, even_size, in_order
-from qkdjax.estimation.intervals import Estimate, Interval
-from qkdjax.estimation.job import Job
+from qkdjax.economics.metrics import metric_columns
+from qkdjax.estimation.batching import Arrays, over_points
+from qkdjax.estimation.figures import Interval
 from qkdjax.estimation.screen import Screen
+from qkdjax.estimation.simulation import Simulation, precision
+from qkdjax.estimation.tables import Estimate
+from qkdjax.model.params import enters_simulation
 from qkdjax.study import Study
+
+_USUAL_BUDGET_S = 600.0  # if a precision is asked for without a budget
 
 
 def estimate(
@@ -32,39 +35,68 @@ def estimate(
     same random scripts, and points that differ only in money or delays share one simulation.
     `gradients` is True for every parameter, or a list of keys.
     """
-    monitor = monitor or Monitor()
-    job = Job(study, _checked_points(study, points or {}), _checked_keys(study, gradients))
-    distinct = Distinct(job.points)
-    study.check_work(points=len(distinct))
-    if (needed := 96 * job.count * (1 + len(job.keys)) * len(job.columns)) > max(study.chunks.budget, 1e7):
+    changes, keys = _checked_points(study, points or {}), _checked_keys(study, gradients)
+    columns, run = metric_columns(study.params), study.settings.run
+    count = max(map(len, changes.values()), default=1)
+    if (needed := 96 * count * (1 + len(keys)) * len(columns)) > max(study.chunks.budget, 1e7):
         raise InputError(
-            f"run.memory_mb: the results of {job.count:,} points and {len(job.keys)} gradients take "
+            f"run.memory_mb: the results of {count:,} points and {len(keys)} gradients take "
             f"{needed / 1e6:,.0f} MB. Raise it, or ask for fewer."
         )
-    batches, pieces = distinct.batches(even_size(len(distinct), job.most_simulated)), []
-    for number, batch in enumerate(batches):
 
-        def progress(share: float, number: int = number) -> None:
-            monitor.progress("Simulating", number + share, len(batches))
+    def read(simulation: Simulation) -> Arrays:
+        figures = {"metrics": simulation.metrics()}
+        if keys:
+            figures["gradients"] = simulation.gradients(keys)
+        if not changes:
+            figures["shares"] = simulation.site_shares()
+        return {name: np.stack(figure.interval(), axis=1) for name, figure in figures.items()} | {
+            "seeds": np.full(len(simulation.points), simulation.seeds),
+            "precision": precision(figures["metrics"], columns),
+        }
 
-        progress(0)
-        compute = partial(job.run, batch, 1 / len(batches), progress)
-        pieces.append(monitor.checkpoint(_label(job, batch.members), compute))
-        progress(1)
-    joined = {name: in_order(batches, [piece[name] for piece in pieces]) for name in pieces[0]}
-    at: Any = slice(None) if points else 0
-    leaves = study.params.leaves()
-    values = {key: job.points.get(key, np.full(job.count, np.mean(leaves[key])))[at] for key in job.keys}
-    return Estimate(
-        columns=job.columns,
-        metrics=Interval(*np.moveaxis(joined["metrics"], 1, 0)[:, at]),
-        gradients=Interval(*np.moveaxis(joined["gradients"], 1, 0)[:, at]),
-        shares=None if points else Interval(*joined["shares"][0]),
-        parameters=values,
-        points=job.points,
-        seeds=int(joined["seeds"].min()),
-        caution=partial(_warnings, study, int(joined["seeds"].min()), joined["precision"].max(), not points),
+    arrays = over_points(
+        study,
+        changes,
+        read,
+        monitor or Monitor(),
+        reading=keys,
+        gradients=any(map(enters_simulation, keys)),
+        budget_s=(run.budget_s or _USUAL_BUDGET_S) if run.grows else None,
     )
+    at: Any = slice(None) if changes else 0
+    intervals = {
+        name: Interval(*np.moveaxis(arrays[name], 1, 0)[:, at])
+        for name in ("metrics", "gradients", "shares")
+        if name in arrays
+    }
+    if shares := intervals.get("shares"):
+        shares = shares._replace(value=np.clip(shares.value, 0, 1))  # a correction can take it below 0
+    leaves, seeds = study.params.leaves(), int(arrays["seeds"].min())
+    return Estimate(
+        columns=columns,
+        metrics=intervals["metrics"],
+        gradients=intervals.get("gradients"),
+        shares=shares,
+        parameters={key: changes.get(key, np.full(count, np.mean(leaves[key])))[at] for key in keys},
+        points=changes,
+        seeds=seeds,
+        caution=partial(_warnings, study, seeds, arrays["precision"].max(), not changes),
+    )
+
+
+def with_fixed_seeds(study: Study, monitor: Monitor) -> tuple[Study, list[str]]:
+    """Settle `run.precision` and `run.budget_s` once, so that every later simulation has the same seeds."""
+    if not study.settings.run.grows:
+        alone = study.seeds < 2 and study.is_random
+        return study, ["One seed says nothing about the spread. Raise run.seeds."] if alone else []
+    pilot = estimate(study, monitor=monitor)
+    changes = {"run.seeds": pilot.seeds, "run.precision": None, "run.budget_s": None}
+    if correction := getattr(study.settings.solver, "correction_seeds", 0):
+        changes["solver.correction_seeds"] = (
+            round(min(correction, study.seeds) * pilot.seeds / study.seeds) or 2
+        )
+    return study.replace(changes), list(pilot.warnings)
 
 
 def _checked_points(study: Study, points: Mapping[str, ArrayLike]) -> dict[str, np.ndarray]:
@@ -87,7 +119,8 @@ def _checked_points(study: Study, points: Mapping[str, ArrayLike]) -> dict[str, 
     block = max(1, 1_000_000 // len(study.sites))
     for start in range(0, max(map(len, checked.values()), default=0), block):
         study.check(
-            study.params.leaves() | {key: each[start : start + block, None] for key, each in checked.items()}
+            study.params.leaves()
+            | {key: values[start : start + block, None] for key, values in checked.items()}
         )
     return checked
 
@@ -101,22 +134,14 @@ def _checked_keys(study: Study, gradients: bool | Sequence[str]) -> list[str]:
     return keys
 
 
-def _label(job: Job, members: np.ndarray) -> str:
-    """Names a piece of work by everything that its result depends on."""
-    digest = hashlib.sha256(repr((job.study.config, job.keys, list(job.points))).encode())
-    for values in job.points.values():
-        digest.update(values[members].tobytes())
-    return f"points-{digest.hexdigest()[:24]}"
-
-
-def _warnings(study: Study, seeds: int, precision: float, screen: bool) -> Iterator[str]:
+def _warnings(study: Study, seeds: int, reached: float, screen: bool) -> Iterator[str]:
     wanted = study.settings.run.precision
-    if wanted is not None and precision > wanted:
+    if wanted is not None and reached > wanted:
         yield (
-            f"The time budget ran out at {seeds:,} seeds, with a relative half-width of {precision:.2g} "
+            f"The time budget ran out at {seeds:,} seeds, with a relative half-width of {reached:.2g} "
             f"against run.precision={wanted:g}. Raise run.budget_s."
         )
-    if study.seeds < 2 and tally.is_random(study):
+    if study.seeds < 2 and study.is_random:
         yield "One seed says nothing about the spread, so the intervals rule nothing out. Raise run.seeds."
     if screen:
         yield from Screen(study).warnings()

@@ -12,10 +12,10 @@ from qkdjax.economics.metrics import Metrics, compute_metrics
 from qkdjax.model.params import Params
 from qkdjax.model.rates import Rates, rate_table
 from qkdjax.solvers import batch
-from qkdjax.solvers.adjoint import Jacobian, push
+from qkdjax.solvers.adjoint import Jacobian, jvp
 from qkdjax.study import Study
 
-_rate_table, _metrics, _push = jax.jit(rate_table), jax.jit(compute_metrics), jax.jit(push)
+_rate_table, _metrics, _jvp = jax.jit(rate_table), jax.jit(compute_metrics), jax.jit(jvp)
 
 
 def evaluate(study: Study, params: Params | None = None) -> Metrics:
@@ -31,20 +31,20 @@ def evaluate(study: Study, params: Params | None = None) -> Metrics:
     )
 
     @jax.custom_jvp
-    def shares(rates: Rates) -> Float[Array, "site 2 2"]:
+    def shares(rates: Rates) -> Float[Array, "site share keyed"]:
         return _simulate(study, rates, groups=0)[0]
 
     @shares.defjvp
     def shares_jvp(primals: tuple[Rates], tangents: tuple[Rates]) -> tuple[Array, Array]:
-        value, slopes = _simulate(study, _only_once(primals[0]), groups=1)
-        return value, _push(slopes, tangents[0], study.topology.entry_site)
+        value, jacobian = _simulate(study, _only_once(primals[0]), groups=1)
+        return value, _jvp(jacobian, tangents[0], study.topology.entry_site)
 
     return _metrics(params, topology, shares(_rate_table(params, topology)))
 
 
 def _checked(study: Study, params: Params) -> Params:
-    def shape(each: Params) -> tuple[Any, ...]:
-        return each.traffic.arrivals, each.traffic.aggregation, *each.traffic.classes
+    def shape(params: Params) -> tuple[Any, ...]:
+        return params.traffic.arrivals, params.traffic.aggregation, *params.traffic.classes
 
     if not isinstance(params, Params) or shape(params) != shape(study.params):
         raise InputError("params: these are not this study's. Start from study.params.replace({...}).")
@@ -76,9 +76,9 @@ def _refuse(primals: Any, tangents: Any) -> Any:
 
 
 @jax.jit
-def _add(total: Any, shares: Array, slopes: Jacobian | None, weight: float) -> Any:
+def _add(total: Any, shares: Array, jacobian: Jacobian | None, weight: float) -> Any:
     """Sum over devices and seeds or groups, for the one point."""
-    sums = jax.tree.map(lambda leaf: weight * leaf.sum(axis=(0, 1))[..., 0], (shares, slopes))
+    sums = jax.tree.map(lambda leaf: weight * leaf.sum(axis=(0, 1))[..., 0], (shares, jacobian))
     return sums if total is None else jax.tree.map(jnp.add, total, sums)
 
 
@@ -87,5 +87,5 @@ def _simulate(study: Study, rates: Rates, groups: int) -> tuple[Array, Any]:
     total: Any = None
     for term in study.terms:
         for solved in batch.solve(term, rates, study.chunks, groups=groups):
-            total = _add(total, solved.shares, solved.slopes, term.sign / term.seeds)
+            total = _add(total, solved.shares, solved.jacobian, term.sign / term.seeds)
     return total

@@ -8,11 +8,11 @@ import numpy as np
 import pandas as pd
 
 from qkdjax.core.errors import some
+from qkdjax.core.precision import in_float64
 from qkdjax.core.wording import counted
-from qkdjax.estimation.flat import in_float64
 from qkdjax.model import demand, stability, supply
 from qkdjax.model.params import Params
-from qkdjax.model.rates import rate_table
+from qkdjax.model.rates import SUPPLY, rate_table
 from qkdjax.model.topology import Hops, Topology, buffered_sites, hops_of
 from qkdjax.study import Study
 
@@ -27,7 +27,7 @@ def _undisturbed(params: Params, topology: Topology, hops: Hops) -> dict[str, An
     return {
         "loss": supply.loss_db(params.fiber, hops),
         "rate": supply.hop_rate(params, hops),
-        "supply": rates.table[0, : topology.sites],
+        "supply": rates.table[SUPPLY, : topology.sites],
         "best": jnp.maximum(
             jax.ops.segment_max(ends.ravel(), topology.chain_ends.ravel(), topology.sites), 0
         ),
@@ -48,52 +48,52 @@ class Screen:
         self._margin, self._stepped = float(params.supply.margin), any(term.steps for term in study.terms)
         self._network = study.network
         links = [link for link in study.network.links if link.qkd]
-        found = _undisturbed(params, study.topology, hops_of(links))
+        steady = _undisturbed(params, study.topology, hops_of(links))
         self.links = pd.DataFrame(
             {
                 "from": [link.source for link in links],
                 "to": [link.target for link in links],
                 "length_km": [link.length_km for link in links],
-                "loss_db": found["loss"],
-                "rate_bps": found["rate"],
+                "loss_db": steady["loss"],
+                "rate_bps": steady["rate"],
             }
         )
-        session, b_min, b_max, phi = found["buffers"]
-        given, needed = found["supply"], found["demand"]
-        by_state = session[None] + found["states"][:, 0]
-        kappa = stability.lundberg_exponent(given - needed, found["rate_hz"], found["bits"])
+        session, b_min, b_max, phi = steady["buffers"]
+        supplied, needed = steady["supply"], steady["demand"]
+        by_state = session[None] + steady["states"][:, 0]
+        kappa = stability.lundberg_exponent(supplied - needed, steady["rate_hz"], steady["bits"])
         self.sites = pd.DataFrame(
             {
                 "node": study.sites,
-                "supply_bps": given,
+                "supply_bps": supplied,
                 "demand_bps": needed,
                 "role": [site.role for site in buffered_sites(study.network)],
-                "links": np.bincount(np.ravel(study.topology.chain_ends), minlength=len(given)),
-                "margin_bps": given - needed,
-                "meets_margin": stability.meets_margin(given, needed, self._margin),
+                "links": np.bincount(np.ravel(study.topology.chain_ends), minlength=len(supplied)),
+                "margin_bps": supplied - needed,
+                "meets_margin": stability.meets_margin(supplied, needed, self._margin),
                 "burst_demand_bps": by_state[-1],
-                "backup_supply_bps": np.maximum(given - found["best"], 0),
+                "backup_supply_bps": np.maximum(supplied - steady["best"], 0),
                 "b_min": b_min,
                 "b_max": b_max,
                 "phi": phi,
                 "kappa_per_bit": kappa,
-                "lundberg_bound": np.where(needed > 0, np.exp(-kappa * (b_max - b_min)), 0),
+                "lundberg_bound": np.where(needed > 0, stability.lundberg_bound(kappa, b_min, b_max), 0),
                 "noise_matters": (needed > 0)
                 & stability.noise_matters(
-                    given[None] - by_state, found["states"][:, 1], found["step_bits"], b_min, b_max
+                    supplied[None] - by_state, steady["states"][:, 1], steady["step_bits"], b_min, b_max
                 ),
             }
         )
         self._too_shallow = (needed > 0) & (
-            stability.clearance(b_min, b_max) < stability.NARROWEST * found["step_bits"]
+            stability.clearance(b_min, b_max) < stability.NARROWEST * steady["step_bits"]
         )
         self.sites["weakness"] = [_weakness(site) for site in self.sites.itertuples()]
 
     def warnings(self) -> list[str]:
-        sites, found = self.sites, []
+        sites, warnings = self.sites, []
         dark = self.links[self.links["rate_bps"] <= 0]
         if len(dark):
-            found.append(
+            warnings.append(
                 f"No key on {counted(len(dark), 'link')}, beyond the curve's reach: "
                 f"{some(dark['from'] + '–' + dark['to'])}. network.insert_trusted=true adds trusted nodes."
             )
@@ -102,26 +102,26 @@ class Screen:
         ]
         starved = ranked["margin_bps"] < 0
         if starved.any():
-            found.append(
+            warnings.append(
                 f"Supply cannot keep up with mean demand at {counted(len(ranked[starved]), 'site')}: "
                 f"{some(ranked['node'][starved])}. Lower the loss or demand, or add links or trusted nodes."
             )
         if len(tight := ranked[~starved & ~ranked["meets_margin"]]):
-            found.append(
+            warnings.append(
                 f"The margin is below δ = {self._margin:.0%} of demand at {counted(len(tight), 'site')}: "
                 f"{some(tight['node'])}."
             )
         if len(noisy := sites[sites["noise_matters"]]) and not self._stepped:
-            found.append(
+            warnings.append(
                 f"Second-to-second noise may mislead the event solver at {counted(len(noisy), 'site')}, "
                 f"where the margin or the buffer is very small: {some(noisy['node'])}. Use solver=multilevel."
             )
         if len(shallow := sites[self._too_shallow]) and self._stepped:
-            found.append(
+            warnings.append(
                 f"Gradients are rough at {counted(len(shallow), 'site')}, where b_min is within two seconds' "
                 f"demand of an empty or a full buffer: {some(shallow['node'])}. Values are not affected."
             )
-        return found
+        return warnings
 
     def layout(self) -> dict[str, pd.DataFrame]:
         """All sites and connections, trusted nodes and links without QKD too, to draw a map from."""

@@ -1,1 +1,1 @@
-"""Parameters, key rates, demand, supply, timelines, service levels and bounds."""
+"""The paper's sections III and IV. Start with `buffer`; docs/model.md leads from equation to function."""

@@ -1,4 +1,4 @@
-"""Delay = T_prop + T_queue + T_crypto + χ·T_fallback, with exponential queueing and fallback times."""
+"""End-to-end delay, with exponential queueing and fallback times."""
 
 from typing import NamedTuple
 
@@ -21,7 +21,7 @@ class Lateness(NamedTuple):
 
 def fixed_delay_ms(params: Params, topology: Topology) -> Float[Array, "site class"]:
     """T_prop + T_crypto."""
-    to_centre = jnp.array([each.reach == "centre" for each in params.traffic.classes.values()])
+    to_centre = jnp.array([kind.reach == "centre" for kind in params.traffic.classes.values()])
     km = jnp.where(to_centre[None], topology.centre_km[:, None], topology.neighbour_km[:, None])
     return params.delay.propagation_ms_km * km + params.delay.crypto_ms
 
@@ -43,13 +43,14 @@ def sum_tail(slack: Array, first: Real, second: Real) -> Array:
 
 
 def split_bound(slack: Array, queue: Real, fallback: Real) -> Array:
-    """The paper's P(T_queue > τ) + P(T_fallback > slack − τ), at its best τ."""
+    """Eq. (26): P(T_queue > τ) + P(T_fallback > slack − τ), at its best τ."""
     tau = (slack / fallback + jnp.log(fallback / queue)) / (1 / queue + 1 / fallback)
     tau = jnp.clip(tau, 0, jnp.maximum(slack, 0))
     return jnp.minimum(tail(tau, queue) + tail(slack - tau, fallback), 1)
 
 
 def lateness(params: Params, topology: Topology) -> Lateness:
+    """Eqs. (11), (24): the chance that T_prop + T_queue + T_crypto + χ·T_fallback exceeds L."""
     slack = params.traffic.column("delay_bound_ms")[None] - fixed_delay_ms(params, topology)
     queue, switch = params.traffic.column("queue_ms")[None], params.delay.fallback_ms
     pqc_slack = slack - params.pqc.extra_ms

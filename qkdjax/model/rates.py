@@ -10,6 +10,8 @@ from qkdjax.model import demand, supply
 from qkdjax.model.params import Params
 from qkdjax.model.topology import Topology
 
+SUPPLY, MEAN, VARIANCE, THIRD = range(4)  # the channels of the rate table
+
 
 class Buffers(NamedTuple):
     """What is constant at a site."""
@@ -30,7 +32,7 @@ class Rates(NamedTuple):
     burst; and a last entry of zeros, for boundaries that change nothing.
     """
 
-    table: Float[Array, "4 entry ..."]
+    table: Float[Array, "channel entry ..."]
     buffers: Buffers
     step_bits: Float[Array, "site ..."]  # a site's largest typical draw in a step; scales the smoothing
 

@@ -10,11 +10,11 @@ from qkdjax.core.declare import Real
 from qkdjax.model.delay import Lateness, lateness
 from qkdjax.model.demand import carried
 from qkdjax.model.params import Params
-from qkdjax.model.topology import Floats, Topology
+from qkdjax.model.topology import Topology
 
 # What a simulation gives. Along `share` are the time below b_min, which is the paper's Eq. (9), and the
 # demand left without key. Along `keyed` are the architectures that use QKD: QKD-only and Hybrid.
-Shares: TypeAlias = Float[Floats, "site share keyed"]
+Shares: TypeAlias = Float[Array, "site share keyed"]
 FALLBACK, UNSERVED = 0, 1
 QKD_ONLY, HYBRID = 0, 1
 # The mean over sites of a "site class" factor, times a "keyed site" factor if one is given.

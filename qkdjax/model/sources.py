@@ -50,14 +50,16 @@ def intervals(
     sources: Sources, seeds: UInt64[np.ndarray, " seed"], end_s: int
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
     """(seed, source, start, end) of every on-interval in whole seconds, from a stationary start."""
-    found = [
+    drawn = [
         _drawn(sources, np.flatnonzero(sources.periodic == kind), seeds, end_s, kind)
         for kind in (False, True)
     ]
     which, start, end = (
-        np.concatenate([part for rounds in column for part in rounds]) for column in zip(*found, strict=True)
+        np.concatenate([part for rounds in column for part in rounds]) for column in zip(*drawn, strict=True)
     )
-    start, end = (np.rint(each.clip(0, end_s, out=each), out=each).astype(np.int64) for each in (start, end))
+    start, end = (
+        np.rint(field.clip(0, end_s, out=field), out=field).astype(np.int64) for field in (start, end)
+    )
     if not (lasting := start < end).all():
         which, start, end = which[lasting], start[lasting], end[lasting]
     return which >> 32, which & _LOW, start, end
@@ -79,7 +81,7 @@ def _drawn(
         inside = (start < end_s).nonzero()[0]
         if len(inside) < len(start):
             which, stream, bits, start = (
-                each.take(inside, mode="clip") for each in (which, stream, bits, start)
+                field.take(inside, mode="clip") for field in (which, stream, bits, start)
             )
         source = which & _LOW
         end = start + _lasting(sources.on_s.take(source, mode="clip"), bits, 0, periodic)

@@ -2,6 +2,7 @@
 
 from typing import TypeVar
 
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 from scipy.optimize.elementwise import find_root
@@ -19,12 +20,13 @@ Bits = TypeVar("Bits", np.ndarray, Array)
 
 def clearance(b_min: Bits, b_max: Bits) -> Bits:
     """How far b_min is from an empty and from a full buffer. A b_min of 0 is never crossed."""
-    nearer_empty = (b_min > 0) & (2 * b_min < b_max)
-    return nearer_empty * b_min + ~nearer_empty * (b_max - b_min)
+    where = np.where if isinstance(b_min, np.ndarray) else jnp.where
+    return where((b_min > 0) & (2 * b_min < b_max), b_min, b_max - b_min)
 
 
 def meets_margin(supply: np.ndarray, demand: np.ndarray, margin: float) -> Bool[np.ndarray, " site"]:
-    """E[A] ≥ E[D] + δ, with δ = margin·E[D]. Max–min sharing meets it exactly, so rounding is allowed for."""
+    """Eqs. (10), (22): E[A] ≥ E[D] + δ, with δ = margin·E[D]."""
+    # Max–min sharing meets it exactly, so rounding is allowed for.
     return supply >= demand * (1 + margin) * (1 - 1e-9)
 
 
@@ -49,9 +51,14 @@ def lundberg_exponent(
     kappa[sites] = 1.0
     sites = sites[excess(kappa[sites], sites) > 0]
     if len(sites):
-        found = find_root(lambda log, site: excess(np.exp(log), site), (-200.0, 0.0), args=(sites,))
-        kappa[sites] = np.where(found.success, np.exp(found.x), 0)
+        root = find_root(lambda log, site: excess(np.exp(log), site), (-200.0, 0.0), args=(sites,))
+        kappa[sites] = np.where(root.success, np.exp(root.x), 0)
     return kappa
+
+
+def lundberg_bound(kappa: np.ndarray, b_min: np.ndarray, b_max: np.ndarray) -> Float[np.ndarray, " site"]:
+    """Eq. (23): P(B < b_min) ≲ exp(−κ·distance), where the distance is from a full buffer to b_min."""
+    return np.exp(-kappa * (b_max - b_min))
 
 
 def noise_matters(

@@ -13,13 +13,13 @@ from qkdjax.model.topology import Hops, Topology
 
 
 def loss_db(fiber: Fiber, hops: Hops) -> Float[Array, " hop"]:
-    """L = α·d + L_fix, unless it was measured."""
+    """Eqs. (6), (17): L = α·d + L_fix, unless it was measured."""
     fixed = hops.fixed_loss_db.otherwise(fiber.fixed_loss_db) + hops.extra_loss_db
     return hops.loss_db.otherwise(fiber.alpha * hops.length_km + fixed)
 
 
 def hop_rate(params: Params, hops: Hops, step_db: Real = 0.0) -> Float[Array, " hop"]:
-    """R = g(L) under added loss. A measured rate falls in proportion to the transmittance."""
+    """Eqs. (6), (18): R = g(L; θ) under added loss. A measured rate falls with the transmittance."""
     added = hops.replayed_db + step_db
     modelled = params.qkd.rate(loss_db(params.fiber, hops) + added)
     return jnp.where(hops.rate_bps.known, hops.rate_bps.value * 10 ** (-added / 10), modelled)
@@ -31,19 +31,19 @@ def chain_rate(params: Params, topology: Topology, step_db: Real = 0.0) -> Float
     return jax.ops.segment_min(rates, topology.hop_condition, len(topology.condition_chain))
 
 
-def max_min(rate: Float[Array, " link"], claims: Float[Array, "link 2"]) -> Float[Array, "link 2"]:
+def max_min(rate: Float[Array, " link"], claims: Float[Array, "link end"]) -> Float[Array, "link end"]:
     """Equal shares until the smaller claim is met, then to the larger; any surplus is halved."""
     rate = rate[:, None]
     claimed = jnp.minimum(claims, jnp.maximum(rate / 2, rate - claims[:, ::-1]))
     return claimed + (rate - claimed.sum(axis=1, keepdims=True)) / 2
 
 
-def proportional(rate: Float[Array, " link"], weights: Float[Array, "link 2"]) -> Float[Array, "link 2"]:
+def proportional(rate: Float[Array, " link"], weights: Float[Array, "link end"]) -> Float[Array, "link end"]:
     total = weights.sum(axis=1, keepdims=True)
     return rate[:, None] * jnp.where(total > 0, weights / jnp.where(total > 0, total, 1), 0.5)
 
 
-def end_rates(params: Params, topology: Topology, step_db: Real = 0.0) -> Float[Array, "condition 2"]:
+def end_rates(params: Params, topology: Topology, step_db: Real = 0.0) -> Float[Array, "condition end"]:
     """Bit/s that each end of a chain receives. The two add up to the chain's rate."""
     rate = chain_rate(params, topology, step_db)
     demand = mean_demand(params.traffic, topology)
@@ -53,8 +53,8 @@ def end_rates(params: Params, topology: Topology, step_db: Real = 0.0) -> Float[
     return proportional(rate, (demand * params.traffic.column("weight")[None]).sum(axis=1)[ends])
 
 
-def site_supply(topology: Topology, ends: Float[Array, "condition 2"]) -> Float[Array, " site"]:
-    """A_i: the undisturbed supply of each site."""
+def site_supply(topology: Topology, ends: Float[Array, "condition end"]) -> Float[Array, " site"]:
+    """Eqs. (7), (19): A_i = Σ_ℓ R_ℓ, of the site's part of each undisturbed link."""
     undisturbed = ends[: len(topology.chain_ends)]
     return jax.ops.segment_sum(undisturbed.ravel(), jnp.ravel(topology.chain_ends), topology.sites)
 

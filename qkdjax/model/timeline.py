@@ -13,6 +13,7 @@ from jaxtyping import Float, Int, UInt32
 
 from qkdjax.core.errors import InputError
 from qkdjax.model import sources
+from qkdjax.model.rates import MEAN
 from qkdjax.model.settings import (
     DAY,
     HOUR,
@@ -43,7 +44,7 @@ class Segments(NamedTuple):
     end: Int[np.ndarray, " segment"]
     change: Int[np.ndarray, " segment"]
     rows: Int[np.ndarray, " lane"]
-    noise_key: UInt32[np.ndarray, "lane 2"]
+    noise_key: UInt32[np.ndarray, "lane word"]
 
 
 class _Packing(NamedTuple):
@@ -162,6 +163,22 @@ class Sampler:
         noise = sources.mix(keys[:, None] ^ self._site_keys[None]).astype("<u8").view("<u4").reshape(-1, 2)
         return Segments(packing.time(packed), packing.code(packed), rows, noise)
 
+    def lane_rates(
+        self, table: Float[np.ndarray, "channel entry *point"], seed: int
+    ) -> list[tuple[np.ndarray, Float[np.ndarray, "channel segment *point"]]]:
+        """For each site under one seed: when its segments end, and the table's channels within each."""
+        segments, lanes = self.sample(np.array([seed])), []
+        splits = np.cumsum(segments.rows)[:-1]
+        by_site = zip(np.split(segments.end, splits), np.split(segments.change, splits), strict=True)
+        signed = np.stack([table, -table], axis=2).reshape(len(table), -1, *table.shape[2:])
+        for site, (ends, change) in enumerate(by_site):
+            jumps = signed[:, change]
+            rates = np.maximum(table[:, [site]] + np.cumsum(jumps, axis=1) - jumps, 0)
+            if self.load is not None:
+                np.moveaxis(rates[MEAN:], 1, -1)[...] *= self.load[np.append(0, ends[:-1]) // HOUR]
+            lanes.append((ends, rates))
+        return lanes
+
     def _link_changes(self, keys: np.ndarray) -> list[np.ndarray]:
         """Resolve each chain's overlapping disturbances to one state, and tell both its ends."""
         packing, replay = self._chain_packing, self._replay
@@ -191,8 +208,8 @@ class Sampler:
         changes = []
         for leaving, which in enumerate((state, before)):
             at = np.flatnonzero(moved & (which >= 0))
-            change, own = when.take(at) + (4 * which.take(at) + leaving), chain.take(at)
-            changes += [change + side.take(own) for side in self._sides]
+            change, moved_chain = when.take(at) + (4 * which.take(at) + leaving), chain.take(at)
+            changes += [change + side.take(moved_chain) for side in self._sides]
         return changes
 
     def _burst_changes(self, keys: np.ndarray) -> list[np.ndarray]:
@@ -202,7 +219,7 @@ class Sampler:
             copies = self._flow_count[flow]
             flow = np.repeat(self._first_flow[flow] - (np.cumsum(copies) - copies), copies)
             flow += np.arange(len(flow))
-            seed, start, end = (np.repeat(each, copies) for each in (seed, start, end))
+            seed, start, end = (np.repeat(field, copies) for field in (seed, start, end))
         packing = self._site_packing
         change = packing.pack(seed * self.sites + self._carrier.take(flow), 0, 2 * (self._burst_entry + flow))
         # At the end of the run this sorts before the lane's last segment, which is then empty.
@@ -227,7 +244,7 @@ def _link_sources(
             ):
                 if rate > 1e-30:
                     periodic = kind == "maintenance"
-                    off_s = max(1 / rate - periodic * on_s, 1e-9)
+                    off_s = max(1 / rate - on_s if periodic else 1 / rate, 1e-9)
                     rows.append((f"{kind} {ends} {seen[ends]}", off_s, on_s, periodic, c, kind == "step"))
     names, off, on, periodic_, chain_, step = zip(*rows, strict=True) if rows else [()] * 6
     drawn = sources.Sources(sources.name_keys(names), np.array(off), np.array(on), np.array(periodic_, bool))

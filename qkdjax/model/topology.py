@@ -20,6 +20,7 @@ from qkdjax.network.graph import Link, Network, Site
 from qkdjax.network.routing import Chain, routes
 
 Floats = np.ndarray | Array
+_HOPS = 64  # hops are padded to a multiple of this, so that adding a trusted node seldom compiles anew
 
 
 class Given(eqx.Module):
@@ -63,7 +64,7 @@ class Topology(eqx.Module):
     phi: Given
     flow_origin: Int[Floats, " flow"]
     flow_carrier: Int[Floats, " flow"]
-    chain_ends: Int[Floats, "chain 2"]
+    chain_ends: Int[Floats, "chain end"]
     condition_chain: Int[Floats, " condition"]
     hop_condition: Int[Floats, " hop"]
     hops: Hops
@@ -143,7 +144,14 @@ def build_topology(
                 "Add control centres, or use traffic.aggregation=local."
             )
     conditions, replay = _conditions(chains, events, end_s)
-    hop_links = [network.links[link] for chain, _ in conditions for link in chains[chain].links]
+    hops = [
+        (number, network.links[link], replayed)
+        for number, (chain, condition) in enumerate(conditions)
+        for link, replayed in zip(chains[chain].links, condition, strict=True)
+    ]
+    hops += hops[-1:] * (
+        -len(hops) % _HOPS
+    )  # a chain delivers its slowest hop's rate, so this changes nothing
     quantum = [link for link in network.links if link.qkd]
     topology = Topology(
         traffic=_traffic_matrix(sites, list(traffic.classes)),
@@ -158,8 +166,8 @@ def build_topology(
             -1, 2
         ),
         condition_chain=np.array([chain for chain, _ in conditions], np.int32),
-        hop_condition=np.array([i for i, (_, hops) in enumerate(conditions) for _ in hops], np.int32),
-        hops=hops_of(hop_links, tuple(hop for _, hops in conditions for hop in hops)),
+        hop_condition=np.array([number for number, _, _ in hops], np.int32),
+        hops=hops_of([link for _, link, _ in hops], tuple(replayed for _, _, replayed in hops)),
         loss_step_db=loss_step_db,
         burst_share=burst_share,
         peak_load=peak_load,
@@ -204,8 +212,8 @@ def _conditions(
     }
     changes = [
         (c, time, down, known.setdefault((c, condition), len(known)))
-        for c, own in sorted(by_chain.items())
-        for time, down, condition in _sweep(own, len(chains[c].links), end_s)
+        for c, on_chain in sorted(by_chain.items())
+        for time, down, condition in _sweep(on_chain, len(chains[c].links), end_s)
     ]
     return list(known), Replay(*np.array(changes, np.int64).reshape(-1, 4).T)
 

@@ -12,7 +12,7 @@ from qkdjax.core.errors import InputError
 
 
 class TrafficClass(Section):
-    """One kind of message. A class that a user adds must give `rate_hz` and `refresh_hz`."""
+    """Eq. (1): one kind of message. A class that a user adds must give `rate_hz` and `refresh_hz`."""
 
     rate_hz: Real = param(REQUIRED, "1/s", "Mean message rate λ at a site of traffic 1", low=0, high=1e7)
     refresh_hz: Real = param(REQUIRED, "1/s", "Session-key refresh rate f", low=0, high=1e6)
@@ -90,12 +90,12 @@ class Traffic(Section):
 
     def column(self, name: str) -> Float[Array, " class"]:
         """One numeric field of every class."""
-        return jnp.asarray([getattr(each, name) for each in self.classes.values()], float)
+        return jnp.asarray([getattr(kind, name) for kind in self.classes.values()], float)
 
     @property
     def critical(self) -> list[bool]:
         """Which classes `min_availability` looks at: all of them if none is marked."""
-        marked = [each.critical for each in self.classes.values()]
+        marked = [kind.critical for kind in self.classes.values()]
         return marked if any(marked) else [True] * len(marked)
 
     @property

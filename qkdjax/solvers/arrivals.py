@@ -56,10 +56,10 @@ def _normal(uniform: Array) -> Array:
 
 
 def draw(
-    law: DemandMoments, key: UInt32[Array, "lane 2"], now: Int[Array, " lane"], steps: int
+    moments: DemandMoments, key: UInt32[Array, "lane word"], now: Int[Array, " lane"], steps: int
 ) -> Float[Array, "step lane point"]:
     """Bits spent in each of `steps` seconds from `now`. A small uniform gives a large draw, at every rate."""
-    mean, variance, lump = law
+    mean, variance, lump = moments
     halves, spread, seconds = tuple(key.T), jnp.sqrt(variance), jnp.arange(steps, dtype=now.dtype)
 
     def skewed(_: Array, second: Array) -> tuple[Array, Array]:

@@ -9,10 +9,10 @@ from jaxtyping import Array, Float
 from qkdjax.core.declare import Section, setting
 from qkdjax.model.rates import Rates
 from qkdjax.solvers.adjoint import Jacobian
-from qkdjax.solvers.lanes import Plan, Timeline
+from qkdjax.solvers.lanes import Sizes, Timeline
 
-# Each lane's (fallback, unserved) shares for (QKD-only, Hybrid) and, if the plan has groups, their slopes.
-Kernel = Callable[[Rates, Timeline, Plan], tuple[Float[Array, "lane 2 2 point"], Jacobian | None]]
+# Each lane's (fallback, unserved) shares for (QKD-only, Hybrid) and, if the sizes has groups, their jacobian.
+Kernel = Callable[[Rates, Timeline, Sizes], tuple[Float[Array, "lane share keyed point"], Jacobian | None]]
 
 
 class Term(NamedTuple):

@@ -15,7 +15,7 @@ from qkdjax.model.rates import Rates
 from qkdjax.solvers.adjoint import Jacobian
 from qkdjax.solvers.base import Kernel, Term
 from qkdjax.solvers.chunks import Chunk, Chunks
-from qkdjax.solvers.lanes import Plan, Timeline
+from qkdjax.solvers.lanes import Sizes, Timeline
 
 _SMALL_GROUPS = 32  # a small study always gets room for this many, so that it shares compiled code
 
@@ -24,8 +24,8 @@ class Solved(NamedTuple):
     """One chunk's results, with a first axis of devices."""
 
     chunk: Chunk
-    shares: Float[Array, "device seed site 2 2 point"]
-    slopes: Jacobian | None
+    shares: Float[Array, "device seed site share keyed point"]
+    jacobian: Jacobian | None
 
 
 def _folding(solve: Callable[[Rates, Timeline], Any]) -> Callable[[Rates, Timeline], Any]:
@@ -47,12 +47,12 @@ def _folding(solve: Callable[[Rates, Timeline], Any]) -> Callable[[Rates, Timeli
     return folded
 
 
-@partial(jax.jit, static_argnames=("kernel", "plan"))
-def _solve(rates: Rates, timeline: Timeline, kernel: Kernel, plan: Plan) -> tuple[Array, Jacobian | None]:
+@partial(jax.jit, static_argnames=("kernel", "sizes"))
+def _solve(rates: Rates, timeline: Timeline, kernel: Kernel, sizes: Sizes) -> tuple[Array, Jacobian | None]:
     def on_device(rates: Rates, timeline: Timeline) -> Any:
         # Inside a user's `jit` the timeline is a constant, which XLA would spend minutes folding.
         timeline = jax.lax.optimization_barrier(jax.tree.map(lambda leaf: leaf[0], timeline))
-        return jax.tree.map(lambda leaf: leaf[None], kernel(rates, timeline, plan))
+        return jax.tree.map(lambda leaf: leaf[None], kernel(rates, timeline, sizes))
 
     solve: Callable[[Rates, Timeline], Any] = on_device
     if (devices := len(timeline.rows)) > 1:
@@ -64,17 +64,17 @@ def _solve(rates: Rates, timeline: Timeline, kernel: Kernel, plan: Plan) -> tupl
     return _folding(solve)(rates, timeline)
 
 
-@partial(jax.jit, static_argnames=("kernel", "plan"))
+@partial(jax.jit, static_argnames=("kernel", "sizes"))
 def _solve_each(
-    rates: Rates, timelines: Timeline, kernel: Kernel, plan: Plan
+    rates: Rates, timelines: Timeline, kernel: Kernel, sizes: Sizes
 ) -> tuple[Array, Jacobian | None]:
     """The results of several chunks, as if from that many times the devices."""
-    results = jax.lax.map(lambda timeline: _solve(rates, timeline, kernel, plan), timelines)
+    results = jax.lax.map(lambda timeline: _solve(rates, timeline, kernel, sizes), timelines)
     return jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:]), results)
 
 
 def solve(term: Term, rates: Rates, chunks: Chunks, *, first: int = 0, groups: int = 0) -> Iterator[Solved]:
-    """Solve a term's seeds from `first` on. With `groups`, also give slopes for that many groups."""
+    """Solve a term's seeds from `first` on. With `groups`, also give jacobian for that many groups."""
     return _solved(term, rates, chunks, first, groups, idle=False)
 
 
@@ -95,26 +95,26 @@ def _solved(
     all_groups = max(groups, _SMALL_GROUPS) if groups and chunks.small else groups
 
     def trimmed(chunk: Chunk, results: tuple[Array, Jacobian | None]) -> Solved:
-        shares, slopes = jax.tree.map(_on_host, results)
-        if slopes is not None:
-            slopes = Jacobian(slopes.table[:, :groups, :entries], slopes.buffers[:, :groups, :sites])
-        return Solved(chunk, shares[:, : size * sites].reshape(-1, size, sites, 2, 2, points), slopes)
+        shares, jacobian = jax.tree.map(_on_host, results)
+        if jacobian is not None:
+            jacobian = Jacobian(jacobian.table[:, :groups, :entries], jacobian.buffers[:, :groups, :sites])
+        return Solved(chunk, shares[:, : size * sites].reshape(-1, size, sites, 2, 2, points), jacobian)
 
     drawn = chunks.between(first, term.seeds, devices=devices, size=size, lanes=lanes, groups=groups)
     if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(padded)):
         # One loop over all chunks of a shape; a caller's `jit` would otherwise compile each chunk anew.
-        for _, alike in groupby(drawn, key=lambda chunk: (chunk.plan, chunk.timeline.end.shape)):
-            timelines, seeds, (plan, *_) = zip(*alike, strict=True)
+        for _, alike in groupby(drawn, key=lambda chunk: (chunk.sizes, chunk.timeline.end.shape)):
+            timelines, seeds, (sizes, *_) = zip(*alike, strict=True)
             stacked = jax.tree.map(lambda *leaves: np.stack(leaves), *timelines)
-            results = _solve_each(padded, stacked, term.kernel, plan._replace(groups=all_groups))
-            yield trimmed(Chunk(stacked, np.concatenate(seeds), plan), results)
+            results = _solve_each(padded, stacked, term.kernel, sizes._replace(groups=all_groups))
+            yield trimmed(Chunk(stacked, np.concatenate(seeds), sizes), results)
         return
 
     running = None
     for chunk in drawn:
         timeline = chunk.timeline._replace(rows=0 * chunk.timeline.rows) if idle else chunk.timeline
         # The next chunk is drawn, and queued, while the devices work on this one.
-        queued = chunk, _solve(padded, timeline, term.kernel, chunk.plan._replace(groups=all_groups))
+        queued = chunk, _solve(padded, timeline, term.kernel, chunk.sizes._replace(groups=all_groups))
         if running is not None:
             yield trimmed(*running)
         running = queued

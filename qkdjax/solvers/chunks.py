@@ -11,7 +11,7 @@ import numpy as np
 
 from qkdjax.model.timeline import Sampler, Segments
 from qkdjax.solvers.event import TILE
-from qkdjax.solvers.lanes import Plan, Timeline
+from qkdjax.solvers.lanes import Sizes, Timeline
 
 # Drawn at once: enough lanes to outweigh the cost of NumPy's calls, unless their temporaries grow too large.
 _DRAWN_LANES, _DRAWN_SEGMENTS = 7_000, 400_000
@@ -25,7 +25,7 @@ class Chunk(NamedTuple):
 
     timeline: Timeline
     seeds: np.ndarray
-    plan: Plan
+    sizes: Sizes
 
 
 class Chunks:
@@ -79,23 +79,25 @@ class Chunks:
         sampler = self._sampler
         seeds = first + np.arange(size * devices).reshape(size, devices).T
         seeds[seeds >= last] = -1
-        batch = max(1, int(min(_DRAWN_LANES / sampler.sites, _DRAWN_SEGMENTS / self.segments_per_seed)))
-        jobs = [(d, own[i : i + batch]) for d, own in enumerate(seeds) for i in range(0, size, batch)]
-        jobs = [(device, own[own >= 0]) for device, own in jobs if own[0] >= 0]
-        drawn = list(_threads(os.getpid()).map(sampler.sample, (own for _, own in jobs)))
+        together = max(1, int(min(_DRAWN_LANES / sampler.sites, _DRAWN_SEGMENTS / self.segments_per_seed)))
+        jobs = [
+            (d, batch[i : i + together]) for d, batch in enumerate(seeds) for i in range(0, size, together)
+        ]
+        jobs = [(device, batch[batch >= 0]) for device, batch in jobs if batch[0] >= 0]
+        drawn = list(_threads(os.getpid()).map(sampler.sample, (batch for _, batch in jobs)))
         parts: list[list[Segments]] = [[] for _ in range(devices)]
         for (device, _), segments in zip(jobs, drawn, strict=True):
             parts[device].append(segments)
 
         expected = size * self.segments_per_seed
-        needed = max(sum(len(part.end) for part in own) for own in parts)
+        needed = max(sum(len(part.end) for part in batch) for batch in parts)
         capacity = _room(expected * 1.02 + 16 * math.sqrt(expected), _LEAST_SEGMENTS, needed)
         shapes = (capacity,), (capacity,), (lanes,), (lanes, 2)
         padded = Segments(
-            *(np.zeros((devices, *shape), each.dtype) for shape, each in zip(shapes, drawn[0], strict=True))
+            *(np.zeros((devices, *shape), field.dtype) for shape, field in zip(shapes, drawn[0], strict=True))
         )
-        for device, own in enumerate(parts):
-            for whole, pieces in zip(padded, zip(*own, strict=True), strict=False):
+        for device, batch in enumerate(parts):
+            for whole, pieces in zip(padded, zip(*batch, strict=True), strict=False):
                 np.concatenate(pieces, out=whole[device, : sum(map(len, pieces))])
         count = padded.rows
         rank = (count.max() - count).astype(np.uint16 if count.max() < 2**16 else np.int32)  # sorts by radix
@@ -111,12 +113,12 @@ class Chunks:
             "group": None,
         }
         depth = TILE * _room(self._depth / TILE, _LEAST_DEPTH // TILE, math.ceil(count.max() / TILE))
-        return Chunk(Timeline(**fields), seeds, Plan(depth, 0, self.budget // (8 * devices)))
+        return Chunk(Timeline(**fields), seeds, Sizes(depth, 0, self.budget // (8 * devices)))
 
 
 @functools.cache
 def _threads(process: int) -> ThreadPoolExecutor:
-    """One pool for each process. Every new thread would hold on to a heap of its own."""
+    """One pool for each process. Every new thread would hold on to a heap of its batch."""
     return ThreadPoolExecutor(min(os.cpu_count() or 1, 8))
 
 

@@ -9,43 +9,15 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from qkdjax.core.declare import setting
-from qkdjax.model.rates import Rates
+from qkdjax.model.buffer import Inputs, advance
+from qkdjax.model.rates import VARIANCE, Rates
 from qkdjax.solvers import lanes
 from qkdjax.solvers.adjoint import Jacobian, backward
 from qkdjax.solvers.base import Solver, Term
-from qkdjax.solvers.lanes import Block, Plan, Timeline, Usage, pick
+from qkdjax.solvers.lanes import Block, Sizes, Timeline, Usage, pick
 
 TILE = 8  # segments fetched at once, so that the scan over them is pure arithmetic
-VALUE_ELEMENTS, SLOPE_ELEMENTS = 512, 128
-
-
-def advance(
-    level: Array, supply: Array, demand: Array, b_min: Array, b_max: Array, phi: Array, seconds: Array
-) -> tuple[Array, Array, Array]:
-    """The level, the seconds below b_min and the unserved bits after `seconds` at constant rates.
-
-    The level moves in a straight line, and turns at most once, at b_min. If it would fall above b_min
-    and rise below it, it slides along b_min, in fallback for a share (D − a)/(φD) of the time.
-    """
-    rise_above, rise_below = supply - demand, supply - (1 - phi) * demand
-    below = level < b_min
-    rise = jnp.where(below, rise_below, rise_above)
-    straight = level + rise * seconds
-    turns = jnp.where(below, straight > b_min, (straight < b_min) & (b_min > 0))
-    before = jnp.where(turns, (b_min - level) / jnp.where(turns, rise, 1), seconds)
-    after = seconds - before
-
-    climbs, sinks = rise_above >= 0, rise_below <= 0
-    sliding = -rise_above / jnp.where(climbs | sinks, 1, phi * demand)
-    share_after = jnp.where(climbs, 0, jnp.where(sinks, 1, sliding))
-    rise_after = jnp.where(climbs, rise_above, jnp.where(sinks, rise_below, 0))
-    free = jnp.where(turns, b_min + rise_after * after, straight)
-    dry = free < 0
-    return (
-        jnp.where(dry, 0, jnp.where(free > b_max, b_max, free)),
-        jnp.where(below, before, 0) + share_after * after,
-        jnp.where(dry, -free, 0),
-    )
+VALUE_ELEMENTS, GRADIENT_ELEMENTS = 512, 128
 
 
 class Segment(NamedTuple):
@@ -68,7 +40,7 @@ def walk(
     def segment(carry: tuple[Any, Any], inputs: tuple[Any, ...]) -> tuple[Any, Any]:
         state, (supply, *messages) = carry
         seconds, counted, load, changes = inputs
-        loaded = tuple(jnp.maximum(each, 0) * (1 if load is None else load) for each in messages)
+        loaded = tuple(jnp.maximum(cumulant, 0) * (1 if load is None else load) for cumulant in messages)
         state, output = body(state, Segment(seconds, counted, jnp.maximum(supply, 0), loaded))
         return (state, [rate + change for rate, change in zip(carry[1], changes, strict=True)]), output
 
@@ -119,16 +91,16 @@ def _simulate(table: Array, timeline: Timeline, block: Block, tape: Any = None) 
     return used, tape
 
 
-def _pullback(block: Block, tape: tuple[Array, ...], row: Array, weights: tuple[Array, ...]) -> list[Array]:
-    *state, seconds = (each[row] for each in tape)
+def _pullback(block: Block, tape: tuple[Array, ...], row: Array, weights: tuple[Array, ...]) -> Inputs:
+    *state, seconds = (column[row] for column in tape)
     inputs = jnp.broadcast_arrays(*state, block.buffers.b_min[None], block.buffers.b_max[None], block.phi)
     _, pull = jax.vjp(partial(advance, seconds=seconds), *inputs)
     level, supply, demand, *buffer = jax.vmap(pull)(weights)
-    return [level, supply, demand, jnp.zeros_like(demand), *buffer]
+    return Inputs(level, supply, demand, jnp.zeros_like(demand), *buffer)
 
 
-def kernel(rates: Rates, timeline: Timeline, plan: Plan) -> tuple[Array, Jacobian | None]:
-    table = lanes.signed_table(rates, timeline)[:2]
+def kernel(rates: Rates, timeline: Timeline, sizes: Sizes) -> tuple[Array, Jacobian | None]:
+    table = lanes.signed_table(rates, timeline)[:VARIANCE]
 
     def values(block: Block, shares: Array) -> Array:
         return block.store(shares, _simulate(table, timeline, block)[0].shares(timeline))
@@ -136,7 +108,7 @@ def kernel(rates: Rates, timeline: Timeline, plan: Plan) -> tuple[Array, Jacobia
     width = lanes.block_width(VALUE_ELEMENTS, rates, timeline)
     shares = lanes.no_shares(rates, timeline)
     shares = lanes.for_blocks(rates, timeline, lanes.all_lanes(timeline), width, values, shares)
-    if not plan.groups:
+    if not sizes.groups:
         return shares, None
 
     def derivatives(block: Block, carry: tuple[Jacobian, Any]) -> tuple[Jacobian, Any]:
@@ -146,11 +118,11 @@ def kernel(rates: Rates, timeline: Timeline, plan: Plan) -> tuple[Array, Jacobia
     # A lane that never fell below b_min or ran dry has no derivative either.
     touched = lanes.marked_first(timeline.by_count, (shares > 0).any(axis=(1, 2, 3)))
     points = table.shape[-1]
-    most = plan.tape_bytes // (plan.depth * 5 * points * table.dtype.itemsize)
-    width = lanes.block_width(SLOPE_ELEMENTS, rates, timeline, most)
+    most = sizes.tape_bytes // (sizes.depth * 5 * points * table.dtype.itemsize)
+    width = lanes.block_width(GRADIENT_ELEMENTS, rates, timeline, most)
     shapes = (2, width, points), (1, width, points), (1, width, points), (1, width, 1)
-    tape = tuple(jnp.zeros((plan.depth, *shape), table.dtype) for shape in shapes)
-    start = Jacobian.zeros(rates, plan), tape
+    tape = tuple(jnp.zeros((sizes.depth, *shape), table.dtype) for shape in shapes)
+    start = Jacobian.zeros(rates, sizes), tape
     return shares, lanes.for_blocks(rates, timeline, touched, width, derivatives, start)[0]
 
 

@@ -2,7 +2,7 @@
 
 Lanes differ greatly in the work they need, and most never come near b_min. So a solver sorts the lanes
 it must visit and takes them in blocks of similar work, in loops whose length is known only at run
-time. Arrays within a block have the axes (architecture, lane, point); the architectures are QKD-only
+time. Arrays within a block have the axes (keyed, lane, point); the keyed architectures are QKD-only
 and Hybrid.
 """
 
@@ -26,7 +26,7 @@ class Timeline(NamedTuple):
     change: Int[Array, " segment"]
     first: Int[Array, " lane"]
     rows: Int[Array, " lane"]  # how many segments each lane has
-    noise_key: UInt32[Array, "lane 2"]
+    noise_key: UInt32[Array, "lane word"]
     group: Int[Array, " lane"]  # the group of seeds whose derivatives are summed together
     by_count: Int[Array, " lane"]  # lanes, from the most segments to the fewest
     entry_site: Int[Array, " entry"]
@@ -39,7 +39,7 @@ class Timeline(NamedTuple):
         return 1.0 if self.load is None else pick(self.load, time // HOUR)[..., None]
 
 
-class Plan(NamedTuple):
+class Sizes(NamedTuple):
     """The static sizes of a solve."""
 
     depth: int  # at least the most segments in a lane, rounded up to whole tiles
@@ -63,26 +63,26 @@ class Block(NamedTuple):
         return jnp.minimum(first + row, last)
 
     @property
-    def phi(self) -> Float[Array, "2 lane point"]:
+    def phi(self) -> Float[Array, "keyed lane point"]:
         return jnp.stack([jnp.zeros_like(self.buffers.phi), self.buffers.phi])
 
-    def store(self, everywhere: Float[Array, "lanes ..."], own: Float[Array, "... lane point"]) -> Array:
+    def store(self, everywhere: Float[Array, "lanes ..."], values: Float[Array, "... lane point"]) -> Array:
         lane = jnp.where(self.real, self.lane, len(everywhere))
-        return everywhere.at[lane].set(jnp.moveaxis(own, -2, 0), mode="drop")
+        return everywhere.at[lane].set(jnp.moveaxis(values, -2, 0), mode="drop")
 
 
 class Usage(NamedTuple):
     """Totals after the warm-up."""
 
-    fallback: Float[Array, "2 lane point"]  # seconds below b_min
-    unserved: Float[Array, "2 lane point"]  # bits
+    fallback: Float[Array, "keyed lane point"]  # seconds below b_min
+    unserved: Float[Array, "keyed lane point"]  # bits
     demand: Float[Array, "lane point"]  # bits
 
     @property
     def per_demand(self) -> Float[Array, "1 lane point"]:
         return jnp.where(self.demand > 0, 1 / jnp.where(self.demand > 0, self.demand, 1), 0)[None]
 
-    def shares(self, timeline: Timeline) -> Float[Array, "2 2 lane point"]:
+    def shares(self, timeline: Timeline) -> Float[Array, "share keyed lane point"]:
         window = (timeline.end_s - timeline.warmup_s).astype(self.fallback.dtype)
         return jnp.stack([self.fallback / window, self.unserved * self.per_demand])
 
@@ -91,7 +91,7 @@ def pick(values: Array, index: Int[Array, "..."]) -> Array:
     return values.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
-def signed_table(rates: Rates, timeline: Timeline) -> Float[Array, "4 change point"]:
+def signed_table(rates: Rates, timeline: Timeline) -> Float[Array, "channel change point"]:
     """The table indexed by a segment's `change`; row 2·site is a site's start.
 
     Each site's entries are rounded to a common last place, so that adding and removing them any
@@ -138,7 +138,7 @@ def for_blocks(
         real = place < visited
         lane = pick(order, jnp.where(real, place, i * width))
         site = lane % timeline.sites
-        buffers = Buffers(*(pick(each, site) for each in rates.buffers))
+        buffers = Buffers(*(pick(field, site) for field in rates.buffers))
         return body(
             Block(lane, real, site, pick(timeline.first, lane), pick(timeline.rows, lane), buffers), carry
         )
@@ -150,5 +150,5 @@ def all_lanes(timeline: Timeline) -> tuple[Int[Array, " lane"], Int[Array, ""]]:
     return timeline.by_count, (timeline.rows > 0).sum(dtype=jnp.int32)
 
 
-def no_shares(rates: Rates, timeline: Timeline) -> Float[Array, "lane 2 2 point"]:
+def no_shares(rates: Rates, timeline: Timeline) -> Float[Array, "lane share keyed point"]:
     return jnp.zeros((len(timeline.rows), 2, 2, rates.table.shape[-1]), rates.table.dtype)

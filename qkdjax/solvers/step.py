@@ -14,57 +14,65 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 from qkdjax.core.declare import setting
+from qkdjax.model.buffer import Inputs, advance
 from qkdjax.model.rates import Rates
 from qkdjax.model.stability import NARROWEST, clearance
 from qkdjax.solvers import arrivals, event, lanes
-from qkdjax.solvers.adjoint import INPUTS, Jacobian, backward
+from qkdjax.solvers.adjoint import Jacobian, backward
 from qkdjax.solvers.arrivals import DemandMoments
 from qkdjax.solvers.base import Solver, Term
-from qkdjax.solvers.lanes import Block, Plan, Timeline, Usage, pick
-from qkdjax.solvers.window import STRIDE, CompensatedSum, StepWindow
+from qkdjax.solvers.lanes import Block, Sizes, Timeline, Usage, pick
+from qkdjax.solvers.window import WINDOW, CompensatedSum, StepWindow
 
-VALUE_ELEMENTS, SLOPE_ELEMENTS = 16, 16
+VALUE_ELEMENTS, GRADIENT_ELEMENTS = 16, 16
 _CERTAIN = 30.0  # a skip changes the path with a probability of about e^(−30)
+
+
+class Smoothed(NamedTuple):
+    """The smoothed buffer. A *transition* is the Jacobian of (level, fallback, unserved) in the `Inputs`."""
+
+    level: CompensatedSum
+    transition: Float[Array, "output input keyed lane point"]  # of this segment so far
+    tape: Float[Array, "row_lane output input keyed point"]  # every segment's transition
 
 
 class Clock(NamedTuple):
     row: Int[Array, " lane"]
     now: Int[Array, " lane"]
-    rates: Float[Array, "4 lane point"]
+    rates: Float[Array, "channel lane point"]
     level: CompensatedSum
     used: tuple[CompensatedSum, CompensatedSum, CompensatedSum]
-    # For derivatives: the smoothed level, this segment's Jacobian so far, and every segment's.
-    smooth: (
-        tuple[CompensatedSum, Float[Array, "3 7 2 lane point"], Float[Array, "row_lane 3 7 2 point"]] | None
+    smooth: Smoothed | None  # only for derivatives
+
+
+def _unit_transition(name: str, like: Array) -> Array:
+    """The Jacobian of a stretch after which the level is the input `name`, and nothing was counted."""
+    return (
+        jnp.zeros((3, len(Inputs._fields), *like.shape), like.dtype).at[0, Inputs._fields.index(name)].set(1)
     )
 
 
-def _unit_jacobian(name: str, like: Array) -> Array:
-    """The Jacobian of a stretch after which the level is the input `name`, and nothing was counted."""
-    return jnp.zeros((3, 7, *like.shape), like.dtype).at[0, INPUTS.index(name)].set(1)
-
-
 def _uneventful(
-    block: Block, law: DemandMoments, supply: Array, level: Array, width: Array, left: Int[Array, " lane"]
+    block: Block, moments: DemandMoments, supply: Array, level: Array, width: Array, left: Int[Array, " lane"]
 ) -> Int[Array, " lane"]:
     """Seconds of the `left` in a segment that can be skipped, to resume with a full buffer."""
     session, b_min, b_max, _ = block.buffers
-    most = session + law.ceiling
+    most = session + moments.ceiling
     clear = level - jnp.maximum(b_min + width, most)
     stays_full = (most <= supply) & (level >= b_max) & (clear >= 0)
 
     # With a margin m, Bernstein's inequality bounds a loss over t seconds by exp(−m²t/2v), and ever losing
-    # x by exp(−2mx/v). If the buffer is then sure to stay clear of b_min and to fill, the last stride alone
+    # x by exp(−2mx/v). If the buffer is then sure to stay clear of b_min and to fill, the last window alone
     # sets its final level.
-    margin = supply - session - law.mean
-    v = law.variance + law.lump * margin
-    span = (left - STRIDE)[:, None].astype(margin.dtype)
-    forgets = (margin > 0) & (margin**2 * STRIDE >= 2 * _CERTAIN * v) & (margin * clear > _CERTAIN * v)
-    forgets &= (span >= 4 * STRIDE) & (margin * span >= 2 * (b_max - level))
+    margin = supply - session - moments.mean
+    v = moments.variance + moments.lump * margin
+    span = (left - WINDOW)[:, None].astype(margin.dtype)
+    forgets = (margin > 0) & (margin**2 * WINDOW >= 2 * _CERTAIN * v) & (margin * clear > _CERTAIN * v)
+    forgets &= (span >= 4 * WINDOW) & (margin * span >= 2 * (b_max - level))
     return jnp.where(
         stays_full.all(axis=1),
         left,
-        jnp.where((stays_full | forgets).all(axis=1), jnp.maximum(left - STRIDE, 0), 0),
+        jnp.where((stays_full | forgets).all(axis=1), jnp.maximum(left - WINDOW, 0), 0),
     )
 
 
@@ -77,14 +85,16 @@ def _simulate(table: Array, timeline: Timeline, block: Block, width: Array, tape
         index = block.place(clock.row)
         left = pick(timeline.end, index) - clock.now
         supply, *messages = jnp.maximum(clock.rates, 0)
-        law = DemandMoments.of(*(each * timeline.load_at(clock.now) for each in messages))
+        moments = DemandMoments.of(*(cumulant * timeline.load_at(clock.now) for cumulant in messages))
 
         lowest = (
-            clock.level.high if clock.smooth is None else jnp.minimum(clock.level.high, clock.smooth[0].high)
+            clock.level.high
+            if clock.smooth is None
+            else jnp.minimum(clock.level.high, clock.smooth.level.high)
         )
-        skipped = _uneventful(block, law, supply, lowest.min(axis=0), width, left)
+        skipped = _uneventful(block, moments, supply, lowest.min(axis=0), width, left)
         jumps = skipped > 0
-        steps = jnp.where(jumps, 0, jnp.minimum(left, STRIDE))
+        steps = jnp.where(jumps, 0, jnp.minimum(left, WINDOW))
         seconds = steps + skipped
 
         def refilled(level: CompensatedSum) -> CompensatedSum:
@@ -92,30 +102,32 @@ def _simulate(table: Array, timeline: Timeline, block: Block, width: Array, tape
                 jnp.where(jumps[None, :, None], *pair) for pair in zip(full, level, strict=True)
             )
 
-        stride = StepWindow(block, steps, supply, law, arrivals.draw(law, key, clock.now, STRIDE))
+        window = StepWindow(block, steps, supply, moments, arrivals.draw(moments, key, clock.now, WINDOW))
 
-        level, (fallback, unserved) = stride.hard(refilled(clock.level))
+        level, (fallback, unserved) = window.hard(refilled(clock.level))
         counted = (clock.now >= timeline.warmup_s)[:, None].astype(zero.dtype)
         added = (
             counted[None] * fallback,
             counted[None] * unserved,
-            counted * seconds[:, None] * (session + law.mean),
+            counted * seconds[:, None] * (session + moments.mean),
         )
         used = tuple(total.plus(more) for total, more in zip(clock.used, added, strict=True))
         done = seconds == left
 
         smooth = None
         if clock.smooth is not None:
-            soft, jacobian = stride.smooth(refilled(clock.smooth[0]), clock.smooth[1], width)
+            soft, transition = window.smooth(refilled(clock.smooth.level), clock.smooth.transition, width)
             rested = jumps[None, None, :, None]
-            jacobian = jacobian.at[0].set(jnp.where(rested, _unit_jacobian("b_max", zero)[0], jacobian[0]))
-            rows = clock.row * lane_count + jnp.arange(lane_count, dtype=clock.row.dtype)
-            tape = (
-                clock.smooth[2].at[rows].set(jnp.moveaxis(jacobian, -2, 0), mode="drop", unique_indices=True)
+            transition = transition.at[0].set(
+                jnp.where(rested, _unit_transition("b_max", zero)[0], transition[0])
             )
-            smooth = (
+            rows = clock.row * lane_count + jnp.arange(lane_count, dtype=clock.row.dtype)
+            tape = clock.smooth.tape.at[rows].set(
+                jnp.moveaxis(transition, -2, 0), mode="drop", unique_indices=True
+            )
+            smooth = Smoothed(
                 soft,
-                jnp.where(done[None, None, None, :, None], _unit_jacobian("level", zero), jacobian),
+                jnp.where(done[None, None, None, :, None], _unit_transition("level", zero), transition),
                 tape,
             )
 
@@ -124,18 +136,18 @@ def _simulate(table: Array, timeline: Timeline, block: Block, width: Array, tape
 
     full, start = CompensatedSum(zero + b_max[None], zero), jnp.zeros_like(block.first)
     used = CompensatedSum(zero, zero), CompensatedSum(zero, zero), CompensatedSum(zero[0], zero[0])
-    smooth = None if tape is None else (full, _unit_jacobian("level", zero), tape)
+    smooth = None if tape is None else Smoothed(full, _unit_transition("level", zero), tape)
     clock = Clock(start, start, table[:, 2 * block.site], full, used, smooth)
     clock = jax.lax.while_loop(lambda clock: (clock.row < block.rows).any(), tick, clock)
-    return Usage(*(total.high for total in clock.used)), None if clock.smooth is None else clock.smooth[2]
+    return Usage(*(total.high for total in clock.used)), None if clock.smooth is None else clock.smooth.tape
 
 
-def _pullback(block: Block, tape: Array, row: Array, weights: tuple[Array, ...]) -> list[Array]:
+def _pullback(block: Block, tape: Array, row: Array, weights: tuple[Array, ...]) -> Inputs:
     lane_count = len(block.lane)
-    jacobian = jnp.moveaxis(jax.lax.dynamic_slice_in_dim(tape, row * lane_count, lane_count), 0, -2)
+    transition = jnp.moveaxis(jax.lax.dynamic_slice_in_dim(tape, row * lane_count, lane_count), 0, -2)
     within = (row < block.rows)[None, None, None, :, None]
-    jacobian = jnp.where(within, jacobian, _unit_jacobian("level", jacobian[0, 0]))
-    return list(jnp.sum(jacobian[:, :, None] * jnp.stack(weights)[:, None], axis=0))
+    transition = jnp.where(within, transition, _unit_transition("level", transition[0, 0]))
+    return Inputs._make(jnp.sum(transition[:, :, None] * jnp.stack(weights)[:, None], axis=0))
 
 
 def _at_risk(rates: Rates, table: Array, timeline: Timeline, widths: Array) -> tuple[Array, Array]:
@@ -148,9 +160,7 @@ def _at_risk(rates: Rates, table: Array, timeline: Timeline, widths: Array) -> t
         def body(state: tuple[Array, ...], segment: event.Segment) -> tuple[tuple[Array, ...], None]:
             level, exposed, seconds = state
             most = session + DemandMoments.of(*segment.messages).ceiling
-            new, unfilled, _ = event.advance(
-                level, segment.supply, most, b_max, b_max, 0 * most, segment.seconds
-            )
+            new, unfilled, _ = advance(level, segment.supply, most, b_max, b_max, 0 * most, segment.seconds)
             # The slack covers rounding in the two solvers.
             exposed |= jnp.minimum(level, new) < jnp.maximum(threshold, most) + 1e-4 * b_max
             return (new, exposed, seconds + unfilled), None
@@ -169,28 +179,29 @@ def _at_risk(rates: Rates, table: Array, timeline: Timeline, widths: Array) -> t
 class StepKernel:
     smoothing_steps: float
 
-    def __call__(self, rates: Rates, timeline: Timeline, plan: Plan) -> tuple[Array, Jacobian | None]:
+    def __call__(self, rates: Rates, timeline: Timeline, sizes: Sizes) -> tuple[Array, Jacobian | None]:
         table = lanes.signed_table(rates, timeline)
         # A ramp that reaches past an empty or a full buffer would put it partly in fallback.
         room = clearance(rates.buffers.b_min, rates.buffers.b_max)
         widths = jnp.clip(room, NARROWEST * rates.step_bits, self.smoothing_steps * rates.step_bits)
-        widths *= bool(plan.groups)
+        if not sizes.groups:
+            widths = jnp.zeros_like(widths)
 
         def solve(block: Block, carry: tuple[Array, Any, Any]) -> tuple[Array, Any, Any]:
-            shares, slopes, tape = carry
+            shares, jacobian, tape = carry
             used, tape = _simulate(table, timeline, block, pick(widths, block.site), tape)
-            if plan.groups:
-                slopes = backward(timeline, block, used, partial(_pullback, block, tape), slopes)
-            return block.store(shares, used.shares(timeline)), slopes, tape
+            if sizes.groups:
+                jacobian = backward(timeline, block, used, partial(_pullback, block, tape), jacobian)
+            return block.store(shares, used.shares(timeline)), jacobian, tape
 
         start: tuple[Array, Any, Any] = lanes.no_shares(rates, timeline), None, None
         width = lanes.block_width(VALUE_ELEMENTS, rates, timeline)
-        if plan.groups:
+        if sizes.groups:
             points = table.shape[-1]
-            most = plan.tape_bytes // (plan.depth * 42 * points * table.dtype.itemsize)
-            width = lanes.block_width(SLOPE_ELEMENTS, rates, timeline, most)
-            tape = jnp.zeros((plan.depth * width, 3, 7, 2, points), table.dtype)
-            start = start[0], Jacobian.zeros(rates, plan), tape
+            most = sizes.tape_bytes // (sizes.depth * 42 * points * table.dtype.itemsize)
+            width = lanes.block_width(GRADIENT_ELEMENTS, rates, timeline, most)
+            tape = jnp.zeros((sizes.depth * width, 3, 7, 2, points), table.dtype)
+            start = start[0], Jacobian.zeros(rates, sizes), tape
         return lanes.for_blocks(
             rates, timeline, _at_risk(rates, table, timeline, widths), width, solve, start
         )[:2]

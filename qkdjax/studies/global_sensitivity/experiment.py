@@ -1,10 +1,11 @@
 """Which uncertain parameters the answer owes its spread to: Sobol indices and derivative-based measures."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any, Self
 
 import numpy as np
 import pandas as pd
+from jaxtyping import Float
 
 from qkdjax.core import config, limits
 from qkdjax.core.declare import Section, setting
@@ -12,8 +13,9 @@ from qkdjax.core.errors import InputError, some
 from qkdjax.core.result import Monitor, Result
 from qkdjax.core.wording import NAMES, availability, listing, money
 from qkdjax.economics.metrics import METRICS, metric_columns, position
-from qkdjax.estimation.cloud import Cloud
-from qkdjax.model.params import ARCHITECTURES
+from qkdjax.estimation.batching import Arrays, over_points
+from qkdjax.estimation.simulation import Simulation
+from qkdjax.model.params import ARCHITECTURES, enters_simulation
 from qkdjax.studies.global_sensitivity import sobol
 from qkdjax.studies.global_sensitivity.distributions import Distribution, read_distributions
 from qkdjax.study import Study
@@ -23,7 +25,7 @@ _USUAL_SEEDS = 64
 _FEW_SAMPLES = 128  # with fewer, the bootstrap itself cannot be trusted
 _WIDE = 0.15  # half-width of an index's interval
 _NEGLIGIBLE = 0.01  # a total index
-_ROUNDING = 1e-12  # a smaller relative spread is float64's own
+_ROUNDING = 1e-12  # a smaller relative spread is float64's ranked
 
 
 class Options(Section):
@@ -94,35 +96,29 @@ def global_sensitivity(study: Study, *, monitor: Monitor | None = None, **option
     points = sobol.design(list(laws.values()), chosen.samples, seed)
     _check(study, laws, points)
     seeds = chosen.seeds or min(study.seeds, _USUAL_SEEDS)
-    own = study.replace({"run.seeds": seeds} | ({"solver": "event"} if chosen.solver == "event" else {}))
-
-    cloud, architecture = (
-        Cloud(own, list(laws), monitor or Monitor()),
-        ARCHITECTURES.index(chosen.architecture),
-    )
+    sampled = study.replace({"run.seeds": seeds} | ({"solver": "event"} if chosen.solver == "event" else {}))
     columns = metric_columns(study.params)
     at = [columns.index(output) for output in outputs]
-    values = cloud.values(points.reshape(count, -1))[:, architecture].reshape(*points.shape[:2], -1)
-    gradients = cloud.gradients(points[0, : chosen.gradient_samples], architecture, at)
+    values, gradients = _evaluated(sampled, list(laws), points, chosen, at, monitor or Monitor())
 
     warnings, indices, spread = [*_input_warnings(study, laws)], [], []
     samples = pd.DataFrame(np.concatenate(points[:2]), columns=list(laws))
     for number, (metric, of_class) in enumerate(outputs):
-        found, slopes, scale = values[..., at[number]], gradients[:, number], "linear"
-        if not np.isfinite(found).all():
+        output, slopes, scale = values[..., at[number]], gradients[:, number], "linear"
+        if not np.isfinite(output).all():
             warnings.append(
-                f"{metric} is undefined at {1 - np.isfinite(found).mean():.1%} of the points, so it "
+                f"{metric} is undefined at {1 - np.isfinite(output).mean():.1%} of the points, so it "
                 "has no indices."
             )
             continue
-        samples[metric] = drawn = found[:2].ravel()
-        constant = np.ptp(found) <= _ROUNDING * np.abs(found).max()
+        samples[metric] = drawn = output[:2].ravel()
+        constant = np.ptp(output) <= _ROUNDING * np.abs(output).max()
         if constant:
-            found, slopes = np.zeros_like(found), np.zeros_like(slopes)
-        elif metric in chosen.log_metrics and found.min() > 0:
-            found, slopes, scale = (
-                np.log10(found),
-                slopes / (np.log(10) * found[0, : len(slopes), None]),
+            output, slopes = np.zeros_like(output), np.zeros_like(slopes)
+        elif metric in chosen.log_metrics and output.min() > 0:
+            output, slopes, scale = (
+                np.log10(output),
+                slopes / (np.log(10) * output[0, : len(slopes), None]),
                 "log10",
             )
         elif metric in chosen.log_metrics:
@@ -130,7 +126,9 @@ def global_sensitivity(study: Study, *, monitor: Monitor | None = None, **option
                 f"{metric} is not above 0 at every point, so it is analysed without the logarithm."
             )
         name = {"architecture": chosen.architecture, "metric": metric, "class": of_class, "scale": scale}
-        indices.append(_indices(name, laws, sobol.measures(list(laws.values()), points, found, slopes, seed)))
+        indices.append(
+            _indices(name, laws, sobol.measures(list(laws.values()), points, output, slopes, seed))
+        )
         quantiles = dict(zip(("p05", "median", "p95"), np.quantile(drawn, [0.05, 0.5, 0.95]), strict=True))
         moments = {"mean": drawn.mean(), "sd": 0.0 if constant else drawn.std(ddof=1)}
         spread.append(name | moments | quantiles | {"unit": METRICS[metric].unit, "constant": constant})
@@ -145,11 +143,11 @@ def global_sensitivity(study: Study, *, monitor: Monitor | None = None, **option
     }
     classes = study.params.traffic.classes
     down = values[:2, :, [columns.index(("unavailability", name)) for name in classes]]
-    met = (down <= np.array([[[1 - each.availability_target for each in classes.values()]]])).all(axis=-1)
+    met = (down <= np.array([[[1 - kind.availability_target for kind in classes.values()]]])).all(axis=-1)
     facts = {
         "options": config.to_mapping(chosen),
         "seeds": seeds,
-        "solver": own.settings.solver.name,
+        "solver": sampled.settings.solver.name,
         "points": count,
         "share_meeting_targets": float(met.mean()),
         "share_with_net_benefit": float((values[:2, :, columns.index(("net_benefit", "all"))] > 0).mean()),
@@ -157,6 +155,33 @@ def global_sensitivity(study: Study, *, monitor: Monitor | None = None, **option
     }
     warnings += _sample_warnings(tables["sobol"], chosen.samples)
     return Result(_KEY, tables, [*_findings(tables, chosen, facts)], warnings, facts, config=study.config)
+
+
+def _evaluated(
+    study: Study, keys: list[str], points: np.ndarray, chosen: Options, outputs: list[int], monitor: Monitor
+) -> tuple[Float[np.ndarray, "block sample column"], Float[np.ndarray, "sample output key"]]:
+    """Every metric at every point, and the outputs' gradients at the first. No point needs an interval."""
+    architecture = ARCHITECTURES.index(chosen.architecture)
+    weights = np.zeros((len(outputs), len(ARCHITECTURES), len(metric_columns(study.params))))
+    weights[range(len(outputs)), architecture, outputs] = 1
+
+    def values(simulation: Simulation) -> Arrays:
+        return {"figures": simulation.metrics().estimate[:, architecture]}
+
+    def gradients(simulation: Simulation) -> Arrays:
+        by_key = simulation.vjp(weights).params
+        return {"figures": np.stack([by_key[key].sum(axis=-1) for key in keys], axis=-1)}
+
+    def over(rows: np.ndarray, read: Callable[[Simulation], Arrays], task: str, jacobian: bool) -> np.ndarray:
+        changes = dict(zip(keys, rows.reshape(-1, len(keys)).T, strict=True))
+        options: dict[str, Any] = {"reading": task, "task": task, "groups": 1, "gradients": jacobian}
+        return over_points(study, changes, read, monitor, **options)["figures"]
+
+    first, physical = points[0, : chosen.gradient_samples], any(map(enters_simulation, keys))
+    return (
+        over(points, values, "Simulating the samples", False).reshape(*points.shape[:2], -1),
+        over(first, gradients, "Differentiating", physical),
+    )
 
 
 def usual_parameters(study: Study) -> dict[str, Any]:
@@ -177,7 +202,7 @@ def usual_parameters(study: Study) -> dict[str, Any]:
     specs = {}
     for key, (kind, multiples) in factors.items():
         if np.ndim(leaves[key]) == 0 and leaves[key] > 0:
-            arguments = [float(f"{leaves[key] * each:.4g}") for each in multiples]
+            arguments = [float(f"{leaves[key] * factor:.4g}") for factor in multiples]
             specs[key] = {kind: [*arguments, 1.3] if kind == "log_normal" else arguments}
     if "buffer.b_min" in specs:
         topology, ends = study.topology, specs["buffer.b_min"]["uniform"]
@@ -241,11 +266,11 @@ def _sample_warnings(indices: pd.DataFrame, samples: int) -> list[str]:
 
 
 def _indices(
-    name: dict[str, str], laws: dict[str, Distribution], found: dict[str, np.ndarray]
+    name: dict[str, str], laws: dict[str, Distribution], measures: dict[str, np.ndarray]
 ) -> pd.DataFrame:
     columns = {
         f"{measure}{suffix}": row
-        for measure, rows in found.items()
+        for measure, rows in measures.items()
         for suffix, row in zip(("", "_low", "_high"), rows, strict=True)
     }
     table = pd.DataFrame({**name, "parameter": list(laws), **columns})
@@ -257,7 +282,7 @@ def _distributions(study: Study, laws: dict[str, Distribution]) -> pd.DataFrame:
     rows = [
         (
             key,
-            f"{law.kind}({', '.join(f'{each:g}' for each in law.arguments)})",
+            f"{law.kind}({', '.join(f'{value:g}' for value in law.arguments)})",
             *law.quantile(np.array([0.05, 0.5, 0.95])),
             law.kept,
             study.params.declaration(key).unit or "1",
@@ -269,25 +294,25 @@ def _distributions(study: Study, laws: dict[str, Distribution]) -> pd.DataFrame:
 
 def _written(value: float, metric: str) -> str:
     unit = METRICS[metric].unit
-    if metric in ("availability", "min_availability"):
+    if METRICS[metric].complement:
         return availability(value)
-    return money(value) if unit == "$" else f"{value:.3g}" + f" {unit}" * (unit != "share")
+    return money(value) if unit == "$" else f"{value:.3g}" if unit == "share" else f"{value:.3g} {unit}"
 
 
 def _findings(tables: dict[str, pd.DataFrame], chosen: Options, facts: dict[str, Any]) -> Iterator[str]:
     indices, architecture = tables["sobol"], NAMES[chosen.architecture]
     for row in tables["spread"].to_dict("records"):
         metric = row["metric"]
-        name = f"{architecture}'s {metric}" + f" of {row['class']}" * (row["class"] != "all")
-        low, middle, high = (_written(float(row[each]), metric) for each in ("p05", "median", "p95"))
+        name = f"{architecture}'s {metric}" + ("" if row["class"] == "all" else f" of {row['class']}")
+        low, middle, high = (_written(float(row[level]), metric) for level in ("p05", "median", "p95"))
         if row["constant"]:
             yield f"{name} is {middle} at every point: none of these parameters moves it."
             continue
-        own = indices[indices["metric"] == metric]
-        leaders = own.iloc[: int(np.clip((own["total"] >= 0.05).sum(), 1, 3))]
+        ranked = indices[indices["metric"] == metric]
+        leaders = ranked.iloc[: int(np.clip((ranked["total"] >= 0.05).sum(), 1, 3))]
         parts = [
-            f"{each.parameter} ({each.total:.2f}, 95% interval {each.total_low:.2f} to {each.total_high:.2f})"
-            for each in leaders.itertuples()
+            f"{top.parameter} ({top.total:.2f}, 95% interval {top.total_low:.2f} to {top.total_high:.2f})"
+            for top in leaders.itertuples()
         ]
         yield (
             f"{name} has a median of {middle}, and 90% of samples lie between {low} and {high}. By total "
@@ -306,5 +331,5 @@ def _findings(tables: dict[str, pd.DataFrame], chosen: Options, facts: dict[str,
         f"On {facts['seeds']:,} seeds of the {facts['solver']} solver, {architecture} meets every "
         "availability "
         f"target in {facts['share_meeting_targets']:.0%} of {2 * chosen.samples:,} samples"
-        f"{benefit * (chosen.architecture != 'pqc')}."
+        f"{'' if chosen.architecture == 'pqc' else benefit}."
     )

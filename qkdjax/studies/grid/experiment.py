@@ -76,13 +76,13 @@ def grid(study: Study, *, monitor: Monitor | None = None, **options: Any) -> Res
     combinations = list(itertools.product(*outer.values()))
     for done, values in enumerate(combinations):
         fixed = dict(zip(outer, values, strict=True))
-        own = study.replace(fixed)
-        found = estimate(own, points, gradients=keys, monitor=monitor)
-        parts["grid"].append(found.table(metrics).assign(**fixed))
+        shaped = study.replace(fixed)
+        solved = estimate(shaped, points, gradients=keys, monitor=monitor)
+        parts["grid"].append(solved.table(metrics).assign(**fixed))
         if keys:
-            parts["grid_gradients"].append(found.gradient_table(metrics).assign(**fixed))
-        warnings += [*found.warnings, *(_corner_warnings(own, inner, fixed) if inner else ())]
-        seeds.append(found.seeds)
+            parts["grid_gradients"].append(solved.gradient_table(metrics).assign(**fixed))
+        warnings += [*solved.warnings, *(_corner_warnings(shaped, inner, fixed) if inner else ())]
+        seeds.append(solved.seeds)
         if outer and monitor is not None:
             monitor.progress(f"Values of {some(outer)}", done + 1, len(combinations))
     tables = {name: pd.concat(frames, ignore_index=True) for name, frames in parts.items() if frames}
@@ -112,13 +112,13 @@ def _gradient_keys(wanted: Any, axes: list[str]) -> list[str]:
 def _corner_warnings(study: Study, axes: dict[str, np.ndarray], fixed: dict[str, float]) -> list[str]:
     """Each kind of warning once, from the first corner of the grid that has it."""
     ends = {key: np.unique(values[[0, -1]]) for key, values in axes.items() if enters_simulation(key)}
-    found: dict[str, str] = {}
+    by_kind: dict[str, str] = {}
     for corner in itertools.islice(itertools.product(*ends.values()), _SCREENED_CORNERS):
         changes = dict(zip(ends, corner, strict=True))
         place = some(f"{key}={value:g}" for key, value in (fixed | changes).items())
         for warning in Screen(study, study.params.replace(changes)).warnings():
-            found.setdefault(warning[:12], f"At {place}: {warning}" if place else warning)
-    return list(found.values())
+            by_kind.setdefault(warning[:12], f"At {place}: {warning}" if place else warning)
+    return list(by_kind.values())
 
 
 def _findings(table: pd.DataFrame, axes: dict[str, str], chosen: Options, seeds: int) -> list[str]:
@@ -127,12 +127,11 @@ def _findings(table: pd.DataFrame, axes: dict[str, str], chosen: Options, seeds:
         & (table["metric"] == chosen.metric)
         & (table["class"] == chosen.traffic_class)
     ]
-    name = f"{NAMES[chosen.architecture]}'s {chosen.metric}" + f" of {chosen.traffic_class}" * (
-        chosen.traffic_class != "all"
-    )
+    of_class = "" if chosen.traffic_class == "all" else f" of {chosen.traffic_class}"
+    name = f"{NAMES[chosen.architecture]}'s {chosen.metric}{of_class}"
     if shown.empty:
         return [f"{name} is undefined everywhere on this grid."]
-    is_availability = chosen.metric in ("availability", "min_availability")
+    is_availability = METRICS[chosen.metric].complement is not None
 
     def at(row: pd.Series) -> str:
         value = availability(row["value"]) if is_availability else quantity(row["value"], row["unit"])

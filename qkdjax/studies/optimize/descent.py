@@ -14,9 +14,11 @@ import optax
 from jaxtyping import Array, Float
 from scipy.special import softmax
 
-from qkdjax.estimation.flat import in_float64
-from qkdjax.studies.optimize.objective import Measured, Objective
-from qkdjax.studies.optimize.space import Space, Vector
+from qkdjax.core.precision import in_float64
+from qkdjax.estimation.figures import Figures
+from qkdjax.model.rates import SUPPLY
+from qkdjax.studies.optimize.objective import Objective
+from qkdjax.studies.optimize.space import Space, Vector, decode
 
 # A short memory, since the gradient of a rare outage changes tenfold within a few steps.
 _OPTIMIZER = optax.rmsprop(1.0, decay=0.6, eps=1e-9, eps_in_sqrt=False, bias_correction=True)
@@ -34,10 +36,10 @@ class Goal(NamedTuple):
     margin: float = 0.0
     seed_ratio: float = 1.0  # the seeds of the search, against those that will judge its design
 
-    def margins(self, measured: Measured, classes: list[int]) -> np.ndarray:
+    def margins(self, unavailability: Figures) -> np.ndarray:
         """Room for the two estimates to differ, and for the judge's interval to fit below the limit."""
-        half = measured.half_width[classes]
-        unseen = measured.unseen[classes] - measured.value[classes]
+        half = unavailability.half_width()
+        unseen = unavailability.unseen.max(axis=0) - unavailability.estimate
         unseen = np.minimum(self.seed_ratio * unseen, self.limits / 2)
         drift, judged = half * np.sqrt(1 + self.seed_ratio), half * np.sqrt(self.seed_ratio)
         return self.margin * drift + min(self.margin, 1) * np.maximum(judged, unseen)
@@ -72,7 +74,7 @@ class Point(NamedTuple):
 
 
 def descend(
-    bench: Objective,
+    objective: Objective,
     space: Space,
     goal: Goal,
     start: Vector,
@@ -87,7 +89,7 @@ def descend(
     steps = steps if space.free.any() else 1
     for step, size in enumerate(np.linspace(rate**0.5, _LAST_RATE**0.5, steps) ** 2):
         progress(step / steps)
-        point, position, state = _visit(bench, space, goal, position, state, size)
+        point, position, state = _visit(objective, space, goal, position, state, size)
         if best is None or point.beats(best):
             best = point
     progress(1)
@@ -96,42 +98,56 @@ def descend(
 
 
 def _visit(
-    bench: Objective, space: Space, goal: Goal, position: Vector, state: Any, rate: float
+    objective: Objective, space: Space, goal: Goal, position: Vector, state: Any, rate: float
 ) -> tuple[Point, Vector, Any]:
     design = space.ranges(position)[0]
-    measured, slopes = bench.linearise(design)
-    down, margins = measured.value[bench.classes], goal.margins(measured, bench.classes)
+    simulation = objective.simulate(design, gradients=True)
+    metrics = objective.metrics(simulation)
+    down, margins = metrics.estimate[objective.classes], goal.margins(metrics[objective.classes])
     guarded = np.maximum(down + margins, _TINY)
     excess = np.log(guarded / np.maximum(goal.limits, _TINY))
-    weights = np.zeros((2, len(bench.columns)))
-    weights[0, bench.objective] = 1
+    weights = np.zeros((2, len(objective.columns)))
+    weights[0, objective.cost] = 1
     # The margin shrinks with the unavailability, at about its square root.
-    weights[1, bench.classes] = softmax(_SHARPNESS * excess) / np.maximum(down + margins / 2, _TINY)
-    pulls = bench.pulls(space, position, measured, slopes, weights)
-    gradients = np.stack([space.pooled(each) for each in pulls.position])
+    weights[1, objective.classes] = softmax(_SHARPNESS * excess) / np.maximum(down + margins / 2, _TINY)
+    on_design, cotangents = objective.vjp(simulation, weights)
+    gradients = np.stack([space.pooled(row) for row in _in_position(space, position, on_design)])
     following, state, multiplier = _step(state, position, gradients, excess.max() + _INSIDE, rate)
 
-    _, on_theta, on_shares, node_price = (each[0] + multiplier * each[1] for each in pulls)
-    b_max, storage = space.split(design)[1], bench.layout.slices["prices.storage_mbit"]
+    def lagrangian(derivatives: np.ndarray) -> np.ndarray:
+        of_cost, of_excess = derivatives
+        return of_cost + multiplier * of_excess
+
+    assert simulation.jacobian is not None
+    b_max, on_shares = space.split(design)[1], lagrangian(cotangents.shares[0])
+    per_supply = simulation.jacobian.table[0, 0, : len(b_max), SUPPLY]
+    storage_cost = (
+        lagrangian(cotangents.params["prices.storage_mbit"][0]) * simulation.study.params.prices.storage_mbit
+    )
     spare = np.where(space.split(space.free)[1], b_max - space.split(space.low)[1], 0)
-    stored = (on_theta * bench.theta)[storage] * spare / b_max.sum()
     point = Point(
         position=position,
         design=design,
-        cost=measured.value[bench.objective],
+        cost=metrics.estimate[objective.cost],
         unavailability=down,
         margins=margins,
         excess=excess.max(),
         multiplier=multiplier,
-        prices=on_theta[bench.index],
-        burden=(on_shares * measured.shares).sum(axis=(1, 2)) + stored,
-        supply_worth=-(on_shares * np.asarray(slopes.table[: len(b_max), 0])).sum(axis=(1, 2)),
-        node_price=node_price,
+        prices=lagrangian(on_design),
+        burden=(on_shares * simulation.shares.estimate[0]).sum(axis=(1, 2))
+        + storage_cost * spare / b_max.sum(),
+        supply_worth=-(on_shares * per_supply).sum(axis=(1, 2)),
+        node_price=lagrangian(cotangents.trusted_node[0]),
     )
     return point, following, state
 
 
 _start = in_float64(_OPTIMIZER.init)
+
+
+@in_float64
+def _in_position(space: Space, position: Array, on_design: Float[Array, "sum variable"]) -> Array:
+    return jax.vmap(jax.vjp(lambda at: decode(space, at)[0], position)[1])(on_design)[0]
 
 
 @in_float64

@@ -10,19 +10,18 @@ import pandas as pd
 from qkdjax.core import config
 from qkdjax.core.errors import InputError, some
 from qkdjax.core.result import Monitor, Result
-from qkdjax.estimation import tally
+from qkdjax.estimation.reuse import checkpointed
 from qkdjax.estimation.screen import Screen
+from qkdjax.estimation.unseen import unseen_share
 from qkdjax.studies.optimize import export, tables
-from qkdjax.studies.optimize.attribution import blame
+from qkdjax.studies.optimize.attribution import attribution
 from qkdjax.studies.optimize.findings import findings
-from qkdjax.studies.optimize.objective import Measured, Objective
+from qkdjax.studies.optimize.objective import Objective
 from qkdjax.studies.optimize.options import Options
 from qkdjax.studies.optimize.search import Search
 from qkdjax.studies.optimize.space import Vector
 from qkdjax.studies.optimize.tables import Judged
 from qkdjax.study import Study
-
-__all__ = ["Options", "optimize"]
 
 
 def optimize(study: Study, *, monitor: Monitor | None = None, **options: Any) -> Result:
@@ -32,37 +31,39 @@ def optimize(study: Study, *, monitor: Monitor | None = None, **options: Any) ->
     result, the best uniform design and the study's own design. `files["design.yaml"]` holds the result.
     """
     chosen, monitor = config.update(Options(), options, "optimize"), monitor or Monitor()
-    if study.seeds < 2 and tally.is_random(study):
+    if study.seeds < 2 and study.is_random:
         raise InputError("run.seeds: one seed cannot show that a target is met. Give at least 2.")
     search = Search(study, chosen, monitor)
-    found, space = search.run(), search.space
+    optimum, space = search.run(), search.space
 
-    placed = study.replace(found.network)
-    bench, design = Objective(placed, chosen), export.rounded(space, found.best.design)
-    judged = {"optimized": _judge("optimized", bench, design, monitor)}
-    if found.uniform is found.best:
+    placed = study.replace(optimum.network)
+    objective, design = Objective(placed, chosen), export.rounded(space, optimum.best.design)
+    judged = {"optimized": _judge("optimized", objective, design, monitor)}
+    if optimum.uniform is optimum.best:
         judged["uniform"] = judged["optimized"]
-    elif found.uniform is not None:
-        judged["uniform"] = _judge("uniform", bench, export.rounded(space, found.uniform.design), monitor)
+    elif optimum.uniform is not None:
+        judged["uniform"] = _judge(
+            "uniform", objective, export.rounded(space, optimum.uniform.design), monitor
+        )
     judged["study"] = _judge("study", Objective(study, chosen), space.given, monitor)
     quick = Objective(placed.replace({"solver": "event", "run.seeds": study.seeds}), chosen)
-    front = [_judge(f"pareto-{i + 1}", quick, each.design, monitor) for i, each in enumerate(found.front)]
+    front = [_judge(f"pareto-{i + 1}", quick, point.design, monitor) for i, point in enumerate(optimum.front)]
 
     designed = placed.replace(export.design_keys(study, space, design))
     screen, best, sla = Screen(designed), judged["optimized"], tables.sla(judged)
     verdicts = sla[sla["design"] == "optimized"].set_index("class")["verdict"]
-    status = _status(set(verdicts), found.best.feasible)
+    status = _status(set(verdicts), optimum.best.feasible)
     frames = {
         "designs": tables.designs(judged),
         "gains": tables.gains(judged),
         "sla": sla,
         "sites": tables.sites(space, best, screen.sites),
-        "variables": tables.variables(space, best, found.best),
-        "trusted": tables.trusted(search.relays, found.counts),
+        "variables": tables.variables(space, best, optimum.best),
+        "trusted": tables.trusted(search.relays, optimum.counts),
         "trusted_trials": pd.DataFrame(search.trials, columns=tables.TRIALS),
         "pareto": tables.pareto(space, front, chosen.objective),
-        "blame": blame(
-            designed, bench.architecture, best.measured.shares, set(verdicts.index[verdicts == "missed"])
+        "blame": attribution(
+            designed, objective.architecture, best.shares, set(verdicts.index[verdicts == "missed"])
         ),
     }
     facts = {
@@ -70,7 +71,7 @@ def optimize(study: Study, *, monitor: Monitor | None = None, **options: Any) ->
         "options": config.to_mapping(chosen),
         "seeds": study.seeds,
         "search_seeds": search.seeds,
-        "targets_bind": bool(found.best.multiplier > 0),
+        "targets_bind": bool(optimum.best.multiplier > 0),
         "notes": list(designed.notes),
     }
     return Result(
@@ -84,10 +85,10 @@ def optimize(study: Study, *, monitor: Monitor | None = None, **options: Any) ->
     )
 
 
-def _judge(name: str, bench: Objective, design: Vector, monitor: Monitor) -> Judged:
+def _judge(name: str, objective: Objective, design: Vector, monitor: Monitor) -> Judged:
     progress = partial(monitor.progress, f"Judging on fresh seeds: {name}", total=1)
-    arrays = monitor.checkpoint(f"judged-{name}", lambda: bench.measure(design, progress)._asdict())
-    return Judged(bench, design, Measured(**arrays))
+    simulation = checkpointed(objective.study, monitor, objective.point(design), progress=progress)
+    return Judged(objective, design, objective.metrics(simulation), simulation.shares.estimate[0])
 
 
 def _status(verdicts: set[str], feasible: bool) -> str:
@@ -97,8 +98,8 @@ def _status(verdicts: set[str], feasible: bool) -> str:
 
 
 def _warnings(study: Study, options: Options, status: str, sites: pd.DataFrame) -> Iterator[str]:
-    limit = min(1 - each.availability_target for each in study.params.traffic.classes.values())
-    unseen = tally.resolution(study, study.seeds) * min(1, 2 / len(study.sites))
+    limit = min(1 - kind.availability_target for kind in study.params.traffic.classes.values())
+    unseen = float(unseen_share(study, study.seeds, len(study.sites)))
     if status == "undecided" and unseen > limit / 2 > 0:
         yield (
             f"{study.seeds:,} seeds could all miss outages worth an unavailability of "

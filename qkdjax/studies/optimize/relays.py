@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from qkdjax.estimation.flat import in_float64
+from qkdjax.core.precision import in_float64
 from qkdjax.model import supply
 from qkdjax.model.topology import hops_of
 from qkdjax.network import trusted
@@ -73,18 +73,18 @@ class Relays:
     def rate_bps(self, counts: Counts, pair: Pair) -> float:
         """The key rate of the chains that run through `pair`."""
 
-        def own(index: int) -> float:
+        def slowest_hop(index: int) -> float:
             link = self._network.links[index]
             count = counts.get((link.source, link.target), counts.get((link.target, link.source), 0))
             return self._rates[index, count]
 
-        return sum(min(map(own, self._chain[index].links)) for index in self._links[pair])
+        return sum(min(map(slowest_hop, self._chain[index].links)) for index in self._links[pair])
 
     def promising(self, counts: Counts, point: Point, barred: Collection[tuple[Pair, int]]) -> list[Move]:
-        """The best moves that share no site, among those that could pay on a hopeful estimate.
+        """The best moves that share no site, among those that could pay.
 
-        A site gains at most its whole burden, and at most what the first bit/s is worth for every
-        further one. The estimate ignores that each new hop can fail.
+        A move that adds 20 kbit/s to a link gives each end 10. An end is assumed to gain what its first
+        bit/s is worth for all of them, up to its whole burden. That errs high: new hops can also fail.
         """
         hopes = []
         for pair, now in counts.items():
@@ -97,7 +97,7 @@ class Relays:
                 relief = np.minimum(point.burden[ends], point.supply_worth[ends] * gained / 2).sum()
                 hopes.append((relief - move.added * point.node_price, move))
         moves, taken = [], set[int]()
-        for hope, move in sorted(hopes, key=lambda each: -each[0]):
+        for hope, move in sorted(hopes, key=lambda pair: -pair[0]):
             if hope > 0 and not taken.intersection(move.ends):
                 moves.append(move)
                 taken.update(move.ends)

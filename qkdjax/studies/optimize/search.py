@@ -22,7 +22,7 @@ _CORRECTIONS = 2
 _CLOSER = 0.01  # while the targets are out of reach, new nodes must close this share of the gap
 
 
-class Found(NamedTuple):
+class Optimum(NamedTuple):
     best: Point
     uniform: Point | None
     network: dict[str, Any]  # the keys that place the chosen trusted nodes
@@ -41,7 +41,7 @@ class Search:
         self._validation = {"run.seeds": max(study.seeds, self.seeds), "run.seed": seed ^ _VALIDATION}
         self.space = Space.of(study, options)
         self._flat = self.space.tying(BUFFER)
-        targets = np.array([each.availability_target for each in study.params.traffic.classes.values()])
+        targets = np.array([kind.availability_target for kind in study.params.traffic.classes.values()])
         self.goal = Goal(1 - targets, options.margin, self.seeds / study.seeds)
         self.warnings: list[str] = []
         self.trials: list[tuple[Any, ...]] = []
@@ -59,78 +59,80 @@ class Search:
         rounds = 2 + options.trusted_trials + options.pareto_points
         self._study.check_work(points=rounds * options.steps)
 
-    def run(self) -> Found:
-        bench = Objective(self._study, self._options)
+    def run(self) -> Optimum:
+        objective = Objective(self._study, self._options)
         counts: Counts = self.relays.given if self.relays else {}
-        uniform = self._uniform(bench, self.space.given)
+        uniform = self._uniform(objective, self.space.given)
         start = self.space.given if uniform is None else uniform.design
         if uniform is None or self.by_site:
-            best = self._descend("Sizing each site", bench, start, _FAR)
+            best = self._descend("Sizing each site", objective, start, _FAR)
         else:
             best = uniform
         network = {}
         if self.relays is not None:
-            bench, best, counts = self._place(self.relays, bench, best)
+            objective, best, counts = self._place(self.relays, objective, best)
             if counts != self.relays.given:
                 network = self.relays.changes(counts)
-                uniform = self._uniform(bench, start)
-                best = self._descend("Sizing each site", bench, best.design, _NEAR)
+                uniform = self._uniform(objective, start)
+                best = self._descend("Sizing each site", objective, best.design, _NEAR)
         if uniform is not None:
             best = best if best.beats(uniform) else uniform
-        front, best = self._front(bench, best), self._validated(bench, best, self.space)
+        front, best = self._front(objective, best), self._validated(objective, best, self.space)
         if uniform is not None:
-            uniform = self._validated(bench, uniform, self._flat) if self.by_site else best
-        return Found(best, uniform, network, counts, front)
+            uniform = self._validated(objective, uniform, self._flat) if self.by_site else best
+        return Optimum(best, uniform, network, counts, front)
 
-    def _descend(self, task: str, bench: Objective, start: Vector, rate: float, **changes: Any) -> Point:
+    def _descend(self, task: str, objective: Objective, start: Vector, rate: float, **changes: Any) -> Point:
         settings = {"space": self.space, "goal": self.goal, "steps": self._options.steps} | changes
         progress = partial(self._monitor.progress, task, total=1)
 
         def compute() -> dict[str, np.ndarray]:
-            point = descend(bench, start=start, rate=rate, progress=progress, **settings)  # type: ignore[arg-type]
+            point = descend(objective, start=start, rate=rate, progress=progress, **settings)  # type: ignore[arg-type]
             return {name: np.asarray(value) for name, value in point._asdict().items()}
 
         return Point(**self._monitor.checkpoint(f"descent-{next(self._descents)}", compute))
 
-    def _uniform(self, bench: Objective, start: Vector) -> Point | None:
+    def _uniform(self, objective: Objective, start: Vector) -> Point | None:
         if not self.has_uniform:
             return None
-        return self._descend("Finding the best uniform design", bench, start, _FAR, space=self._flat)
+        return self._descend("Finding the best uniform design", objective, start, _FAR, space=self._flat)
 
-    def _validated(self, bench: Objective, point: Point, space: Space) -> Point:
+    def _validated(self, objective: Objective, point: Point, space: Space) -> Point:
         """A design fits its own seeds. If others show it short of a target, aim that much further in."""
         limits, aim = self.goal.limits, self.goal
-        other = Objective(bench.study.replace(self._validation), self._options)
+        other = Objective(objective.study.replace(self._validation), self._options)
         for _ in range(_CORRECTIONS if point.feasible and aim.margin else 0):
-            measured = other.measure(point.design)
-            guarded = measured.value[other.classes] + Goal(limits, 1.0).margins(measured, other.classes)
+            down = other.metrics(other.simulate(point.design))[other.classes]
+            guarded = down.estimate + Goal(limits, 1.0).margins(down)
             if not (short := guarded > limits).any():
                 break
             lower = (point.unavailability + point.margins) * limits / np.where(short, guarded, 1)
             aim = aim._replace(limits=np.where(short, lower, aim.limits))
-            safer = self._descend("Widening the margin", bench, point.design, _NEAR, space=space, goal=aim)
+            safer = self._descend(
+                "Widening the margin", objective, point.design, _NEAR, space=space, goal=aim
+            )
             if not safer.feasible:
                 break
             point = safer
         return point
 
-    def _place(self, relays: Relays, bench: Objective, best: Point) -> tuple[Objective, Point, Counts]:
+    def _place(self, relays: Relays, objective: Objective, best: Point) -> tuple[Objective, Point, Counts]:
         """Try promising moves together. Those that did not pay at their own sites are not tried again."""
         counts: Counts = relays.given
         barred: set[tuple[Pair, int]] = set()
         for trial in range(1, self._options.trusted_trials + 1):
             if not (moves := relays.promising(counts, best, barred)):
-                return bench, best, counts
+                return objective, best, counts
             tried = {**counts, **{move.pair: move.nodes for move in moves}}
             try:
-                own = Objective(self._study.replace(relays.changes(tried)), self._options)
+                placed = Objective(self._study.replace(relays.changes(tried)), self._options)
             except InputError as error:
                 self.warnings.append(
                     f"The search over trusted nodes stopped at a network it cannot run: {error}"
                 )
-                return bench, best, counts
+                return objective, best, counts
             task = f"Trying trusted nodes, network {trial}"
-            point = self._descend(task, own, best.design, _FAR, steps=self._options.steps // 2)
+            point = self._descend(task, placed, best.design, _FAR, steps=self._options.steps // 2)
             kept = point.beats(best, _CLOSER)
             self.trials += [
                 (trial, *move.pair, counts[move.pair], move.nodes, float(point.cost), point.feasible, kept)
@@ -138,7 +140,7 @@ class Search:
             ]
             if kept:
                 barred |= {(move.pair, counts[move.pair]) for move in moves if len(moves) == 1}
-                bench, best, counts = own, point, tried
+                objective, best, counts = placed, point, tried
             else:
                 moves.sort(key=lambda move: move.saving(best, point))
                 failed = [move for move in moves if move.saving(best, point) <= 0] or moves[:1]
@@ -148,9 +150,9 @@ class Search:
                 "Other placements of trusted nodes might still pay. Raise optimize.trusted_trials "
                 "to try them."
             )
-        return bench, best, counts
+        return objective, best, counts
 
-    def _front(self, bench: Objective, best: Point) -> list[Point]:
+    def _front(self, objective: Objective, best: Point) -> list[Point]:
         """The cheapest designs under ever tighter limits on the critical classes, from none at all."""
         count, critical = self._options.pareto_points, np.array(self._study.params.traffic.critical)
         if not count:
@@ -158,10 +160,12 @@ class Search:
 
         def under(limit: float, start: Point, number: int) -> Point:
             task, goal = f"Tracing the Pareto front, point {number}", Goal(np.where(critical, limit, 2.0))
-            return self._descend(task, bench, start.design, _FAR, goal=goal, steps=self._options.steps // 2)
+            return self._descend(
+                task, objective, start.design, _FAR, goal=goal, steps=self._options.steps // 2
+            )
 
         front = [best if best.feasible and best.multiplier == 0 else under(2.0, best, 1)]
-        loosest, chosen = (each.unavailability[critical].max() for each in (front[0], best))
+        loosest, chosen = (point.unavailability[critical].max() for point in (front[0], best))
         if loosest > 0:
             # If the targets are out of reach, the search has already found the end of the front.
             tightest = min(loosest / _FRONT_SPAN, chosen / 2) if best.feasible else min(chosen, loosest)

@@ -13,7 +13,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from qkdjax.core.errors import InputError
-from qkdjax.estimation.flat import in_float64
+from qkdjax.core.precision import in_float64
 from qkdjax.model import demand
 from qkdjax.model.settings import HOUR
 from qkdjax.model.topology import Topology

@@ -7,12 +7,11 @@ import numpy as np
 import pandas as pd
 
 from qkdjax.economics.metrics import METRICS
-from qkdjax.estimation import tally
-from qkdjax.estimation.intervals import verdict
-from qkdjax.estimation.tally import ESTIMATE, GROUPS
+from qkdjax.estimation.figures import Figures, verdict
+from qkdjax.model.service import FALLBACK, UNSERVED
 from qkdjax.model.settings import HOUR
 from qkdjax.studies.optimize.descent import Point
-from qkdjax.studies.optimize.objective import Measured, Objective
+from qkdjax.studies.optimize.objective import Objective
 from qkdjax.studies.optimize.options import BUFFER
 from qkdjax.studies.optimize.relays import Counts, Relays
 from qkdjax.studies.optimize.space import Space, Vector
@@ -28,19 +27,22 @@ TRIALS = ["trial", "from", "to", "nodes_before", "nodes_tried", "objective", "fe
 class Judged(NamedTuple):
     """A design, measured on seeds that the search did not use."""
 
-    bench: Objective
+    objective: Objective
     design: Vector
-    measured: Measured
+    metrics: Figures
+    shares: np.ndarray
 
-    def interval(self, metric: str, traffic_class: str = "all") -> tuple[float, float, float]:
-        value, low, high = self.measured.interval(self.bench.columns.index((metric, traffic_class)))
-        return (value, max(low, 0), min(high, 1)) if METRICS[metric].is_share else (value, low, high)
+    def figure(self, metric: str, traffic_class: str = "all") -> Figures:
+        return self.metrics[self.objective.columns.index((metric, traffic_class))]
+
+    def interval(self, metric: str, traffic_class: str = "all") -> tuple[float, ...]:
+        return tuple(map(float, self.figure(metric, traffic_class).interval()[:3]))
 
 
 def designs(judged: Mapping[str, Judged]) -> pd.DataFrame:
     rows = [
-        (name, metric, *each.interval(metric), METRICS[metric].unit)
-        for name, each in judged.items()
+        (name, metric, *trial.interval(metric), METRICS[metric].unit)
+        for name, trial in judged.items()
         for metric in _SHOWN
     ]
     table = pd.DataFrame(rows, columns=["design", "metric", "value", "ci_low", "ci_high", "unit"])
@@ -52,26 +54,21 @@ def gains(judged: Mapping[str, Judged]) -> pd.DataFrame:
     best, rows = judged["optimized"], []
     for name, other in judged.items():
         for metric in ("lcosec", "npv") if name != "optimized" else ():
-            ours, theirs = (
-                each.measured.rows[:, best.bench.columns.index((metric, "all"))] for each in (best, other)
-            )
-            if np.isfinite([ours, theirs]).all():
-                gain, half = (
-                    (theirs - ours)[ESTIMATE],
-                    float(tally.half_width((theirs - ours)[GROUPS, None])[0]),
-                )
-                share = gain / theirs[ESTIMATE] if theirs[ESTIMATE] else 0.0
-                rows.append((name, metric, gain, gain - half, gain + half, METRICS[metric].unit, share))
+            ours, theirs = best.figure(metric).sampled(), other.figure(metric).sampled()
+            if np.isfinite([ours.rows, theirs.rows]).all():
+                gain, low, high, _ = (theirs - ours).interval()
+                share = gain / theirs.estimate if theirs.estimate else 0.0
+                rows.append((name, metric, gain, low, high, METRICS[metric].unit, share))
     return pd.DataFrame(rows, columns=["against", "metric", "gain", "ci_low", "ci_high", "unit", "share"])
 
 
 def sla(judged: Mapping[str, Judged]) -> pd.DataFrame:
     rows = []
-    for design, each in judged.items():
-        for name, traffic in each.bench.study.params.traffic.classes.items():
-            value, low, high = each.interval("availability", name)
+    for label, trial in judged.items():
+        for name, traffic in trial.objective.study.params.traffic.classes.items():
+            value, low, high = trial.interval("availability", name)
             target = traffic.availability_target
-            rows.append((design, name, target, value, low, high, verdict(low, high, target)))
+            rows.append((label, name, target, value, low, high, verdict(low, high, target)))
     return pd.DataFrame(
         rows, columns=["design", "class", "target", "availability", "ci_low", "ci_high", "verdict"]
     )
@@ -80,15 +77,13 @@ def sla(judged: Mapping[str, Judged]) -> pd.DataFrame:
 def sites(space: Space, best: Judged, margins: pd.DataFrame) -> pd.DataFrame:
     """`margins` is the table of sites that `Screen` gives for the design."""
     *buffers, refresh = space.split(best.design)
-    needed, shares = (
-        space.demand_bps(refresh),
-        np.clip(best.measured.shares[..., best.bench.architecture - 1], 0, 1),
-    )
+    needed = space.demand_bps(refresh)
+    shares = np.clip(best.shares[..., best.objective.architecture - 1], 0, 1)
     return margins[["node", "supply_bps", "demand_bps"]].assign(
         **dict(zip(BUFFER, buffers, strict=True)),
         key_age_h=np.divide(buffers[1], HOUR * needed, out=np.zeros_like(needed), where=needed > 0),
-        fallback=shares[:, 0],
-        unserved=shares[:, 1],
+        fallback=shares[:, FALLBACK],
+        unserved=shares[:, UNSERVED],
         weakness=margins["weakness"],
     )
 
@@ -100,7 +95,7 @@ def variables(space: Space, best: Judged, point: Point) -> pd.DataFrame:
     lower = (point.position <= _AT_BOUND) | (high <= low)
     *parts, refresh = space.split(np.arange(len(low)))
     groups = {f"buffer.{name}": part for name, part in zip(BUFFER, parts, strict=True)}
-    for name, at in zip(best.bench.study.params.traffic.classes, refresh, strict=True):
+    for name, at in zip(best.objective.study.params.traffic.classes, refresh, strict=True):
         groups[f"traffic.classes.{name}.refresh_hz"] = np.array([at])
     rows = []
     for key, at in groups.items():
@@ -129,10 +124,10 @@ def trusted(relays: Relays | None, counts: Counts) -> pd.DataFrame:
 def pareto(space: Space, front: list[Judged], objective: str) -> pd.DataFrame:
     """From the cheapest design to the most available, without those that another beats on both."""
     rows: list[tuple[float, ...]] = []
-    for each in sorted(front, key=lambda each: each.interval(objective)[0]):
-        cost, down = each.interval(objective), each.interval("max_unavailability")
+    for trial in sorted(front, key=lambda trial: trial.interval(objective)[0]):
+        cost, down = trial.interval(objective), trial.interval("max_unavailability")
         if np.isfinite(cost[0]) and (not rows or down[0] < rows[-1][0]):
-            rows.append((*down, *cost, space.split(each.design)[1].sum()))
+            rows.append((*down, *cost, space.split(trial.design)[1].sum()))
     columns = (
         "max_unavailability unavailability_low unavailability_high objective objective_low objective_high"
     )

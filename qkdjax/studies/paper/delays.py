@@ -3,7 +3,10 @@
 import numpy as np
 import pandas as pd
 
-from qkdjax.estimation import flat
+from qkdjax.core.result import Monitor
+from qkdjax.economics.metrics import metric_columns, position
+from qkdjax.estimation.batching import Arrays, over_points
+from qkdjax.estimation.simulation import Simulation
 from qkdjax.model.params import ARCHITECTURES
 from qkdjax.studies.paper.design import labelled
 from qkdjax.studies.paper.plan import OUTAGES, SHOWN_CLASSES
@@ -12,7 +15,7 @@ from qkdjax.study import Study
 _LEAST_MS = 0.1
 
 
-def delay_table(study: Study, shares: np.ndarray) -> pd.DataFrame:
+def delay_table(study: Study, monitor: Monitor) -> pd.DataFrame:
     """P(delay > `delay_ms`) over all sites and runs, and the availability if that were the class's bound."""
     classes = study.params.traffic.classes
     longest = max(
@@ -21,26 +24,27 @@ def delay_table(study: Study, shares: np.ndarray) -> pd.DataFrame:
 
     delays = np.geomspace(_LEAST_MS, 2 * max(longest, 100 * _LEAST_MS), 600)
     points = {f"traffic.classes.{name}.delay_bound_ms": delays for name in SHOWN_CLASSES}
-    mean = np.broadcast_to(shares.mean(axis=0), (len(delays), 1, *shares.shape[1:]))
-    found = {}
-    for outage in OUTAGES:
-        params = study.replace({"outage": outage}).params
-        layout = flat.Layout.of(params)
-        theta = layout.vectors(params, points, np.arange(len(delays)))
-        found[outage] = flat.metrics(layout, study.topology, theta, mean)
-    frames = []
+    variants = {outage: study.replace({"outage": outage}) for outage in OUTAGES}
+
+    def read(simulation: Simulation) -> Arrays:
+        return {outage: simulation.priced_as(variants[outage]).metrics().estimate for outage in OUTAGES}
+
+    metrics = over_points(study, points, read, monitor, reading="delays", groups=1)
+    columns, frames = metric_columns(study.params), []
     for name in SHOWN_CLASSES:
         for architecture in ARCHITECTURES:
-            columns = {"delay_ms": delays, "late": found["exhaustion"].get("late", architecture, name)[:, 0]}
-            for outage in OUTAGES:
-                columns[f"availability_{outage}"] = found[outage].get("availability", architecture, name)[
-                    :, 0
-                ]
-            frames.append(labelled(pd.DataFrame(columns), **{"class": name}, architecture=architecture))
+            late, available = (
+                position(columns, metric, architecture, name) for metric in ("late", "availability")
+            )
+            frame = pd.DataFrame(
+                {"delay_ms": delays, "late": metrics["exhaustion"][:, *late]}
+                | {f"availability_{outage}": metrics[outage][:, *available] for outage in OUTAGES}
+            )
+            frames.append(labelled(frame, **{"class": name}, architecture=architecture))
     return pd.concat(frames, ignore_index=True)
 
 
 def at_exceedance(delays: pd.DataFrame, name: str, architecture: str, late: float, column: str) -> float:
     """`column` at the delay that a share `late` of the class's messages exceed."""
-    own = delays[(delays["class"] == name) & (delays["architecture"] == architecture)]
-    return float(np.interp(-late, -own["late"], own[column]))
+    curve = delays[(delays["class"] == name) & (delays["architecture"] == architecture)]
+    return float(np.interp(-late, -curve["late"], curve[column]))

@@ -17,9 +17,9 @@ def labelled(table: pd.DataFrame, **labels: object) -> pd.DataFrame:
 
 
 def _table(study: Study, monitor: Monitor) -> tuple[pd.DataFrame, tuple[str, ...]]:
-    # As a point, because only points are kept for a resumed run.
-    found = estimate(study, {"fiber.alpha": [float(study.params.fiber.alpha)]}, monitor=monitor)
-    return found.table().drop(columns="fiber.alpha"), found.warnings
+    # As a point, which spares it the screen of the sites.
+    figures = estimate(study, {"fiber.alpha": [float(study.params.fiber.alpha)]}, monitor=monitor)
+    return figures.table().drop(columns="fiber.alpha"), figures.warnings
 
 
 def design_cells(plan: Plan, monitor: Monitor) -> Iterator[tuple[pd.DataFrame, tuple[str, ...]]]:
@@ -35,8 +35,8 @@ def reserve_map(plan: Plan, monitor: Monitor) -> pd.DataFrame:
     frames = []
     for outage in OUTAGES:
         study = plan.reference["metro"].replace({"outage": outage})
-        found = estimate(study, {"fiber.alpha": alpha, "buffer.b_min": b_min}, monitor=monitor)
-        value, low, high, _ = found.get("min_availability")
+        figures = estimate(study, {"fiber.alpha": alpha, "buffer.b_min": b_min}, monitor=monitor)
+        value, low, high, _ = figures.get("min_availability")
         columns = {"alpha": alpha, "b_min": b_min, "min_availability": value, "ci_low": low, "ci_high": high}
         frames.append(labelled(pd.DataFrame(columns), outage=outage))
     return pd.concat(frames, ignore_index=True)
@@ -44,10 +44,10 @@ def reserve_map(plan: Plan, monitor: Monitor) -> pd.DataFrame:
 
 def solver_check(study: Study, monitor: Monitor) -> pd.DataFrame:
     """The reliability figures from the study's own solver, beside the event solver's on the same seeds."""
-    own, event = (
-        _table(each, monitor)[0].set_index(["architecture", "metric", "class"])
-        for each in (study, study.replace({"solver": "event", "run.seeds": study.seeds}))
+    stepped, event = (
+        _table(variant, monitor)[0].set_index(["architecture", "metric", "class"])
+        for variant in (study, study.replace({"solver": "event", "run.seeds": study.seeds}))
     )
-    table = own[["value", "ci_low", "ci_high"]].assign(event=event["value"]).reset_index()
+    table = stepped[["value", "ci_low", "ci_high"]].assign(event=event["value"]).reset_index()
     shown = table["metric"].isin(["max_unavailability", "fallback", "unserved"])
     return table[shown & (table["architecture"] != "pqc")].drop(columns="class").reset_index(drop=True)

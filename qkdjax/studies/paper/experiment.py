@@ -41,15 +41,15 @@ def paper(study: Study, *, monitor: Monitor | None = None, **options: Any) -> Re
         "seeds": plan.seeds,
         "runs": plan.runs,
         "design_solver": plan.design["metro"].settings.solver.name,
-        "scenarios": {name: each.label for name, each in PAPER_SCENARIOS.items()},
-        "notes": list(dict.fromkeys(note for each in plan.reference.values() for note in each.notes)),
+        "scenarios": {name: case.label for name, case in PAPER_SCENARIOS.items()},
+        "notes": list(dict.fromkeys(note for network in plan.reference.values() for note in network.notes)),
     }
     sentences = findings(tables, study.params.outage, plan.runs)
     return Result("paper", tables, sentences, list(dict.fromkeys(warnings)), facts, config=study.config)
 
 
 class _Part(Monitor):
-    """Keeps finished pieces, but leaves the progress to the whole study."""
+    """Keeps checkpoints, but leaves the progress to the whole study."""
 
     def __init__(self, whole: Monitor) -> None:
         self._whole = whole
@@ -61,21 +61,21 @@ class _Part(Monitor):
 def _simulate(plan: Plan, monitor: Monitor, warnings: list[str]) -> dict[str, pd.DataFrame]:
     part, metro, cells = _Part(monitor), plan.reference["metro"], []
     monitor.progress("The design", 0, len(plan.cells))
-    for table, found in design.design_cells(plan, part):
+    for table, cautions in design.design_cells(plan, part):
         cells.append(table)
-        warnings += found
+        warnings += cautions
         monitor.progress("The design", len(cells), len(plan.cells))
 
-    shares = {name: runs.simulate(study, part) for name, study in plan.reference.items()}
+    by_seed = {name: runs.simulate(study, part) for name, study in plan.reference.items()}
     steps: dict[str, Callable[[], pd.DataFrame]] = {
         "classes": lambda: _classes(metro),
-        "runs": lambda: runs.network_runs(plan, shares),
-        "delays": lambda: delay_table(metro, shares["metro"]),
-        "stressed": lambda: runs.stressed_runs(plan, shares),
+        "runs": lambda: runs.network_runs(plan, by_seed),
+        "delays": lambda: delay_table(metro, part),
+        "stressed": lambda: runs.stressed_runs(plan, by_seed),
         "map": lambda: design.reserve_map(plan, part),
         "policy": lambda: runs.policy_runs(plan, part),
-        "scenarios": lambda: runs.priced_runs(plan.scenarios, shares["metro"], ["lcosec", "eac"]),
-        "valuations": lambda: runs.priced_runs(plan.valuations, shares["metro"], ["net_benefit"]),
+        "scenarios": lambda: runs.priced_runs(plan.scenarios, by_seed["metro"], ["lcosec", "eac"]),
+        "valuations": lambda: runs.priced_runs(plan.valuations, by_seed["metro"], ["net_benefit"]),
     }
     if (stepped := plan.stepped) is not None:
         steps["solver_check"] = lambda: design.solver_check(stepped, part)

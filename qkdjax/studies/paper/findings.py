@@ -5,7 +5,7 @@ from collections.abc import Iterator, Mapping
 import pandas as pd
 
 from qkdjax.core.wording import NAMES, availability, listing, money
-from qkdjax.estimation.intervals import verdict
+from qkdjax.estimation.figures import verdict
 from qkdjax.studies.paper.claims import under
 from qkdjax.studies.paper.plan import NETWORKS, OUTAGES
 from qkdjax.studies.paper.rule import INDEPENDENT, VERDICTS

@@ -61,11 +61,11 @@ class Plan:
 
         on = {name: study.replace(_network_changes(study, name)) for name in NETWORKS}
         exact = {"solver": "event", "run.seeds": self.runs, "run.precision": None, "run.budget_s": None}
-        self.reference = {name: each.replace(exact) for name, each in on.items()}
+        self.reference = {name: network.replace(exact) for name, network in on.items()}
         metro = self.reference["metro"]
 
         size = {} if stepped else {"solver": "event", "run.seeds": self.seeds}
-        self.design = {name: each.replace(size) for name, each in on.items()}
+        self.design = {name: network.replace(size) for name, network in on.items()}
         self.cells: list[tuple[dict[str, Any], dict[str, Any]]] = []  # (labels, changes)
         curves = dict.fromkeys([*CURVES, study.params.qkd.name])
         for name, curve, sharing, band in itertools.product(NETWORKS, curves, SHARING, BANDS):
@@ -87,7 +87,7 @@ class Plan:
             for beta, f in itertools.product(BURST_FACTORS, REFRESH_HZ)
         }
         self.scenarios = {
-            name: metro.replace(scenario_changes(metro, each)) for name, each in PAPER_SCENARIOS.items()
+            name: metro.replace(scenario_changes(metro, case)) for name, case in PAPER_SCENARIOS.items()
         }
         leaves = metro.params.leaves()
         self.valuations = {"baseline": metro} | {
@@ -97,11 +97,11 @@ class Plan:
 
 def _network_changes(study: Study, name: str) -> dict[str, Any]:
     """Keys that every network has carry over. Those that name sites stay with their own network."""
-    own = study.settings.network
-    if name == own.name:
+    options = study.settings.network
+    if name == options.name:
         return {}
     shared = {field.name for field in dataclasses.fields(NetworkOptions)} - {"name", "centre", "trusted"}
-    return {"network": {"name": name} | {key: getattr(own, key) for key in shared}}
+    return {"network": {"name": name} | {key: getattr(options, key) for key in shared}}
 
 
 def _check(study: Study) -> None:

@@ -10,16 +10,16 @@ from qkdjax.core.declare import Section, setting
 from qkdjax.core.errors import InputError, some
 from qkdjax.core.result import Monitor, Result
 from qkdjax.core.wording import NAMES
-from qkdjax.economics.metrics import METRICS, metric_columns
-from qkdjax.estimation.intervals import Estimate, Interval, verdict
-from qkdjax.estimation.replicates import Simulations, simulation_name, with_fixed_seeds
+from qkdjax.economics.metrics import METRICS
+from qkdjax.estimation.estimate import with_fixed_seeds
+from qkdjax.estimation.figures import verdict
+from qkdjax.estimation.reuse import Simulations, simulation_name
 from qkdjax.estimation.screen import Screen
-from qkdjax.estimation.tally import interval
+from qkdjax.estimation.tables import Estimate, sla_table
 from qkdjax.model.params import ARCHITECTURES
 from qkdjax.studies.scenarios import discrete
 from qkdjax.studies.scenarios.cases import PAPER_SCENARIOS, Scenario, read_scenarios, scenario_changes
 from qkdjax.studies.scenarios.findings import findings
-from qkdjax.studies.sensitivity.experiment import sla_table
 from qkdjax.study import Study
 
 # The sign that turns each summarised metric into a loss.
@@ -52,10 +52,10 @@ def scenarios(study: Study, *, monitor: Monitor | None = None, **options: Any) -
     if fixed is not study:
         studies = _studies(fixed, cases)
 
-    names = {name: simulation_name(own) for name, own in studies.items()}
+    names = {name: simulation_name(future) for name, future in studies.items()}
     distinct = list(dict.fromkeys(names.values()))
     simulations = Simulations(monitor, len(distinct))
-    found = {name: _estimate(own, simulations) for name, own in studies.items()}
+    estimates = {name: _estimate(future, simulations) for name, future in studies.items()}
     simulations.finish()
 
     def by_scenario(frames: dict[str, pd.DataFrame]) -> pd.DataFrame:
@@ -63,11 +63,11 @@ def scenarios(study: Study, *, monitor: Monitor | None = None, **options: Any) -
         table.insert(1, "probability", [cases[name].probability for name in table["scenario"]])
         return table
 
-    values = by_scenario({name: each.table(_WRITTEN) for name, each in found.items()})
-    sla = by_scenario({name: sla_table(studies[name], each) for name, each in found.items()})
+    values = by_scenario({name: estimate.table(_WRITTEN) for name, estimate in estimates.items()})
+    sla = by_scenario({name: sla_table(studies[name], estimate) for name, estimate in estimates.items()})
     probabilities = np.array([case.probability for case in cases.values()])
     tables = {
-        "summary": _summary(list(found.values()), probabilities, chosen),
+        "summary": _summary(list(estimates.values()), probabilities, chosen),
         "scenarios": values[values["class"] == "all"].drop(columns="class").reset_index(drop=True),
         "chance": _chance(sla, cases, chosen.epsilon),
         "scenario_sla": sla,
@@ -90,7 +90,7 @@ def scenarios(study: Study, *, monitor: Monitor | None = None, **options: Any) -
         "assumed": _assumed(cases),
         "notes": list(study.notes),
     }
-    warnings += _warnings(studies, names, found)
+    warnings += _warnings(studies, names, estimates)
     return Result("scenarios", tables, findings(tables, facts), warnings, facts, config=study.config)
 
 
@@ -105,20 +105,16 @@ def _studies(study: Study, cases: dict[str, Scenario]) -> dict[str, Study]:
 
 
 def _estimate(study: Study, simulations: Simulations) -> Estimate:
-    columns = metric_columns(study.params)
-    value, low, high, correction = interval(*simulations.metrics(study))
-    is_share = np.array([METRICS[metric].is_share for metric, _ in columns])
-    low, high = (np.where(is_share, np.clip(each, 0, 1), each) for each in (low, high))
-    no_gradients = Interval(*np.zeros((4, 0, *value.shape)))
-    return Estimate(columns, Interval(value, low, high, correction), no_gradients, None, {}, {}, study.seeds)
+    simulation = simulations.of(study)
+    return Estimate(simulation.columns, study.seeds, simulation.metrics()[0].interval())
 
 
-def _summary(found: list[Estimate], probabilities: np.ndarray, chosen: Options) -> pd.DataFrame:
+def _summary(estimates: list[Estimate], probabilities: np.ndarray, chosen: Options) -> pd.DataFrame:
     """Every statistic rises with each scenario's value, so the ends of the intervals carry through it."""
     rows = []
     for architecture in ARCHITECTURES:
         for metric, sign in _LOSSES.items():
-            ends = np.array([each.get(metric, architecture)[:3] for each in found]).T
+            ends = np.array([estimate.get(metric, architecture)[:3] for estimate in estimates]).T
             statistics = [
                 ("mean", None, [discrete.expectation(end, probabilities) for end in ends]),
                 *(
@@ -150,7 +146,7 @@ def _summary(found: list[Estimate], probabilities: np.ndarray, chosen: Options) 
 
 
 def _chance(sla: pd.DataFrame, cases: dict[str, Scenario], epsilon: float) -> pd.DataFrame:
-    """The low end counts the scenarios shown to meet the SLA, the high end those not shown to miss it."""
+    """Eq. (44). The low end counts scenarios shown to meet the SLA, the high end those that may."""
     failing = {
         "probability": sla["availability"] < sla["target"],
         "probability_low": sla["verdict"] != "met",
@@ -159,10 +155,11 @@ def _chance(sla: pd.DataFrame, cases: dict[str, Scenario], epsilon: float) -> pd
     rows = []
     for architecture in ARCHITECTURES:
         for name in ("all", *sla["class"].unique()):
-            own = (sla["architecture"] == architecture) & ((sla["class"] == name) | (name == "all"))
+            chosen = (sla["architecture"] == architecture) & ((sla["class"] == name) | (name == "all"))
             chance, low, high = (
                 round(
-                    1 - sum(cases[each].probability or 0 for each in sla["scenario"][own & fails].unique()),
+                    1
+                    - sum(cases[case].probability or 0 for case in sla["scenario"][chosen & fails].unique()),
                     12,
                 )
                 + 0.0
@@ -188,16 +185,20 @@ def _assumed(cases: dict[str, Scenario]) -> list[str]:
 
 
 def _warnings(
-    studies: dict[str, Study], simulations: dict[str, str], found: dict[str, Estimate]
+    studies: dict[str, Study], simulations: dict[str, str], estimates: dict[str, Estimate]
 ) -> list[str]:
     screened = {simulation: studies[name] for name, simulation in simulations.items()}
-    said = {simulation: Screen(own).warnings() for simulation, own in screened.items()}
+    said = {simulation: Screen(study).warnings() for simulation, study in screened.items()}
     warnings = []
-    for warning in dict.fromkeys(each for own in said.values() for each in own):
+    for warning in dict.fromkeys(warning for warnings in said.values() for warning in warnings):
         names = [name for name, simulation in simulations.items() if warning in said[simulation]]
         warnings.append(warning if len(names) == len(studies) else f"In {some(names)}: {warning}")
     for architecture, label in NAMES.items():
-        if dark := [name for name, each in found.items() if np.isinf(each.get("lcosec", architecture).value)]:
+        if dark := [
+            name
+            for name, estimate in estimates.items()
+            if np.isinf(estimate.get("lcosec", architecture).value)
+        ]:
             warnings.append(
                 f"{label} serves nothing in {some(dark)}. Its LCoSec there, and each statistic that "
                 "rests on it, is undefined and has no row."

@@ -6,60 +6,48 @@ import numpy as np
 import pandas as pd
 
 from qkdjax.core import config
+from qkdjax.core.precision import in_float64
 from qkdjax.core.result import Monitor, Result
 from qkdjax.economics.cashflow import CashFlows, cash_flows
-from qkdjax.estimation import flat
 from qkdjax.estimation.estimate import estimate
-from qkdjax.estimation.intervals import Estimate, verdict
-from qkdjax.estimation.samples import worst_event
 from qkdjax.estimation.screen import Screen
+from qkdjax.estimation.tables import Estimate, sla_table
 from qkdjax.model.params import ARCHITECTURES, Params, source_of
 from qkdjax.model.service import service_levels
 from qkdjax.model.topology import Topology
 from qkdjax.studies.sensitivity.findings import findings
+from qkdjax.studies.sensitivity.trace import worst_event
 from qkdjax.study import Study
 
 
 def sensitivity(study: Study, *, monitor: Monitor | None = None) -> Result:
     """Compare the three architectures, and rank the parameters by how much they move the answer."""
     screen = Screen(study)
-    found = estimate(study, gradients=True, monitor=monitor)
-    assert found.shares is not None
-    gradients = found.gradient_table()
-    sla, levers = sla_table(study, found), _levers(study, found, gradients)
+    figures = estimate(study, gradients=True, monitor=monitor)
+    assert figures.shares is not None
+    gradients = figures.gradient_table()
+    sla, levers = sla_table(study, figures), _levers(study, figures, gradients)
     tables = {
-        "metrics": found.table(),
+        "metrics": figures.table(),
         "gradients": gradients,
         "sla": sla,
         "levers": levers,
-        "nodes": _nodes(study, screen, found),
+        "nodes": _nodes(study, screen, figures),
         "links": screen.links,
-        "cashflow": _cashflow(study, found.shares.value),
+        "cashflow": _cashflow(study, figures.shares.value),
         **screen.layout(),
     }
-    facts: dict[str, Any] = {"seeds": found.seeds, "notes": list(study.notes)}
+    facts: dict[str, Any] = {"seeds": figures.seeds, "notes": list(study.notes)}
     if (worst := worst_event(study)) is not None:
         tables["trace"], facts["trace"] = worst
-    warnings = list(found.warnings)
-    if not found.shares.value.any() and found.shares.high.any():
+    warnings = list(figures.warnings)
+    if not figures.shares.value.any() and figures.shares.high.any():
         warnings.append(
             "No seed saw a buffer fall below b_min. The intervals bound what could have been missed, "
             "but gradients through the buffers are 0 only for lack of events."
         )
-    sentences = findings(found, sla, levers, float(study.params.prices.shadow))
+    sentences = findings(figures, sla, levers, float(study.params.prices.shadow))
     return Result("sensitivity", tables, sentences, warnings, facts, config=study.config)
-
-
-def sla_table(study: Study, found: Estimate) -> pd.DataFrame:
-    """Each class's availability against its target, at the study's own parameters."""
-    traffic, rows = study.params.traffic, []
-    for architecture in ARCHITECTURES:
-        for (name, each), critical in zip(traffic.classes.items(), traffic.critical, strict=True):
-            value, low, high, _ = map(float, found.get("availability", architecture, name))
-            target = each.availability_target
-            rows.append((architecture, name, critical, target, value, low, high, verdict(low, high, target)))
-    columns = ["architecture", "class", "critical", "target", "availability", "ci_low", "ci_high", "verdict"]
-    return pd.DataFrame(rows, columns=columns)
 
 
 def _is_design_choice(key: str) -> bool:
@@ -69,7 +57,7 @@ def _is_design_choice(key: str) -> bool:
     return bought or group in ("fiber", "buffer") or field in ("refresh_hz", "mac_bits", "session_bits")
 
 
-def _levers(study: Study, found: Estimate, gradients: pd.DataFrame) -> pd.DataFrame:
+def _levers(study: Study, figures: Estimate, gradients: pd.DataFrame) -> pd.DataFrame:
     headline = gradients["metric"].isin(["min_availability", "lcosec"]) & (gradients["class"] == "all")
     levers = gradients[headline & (gradients["elasticity"] != 0)].drop(columns=["class", "correction"])
     declared = {key: declaration for key, _, declaration in config.entries(study.params)}
@@ -81,7 +69,7 @@ def _levers(study: Study, found: Estimate, gradients: pd.DataFrame) -> pd.DataFr
     levers = levers.assign(
         elasticity_low=ends.min(axis=1),
         elasticity_high=ends.max(axis=1),
-        value=[float(found.parameters[key]) for key in keys],
+        value=[float(figures.parameters[key]) for key in keys],
         unit=[declared[key].unit for key in keys],
         meaning=[declared[key].meaning for key in keys],
         source=[source_of(key, declared[key]) for key in keys],
@@ -91,13 +79,13 @@ def _levers(study: Study, found: Estimate, gradients: pd.DataFrame) -> pd.DataFr
     return levers.iloc[np.lexsort((-levers["elasticity"].abs().round(9), group))].reset_index(drop=True)
 
 
-def _nodes(study: Study, screen: Screen, found: Estimate) -> pd.DataFrame:
-    assert found.shares is not None
+def _nodes(study: Study, screen: Screen, figures: Estimate) -> pd.DataFrame:
+    assert figures.shares is not None
     frames = []
     for a, architecture in enumerate(ARCHITECTURES):
         shares = {
-            f"{share}{suffix}": figures[:, s, a - 1] if a else float(study.params.pqc.unavailability)
-            for suffix, figures in zip(("", "_low", "_high"), found.shares, strict=False)
+            f"{share}{suffix}": end[:, s, a - 1] if a else float(study.params.pqc.unavailability)
+            for suffix, end in zip(("", "_low", "_high"), figures.shares, strict=False)
             for s, share in enumerate(("fallback", "unserved"))
         }
         first, rest = screen.sites.iloc[:, :3], screen.sites.iloc[:, 3:]
@@ -107,7 +95,7 @@ def _nodes(study: Study, screen: Screen, found: Estimate) -> pd.DataFrame:
     return pd.concat(frames, ignore_index=True)
 
 
-@flat.in_float64
+@in_float64
 def _flows(params: Params, topology: Topology, shares: Any) -> CashFlows:
     return cash_flows(params, topology, service_levels(params, topology, shares))
 

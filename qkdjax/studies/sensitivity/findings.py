@@ -4,21 +4,21 @@ import numpy as np
 import pandas as pd
 
 from qkdjax.core.wording import NAMES, availability, listing, money, quantity
-from qkdjax.estimation.intervals import Estimate
+from qkdjax.estimation.tables import Estimate
 
 
-def findings(found: Estimate, sla: pd.DataFrame, levers: pd.DataFrame, shadow_price: float) -> list[str]:
+def findings(estimate: Estimate, sla: pd.DataFrame, levers: pd.DataFrame, shadow_price: float) -> list[str]:
     return [
-        _recommendation(found, sla),
-        *(_architecture(found, sla, name) for name in NAMES),
-        _increment(found, shadow_price),
+        _recommendation(estimate, sla),
+        *(_architecture(estimate, sla, name) for name in NAMES),
+        _increment(estimate, shadow_price),
         *_first_levers(levers),
-        _confidence(found),
+        _confidence(estimate),
     ]
 
 
-def _recommendation(found: Estimate, sla: pd.DataFrame) -> str:
-    cost = {name: float(found.get("lcosec", name).value) for name in NAMES}
+def _recommendation(estimate: Estimate, sla: pd.DataFrame) -> str:
+    cost = {name: float(estimate.get("lcosec", name).value) for name in NAMES}
     verdicts = {name: set(sla["verdict"][sla["architecture"] == name]) for name in NAMES}
     cheapest = min(cost, key=cost.__getitem__)
     meeting = [name for name in NAMES if verdicts[name] == {"met"}]
@@ -39,29 +39,29 @@ def _recommendation(found: Estimate, sla: pd.DataFrame) -> str:
     return f"{NAMES[best]} is {kind} architecture shown to meet every SLA{ratio}."
 
 
-def _architecture(found: Estimate, sla: pd.DataFrame, name: str) -> str:
-    own = sla[sla["architecture"] == name]
+def _architecture(estimate: Estimate, sla: pd.DataFrame, name: str) -> str:
+    rows = sla[sla["architecture"] == name]
     parts = []
     for verdict, words in (("missed", "misses"), ("undecided", "is undecided on")):
-        if classes := own["class"][own["verdict"] == verdict].tolist():
+        if classes := rows["class"][rows["verdict"] == verdict].tolist():
             parts.append(
-                f"{words} {'every SLA' if len(classes) == len(own) else 'the SLA of ' + listing(classes)}"
+                f"{words} {'every SLA' if len(classes) == len(rows) else 'the SLA of ' + listing(classes)}"
             )
-    lcosec = float(found.get("lcosec", name).value)
+    lcosec = float(estimate.get("lcosec", name).value)
     unit_cost = (
         f", or ${lcosec:.3g} a unit of secure output" if np.isfinite(lcosec) else " and serves nothing"
     )
     return (
         f"{NAMES[name]} {' and '.join(parts) or 'meets every SLA'}. Its lowest critical availability is "
-        f"{availability(float(found.get('min_availability', name).value))}, and it costs "
-        f"{money(float(found.get('eac', name).value))} a year{unit_cost}."
+        f"{availability(float(estimate.get('min_availability', name).value))}, and it costs "
+        f"{money(float(estimate.get('eac', name).value))} a year{unit_cost}."
     )
 
 
-def _increment(found: Estimate, shadow_price: float) -> str:
+def _increment(estimate: Estimate, shadow_price: float) -> str:
     parts = []
     for name in ("qkd", "hybrid"):
-        cis, benefit = float(found.get("cis", name).value), float(found.get("net_benefit", name).value)
+        cis, benefit = float(estimate.get("cis", name).value), float(estimate.get("net_benefit", name).value)
         if not np.isfinite(cis):
             gain = "adds no secure output, so its CIS is undefined"
         elif cis < 0:
@@ -75,9 +75,9 @@ def _increment(found: Estimate, shadow_price: float) -> str:
 def _first_levers(levers: pd.DataFrame) -> list[str]:
     sentences = []
     for metric, figure in (("min_availability", "worst unavailability"), ("lcosec", "LCoSec")):
-        own = levers[(levers["architecture"] == "hybrid") & (levers["metric"] == metric) & levers["design"]]
-        if len(own):
-            top = own.iloc[0]
+        rows = levers[(levers["architecture"] == "hybrid") & (levers["metric"] == metric) & levers["design"]]
+        if len(rows):
+            top = rows.iloc[0]
             verb = "lowering" if top["elasticity"] > 0 else "raising"
             sentences.append(
                 f"To cut Hybrid's {figure}, change {top['parameter']} first: {verb} it by 1% from "
@@ -86,12 +86,13 @@ def _first_levers(levers: pd.DataFrame) -> list[str]:
     return sentences
 
 
-def _confidence(found: Estimate) -> str:
-    value, low, high, correction = (float(each) for each in found.get("max_unavailability"))
+def _confidence(estimate: Estimate) -> str:
+    value, low, high, correction = map(float, estimate.get("max_unavailability"))
     if low == high:
         return f"Hybrid's worst unavailability, {value:.3g}, has no sampling error."
     corrected = f" The 1 s model's correction to the event solver is {correction:+.1e}." if correction else ""
     return (
-        f"From {found.seeds:,} seeds, Hybrid's worst unavailability is {value:.2e} (95% interval {low:.2e} "
-        f"to {high:.2e}).{corrected} Intervals cover chance, not error in the assumptions."
+        f"From {estimate.seeds:,} seeds, Hybrid's worst unavailability is {value:.2e} "
+        f"(95% interval {low:.2e} to {high:.2e}).{corrected} "
+        "Intervals cover chance, not error in the assumptions."
     )

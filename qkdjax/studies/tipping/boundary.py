@@ -19,8 +19,8 @@ def trace(residual: Residual, along: Range, start: Root) -> pd.DataFrame:
     values = [along.inside(position) for position in positions]
     first_slope, rows = _tangent(residual, along, start), []
     for leg in (
-        [each for each in values if each >= along.own],
-        [each for each in values if each < along.own][::-1],
+        [value for value in values if value >= along.own],
+        [value for value in values if value < along.own][::-1],
     ):
         here, root, slope = along.own, start, first_slope
         for value in leg:

@@ -8,10 +8,9 @@ import pandas as pd
 
 from qkdjax.core import config
 from qkdjax.core.result import Monitor, Result
-from qkdjax.estimation import tally
-from qkdjax.estimation.replicates import Simulations, with_fixed_seeds
+from qkdjax.estimation.estimate import with_fixed_seeds
+from qkdjax.estimation.reuse import Simulations
 from qkdjax.estimation.screen import Screen
-from qkdjax.estimation.tally import interval
 from qkdjax.model.params import enters_simulation
 from qkdjax.studies.tipping.boundary import trace
 from qkdjax.studies.tipping.findings import findings
@@ -44,7 +43,7 @@ def tipping(study: Study, *, monitor: Monitor | None = None, **options: Any) -> 
     if question.along:
         residual.stage = "boundary"
         tables["boundary"] = trace(residual, question.along, root)
-    if root.reading and question.options.confirm and tally.is_random(root.reading.study):
+    if root.reading and question.options.confirm and root.reading.study.is_random:
         residual.stage = "confirmation"
         tables["confirmation"] = _confirmation(residual, root)
     simulations.finish()
@@ -67,21 +66,21 @@ def tipping(study: Study, *, monitor: Monitor | None = None, **options: Any) -> 
 
 
 def _expected_simulations(question: Question) -> int:
-    def simulated(each: Range | None) -> bool:
-        return each is not None and (not each.declaration.leaf or enters_simulation(each.key))
+    def simulated(axis: Range | None) -> bool:
+        return axis is not None and (not axis.declaration.leaf or enters_simulation(axis.key))
 
     options, each_point = question.options, 3 if simulated(question.parameter) else simulated(question.along)
     search = options.scan + 3 if simulated(question.parameter) else 1
     return search + options.confirm + (each_point * options.along_points if question.along else 0)
 
 
-def _described(each: Range) -> dict[str, Any]:
+def _described(axis: Range) -> dict[str, Any]:
     return {
-        "key": each.key,
-        "unit": each.declaration.unit,
-        "own": each.own,
-        "bounds": [each.low, each.high],
-        "log": each.log,
+        "key": axis.key,
+        "unit": axis.declaration.unit,
+        "own": axis.own,
+        "bounds": [axis.low, axis.high],
+        "log": axis.log,
     }
 
 
@@ -134,9 +133,9 @@ def _confirmation(residual: Residual, root: Root) -> pd.DataFrame:
     fresh = residual.read(first.study, {"run.seed": seed})
     if not math.isfinite(fresh.value):
         return pd.DataFrame([{"seed": seed, "verdict": "undefined"}])
-    lower, higher = sorted((first, fresh), key=lambda each: each.value)
+    lower, higher = sorted((first, fresh), key=lambda reading: reading.value)
     agrees = higher.value - lower.value <= math.hypot(lower.high - lower.value, higher.value - higher.low)
-    value, low, high, _ = residual.crossing(fresh, root.slope[tally.ESTIMATE])
+    value, low, high, _ = residual.crossing(fresh, root.slope)
     row = {
         "seed": seed,
         "verdict": "confirmed" if agrees else "differs",
@@ -151,23 +150,23 @@ def _confirmation(residual: Residual, root: Root) -> pd.DataFrame:
 
 
 def _warnings(question: Question, root: Root, log: pd.DataFrame) -> list[str]:
-    if root.reading is None:
+    if root.reading is None or root.slope_figure is None:
         return []
     key = question.parameter.key
-    found = [f"At {key}={root.value:.4g}: {each}" for each in Screen(root.reading.study).warnings()]
-    slope = interval(root.slope)
+    warnings = [f"At {key}={root.value:.4g}: {warning}" for warning in Screen(root.reading.study).warnings()]
+    slope = root.slope_figure.interval()
     if root.unbounded:
-        found.append(
+        warnings.append(
             "The seeds set no limit on one side of the root, so its interval stops at the "
             "bound. Raise run.seeds."
         )
     elif slope.low <= 0 <= slope.high:
-        found.append(
+        warnings.append(
             "The slope at the root could be 0, so the root's interval may be too narrow. Raise run.seeds."
         )
     if (undefined := log["parameter_value"][(log["stage"] == "search") & ~np.isfinite(log["value"])]).size:
-        found.append(
+        warnings.append(
             f"{question.metric} is undefined at {len(undefined)} of the points tried, from {key}="
             f"{undefined.min():.4g} to {undefined.max():.4g}. The root is the only one found elsewhere."
         )
-    return found
+    return warnings

@@ -5,13 +5,12 @@ from collections import Counter
 from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Float
 from numpy.typing import ArrayLike
 
 from qkdjax.core.errors import InputError
 from qkdjax.economics.metrics import metric_columns
-from qkdjax.estimation.replicates import Simulations
-from qkdjax.estimation.tally import ESTIMATE, interval
+from qkdjax.estimation.figures import Figures
+from qkdjax.estimation.reuse import Simulations
 from qkdjax.model.params import ARCHITECTURES, enters_simulation
 from qkdjax.studies.tipping import roots
 from qkdjax.studies.tipping.question import Question, continuous
@@ -21,14 +20,14 @@ _SECANT = 0.02  # relative half-width; a narrower one would see single events co
 
 
 class Reading(NamedTuple):
-    """The metric at one parameter point. `rows` are its replicates."""
+    """The metric at one parameter point."""
 
     study: Study
     at: float
     value: float
     low: float
     high: float
-    rows: Float[np.ndarray, " row"]
+    figure: Figures
 
 
 class Root(NamedTuple):
@@ -44,7 +43,8 @@ class Root(NamedTuple):
     high: float = math.nan
     unbounded: bool = False  # the seeds set no limit on one side, so the interval runs to that bound
     reading: Reading | None = None
-    slope: Float[np.ndarray, " row"] = np.zeros(0)  # of the gap, in the parameter
+    slope: float = math.nan  # of the gap, in the parameter
+    slope_figure: Figures | None = None
 
 
 class Residual:
@@ -59,9 +59,9 @@ class Residual:
         self._exact = question.parameter.declaration.leaf
         self._column = metric_columns(study.params).index((question.metric, options.traffic_class))
         self._offset = max(1e-3 * min(question.target, 1 - question.target), 1e-15)  # keeps 0 and 1 finite
-        # Along money there is one simulation, so it should carry the slopes that are wanted later.
+        # Along money there is one simulation, so it should carry the gradients that are wanted later.
         wanted = (key, *question.others, options.along or key)
-        self._slopes = self._exact and any(map(enters_simulation, wanted))
+        self._gradients = self._exact and any(map(enters_simulation, wanted))
 
     def gap(self, value: ArrayLike) -> Any:
         if not self.question.is_share:
@@ -71,31 +71,30 @@ class Residual:
     def read(self, study: Study, changes: dict[str, Any]) -> Reading:
         """Evaluate `study` with `changes`, and log it."""
         question, study, before = self.question, study.replace(changes), self._simulations.count
-        rows, unseen = map(self._pick, self._simulations.metrics(study, slopes=self._slopes))
+        figure = self._pick(self._simulations.of(study, gradients=self._gradients).metrics())
         self.simulations[self.stage] += self._simulations.count - before
-        value, low, high = (float(each) for each in interval(rows, unseen)[:3])
-        if question.is_share:
-            low, high = max(low, 0.0), min(high, 1.0)
+        value, low, high = map(float, figure.interval()[:3])
         at = continuous(study, question.parameter.key, "")[0]
         entry: dict[str, Any] = {"stage": self.stage, "parameter_value": at}
         if question.along:
             entry["along_value"] = continuous(study, question.along.key, "")[0]
         self.log.append(entry | {"value": value, "ci_low": low, "ci_high": high})
-        return Reading(study, at, value, low, high, rows)
+        return Reading(study, at, value, low, high, figure.sampled())
 
-    def slopes(self, reading: Reading, keys: list[str]) -> Float[np.ndarray, "key row"]:
+    def slopes(self, reading: Reading, keys: list[str]) -> Figures:
         """Of the gap: exact gradients where there are any, else secants on common random numbers."""
         leaves = reading.study.params.leaves()
-        found = {}
+        slopes = {}
         if exact := [key for key in keys if key in leaves]:
             before = self._simulations.count
-            gradients = self._pick(self._simulations.gradients(reading.study, exact))
+            simulation = self._simulations.of(reading.study, gradients=any(map(enters_simulation, exact)))
             self.simulations[self.stage] += self._simulations.count - before
+            gradients = self._pick(simulation.gradients(exact, together=1))
             if self.question.is_share:
-                share = np.clip(reading.rows, 0, 1)
-                gradients = gradients * (1 / (share + self._offset) + 1 / (1 - share + self._offset))
-            found = dict(zip(exact, gradients, strict=True))
-        return np.stack([found[key] if key in found else self._secant(reading, key) for key in keys])
+                gradients = gradients.map(self._in_log_odds, reading.figure)
+            slopes = {key: gradients[i] for i, key in enumerate(exact)}
+        by_key = [slopes[key] if key in slopes else self._secant(reading, key) for key in keys]
+        return reading.figure.map(lambda _, *rows: np.stack(rows, axis=1), *by_key)
 
     def locate(self, study: Study, guess: tuple[float, Root] | None = None) -> Root:
         """The root in `study`. `guess` is its predicted position, and the root that predicted it."""
@@ -108,7 +107,7 @@ class Residual:
                 return roots.Sample(position, math.nan)
             gap = float(self.gap(reading.value))
             if self._exact:
-                slope = float(self.slopes(reading, [parameter.key])[0, ESTIMATE])
+                slope = float(self.slopes(reading, [parameter.key]).estimate[0])
                 return roots.Sample(position, gap, slope * parameter.stretch(reading.at))
             noise = np.abs(self.gap([reading.low, reading.high]) - gap).min()
             return roots.Sample(position, gap, roughness=float(noise) if study.seeds > 1 else 0.0)
@@ -121,7 +120,7 @@ class Residual:
         if guess is not None:
             position, last = guess
             size = last.size
-            outcome = search.correct(position, last.slope[ESTIMATE] * parameter.stretch(last.value), size)
+            outcome = search.correct(position, last.slope * parameter.stretch(last.value), size)
         if outcome is None:
             search = new_search()
             outcome, size = search.solve(options.scan), search.size
@@ -156,9 +155,9 @@ class Residual:
         self.stage = "interval" if stage == "search" else stage
         slope = self.slopes(reading, [parameter.key])[0]
         self.stage = stage
-        if not (sample.slope and slope[ESTIMATE] * sample.slope > 0):
+        if not (sample.slope and slope.estimate * sample.slope > 0):
             return root._replace(status=roots.FLAT, places=((reading.at, reading.at),))
-        _, low, high, unbounded = self.crossing(reading, slope[ESTIMATE])
+        _, low, high, unbounded = self.crossing(reading, float(slope.estimate))
         value = parameter.inside(sample.at - sample.gap / sample.slope)
         return root._replace(
             favourable="higher" if (sample.slope > 0) == self.question.more_is_better else "lower",
@@ -168,16 +167,17 @@ class Residual:
             high=max(high, value, reading.at),
             unbounded=unbounded,
             reading=reading,
-            slope=slope,
+            slope=float(slope.estimate),
+            slope_figure=slope,
         )
 
-    def _secant(self, reading: Reading, key: str) -> Float[np.ndarray, " row"]:
+    def _secant(self, reading: Reading, key: str) -> Figures:
         """Central, or one-sided where the other side is out of range or undefined."""
         centre, _ = continuous(reading.study, key, "")
         spans = [
-            each.high - each.low
-            for each in (self.question.parameter, self.question.along)
-            if each and each.key == key
+            axis.high - axis.low
+            for axis in (self.question.parameter, self.question.along)
+            if axis and axis.key == key
         ]
         step, ends = _SECANT * (abs(centre) or 0.1 * spans[0]), []
         for value in (centre - step, centre + step):
@@ -186,28 +186,31 @@ class Residual:
             except InputError:
                 near = reading
             usable = near is not reading and math.isfinite(near.value)
-            ends.append((value, self.gap(near.rows)) if usable else (centre, self.gap(reading.rows)))
+            ends.append((value, near.figure) if usable else (centre, reading.figure))
         (left, before), (right, after) = ends
-        with np.errstate(invalid="ignore"):  # a group's figure may be undefined
-            return (after - before) / (right - left or math.inf)
+        return after.map(lambda a, b: (self.gap(a) - self.gap(b)) / (right - left or math.inf), before)
 
-    def _pick(self, table: Float[np.ndarray, "... 3 column"]) -> Float[np.ndarray, "..."]:
+    def _pick(self, figures: Figures) -> Figures:
+        """The question's figure, out of a simulation's at its one point."""
         options = self.question.options
-        own = table[..., ARCHITECTURES.index(options.architecture), self._column]
+        picked = figures[0, ..., ARCHITECTURES.index(options.architecture), self._column]
         if options.versus is None:
-            return own
-        with np.errstate(invalid="ignore"):  # both may be undefined
-            return own - table[..., ARCHITECTURES.index(options.versus), self._column]
+            return picked
+        return picked - figures[0, ..., ARCHITECTURES.index(options.versus), self._column]
+
+    def _in_log_odds(self, gradients: np.ndarray, share: np.ndarray) -> np.ndarray:
+        share = np.clip(share, 0, 1)[:, None]
+        return gradients * (1 / (share + self._offset) + 1 / (1 - share + self._offset))
 
     def _log_odds(self, share: ArrayLike) -> Any:
         share = np.clip(share, 0, 1)
         return np.log(share + self._offset) - np.log(1 - share + self._offset)
 
 
-def movement(root: Root, slopes: Float[np.ndarray, "key row"]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def movement(root: Root, slopes: Figures) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """d root / d key = −(∂gap/∂key) / (∂gap/∂parameter), with its interval."""
-    with np.errstate(
-        divide="ignore", invalid="ignore"
-    ):  # a group without slope leaves the interval unbounded
-        value, low, high, _ = interval(-slopes.T / root.slope[:, None])
+    assert root.slope_figure is not None
+    value, low, high, _ = slopes.map(
+        lambda other, slope: -other / slope[:, None], root.slope_figure
+    ).interval()
     return value + 0.0, low + 0.0, high + 0.0

@@ -3,50 +3,31 @@
 from collections.abc import Callable, Collection, Iterable
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
 from qkdjax.core.errors import InputError, suggest
-from qkdjax.economics.metrics import METRICS, position
+from qkdjax.economics.metrics import METRICS, Columns, position
+from qkdjax.estimation.figures import Interval, verdict
 from qkdjax.model.params import ARCHITECTURES
+from qkdjax.study import Study
 
-GRADIENT_METRICS = (
-    "availability",
-    "min_availability",
-    "fallback",
-    "unserved",
-    "npv",
-    "eac",
-    "secval_pv",
-    "lcosec",
-    "cis",
-    "net_benefit",
-)
-
-
-class Interval(NamedTuple):
-    """A figure, its 95% interval, and the part of it that is the multilevel correction."""
-
-    value: np.ndarray
-    low: np.ndarray
-    high: np.ndarray
-    correction: np.ndarray
+GRADIENT_METRICS = tuple(name for name, metric in METRICS.items() if metric.in_gradients)
 
 
 @dataclass(frozen=True)
 class Estimate:
     """What `estimate` returns. If it was given `points`, every figure has a first axis of points."""
 
-    columns: tuple[tuple[str, str], ...]
-    metrics: Interval  # (point,) architecture, column
-    gradients: Interval  # (point,) parameter, architecture, column
-    shares: Interval | None  # site, (fallback, unserved), (QKD-only, Hybrid); only without points
-    parameters: dict[str, Float[np.ndarray, "*point"]]  # the value of each differentiated parameter
-    points: dict[str, Float[np.ndarray, " point"]]
+    columns: Columns
     seeds: int  # the fewest that any point was given
+    metrics: Interval  # (point,) architecture, column
+    gradients: Interval | None = None  # (point,) parameter, architecture, column
+    shares: Interval | None = None  # site, share, keyed; only without points
+    parameters: dict[str, Float[np.ndarray, "*point"]] = field(default_factory=dict)  # those differentiated
+    points: dict[str, Float[np.ndarray, " point"]] = field(default_factory=dict)
     caution: Callable[[], Iterable[str]] = field(default=tuple, repr=False)
 
     @cached_property
@@ -56,39 +37,35 @@ class Estimate:
 
     def get(self, metric: str, architecture: str = "hybrid", traffic_class: str = "all") -> Interval:
         at = position(self.columns, metric, architecture, traffic_class)
-        return Interval(*(each[..., *at][()] for each in self.metrics))
+        return Interval(*(part[..., *at][()] for part in self.metrics))
 
     def gradient(
         self, parameter: str, metric: str, architecture: str = "hybrid", traffic_class: str = "all"
     ) -> Interval:
-        if parameter not in self.parameters:
+        if self.gradients is None or parameter not in self.parameters:
             raise InputError(
                 f"{parameter}: its gradient was not asked for. Pass it in estimate(gradients=[...])."
             )
         at = position(self.columns, metric, architecture, traffic_class)
         return Interval(
-            *(each[..., list(self.parameters).index(parameter), *at][()] for each in self.gradients)
+            *(part[..., list(self.parameters).index(parameter), *at][()] for part in self.gradients)
         )
 
     def table(self, metrics: Collection[str] = METRICS) -> pd.DataFrame:
         """Rows of `metrics.csv`, after a column for each key of `points`. Undefined figures have none."""
         keep, frame = self._frame(metrics, ())
-        value, low, high, correction = (each[..., keep].ravel() for each in self.metrics)
+        value, low, high, correction = (part[..., keep].ravel() for part in self.metrics)
         unit = frame["metric"].map({name: metric.unit for name, metric in METRICS.items()})
         frame = frame.assign(value=value, ci_low=low, ci_high=high, unit=unit, correction=correction)
         return frame[np.isfinite(value)].reset_index(drop=True)
 
     def gradient_table(self, metrics: Collection[str] = GRADIENT_METRICS) -> pd.DataFrame:
         """Rows of `gradients.csv`. An availability's elasticity is that of 1 − A; that of a 0 is 0."""
-        if not self.parameters:
+        if self.gradients is None:
             raise InputError("gradients: none were asked for. Pass them in estimate(gradients=[...]).")
         keep, frame = self._frame(metrics, tuple(self.parameters))
-        gradient, low, high, correction = (np.moveaxis(each[..., keep], -3, -1) for each in self.gradients)
-        # Availabilities are turned into their complements before any rounding.
-        complement = {"availability": "unavailability", "min_availability": "max_unavailability"}
-        columns = [self.columns[i] for i in keep]
-        base = self.metrics.value[..., [self.columns.index((complement.get(m, m), k)) for m, k in columns]]
-        base = (base * [-1 if metric in complement else 1 for metric, _ in columns])[..., None]
+        gradient, low, high, correction = (np.moveaxis(part[..., keep], -3, -1) for part in self.gradients)
+        base = np.stack([self._base(*self.columns[i]) for i in keep], axis=-1)[..., None]
         theta = np.stack(list(self.parameters.values()), axis=-1)[..., None, None, :]
         elasticity = np.divide(theta * gradient, base, out=np.zeros_like(gradient), where=base != 0)
         figures = {
@@ -100,6 +77,12 @@ class Estimate:
         }
         frame = frame.assign(**{name: values.ravel() + 0.0 for name, values in figures.items()})
         return frame[np.broadcast_to(np.isfinite(base), gradient.shape).ravel()].reset_index(drop=True)
+
+    def _base(self, metric: str, traffic_class: str) -> np.ndarray:
+        """What an elasticity is relative to. An availability gives way to its unrounded complement."""
+        complement = METRICS[metric].complement
+        values = self.metrics.value[..., self.columns.index((complement or metric, traffic_class))]
+        return -values if complement else values
 
     def _frame(self, metrics: Collection[str], parameters: tuple[str, ...]) -> tuple[list[int], pd.DataFrame]:
         for metric in metrics:
@@ -118,6 +101,13 @@ class Estimate:
         return keep, frame
 
 
-def verdict(low: float, high: float, target: float) -> str:
-    """Whether an availability's interval shows its target `met` or `missed`, or leaves it `undecided`."""
-    return "met" if low >= target else "missed" if high < target else "undecided"
+def sla_table(study: Study, estimate: Estimate) -> pd.DataFrame:
+    """Each class's availability against its target, at the study's own parameters."""
+    traffic, rows = study.params.traffic, []
+    for architecture in ARCHITECTURES:
+        for (name, kind), critical in zip(traffic.classes.items(), traffic.critical, strict=True):
+            value, low, high, _ = map(float, estimate.get("availability", architecture, name))
+            target = kind.availability_target
+            rows.append((architecture, name, critical, target, value, low, high, verdict(low, high, target)))
+    columns = ["architecture", "class", "critical", "target", "availability", "ci_low", "ci_high", "verdict"]
+    return pd.DataFrame(rows, columns=columns)

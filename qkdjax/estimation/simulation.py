@@ -1,0 +1,199 @@
+"""The estimator on the host, which every experiment uses.
+
+simulation = simulate(study, points, gradients=True)
+simulation.metrics().interval()
+(simulation.metrics() - other.metrics()).interval()
+simulation.gradients(keys).interval()
+"""
+
+import dataclasses
+import time
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple, Self
+
+import jax
+import numpy as np
+from jaxtyping import Float
+
+from qkdjax.core import limits
+from qkdjax.economics.metrics import METRICS, Columns, metric_columns
+from qkdjax.estimation import stages
+from qkdjax.estimation.batch_means import USUAL_GROUPS, BatchMeans, Groups
+from qkdjax.estimation.figures import Figures
+from qkdjax.estimation.points import Changes, Points, even_size, in_batches, padded
+from qkdjax.estimation.unseen import allowing_for_unseen, class_peers, unseen_share
+from qkdjax.model.params import enters_simulation
+from qkdjax.solvers.adjoint import Jacobian
+from qkdjax.study import Study
+
+MOST_POINTS, _MOST_KEYS = 64, 32  # handled together; more would only spill out of a CPU's cache
+_HEADLINES = (("max_unavailability", "all"), ("lcosec", "all"))  # what `run.precision` applies to
+
+
+class Cotangents(NamedTuple):
+    """Derivatives of some weighted sums of the metrics. Every array starts with the axes (point, sum)."""
+
+    params: dict[str, Float[np.ndarray, "point sum value"]]  # one value, or one for each site
+    shares: Float[np.ndarray, "point sum site share keyed"]
+    trusted_node: Float[np.ndarray, "point sum"]  # through its price and that of its device pair alone
+
+
+@dataclasses.dataclass(frozen=True)
+class Simulation:
+    """What the buffers did at some points. Prices, delays and the definition of an outage come afterwards."""
+
+    study: Study
+    points: Points
+    seeds: int
+    shares: Figures  # simulation, site, share, keyed
+    jacobian: Jacobian | None  # row, simulation, ...
+
+    @property
+    def columns(self) -> Columns:
+        return metric_columns(self.study.params)
+
+    def priced_as(self, study: Study) -> Self:
+        """The same simulation for a study whose buffers follow the same paths."""
+        return dataclasses.replace(self, study=study, points=Points(study.params, self.points.changes))
+
+    def site_shares(self) -> Figures:
+        """With the axes (point, site, share, keyed)."""
+        return allowing_for_unseen(self.shares, self._unseen(peers=1))[self.points.source]
+
+    def metrics(self) -> Figures:
+        """With the axes (point, architecture, column)."""
+        points, topology = self.points, self.study.topology
+        shares = allowing_for_unseen(self.shares, self._unseen(class_peers(self.study)))
+        parts = [
+            stages.metrics(points.layout, topology, points.vectors(rows), shares.rows[:, points.source[rows]])
+            for rows in in_batches(len(points), self._batch_size(self._priced_bytes))
+        ]
+        is_share = np.array([METRICS[metric].is_share for metric, _ in self.columns])
+        return shares.map(lambda _: np.concatenate(parts, axis=1)[:, : len(points)], is_share=is_share)
+
+    def gradients(self, keys: Sequence[str], *, together: int = _MOST_KEYS) -> Figures:
+        """With the axes (point, key, architecture, column). A per-site key moves at all sites together.
+
+        With `together=1`, any number of keys shares one compiled shape.
+        """
+        by_point = [self._tangents(point, list(keys), together) for point in range(len(self.points))]
+        figures = self.shares.map(lambda _: np.stack(by_point, axis=1))
+        if figures.group_count > 1 or not self.study.is_random:
+            return figures
+        unknown = np.zeros(figures.estimate.shape)
+        unknown[..., 1:, :] = np.inf  # PQC-only is not simulated
+        return figures.with_unseen(figures.estimate - unknown, figures.estimate + unknown)
+
+    def vjp(self, weights: Float[np.ndarray, "sum architecture column"]) -> Cotangents:
+        """The cheap way to the gradients of a few figures in many parameters. It gives no intervals."""
+        points, topology, parts = self.points, self.study.topology, []
+        entry_site = topology.entry_site
+        for rows in in_batches(len(points), self._batch_size(1000 * len(entry_site) + self._priced_bytes)):
+            source = points.source[rows]
+            jacobian = jax.tree.map(lambda leaf, source=source: leaf[0, source], self.jacobian)
+            simulated = self.shares.estimate[source], jacobian, entry_site
+            parts.append(
+                stages.cotangents(points.layout, topology, points.vectors(rows), *simulated, weights)
+            )
+        theta, shares, nodes = (np.concatenate(part)[: len(points)] for part in zip(*parts, strict=True))
+        return Cotangents({key: theta[..., span] for key, span in points.slices.items()}, shares, nodes)
+
+    @property
+    def _priced_bytes(self) -> int:
+        topology = self.study.topology
+        return 8 * (len(self.shares.rows) + 2) * (12 * topology.sites + 4 * topology.traffic.size)
+
+    def _fitting(self, item_bytes: int, most: int) -> int:
+        """A quarter of the memory budget goes to each stage."""
+        return max(1, min(most, self.study.chunks.budget // 4 // item_bytes))
+
+    def _batch_size(self, point_bytes: int) -> int:
+        """All the batches of one estimate get the same size, or at most a few, to compile seldom."""
+        most = self._fitting(point_bytes, MOST_POINTS)
+        return even_size(min(max(len(self.points), len(self.shares.estimate)), most), most)
+
+    def _unseen(self, peers: np.ndarray | int) -> np.ndarray:
+        """One group says no more about the spread than one seed does."""
+        return unseen_share(self.study, self.seeds if self.shares.group_count > 1 else 1, peers)
+
+    def _tangents(
+        self, point: int, keys: list[str], together: int
+    ) -> Float[np.ndarray, "row key architecture column"]:
+        points, topology, entry_site = self.points, self.study.topology, self.study.topology.entry_site
+        (theta,), source = points.vectors(np.array([point])), points.source[point]
+        shares = self.shares.rows[:, source]
+        jacobian = jax.tree.map(lambda leaf: leaf[:, source], self.jacobian)
+
+        def by_key(keys: list[str], key_bytes: int, compute: Callable[[list[str]], np.ndarray]) -> dict:
+            size = even_size(len(keys), self._fitting(key_bytes, together)) if keys else 1
+            batches = ([keys[i] for i in rows] for rows in in_batches(len(keys), size))
+            return {key: row for batch in batches for key, row in zip(batch, compute(batch), strict=True)}
+
+        def of_shares(keys: list[str]) -> np.ndarray:
+            assert jacobian is not None, "Simulate with gradients=True."
+            directions = points.directions(keys)
+            return stages.share_tangents(points.layout, topology, theta, directions, jacobian, entry_site)
+
+        def of_metrics(keys: list[str]) -> np.ndarray:
+            tangents = np.stack([moved.get(key, np.zeros_like(shares)) for key in keys])
+            directions = points.directions(keys)
+            return stages.metric_tangents(points.layout, topology, theta, directions, shares, tangents)
+
+        physical = [key for key in keys if enters_simulation(key)]
+        moved = by_key(physical, 64 * len(shares) * len(entry_site), of_shares)
+        tangents = by_key(keys, self._priced_bytes, of_metrics)
+        return np.stack([tangents[key] for key in keys], axis=1)
+
+
+def rates_at(study: Study, points: Changes | None = None) -> Any:
+    """The solvers' `Rates` as NumPy arrays, with a last axis of `points`, or of the study's own point."""
+    flat = Points(study.params, points or {})
+    return stages.rates(flat.layout, study.topology, flat.vectors(np.arange(len(flat))))
+
+
+def simulate(
+    study: Study,
+    points: Changes | None = None,
+    *,
+    groups: Groups = USUAL_GROUPS,
+    gradients: bool = False,
+    width: int = 0,
+    budget_s: float | None = None,
+    progress: Callable[[float], None] = lambda share: None,
+) -> Simulation:
+    """Simulate the study's seeds at each of `points`, all at once and on the same random scripts.
+
+    `groups` is the most groups of seeds to keep apart: 1 is cheapest and gives no interval, and "seed"
+    keeps every seed. `gradients` keeps the Jacobian, which the keys that enter the simulation need.
+    The points are padded to `width`. With `budget_s`, seeds are added until that time is spent or
+    `run.precision` is reached.
+    """
+    flat = Points(study.params, points or {})
+    theta = flat.vectors(padded(flat.simulated, max(width, len(flat.simulated))))
+    sums = BatchMeans(study, stages.rates(flat.layout, study.topology, theta), groups, gradients=gradients)
+    wanted, deadline = study.settings.run.precision, time.monotonic() + (budget_s or 0)
+    done, scale = 0.0, 1.0  # multiples of the study's seeds
+    while True:
+        began = time.monotonic()
+        sums.extend(scale, progress)
+        simulation = Simulation(study, flat, sums.seeds[0], sums.shares(), sums.jacobian())
+        if budget_s is None:
+            return simulation
+        reached = precision(simulation.metrics(), simulation.columns).max()
+        if reached <= (wanted or 0):
+            return simulation
+        growth = np.clip(1.1 * (reached / wanted) ** 2, 1.25, 4) if wanted else 4
+        now = time.monotonic()
+        affordable = scale + 0.9 * (deadline - now) * (scale - done) / (now - began)
+        done, scale = scale, min(scale * growth, affordable, limits.SEEDS / study.seeds)
+        if round(scale * study.seeds) <= 1.05 * simulation.seeds:
+            return simulation
+
+
+def precision(metrics: Figures, columns: Columns) -> Float[np.ndarray, " point"]:
+    """The widest relative half-width among the headline figures. An undefined figure has none."""
+    interval = metrics[..., [columns.index(column) for column in _HEADLINES]].interval()
+    value, low, high, _ = np.where(np.isfinite(interval.value)[None], interval, 0)
+    reach = np.maximum(high - value, value - low)
+    relative = np.divide(reach, np.abs(value), where=value != 0, out=np.where(reach > 0, np.inf, 0))
+    return relative.max(axis=(1, 2))

@@ -1,0 +1,96 @@
+"""The compiled stages before and after the solver, on parameters flattened to one vector θ a point.
+
+They run in float64: they are cheap, and intervals come from small differences between their results.
+"""
+
+import functools
+
+import equinox as eqx
+import jax
+from jaxtyping import Array, Float, Int
+
+from qkdjax.core.precision import in_float64
+from qkdjax.economics.metrics import compute_metrics
+from qkdjax.estimation.points import Layout
+from qkdjax.model.rates import Rates, rate_table
+from qkdjax.model.topology import Topology
+from qkdjax.solvers.adjoint import Jacobian, jvp
+
+_stage = functools.partial(in_float64, static=("layout",))
+
+
+def _values(layout: Layout, topology: Topology, theta: Array, rows: Array) -> Array:
+    params = layout.params(theta)
+    return jax.vmap(lambda shares: compute_metrics(params, topology, shares).values)(rows)
+
+
+@_stage
+def rates(layout: Layout, topology: Topology, theta: Float[Array, "point value"]) -> Rates:
+    return jax.vmap(lambda point: rate_table(layout.params(point), topology), out_axes=-1)(theta)
+
+
+@_stage
+def metrics(
+    layout: Layout,
+    topology: Topology,
+    theta: Float[Array, "point value"],
+    shares: Float[Array, "row point site share keyed"],
+) -> Float[Array, "row point architecture column"]:
+    return jax.vmap(functools.partial(_values, layout, topology), (0, 1), 1)(theta, shares)
+
+
+@_stage
+def share_tangents(
+    layout: Layout,
+    topology: Topology,
+    theta: Float[Array, " value"],
+    directions: Float[Array, "key value"],
+    jacobian: Jacobian,
+    entry_site: Int[Array, " entry"],
+) -> Float[Array, "key row site share keyed"]:
+    def along(direction: Array) -> Array:
+        _, tangent = jax.jvp(lambda point: rate_table(layout.params(point), topology), (theta,), (direction,))
+        return jax.vmap(lambda row: jvp(row, tangent, entry_site))(jacobian)
+
+    return jax.vmap(along)(directions)
+
+
+@_stage
+def metric_tangents(
+    layout: Layout,
+    topology: Topology,
+    theta: Float[Array, " value"],
+    directions: Float[Array, "key value"],
+    shares: Float[Array, "row site share keyed"],
+    tangents: Float[Array, "key row site share keyed"],
+) -> Float[Array, "key row architecture column"]:
+    values = functools.partial(_values, layout, topology)
+    return jax.vmap(lambda *along: jax.jvp(values, (theta, shares), along)[1])(directions, tangents)
+
+
+@_stage
+def cotangents(
+    layout: Layout,
+    topology: Topology,
+    theta: Float[Array, "point value"],
+    shares: Float[Array, "point site share keyed"],
+    jacobian: Jacobian | None,
+    entry_site: Int[Array, " entry"],
+    weights: Float[Array, "sum architecture column"],
+) -> tuple[Array, Array, Array]:
+    """In θ, in the shares, and in the number of trusted nodes, each with the first axes (point, sum)."""
+
+    def linearised(jacobian: Jacobian | None, theta: Array, shares: Array, nodes: Array) -> Array:
+        """The shares and their Jacobian were simulated at θ, so value and first derivatives are exact."""
+        params = layout.params(theta)
+        if jacobian is not None:
+            zero = jax.tree.map(lambda leaf: leaf - jax.lax.stop_gradient(leaf), rate_table(params, topology))
+            shares += jvp(jacobian, zero, entry_site)
+        counts = topology.device_pairs + nodes, topology.trusted_nodes + nodes
+        priced = eqx.tree_at(lambda tree: (tree.device_pairs, tree.trusted_nodes), topology, counts)
+        return compute_metrics(params, priced, shares).values
+
+    def at_point(theta: Array, shares: Array, jacobian: Jacobian | None) -> tuple[Array, Array, Array]:
+        return jax.vmap(jax.vjp(functools.partial(linearised, jacobian), theta, shares, 0.0)[1])(weights)
+
+    return jax.vmap(at_point)(theta, shares, jacobian)
