@@ -1,14 +1,17 @@
 """The manual's commands and examples run, its reference is current, and its links lead somewhere."""
 
+import contextlib
 import re
 import runpy
+import shlex
 from pathlib import Path
 
 import numpy as np
 import pytest
-from commandline import cli  # noqa: F401
+from commandline import cli, write  # noqa: F401
 
 import qkdjax
+from qkdjax.cli import commands
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -34,6 +37,38 @@ def test_the_tutorial_leads_to_its_tipping_point(cli):  # noqa: F811
     assert (root["status"], round(root["value"], 2)) == ("found", 0.28)
     assert "risk.threat" in printed[4]
     assert "found" in printed[4]
+
+
+def _commands(page):
+    """The arguments of each command in a block or in backticks, without a trailing comment."""
+    text = page.read_text(encoding="utf-8").replace("\\\n", " ")
+    return [shlex.split(line, comments=True) for line in re.findall(r"python -m qkdjax\b([^`\n]*)", text)]
+
+
+class Accepted(BaseException):
+    """Stops a command that has passed its checks. The command line would report an Exception."""
+
+
+@pytest.mark.parametrize("page", [page for page in PAGES if _commands(page)], ids=lambda page: page.name)
+def test_the_command_line_accepts_every_command(page, cli, monkeypatch):  # noqa: F811
+    def check_job(job, *_, **__):
+        qkdjax.Study(job.resolved().config)
+        raise Accepted
+
+    def check_sweep(planned, *_, **__):
+        assert [job["reason"] for job in planned["jobs"] if "reason" in job] == []
+        raise Accepted
+
+    monkeypatch.setattr(commands.runner, "run", check_job)
+    monkeypatch.setattr(commands.sweep, "run", check_sweep)
+    write("links.csv", "from,to,length_km\nOlten,Aarau,14\n")
+    for block in _blocks(page, "yaml"):
+        if named := re.match(r"# (\S+\.yaml)\n", block):
+            write(named[1], block)
+    for arguments in _commands(page):
+        if not {"--resume", "--repeat", "--redraw"} & set(arguments):  # these need an earlier run
+            with contextlib.suppress(Accepted):
+                cli(shlex.join(arguments))
 
 
 def test_the_readme_example_runs(cli):  # noqa: F811
