@@ -118,7 +118,7 @@ def test_no_key_past_the_cutoff(curve, cutoff_db):
 
 
 def test_defaults_are_the_fit():
-    script = runpy.run_path(str(HERE.parent / "experiments" / "fit_curves.py"))
+    script = runpy.run_path(str(HERE.parent / "scripts" / "fit_curves.py"))
     for curve, fit in ((DV(), script["fit_dv"]()), (CV(), script["fit_cv"]())):
         assert {name: getattr(curve, name) for name in fit.parameters} == pytest.approx(fit.parameters, 5e-4)
 
@@ -135,7 +135,8 @@ def test_exponential():
 
 
 def test_names_and_checks():
-    assert [curve().name for curve in CURVES.values()] == list(CURVES)
+    configs = (HERE.parent / "conf" / "qkd").glob("*.yaml")
+    assert {path.stem for path in configs} == set(CURVES)
     with pytest.raises(InputError, match=r"qkd\.nu: .* below qkd\.mu"):
         update(BB84(), {"nu": 0.48}, "qkd")
     with pytest.raises(InputError, match=r"qkd\.file: "):

@@ -10,9 +10,11 @@ import pytest
 from qkdjax.core import limits
 from qkdjax.core.config import update
 from qkdjax.core.errors import InputError
+from qkdjax.network import readers
 from qkdjax.network.convert import from_networkx
 from qkdjax.network.graph import Link, Site
 from qkdjax.network.options import NetworkOptions
+from qkdjax.network.raw import Record
 
 DEGREE_KM = 6371.0088 * math.pi / 180
 
@@ -267,3 +269,22 @@ def test_too_many_sites(load, monkeypatch, name, text):
     monkeypatch.setattr(limits, "SITES", 3)
     with pytest.raises(InputError, match="limit of 3 sites"):
         load(name, text)
+
+
+def test_a_new_format_is_one_row(load, monkeypatch):
+    def read(file, raw, options):
+        raw.add_link(Record(file, {"from": "A", "to": "B", "length": 3.0}))
+        raw.declare_ends()
+
+    def is_ours(file):
+        with open(file, encoding="utf-8") as lines:
+            return lines.read() == "ours"
+
+    row = readers.Format("Ours", read, (".kml", ".json"), recognises=is_ours)
+    monkeypatch.setattr(readers, "FORMATS", (*readers.FORMATS, row))
+    for name in ("n.kml", "n.json"):
+        assert load(name, "ours").links == (Link("A", "B", 3.0),)
+    with pytest.raises(InputError, match="not a GeoJSON"):
+        load("n.json", "[]")
+    with pytest.raises(InputError, match=r"Export CSV, .* or Ours\."):
+        load("n.shp", "ours")

@@ -6,7 +6,9 @@ import pytest
 
 from qkdjax.core import limits
 from qkdjax.core.errors import InputError
-from qkdjax.inputs.table import BPS, KM, Column, MissingColumns, read_table
+from qkdjax.inputs.columns import BPS, KM, Column
+from qkdjax.inputs.table import MissingColumns
+from qkdjax.inputs.table_file import read_table
 from qkdjax.inputs.text import read_text
 
 COLUMNS = (

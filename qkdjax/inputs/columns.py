@@ -6,6 +6,8 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 
+from qkdjax.core.errors import InputError
+
 
 def _spellings(units: Mapping[str, float]) -> dict[str, float]:
     return {name: factor for names, factor in units.items() for name in names.split()}
@@ -67,9 +69,24 @@ class Column:
                 headers.setdefault(squash(name) + "in" + squash(unit), (2 * rank, unit))
         return headers
 
-    def factor(self, unit: str) -> float | None:
-        """What converts `unit`, however it is spelled."""
-        return next((factor for name, factor in self.units.items() if squash(name) == squash(unit)), None)
+    def factor(self, unit: str | None) -> float:
+        """What converts `unit`, however it is spelled. Raises `ValueError` as `numerals.parse` does."""
+        if not unit:
+            return 1.0
+        for name, factor in self.units.items():
+            if squash(name) == squash(unit):
+                return factor
+        raise ValueError("is not a number in a known unit. Write one such as 12.5")
+
+    def refuse_unknown_unit(self, header: str, where: str) -> None:
+        """Raise if `header`, which fits no column, is this one's name with something else in brackets."""
+        bare = without_brackets(header)
+        if self.units and bare != header and squash(bare) in self.headers:
+            units = {factor: unit for unit, factor in reversed(list(self.units.items()))}
+            known = ", ".join(units[factor] for factor in sorted(units))
+            raise InputError(
+                f"{where}: the unit of the column {header!r:.60} is unknown. Use one of: {known}."
+            )
 
 
 @dataclass(frozen=True, order=True)
@@ -101,7 +118,7 @@ def without_brackets(header: str) -> str:
 
 def match(header: Sequence[str], columns: Sequence[Column]) -> dict[str, list[Match]]:
     """The headers that fit each column, best first. A header goes to the first column that it fits."""
-    found: dict[str, list[Match]] = {}
+    fits: dict[str, list[Match]] = {}
     for position, cell in enumerate(header):
         if not 0 < len(cell) < 200:
             continue
@@ -110,6 +127,7 @@ def match(header: Sequence[str], columns: Sequence[Column]) -> dict[str, list[Ma
             # Brackets hold a remark after a text column's name, but a unit after a number's.
             remark = not (column.number or column.units)
             if fit := column.headers.get(whole) or (remark and column.headers.get(bare)):
-                found.setdefault(column.name, []).append(Match(fit[0], position, fit[1]))
+                rank, unit = fit
+                fits.setdefault(column.name, []).append(Match(rank, position, unit))
                 break
-    return {name: sorted(matches) for name, matches in found.items()}
+    return {name: sorted(matches) for name, matches in fits.items()}

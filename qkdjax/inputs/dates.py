@@ -21,7 +21,7 @@ _STAMP = re.compile(
     r" *(?:(?P<half>[ap])\.?m\b\.?)?)? *(?P<zone>[a-z+-]\S*)?",
     re.IGNORECASE | re.ASCII,
 )
-_OFFSET = re.compile(r"(?:UTC|GMT)?([+-])(\d\d?):?([0-5]\d)?", re.IGNORECASE)
+_OFFSET = re.compile(r"(?:UTC|GMT)?(?P<sign>[+-])(?P<hours>\d\d?):?(?P<minutes>[0-5]\d)?", re.IGNORECASE)
 _UNREADABLE = "is not a date. Write it as 2024-01-31 14:30:00"
 
 
@@ -33,16 +33,16 @@ def parse(text: str, order: str | None) -> datetime:
     if _ISO.match(text):
         with contextlib.suppress(ValueError):
             return datetime.fromisoformat(text)
-    if len(text) > 100 or not (found := _STAMP.fullmatch(text)):
+    if len(text) > 100 or not (stamp := _STAMP.fullmatch(text)):
         raise ValueError(_UNREADABLE)
-    year, month, day = _year_month_day(found, order)
-    hour, minute = int(found["hour"] or 0), int(found["minute"] or 0)
-    if found["half"] and 1 <= hour <= 12:
-        hour = hour % 12 + 12 * (found["half"].lower() == "p")
-    elif found["half"]:
+    year, month, day = _year_month_day(stamp, order)
+    hour, minute = int(stamp["hour"] or 0), int(stamp["minute"] or 0)
+    if stamp["half"] and 1 <= hour <= 12:
+        hour = hour % 12 + 12 if stamp["half"].lower() == "p" else hour % 12
+    elif stamp["half"]:
         raise ValueError(_UNREADABLE)
-    place = zone(found["zone"]) if found["zone"] else None
-    seconds = float((found["second"] or "0").replace(",", "."))
+    place = zone(stamp["zone"]) if stamp["zone"] else None
+    seconds = float((stamp["second"] or "0").replace(",", "."))
     try:
         if (hour, minute, seconds) == (24, 0, 0):
             return datetime(year, month, day, tzinfo=place) + timedelta(days=1)
@@ -57,11 +57,11 @@ def order_shown(texts: Iterable[str]) -> str | None:
     for text in texts:
         if text[4:5] == "-" and text[:4].isdigit():
             continue
-        found = _STAMP.fullmatch(text[:100])
-        if found and found["a"].isdigit() and found["b"].isdigit() and len(found["a"]) <= 2:
-            if int(found["a"]) > 12:
+        stamp = _STAMP.fullmatch(text[:100])
+        if stamp and stamp["a"].isdigit() and stamp["b"].isdigit() and len(stamp["a"]) <= 2:
+            if int(stamp["a"]) > 12:
                 return "dmy"
-            if int(found["b"]) > 12:
+            if int(stamp["b"]) > 12:
                 return "mdy"
     return None
 
@@ -71,9 +71,9 @@ def zone(name: str) -> tzinfo:
     try:
         if name.upper() in ZONES:
             return timezone(timedelta(hours=ZONES[name.upper()]))
-        if found := _OFFSET.fullmatch(name):
-            offset = timedelta(hours=int(found[2]), minutes=int(found[3] or 0))
-            return timezone(-offset if found[1] == "-" else offset)
+        if parts := _OFFSET.fullmatch(name):
+            offset = timedelta(hours=int(parts["hours"]), minutes=int(parts["minutes"] or 0))
+            return timezone(-offset if parts["sign"] == "-" else offset)
         if "/" in name:
             return ZoneInfo(name)
     except (ValueError, KeyError, OSError):
@@ -81,18 +81,18 @@ def zone(name: str) -> tzinfo:
     raise ValueError(f"has an unknown or ambiguous time zone, {name}. Write an offset such as +01:00")
 
 
-def _year_month_day(found: re.Match[str], order: str | None) -> tuple[int, int, int]:
-    a, b, c = found["a"], found["b"], found["c"]
+def _year_month_day(stamp: re.Match[str], order: str | None) -> tuple[int, int, int]:
+    a, b, c = stamp["a"], stamp["b"], stamp["c"]
     if a.isdigit() and len(a) == 4:
         return int(a), _month(b), int(c)
     if len(c) not in (2, 4) or (a.isalpha() and b.isalpha()):
         raise ValueError(_UNREADABLE)
     year = int(c) if len(c) == 4 else 2000 + int(c)
     if a.isdigit() and b.isdigit():
-        if len(c) == 2 and found["mark"] == "-" and order is None:
+        if len(c) == 2 and stamp["mark"] == "-" and order is None:
             raise ValueError("may begin or end with its year. Write the year with four digits")
         # No country puts the month first in a date with dots.
-        if order is None and int(a) != int(b) and found["mark"].strip() != ".":
+        if order is None and int(a) != int(b) and stamp["mark"].strip() != ".":
             raise ValueError("may have the day or the month first. Set disturbances.date_order=dmy or mdy")
         month_first = order == "mdy"
     else:

@@ -10,7 +10,7 @@ ASCII = {code + 0xFEE0: code for code in range(0x21, 0x7F)} | {ord("−"): ord("
 
 _PLAIN = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?", re.ASCII)
 _EITHER = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}", re.ASCII)  # 1.234 and 1,234
-_WITH_UNIT = re.compile(r"(.*[\d.])\s*([^\W\d_][^\d]*)")
+_WITH_UNIT = re.compile(r"(?P<numeral>.*[\d.])\s*(?P<unit>[^\W\d_][^\d]*)")
 _GROUPED = {
     mark: re.compile(
         rf"[+-]?([1-9]\d{{0,2}}([{group} '’]\d{{3}})+|\d*)([{mark}]\d*)?([eE][+-]?\d+)?", re.ASCII
@@ -23,15 +23,16 @@ class Exact(str):
     """A number that a workbook stored as one, so that its point is a decimal point."""
 
 
-def has_digit(cell: str) -> bool:
-    return any(character.isdigit() for character in cell)
+def any_bare(cells: Iterable[str]) -> bool:
+    """Whether some cell is a number with no unit after it."""
+    return any(cell[-1:].isdigit() for cell in cells)
 
 
 def split_unit(cell: str) -> tuple[str, str]:
     """`12 km` as `12` and `km`."""
-    if cell[-1].isdigit() or len(cell) > 100 or not (found := _WITH_UNIT.fullmatch(cell)):
+    if cell[-1].isdigit() or len(cell) > 100 or not (parts := _WITH_UNIT.fullmatch(cell)):
         return cell, ""
-    return found[1], found[2]
+    return parts["numeral"], parts["unit"]
 
 
 def decimal_marks(cells: Iterable[str]) -> set[str]:
@@ -50,11 +51,8 @@ def decimal_marks(cells: Iterable[str]) -> set[str]:
 def parse_simple(cells: list[str], mark: str | None) -> list[float] | None:
     """The values of a column of nothing but digits and the decimal `mark`: the common case, made fast."""
     text = "\n".join(cells)
-    if (
-        not cells
-        or text.translate(dict.fromkeys(map(ord, f"0123456789-\n{mark or ''}")))
-        or max(map(len, cells)) > 100
-    ):
+    other_characters = text.translate(dict.fromkeys(map(ord, f"0123456789-\n{mark or ''}")))
+    if not cells or other_characters or max(map(len, cells)) > 100:
         return None
     try:
         return list(map(float, text.replace(",", ".").split("\n")))

@@ -6,7 +6,10 @@ import numpy as np
 from scipy.optimize import isotonic_regression
 
 from qkdjax.core.errors import InputError, some
-from qkdjax.inputs.table import BPS, DB, Column, Table, read_table
+from qkdjax.inputs.columns import BPS, DB, Column
+from qkdjax.inputs.numerals import any_bare
+from qkdjax.inputs.table import Table
+from qkdjax.inputs.table_file import read_table
 from qkdjax.inputs.text import FilePath
 
 ROWS = 10_000
@@ -16,15 +19,9 @@ SCATTER = 1.5  # a rate this many times one at a lower loss is a mistake, not me
 TAPER_DB = 1.0  # from the last row to the cut-off, where no row has a rate of zero
 
 RATE_NAMES = ("key rate", "secret key rate", "secure key rate", "skr", "skr mean", "secret rate", "bit rate")
-COLUMNS = (
-    Column(
-        "loss",
-        ("attenuation", "channel loss", "link loss", "total loss", "optical loss", "att", "voa", ""),
-        number=True,
-        units=DB,
-    ),
-    Column("rate", (*RATE_NAMES, ""), number=True, units=BPS),
-)
+RATE = Column("rate", (*RATE_NAMES, ""), number=True, units=BPS)
+LOSS_NAMES = ("attenuation", "channel loss", "link loss", "total loss", "optical loss", "att", "voa")
+LOSS = Column("loss", (*LOSS_NAMES, ""), number=True, units=DB)
 
 
 @dataclass(frozen=True)
@@ -39,7 +36,7 @@ class RateTable:
 
 def read_rate_table(path: FilePath, key: str) -> RateTable:
     """Sort the rows, average those of one loss, and level out small rises."""
-    table = read_table(path, COLUMNS, key=key, max_rows=ROWS)
+    table = read_table(path, (LOSS, RATE), key=key, max_rows=ROWS)
     loss, rate = np.array(table.numbers("loss")), np.array(table.numbers("rate"))
     for name, values, most, unit in (("loss", loss, LOSS_DB, "dB"), ("rate", rate, RATE_BPS, "bit/s")):
         for row in np.flatnonzero((values < 0) | (values > most)).tolist():
@@ -78,7 +75,7 @@ def read_rate_table(path: FilePath, key: str) -> RateTable:
 
 def unit_notes(table: Table) -> list[str]:
     """The note that is due where neither the header nor the values give the unit of the rate."""
-    if table.unit("rate") or not any(cell[-1:].isdigit() for cell in table.optional_texts("rate")):
+    if table.unit("rate") or not any_bare(table.optional_texts("rate")):
         return []
     return [f"{table.where}: {table.header('rate')!r} states no unit, and is read as bit/s."]
 

@@ -1,39 +1,12 @@
-"""The one reader of table inputs: CSV in its many dialects, and Excel.
+"""The rows of a table, read by column as checked texts or numbers. `table_file.read_table` makes one."""
 
-table = read_table(path, [
-    Column("from", ("source", "bus0")),
-    Column("length", ("distance",), required=False, number=True, units=KM),
-], key="network.file")
-names = table.texts("from")
-km = table.optional_numbers("length")
-raise table.error(3, "the link has no length. Give one.")   # names the file and that row's line
-"""
-
-import itertools
 import unicodedata
-from collections.abc import Container, Iterable, Iterator, Sequence
+from collections.abc import Container, Iterator, Sequence
 
-from qkdjax.core import limits
-from qkdjax.core.errors import InputError, some, suggest
-from qkdjax.inputs import delimited, numerals, workbook
-from qkdjax.inputs.columns import (
-    BITS,
-    BPS,
-    DB,
-    KM,
-    SECONDS,
-    Column,
-    Match,
-    match,
-    snake,
-    squash,
-    without_brackets,
-)
-from qkdjax.inputs.text import FilePath, decode, read_bytes
+from qkdjax.core.errors import InputError, some
+from qkdjax.inputs import numerals, workbook
+from qkdjax.inputs.columns import Column, Match, match, snake, squash
 
-__all__ = ["BITS", "BPS", "DB", "KM", "SECONDS", "Column", "MissingColumns", "Table", "read_table"]
-
-TITLE_ROWS = 100  # how far down the header may be
 CELLS = 20_000_000
 Rows = Iterator[tuple[int, list[str]]]
 
@@ -129,9 +102,7 @@ class Table:
             numeral, unit = numerals.split_unit(cell)
             try:
                 if unit not in factors:
-                    if (factor := column.factor(unit)) is None:
-                        raise ValueError("is not a number in a known unit. Write one such as 12.5")
-                    factors[unit] = factor
+                    factors[unit] = column.factor(unit)
                 values.append(numerals.parse(numeral, mark) * factors[unit])
             except ValueError as cause:
                 raise self.error(row, f"{self.header(name)} {cell!r:.40} {cause}.") from None
@@ -195,11 +166,11 @@ class Table:
         """Move a row of units, right below the header, into the header."""
         cells = [_clean(cell).strip("()[]") for cell in self._rows[0]] if self._rows else []
         units = {squash(unit) for column in columns for unit in column.units}
-        if not any(squash(cell) in units for cell in cells) or any(map(numerals.has_digit, cells)):
+        if not any(squash(cell) in units for cell in cells) or any(map(str.isdigit, "".join(cells))):
             return
-        found = match(self._header, columns)
+        matches = match(self._header, columns)
         texts = [column.name for column in columns if not (column.number or column.units)]
-        if any(squash(cells[found[name][0].position]) for name in texts if name in found):
+        if any(squash(cells[matches[name][0].position]) for name in texts if name in matches):
             return  # a site named M is no unit
         for position, unit in enumerate(cells):
             if squash(unit) and not snake(self._header[position]).endswith(f"_{snake(unit)}"):
@@ -207,12 +178,12 @@ class Table:
         del self._rows[0], self.lines[0]
 
     def _preference(self, fit: Match) -> tuple[int, int]:
+        """The earlier name wins. Of one name in two units, the column with fewer blanks does."""
         return fit.rank // 2, sum(not row[fit.position].strip() for row in self._rows)
 
     def _place(self, columns: Sequence[Column]) -> None:
         """Find each declared column, and name the rest."""
         for name, matches in match(self._header, columns).items():
-            # Of one name in two units, as `length` beside `length_m`, take the fuller column.
             best, *others = sorted(matches, key=self._preference) if len(matches) > 1 else matches
             self._positions[name], self._units[name] = best.position, best.unit
             for other in others:
@@ -227,8 +198,8 @@ class Table:
             if position in taken or not snake(cell):
                 continue
             for column in columns:
-                if column.name not in self and _has_unknown_unit(cell, column):
-                    raise _unknown_unit(self.where, cell, column)
+                if column.name not in self:
+                    column.refuse_unknown_unit(cell, self.where)
             if snake(cell) not in self._columns:
                 first = self._positions.setdefault(snake(cell), position)
                 if first != position and any(row[first] != row[position] for row in self._rows):
@@ -238,138 +209,9 @@ class Table:
                 raise MissingColumns(f"{self.where} has no column {column.name}. Check the header's quotes.")
 
 
-def read_table(
-    path: FilePath,
-    columns: Sequence[Column],
-    *,
-    key: str,
-    sheet: str | None = None,
-    max_rows: int = limits.REPLAYED_EVENTS,
-    allow_empty: bool = False,
-) -> Table:
-    """Read the table in the file that the config key `key` names.
-
-    The header is the row near the top that has every required column and the most of the others. In a
-    workbook, `sheet` picks the sheet; by default it is the first with such a row. Raises `InputError`,
-    which is a `MissingColumns` when there is no such row.
-    """
-    data, where = read_bytes(path, key), f"{key}: {path}"
-    if data.startswith(b"\xd0\xcf\x11\xe0"):
-        raise InputError(f"{where} is an old or password-protected Excel file. Save it as .xlsx or CSV.")
-    if data.startswith(b"PK\x03\x04"):
-        with workbook.opened(data, where) as book:
-            table = _from_workbook(book, columns, where, sheet, max_rows)
-    elif sheet is not None:
-        raise InputError(f"{where} is not a workbook, so it has no sheet {sheet!r}. Name no sheet.")
-    else:
-        table = _from_text(data, columns, where, max_rows)
-    if not table and not allow_empty:
-        raise InputError(f"{table.where} has a header but no rows. Add the data below it.")
-    return table
-
-
-def _from_text(data: bytes, columns: Sequence[Column], where: str, max_rows: int) -> Table:
-    notes: list[str] = []
-    text = decode(data, where, notes)
-    top = text.split("\n", TITLE_ROWS)[:TITLE_ROWS]
-    places = [(index, delimiter) for delimiter in delimited.DELIMITERS for index in range(len(top))]
-    candidates = [delimited.first_row(top[index:], delimiter) for index, delimiter in places]
-    # Spaces separate cells only as a last resort: a title may well hold the words "from" and "to".
-    marked = len(candidates) - len(top)
-    try:
-        index, delimiter = places[_find_header(candidates[:marked], columns, where)]
-    except MissingColumns:
-        spaced = [row if _is_plain_header(row, columns) else [] for row in candidates[marked:]]
-        if not any(spaced):
-            raise
-        index, delimiter = places[marked + _find_header(spaced, columns, where)]
-    if text.count(delimiter) > CELLS:
-        raise InputError(f"{where} has more than the limit of {CELLS:,} cells. Keep the columns you need.")
-    rows = delimited.split_rows(text.split("\n", index)[-1], delimiter, index + 1, where)
-    # Semicolons come from the countries where 1.234 is a thousand and more.
-    table = Table(rows, columns, where, max_rows, usual_mark=None if delimiter == ";" else ".")
-    table.notes[:0] = notes
-    return table
-
-
-def _from_workbook(
-    book: workbook.Workbook, columns: Sequence[Column], where: str, sheet: str | None, max_rows: int
-) -> Table:
-    names = [name for name in book.sheets if sheet is None or name.strip().lower() == sheet.strip().lower()]
-    if not names:
-        raise MissingColumns(f"{where} has no sheet {sheet!r}. {suggest(str(sheet), book.sheets)}")
-    headers, failures = {}, []
-    for name in names:
-        top = [cells for _, cells in itertools.islice(book.rows(name), TITLE_ROWS)]
-        try:
-            index = _find_header(top, columns, f"{where}, sheet {name}")
-            headers[name] = (
-                index,
-                max(position for position, cell in enumerate(top[index], 1) if cell.strip()),
-            )
-        except MissingColumns as failure:
-            failures.append((not any(map(any, top)), failure))
-    if not headers:
-        raise min(failures, key=lambda failure: failure[0])[1]
-    name, *others = headers
-    index, width = headers[name]
-    rows = itertools.islice(book.rows(name, width), index, None)  # remarks beside the table are not data
-    table = Table(rows, columns, f"{where}, sheet {name}", max_rows, usual_mark=".")
-    table.sheet = name
-    if others:
-        table.notes.append(f"{where}: read the sheet {name}, and not {some(others)}.")
-    return table
-
-
-def _find_header(candidates: Sequence[Sequence[str]], columns: Sequence[Column], where: str) -> int:
-    """The index of the first candidate row that heads the most columns, required ones first."""
-    if not any(cell.strip() for row in candidates for cell in row):
-        raise MissingColumns(f"{where} is empty. It needs a header row and data.")
-    required = [column for column in columns if column.required]
-    found = [match(row[:1000], columns) for row in candidates]
-    scores = [(sum(column.name in each for column in required), len(each)) for each in found]
-    best = scores.index(max(scores))
-    missing = [column for column in required if column.name not in found[best]]
-    if found[best] and not missing:
-        return best
-    column = (missing or columns)[0]
-    header = candidates[best] if found[best] else max(candidates, key=len)
-    for cell in header:
-        if _has_unknown_unit(cell, column):
-            raise _unknown_unit(where, cell, column)
-    unit = f"_{snake(next(iter(column.units)))}" if column.units else ""
-    names = [name + unit for name in (column.name, *column.synonyms) if name]
-    raise MissingColumns(
-        f"{where} has no column {names[0]}; its header seems to be {some(_shown(header))}. "
-        f"Head a column with one of: {', '.join(names[:5])}."
-    )
-
-
-def _is_plain_header(row: Sequence[str], columns: Sequence[Column]) -> bool:
-    """Whether the words of a line are all column names, the required ones among them."""
-    found = match(row[:1000], columns)
-    complete = all(column.name in found for column in columns if column.required)
-    return complete and len(found) == sum(bool(cell) for cell in row)
-
-
 def _is_comment(first_cell: str) -> bool:
     """Whether a cell that begins with # is neither a name such as #1 nor an Excel error such as #REF!."""
     return not first_cell[1:2].isdigit() and first_cell[-1] not in "!?"
-
-
-def _has_unknown_unit(header: str, column: Column) -> bool:
-    bare = without_brackets(header)
-    return bool(column.units) and bare != header and squash(bare) in column.headers
-
-
-def _unknown_unit(where: str, header: str, column: Column) -> InputError:
-    units = {factor: unit for unit, factor in reversed(list(column.units.items()))}
-    known = ", ".join(units[factor] for factor in sorted(units))
-    return InputError(f"{where}: the unit of the column {header!r:.60} is unknown. Use one of: {known}.")
-
-
-def _shown(header: Iterable[str]) -> list[str]:
-    return [f"{cell.strip()!r:.40}" for cell in header if cell.strip()]
 
 
 def _clean(cell: str) -> str:

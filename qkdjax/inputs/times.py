@@ -8,8 +8,9 @@ from zoneinfo import ZoneInfo
 from qkdjax.core import limits
 from qkdjax.core.errors import InputError
 from qkdjax.inputs import dates
+from qkdjax.inputs.columns import SECONDS, Column
 from qkdjax.inputs.numerals import BLANKS
-from qkdjax.inputs.table import SECONDS, Column, Table
+from qkdjax.inputs.table import Table
 
 Seconds = list[float | None]
 Moments = list[datetime | None]
@@ -22,7 +23,7 @@ _EPOCH = datetime(1970, 1, 1)
 _NUMBER = re.compile(r"[-+−]?(?!\d+\.\d+\.)[\d.,'’ ]+([eE][-+]?\d+)? ?[^\W\d]*")
 _COMPACT = re.compile(r"(?:19|20)\d\d(?:0[1-9]|1[0-2])[0-3]\d(\d{6})?")  # 20240131 and 20240131143000
 _TIME_OF_DAY = re.compile(r"\d\d?:\d\d")
-_CLOCK = re.compile(r"(?:(\d{1,9}) days?,? )?(\d{1,9}):([0-5]\d)(?::([0-5]\d(?:\.\d+)?))?")
+_CLOCK = re.compile(r"(?:(\d{1,9}) days?,? )?(\d{1,9}):([0-5]\d)(?::(?P<s>[0-5]\d(?:\.\d+)?))?")
 _AMOUNT = r"(\d{1,9}(?:\.\d{1,9})?) ?"
 _PARTS = re.compile(
     rf"p?(?:{_AMOUNT}d(?:ays?)?)? ?t?(?:{_AMOUNT}h(?:rs?|ours?)?)? ?"
@@ -50,8 +51,6 @@ def read_times(
 
     Dates count from `origin`; without one, from the earliest of them or the midnight before it.
     """
-    if date_order not in (None, "dmy", "mdy"):
-        raise InputError(f"disturbances.date_order: unknown option {date_order!r}. Choose dmy or mdy.")
     sources = [name if name in table else _day(name) for name in names]
     texts = [_texts(table, name, names[0]) for name in names]
     if "" in texts[0]:
@@ -77,9 +76,9 @@ def read_durations(table: Table, name: str) -> Seconds:
     spelled = {}
     for row, cell in enumerate(cells):
         if clock := _CLOCK.fullmatch(cell):
-            if clock[4] is None and unit not in (60, 3600):
+            if clock["s"] is None and unit not in (60, 3600):
                 raise table.error(row, f"the duration {cell} may be h:mm or m:ss. Write it as h:mm:ss.")
-            spelled[row] = _total(clock.groups()) / (60 if clock[4] is None and unit == 60 else 1)
+            spelled[row] = _total(clock.groups()) / (60 if clock["s"] is None and unit == 60 else 1)
         elif cell[-1:].isalpha() and (parts := _PARTS.fullmatch(cell.lower())) and any(parts.groups()):
             spelled[row] = _total(parts.groups())
         elif unit is None and cell[-1:].isdigit():
@@ -193,9 +192,9 @@ def _count_from(
         return moment.timestamp()
 
     instants = [
-        [instant(row, moment) if moment else None for row, moment in enumerate(each)] for each in columns
+        [instant(row, moment) if moment else None for row, moment in enumerate(column)] for column in columns
     ]
-    earliest = given[min(range(len(table)), key=lambda row: instants[0][row] or 0.0)][1]
+    _, earliest = given[min(range(len(table)), key=lambda row: instants[0][row] or 0.0)]
     if origin is None:
         origin = earliest.replace(hour=0, minute=0, second=0, microsecond=0) if from_midnight else earliest
         notes.append(
@@ -205,7 +204,7 @@ def _count_from(
         origin = origin.replace(tzinfo=earliest.tzinfo)
         notes.append(f"{table.where}: disturbances.origin has no zone, and is read as {origin}.")
     zero = (origin if origin.tzinfo else origin.replace(tzinfo=UTC)).timestamp()
-    return [[None if each is None else round(each - zero, 6) for each in column] for column in instants]
+    return [[None if time is None else round(time - zero, 6) for time in column] for column in instants]
 
 
 def _within_reach(table: Table, columns: list[Seconds]) -> list[Seconds]:

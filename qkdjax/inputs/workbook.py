@@ -14,6 +14,7 @@ from qkdjax.core import limits
 from qkdjax.core.errors import InputError
 from qkdjax.inputs.numerals import Exact
 
+SIGNATURE = b"PK\x03\x04"  # an .xlsx file is a zip archive
 UNPACKED_BYTES = 4 * limits.FILE_BYTES
 _LAST_ROW = 1_048_576  # of an Excel sheet
 _UNCALCULATED = re.compile(rb"</f>(<v ?/>|<v></v>)?</c>")
@@ -46,9 +47,8 @@ class Workbook:
     def rows(self, sheet: str, width: int | None = None) -> Iterator[tuple[int, list[str]]]:
         """Each row with its number, cut to `width` cells."""
         formulas = _cells(self._formulas[sheet], width) if self._formulas else itertools.repeat(())
-        for line, (row, sources) in enumerate(
-            zip(_cells(self._values[sheet], width), formulas, strict=False), 1
-        ):
+        rows = zip(_cells(self._values[sheet], width), formulas, strict=False)
+        for line, (row, sources) in enumerate(rows, 1):
             cells = [_text(cell) for cell in row]
             for position, source in enumerate(sources):
                 # An empty string is a value: a calculated cell has the type "str" then.

@@ -1,23 +1,22 @@
-"""Turn a draft into a network: check every value, treat the awkward parts, and note what was done."""
+"""Turn a raw network into a network: check every value, treat the awkward parts, and note what was done."""
 
 import unicodedata
 from collections import Counter, defaultdict
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any, get_args
+from typing import Any, get_args
 
 import networkx as nx
 
 from qkdjax.core.config import number
 from qkdjax.core.declare import Declaration
 from qkdjax.core.errors import InputError, some
+from qkdjax.core.wording import counted
 from qkdjax.inputs.columns import squash
 from qkdjax.network import lengths
-from qkdjax.network.draft import Draft, Record, counted, listing
 from qkdjax.network.fields import CLASS_PREFIX, ROLES
 from qkdjax.network.graph import Link, Network, Role, Site
-
-if TYPE_CHECKING:
-    from qkdjax.network.options import NetworkOptions
+from qkdjax.network.raw import RawNetwork, Record, itemised
+from qkdjax.network.reading import ReadOptions
 
 NAME_CHARACTERS = 200
 _LOSS = Declaration(None, "dB", "", low=0, high=1_000)
@@ -37,55 +36,55 @@ TRUTH = dict.fromkeys(["true", "yes", "y", "1", "1.0"], True) | dict.fromkeys(
 )
 
 
-def assemble(draft: Draft, options: "NetworkOptions") -> Network:
-    """The network that `draft` describes. It may lack centres, which `options.adjust` then picks."""
-    names = _names(draft)
+def assemble(raw: RawNetwork, options: ReadOptions) -> Network:
+    """The network that `raw` describes. It may lack centres, which `with_centres` then picks."""
+    names = _names(raw)
 
     def label(link: Record) -> str:
-        return f"{names[link.values['from']]}–{names[link.values['to']]}"
+        return "–".join(names[end] for end in link.ends)
 
-    for link in draft.links:
-        for end in (link.values["from"], link.values["to"]):
+    for link in raw.links:
+        for end in link.ends:
             if end not in names:
                 raise link.error(f"the link ends at {end!r:.60}, which is no site's id. Add that site.")
-    idle = [label(link) for link in draft.links if not _flag(link, "in_service")]
-    draft.links = [link for link in draft.links if _flag(link, "in_service")]
-    loops = [label(link) for link in draft.links if link.values["from"] == link.values["to"]]
-    draft.links = [link for link in draft.links if link.values["from"] != link.values["to"]]
-    if not draft.links:
-        raise InputError(f"{draft.where} has no link in service between two different sites. Add one.")
-    linked = {link.values[end] for link in draft.links for end in ("from", "to")}
+    idle = [label(link) for link in raw.links if not _flag(link, "in_service")]
+    raw.links = [link for link in raw.links if _flag(link, "in_service")]
+    loops = [label(link) for link in raw.links if link.values["from"] == link.values["to"]]
+    raw.links = [link for link in raw.links if link.values["from"] != link.values["to"]]
+    if not raw.links:
+        raise InputError(f"{raw.where} has no link in service between two different sites. Add one.")
+    linked = {end for link in raw.links for end in link.ends}
     isolated = [name for identifier, name in names.items() if identifier not in linked]
     for dropped, noun in ((idle, "out-of-service link"), (loops, "self-loop"), (isolated, "isolated site")):
         if dropped:
-            draft.notes.append(f"Dropped {listing(dropped, noun)}.")
-    draft.sites = {identifier: site for identifier, site in draft.sites.items() if identifier in linked}
+            raw.notes.append(f"Dropped {itemised(dropped, noun)}.")
+    raw.sites = {identifier: site for identifier, site in raw.sites.items() if identifier in linked}
 
-    places = lengths.positions(draft, options)
-    lengths.fill(draft, places, options, label)
+    places = lengths.positions(raw, options)
+    lengths.fill(raw, places, options, label)
     drawn = lengths.drawing(places)
-    sites = [_site(site, names[key], *drawn.get(key, (None, None))) for key, site in draft.sites.items()]
-    links = _treat_parallel([_link(link, names) for link in draft.links], options.parallel, draft.notes)
-    sites = _treat_trusted(sites, links, draft.notes)
+    sites = [_site(site, names[key], *drawn.get(key, (None, None))) for key, site in raw.sites.items()]
+    links = _treat_parallel([_link(link, names) for link in raw.links], options.parallel, raw.notes)
+    sites = _treat_trusted(sites, links, raw.notes)
     if zero := [link.label for link in links if link.length_km == 0 and link.qkd]:
-        draft.notes.append(f"Kept {listing(zero, 'zero-length link')}, each with devices and the fixed loss.")
-    if draft.unused:
-        draft.notes.append(f"Not used from the input: {some(draft.unused, 12)}.")
-    return Network(draft.name, tuple(sites), tuple(links), tuple(dict.fromkeys(draft.notes)))
+        raw.notes.append(f"Kept {itemised(zero, 'zero-length link')}, each with devices and the fixed loss.")
+    if raw.unused:
+        raw.notes.append(f"Not used from the input: {some(raw.unused, 12)}.")
+    return Network(raw.name, tuple(sites), tuple(links), tuple(dict.fromkeys(raw.notes)))
 
 
-def _names(draft: Draft) -> dict[str, str]:
+def _names(raw: RawNetwork) -> dict[str, str]:
     """A distinct name for each id: the site's label, with its id where the label is repeated."""
-    labels = {identifier: site.values.get("name", identifier) for identifier, site in draft.sites.items()}
+    labels = {identifier: site.values.get("name", identifier) for identifier, site in raw.sites.items()}
     counts = Counter(labels.values())
     names, taken, renamed = {}, set(counts), []
     for identifier, name in labels.items():
         if not 0 < len(name) <= NAME_CHARACTERS:
-            raise draft.sites[identifier].error(
+            raise raw.sites[identifier].error(
                 f"a site's name needs 1 to {NAME_CHARACTERS} characters. Rename it."
             )
         if any(unicodedata.category(character) == "Cc" and character != "\t" for character in name):
-            raise draft.sites[identifier].error(f"the name {name!r:.60} has a control character. Remove it.")
+            raise raw.sites[identifier].error(f"the name {name!r:.60} has a control character. Remove it.")
         if counts[name] > 1:
             while name in taken:
                 name = f"{name}_{identifier}"
@@ -93,12 +92,12 @@ def _names(draft: Draft) -> dict[str, str]:
             renamed.append(name)
         names[identifier] = name
     if renamed:
-        draft.notes.append(f"Added the id to the repeated label of {listing(renamed, 'site')}.")
+        raw.notes.append(f"Added the id to the repeated label of {itemised(renamed, 'site')}.")
     spellings = defaultdict(list)
     for name in names.values():
         spellings[name.casefold()].append(name)
     if alike := [" and ".join(group[:2]) for group in spellings.values() if len(group) > 1]:
-        draft.notes.append(f"Names that differ only in case are separate sites: {some(alike)}.")
+        raw.notes.append(f"Names that differ only in case are separate sites: {some(alike)}.")
     return names
 
 
@@ -150,14 +149,14 @@ def _treat_parallel(links: list[Link], rule: str, notes: list[str]) -> list[Link
         pair = frozenset((link.source, link.target))
         if pair in best:
             repeats.append(link.label)
-        best[pair] = min(best.get(pair, link), link, key=lambda each: (not each.qkd, each.length_km))
+        best[pair] = min(best.get(pair, link), link, key=lambda rival: (not rival.qkd, rival.length_km))
     if not repeats:
         return links
     if rule == "merge":
-        notes.append(f"Merged away {listing(repeats, 'parallel link')}; the shortest of each pair stays.")
+        notes.append(f"Merged away {itemised(repeats, 'parallel link')}; the shortest of each pair stays.")
         return list(best.values())
     notes.append(
-        f"Kept {listing(repeats, 'parallel link')}, each with its own devices; "
+        f"Kept {itemised(repeats, 'parallel link')}, each with its own devices; "
         "network.parallel=merge keeps one link a pair."
     )
     return links
@@ -169,19 +168,18 @@ def _treat_trusted(sites: list[Site], links: list[Link], notes: list[str]) -> li
     for link in links:
         for end in {link.source, link.target} & attached.keys():
             attached[end].append(link)
-    relays = {name for name, its in attached.items() if len(its) == 2 and all(link.qkd for link in its)}
+    relays = {name for name, hops in attached.items() if len(hops) == 2 and all(hop.qkd for hop in hops)}
     graph = nx.Graph((link.source, link.target) for name in relays for link in attached[name])
     for run in list(nx.connected_components(graph.subgraph(relays))):
         if len(nx.node_boundary(graph, run)) != 2:
             relays -= run
     if demoted := [name for name in attached if name not in relays]:
         notes.append(
-            f"Made ordinary sites of {listing(demoted, 'trusted node')}: a trusted node needs exactly two "
+            f"Made ordinary sites of {itemised(demoted, 'trusted node')}: a trusted node needs exactly two "
             "QKD links, on a chain between two different sites."
         )
-    busy = sum(site.name in relays and bool(site.traffic or site.class_traffic) for site in sites)
-    if busy:
-        notes.append(f"Ignored the traffic of {counted(busy, 'trusted node')}: they only relay key.")
+    if busy := [site for site in sites if site.name in relays and (site.traffic or site.class_traffic)]:
+        notes.append(f"Ignored the traffic of {counted(len(busy), 'trusted node')}: they only relay key.")
 
     def treated(site: Site) -> Site:
         if site.name in relays:

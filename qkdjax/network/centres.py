@@ -27,7 +27,8 @@ def with_centres(network: Network, chosen: Sequence[str]) -> Network:
         if not stated:
             candidates = (name for name in part if sites[name].role != "trusted")
             picked.append(min(candidates, key=lambda name: (-graph.degree[name], order[name])))
-        centres.update(stated or picked[-1:])
+        centres.update(stated)
+    centres.update(picked)
 
     notes = []
     if len(parts) > 1:

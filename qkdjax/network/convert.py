@@ -10,9 +10,9 @@ from qkdjax.core.config import update
 from qkdjax.core.errors import InputError
 from qkdjax.network import fields
 from qkdjax.network.assemble import assemble
-from qkdjax.network.draft import Draft
 from qkdjax.network.graph import Network
 from qkdjax.network.options import NetworkOptions
+from qkdjax.network.raw import RawNetwork
 
 
 def from_networkx(graph: nx.Graph, options: NetworkOptions | None = None) -> Network:
@@ -20,22 +20,22 @@ def from_networkx(graph: nx.Graph, options: NetworkOptions | None = None) -> Net
     if not isinstance(graph, nx.Graph):
         raise InputError(f"network: expected a NetworkX graph, got a {type(graph).__name__}.")
     options = update(options or NetworkOptions(), {}, "network")
-    draft = Draft(str(graph.name or "graph"), "network: the graph")
-    draft.check_size(sites=len(graph), links=graph.number_of_edges())
-    sites = fields.Attributes(fields.SITE, draft)
+    raw = RawNetwork(str(graph.name or "graph"), "network: the graph")
+    raw.check_size(sites=len(graph), links=graph.number_of_edges())
+    sites = fields.Attributes(fields.SITE, raw)
     ids = {node: str(index) for index, node in enumerate(graph)}
     for node, attributes in graph.nodes(data=True):
         record = sites.record(f"network: node {fields.clean(node):.60}", _with_position(attributes))
         record.values["name"] = fields.clean(node)
-        draft.add_site(ids[node], record)
-    links = fields.Attributes(fields.link_columns(options.length_unit), draft)
+        raw.add_site(ids[node], record)
+    links = fields.Attributes(fields.link_columns(options.length_unit), raw)
     for a, b, attributes in graph.edges(data=True):
         record = links.record(f"network: edge {fields.clean(a):.60}–{fields.clean(b):.60}", attributes)
         record.values.update({"from": ids[a], "to": ids[b]})
-        draft.add_link(record)
+        raw.add_link(record)
     if graph.is_directed():
-        draft.pair_directions()
-    return options.adjust(assemble(draft, options))
+        raw.pair_directions()
+    return options.adjust(assemble(raw, options))
 
 
 def to_networkx(network: Network) -> nx.MultiGraph:

@@ -10,10 +10,10 @@ from typing import Any
 
 from qkdjax.core.errors import InputError
 from qkdjax.inputs import numerals
-from qkdjax.inputs.columns import Match, match, snake, squash, without_brackets
-from qkdjax.inputs.table import BITS, BPS, DB, KM, Column, Table
-from qkdjax.network.draft import Draft, Record
+from qkdjax.inputs.columns import BITS, BPS, DB, KM, Column, Match, match, snake, squash, without_brackets
+from qkdjax.inputs.table import Table
 from qkdjax.network.graph import Role
+from qkdjax.network.raw import RawNetwork, Record
 
 CLASS_PREFIX = "traffic_"
 DEGREES = {"deg": 1.0, "degrees": 1.0}
@@ -36,23 +36,8 @@ TO = _text(
     "b_end z_end end destination dest bob v"
 )  # fmt: skip
 GEOMETRY = _text("geometry", "wkt wkt_srid_4326 geom")
-LENGTH = Column(
-    "length",
-    (
-        "fibre length",
-        "fiber length",
-        "route length",
-        "line length",
-        "link length",
-        "distance",
-        "dist",
-        "len",
-        "",
-    ),
-    required=False,
-    number=True,
-    units=KM,
-)
+_LENGTHS = ("fibre length", "fiber length", "route length", "line length", "link length", "distance", "dist")
+LENGTH = Column("length", (*_LENGTHS, "len", ""), required=False, number=True, units=KM)
 LINK_DETAILS = (
     _number("fixed_loss", "connector_loss insertion_loss", DB),
     _number("extra_loss", "splitter_loss", DB),
@@ -98,7 +83,7 @@ def clean(value: Any) -> str:
     return " ".join(unicodedata.normalize("NFC", str(value)).encode("utf-8", "replace").decode().split())
 
 
-def from_table(table: Table, columns: Sequence[Column], draft: Draft) -> list[Record]:
+def from_table(table: Table, columns: Sequence[Column], raw: RawNetwork) -> list[Record]:
     """One record a row, with the values that are not blank."""
     read: dict[str, Sequence[Any]] = {}
     for column in columns:
@@ -112,37 +97,38 @@ def from_table(table: Table, columns: Sequence[Column], draft: Draft) -> list[Re
         ):
             read[name] = table.optional_numbers(name)
         else:
-            draft.unused[table.header(name)] = None
+            raw.unused[table.header(name)] = None
         if name == "length" and not column.unit and not table.unit(name):
-            draft.bare_length |= any(cell[-1:].isdigit() for cell in table.optional_texts(name))
+            raw.bare_length |= numerals.any_bare(table.optional_texts(name))
     for name in table.extra:
         if columns is SITE and name.startswith(CLASS_PREFIX):
             read[name] = table.optional_numbers(name)
         else:
-            draft.unused[table.header(name)] = None
-    draft.notes += table.notes
-    return [
-        Record(f"{table.where}, row {line}", {n: v[row] for n, v in read.items() if v[row] not in (None, "")})
-        for row, line in enumerate(table.lines)
-    ]
+            raw.unused[table.header(name)] = None
+    raw.notes += table.notes
+    records = []
+    for row, line in enumerate(table.lines):
+        values = {name: cells[row] for name, cells in read.items() if cells[row] not in (None, "")}
+        records.append(Record(f"{table.where}, row {line}", values))
+    return records
 
 
 class Attributes:
     """Turns the attributes of nodes, edges or features into records, by the rules for tables."""
 
-    def __init__(self, columns: Sequence[Column], draft: Draft) -> None:
-        self._columns, self._draft = columns, draft
+    def __init__(self, columns: Sequence[Column], raw: RawNetwork) -> None:
+        self._columns, self._raw = columns, raw
         self._match = functools.cache(self._find)
 
     def record(self, where: str, attributes: Mapping[Any, Any]) -> Record:
         values: dict[str, Any] = {}
         ranks: dict[str, int] = {}
         for key, value in attributes.items():
-            found = self._match(key) if isinstance(key, str) else None
-            if found is None:
-                self._draft.unused[clean(key)[:40]] = None
+            matched = self._match(key) if isinstance(key, str) else None
+            if matched is None:
+                self._raw.unused[clean(key)[:40]] = None
                 continue
-            column, fit = found
+            column, fit = matched
             if _is_blank(value, column) or ranks.get(column.name, math.inf) <= fit.rank:
                 continue
             if not column.number:
@@ -150,18 +136,18 @@ class Attributes:
             elif _is_usable(column, key, fit.unit, [str(value)], where):
                 values[column.name] = self._number(value, column, fit.unit, f"{where}: {key}")
             else:
-                self._draft.unused[key] = None
+                self._raw.unused[key] = None
             ranks[column.name] = fit.rank
         return Record(where, values)
 
     def _find(self, key: str) -> tuple[Column, Match] | None:
-        found = match([key], self._columns)
+        matches = match([key], self._columns)
         for column in self._columns:
-            if column.name in found:
-                return column, found[column.name][0]
+            if column.name in matches:
+                return column, matches[column.name][0]
             if column.units and squash(without_brackets(key)) in column.headers:
                 raise InputError(
-                    f"{self._draft.where}: the unit of {key!r:.60} is unknown. "
+                    f"{self._raw.where}: the unit of {key!r:.60} is unknown. "
                     f"Name it {column.name}_{snake(next(iter(column.units)))}."
                 )
         if self._columns is SITE and snake(key).startswith(CLASS_PREFIX):
@@ -171,14 +157,12 @@ class Attributes:
     def _number(self, value: Any, column: Column, unit: str | None, where: str) -> float:
         numeral, stated = numerals.split_unit(str(value).strip())
         unit = stated or unit or column.unit
-        factor = column.factor(unit) if unit else 1.0
         try:
-            if factor is None:
-                raise ValueError("is not a number in a known unit. Write one such as 12.5")
+            factor = column.factor(unit)
             number = numerals.parse(numeral, None if "," in numeral else ".")
         except ValueError as cause:
             raise InputError(f"{where} {clean(value)!r:.40} {cause}.") from None
-        self._draft.bare_length |= column.name == "length" and not unit
+        self._raw.bare_length |= column.name == "length" and not unit
         return number * factor
 
 
@@ -190,7 +174,7 @@ def _is_blank(value: Any, column: Column) -> bool:
 
 def _is_usable(column: Column, header: str, unit: str | None, cells: Sequence[str], where: str) -> bool:
     """False for a bare `loss` or `rate`. A header that surely means a key rate has to give its unit."""
-    if column.name not in NEEDS_UNIT or unit or not any(cell[-1:].isdigit() for cell in cells):
+    if column.name not in NEEDS_UNIT or unit or not numerals.any_bare(cells):
         return True
     if squash(header) == column.name:
         return False

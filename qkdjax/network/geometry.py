@@ -6,8 +6,8 @@ import re
 from collections.abc import Sequence
 from typing import TypeAlias
 
-Point: TypeAlias = tuple[float, float]
-Path: TypeAlias = list[Point]
+XY: TypeAlias = tuple[float, float]
+Polyline: TypeAlias = list[XY]
 
 EARTH_KM = 6371.0088  # the mean radius
 PLANE_KM = {"km": 1.0, "m": 1e-3}
@@ -33,7 +33,7 @@ def in_space(point: Sequence[float], unit: str) -> tuple[float, float, float]:
     return ring * math.cos(lon), ring * math.sin(lon), EARTH_KM * math.sin(lat)
 
 
-def path_km(path: Sequence[Point], unit: str) -> float:
+def path_km(path: Sequence[XY], unit: str) -> float:
     """The length of the straight lines, or great circles, from point to point."""
     chords = itertools.starmap(math.dist, itertools.pairwise(in_space(point, unit) for point in path))
     if unit in PLANE_KM:
@@ -41,14 +41,14 @@ def path_km(path: Sequence[Point], unit: str) -> float:
     return sum(2 * EARTH_KM * math.asin(min(chord / (2 * EARTH_KM), 1.0)) for chord in chords)
 
 
-def parse_wkt(text: str) -> list[Path]:
+def parse_wkt(text: str) -> list[Polyline]:
     """The parts of a POINT, LINESTRING or MULTILINESTRING. Raises `ValueError`."""
     try:
-        found = _WKT.fullmatch(text.strip())
-        if not found or found[2].count("(") != found[2].count(")"):
+        shape = _WKT.fullmatch(text.strip())
+        if not shape or shape[2].count("(") != shape[2].count(")"):
             raise ValueError
         parts = (
-            [point.split() for point in part.split(",")] for part in re.findall(r"\(([^()]+)\)", found[2])
+            [point.split() for point in part.split(",")] for part in re.findall(r"\(([^()]+)\)", shape[2])
         )
         return [[(float(x), float(y)) for x, y, *_ in part] for part in parts]
     except ValueError:

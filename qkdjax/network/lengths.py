@@ -4,14 +4,12 @@ import math
 from collections import defaultdict
 from collections.abc import Callable, Mapping
 from statistics import fmean, median
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 from qkdjax.core.errors import InputError, some
 from qkdjax.network import geometry
-from qkdjax.network.draft import Draft, Record, listing
-
-if TYPE_CHECKING:
-    from qkdjax.network.options import NetworkOptions
+from qkdjax.network.raw import RawNetwork, Record, itemised
+from qkdjax.network.reading import ReadOptions
 
 BARE_KM = 1_000.0  # a longer link whose length has no unit may well be in metres
 MISMATCH = 100.0  # stated lengths this far from the distances between their ends have the wrong unit
@@ -20,53 +18,52 @@ MISMATCH = 100.0  # stated lengths this far from the distances between their end
 class Position(NamedTuple):
     """`unit` is None for a position that serves only for drawing."""
 
-    point: geometry.Point
+    point: geometry.XY
     unit: str | None
 
 
-def positions(draft: Draft, options: "NetworkOptions") -> dict[str, Position]:
+def positions(raw: RawNetwork, options: ReadOptions) -> dict[str, Position]:
     """The position of each site that has one, by id."""
-    found = {}
-    for identifier, site in draft.sites.items():
+    places = {}
+    for identifier, site in raw.sites.items():
         try:
             if position := _position(site.values, options.coordinates):
                 geometry.in_space(position.point, position.unit or "km")
-                found[identifier] = position
+                places[identifier] = position
         except ValueError as cause:
             raise site.error(f"{cause}.") from None
-    return found
+    return places
 
 
-def drawing(places: Mapping[str, Position]) -> dict[str, geometry.Point]:
+def drawing(places: Mapping[str, Position]) -> dict[str, geometry.XY]:
     """Positions with equal scales on both axes: a degree of longitude shrinks towards the poles."""
-    latitudes = [place.point[1] for place in places.values() if place.unit == "degrees"]
+    latitudes = [latitude for (_, latitude), unit in places.values() if unit == "degrees"]
     shrink = math.cos(math.radians(fmean(latitudes or [0.0])))
     return {key: (x * shrink if unit == "degrees" else x, y) for key, ((x, y), unit) in places.items()}
 
 
 def fill(
-    draft: Draft, places: Mapping[str, Position], options: "NetworkOptions", label: Callable[[Record], str]
+    raw: RawNetwork, places: Mapping[str, Position], options: ReadOptions, label: Callable[[Record], str]
 ) -> None:
     """Give every link a `length` in km, and note where those that were not stated came from."""
-    _check_unit(draft, places)
+    _check_unit(raw, places)
     sources: dict[str, list[str]] = defaultdict(list)
     missing = []
-    for link in draft.links:
+    for link in raw.links:
         if "length" in link.values:
             continue
-        if (km := _route_km(link, options.coordinates or "degrees")) is not None:
+        if (km := _route_km(link, options.geometry_unit)) is not None:
             link.values["length"] = km
-            sources[f"the geometry of the route, in {options.coordinates or 'degrees'}"].append(label(link))
+            sources[f"the geometry of the route, in {options.geometry_unit}"].append(label(link))
         elif (km := _straight_km(link, places)) is not None:
             link.values["length"] = km * options.detour
-            sources[f"the distance between the ends times {options.detour:g} (network.detour)"].append(
-                label(link)
-            )
+            source = f"the distance between the ends times {options.detour:g} (network.detour)"
+            sources[source].append(label(link))
         else:
             link.values["length"] = options.default_length_km
             missing.append(link)
     for source, labels in sources.items():
-        draft.notes.append(f"Took the length of {listing(labels, 'link')} from {source}.")
+        raw.notes.append(f"Took the length of {itemised(labels, 'link')} from {source}.")
     if not missing:
         return
     if options.default_length_km is None:
@@ -75,13 +72,13 @@ def fill(
         other_fix = (
             "state the unit of x and y in network.coordinates" if drawn else "give the sites' coordinates"
         )
-        unused = f" Not used from the input: {some(draft.unused)}." if draft.unused else ""
+        unused = f" Not used from the input: {some(raw.unused)}." if raw.unused else ""
         raise missing[0].error(
             f"the link {label(missing[0])}{others} no length. Give length_km, {other_fix}, "
             f"or set network.default_length_km.{unused}"
         )
-    links = listing([label(link) for link in missing], "link")
-    draft.notes.append(f"Gave {links} the default length of {options.default_length_km:g} km.")
+    links = itemised([label(link) for link in missing], "link")
+    raw.notes.append(f"Gave {links} the default length of {options.default_length_km:g} km.")
 
 
 def _position(values: Mapping[str, Any], unit: str | None) -> Position | None:
@@ -94,7 +91,7 @@ def _position(values: Mapping[str, Any], unit: str | None) -> Position | None:
     return Position(parts[0][0], unit or "degrees") if len(parts) == 1 and len(parts[0]) == 1 else None
 
 
-def _parts(values: Mapping[str, Any]) -> list[geometry.Path]:
+def _parts(values: Mapping[str, Any]) -> list[geometry.Polyline]:
     if "paths" in values:
         return values["paths"]
     return geometry.parse_wkt(str(values["geometry"])) if "geometry" in values else []
@@ -109,26 +106,26 @@ def _route_km(link: Record, unit: str) -> float | None:
 
 
 def _straight_km(link: Record, places: Mapping[str, Position]) -> float | None:
-    a, b = places.get(link.values["from"]), places.get(link.values["to"])
+    a, b = map(places.get, link.ends)
     if a is None or b is None or a.unit is None or a.unit != b.unit:
         return None
     return geometry.path_km([a.point, b.point], a.unit)
 
 
-def _check_unit(draft: Draft, places: Mapping[str, Position]) -> None:
-    stated = [link for link in draft.links if link.values.get("length")]
-    if draft.bare_length and stated:
+def _check_unit(raw: RawNetwork, places: Mapping[str, Position]) -> None:
+    stated = [link for link in raw.links if link.values.get("length")]
+    if raw.bare_length and stated:
         longest = max(stated, key=lambda link: link.values["length"])
         if longest.values["length"] > BARE_KM:
             raise longest.error(
                 f"the length {longest.values['length']:g} has no unit, and is long for km. "
                 "Set network.length_unit to km, m or mi."
             )
-        draft.notes.append("The lengths state no unit and are read as km; network.length_unit changes that.")
+        raw.notes.append("The lengths state no unit and are read as km; network.length_unit changes that.")
     ratios = [link.values["length"] / km for link in stated if (km := _straight_km(link, places))]
     if not ratios or 1 / MISMATCH < (ratio := median(ratios)) < MISMATCH:
         return
     finding = f"the stated lengths are about {ratio:.3g} times the distances between their sites"
-    if draft.bare_length:
-        raise InputError(f"{draft.where}: {finding}. Set network.length_unit to km, m or mi.")
-    draft.notes.append(f"Check the units (network.length_unit): {finding}.")
+    if raw.bare_length:
+        raise InputError(f"{raw.where}: {finding}. Set network.length_unit to km, m or mi.")
+    raw.notes.append(f"Check the units (network.length_unit): {finding}.")

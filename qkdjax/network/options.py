@@ -11,47 +11,25 @@ from qkdjax.network import ieee, trusted
 from qkdjax.network.centres import with_centres
 from qkdjax.network.fields import clean
 from qkdjax.network.graph import Network
-from qkdjax.network.readers import read_network
+from qkdjax.network.readers import FORMAT_NAMES, read_network
+from qkdjax.network.reading import ReadOptions
 
 PAPER = "the paper"
 COUNT = Declaration(0, "", "trusted nodes on one link", low=0, high=limits.SITES)
 
 
-class NetworkOptions(Section):
+def _name(default: str) -> Any:
+    return setting(default, "", "The built-in network, used unless a file is given.")
+
+
+class _Choice(Section):
+    name: str = _name("metro")
+    file: str | None = setting(None, "", f"Your own network: {FORMAT_NAMES}.", path=True)
+
+
+class NetworkOptions(ReadOptions, _Choice):  # a config lists the keys of the last base first
     """The keys that every network has. Each subclass adds one built-in network."""
 
-    name: str = setting("metro", "", "The built-in network, used unless a file is given.")
-    file: str | None = setting(
-        None,
-        "",
-        "Your own network: CSV, Excel, GraphML, GML, GeoJSON, MATPOWER or a PyPSA folder.",
-        path=True,
-    )
-    sites_file: str | None = setting(None, "", "A table of sites to go with `network.file`.", path=True)
-    sheet: str | None = setting(
-        None, "", "The workbook's sheet of links; by default the first that has links."
-    )
-    length_unit: str | None = setting(
-        None, "", "Unit of a length column whose header names none.", choices=("km", "m", "mi")
-    )
-    coordinates: str | None = setting(
-        None,
-        "",
-        "Unit of x, y and geometry. Unset, geometry is in degrees and x, y only draw.",
-        choices=("degrees", "km", "m"),
-    )
-    snap_m: float = setting(
-        50.0, "m", "A GeoJSON line that ends this close to a site ends at it.", low=0.001, high=1e5
-    )
-    detour: float = setting(
-        1.3, "", "Fibre length over straight-line distance, for lengths from coordinates.", low=1, high=10
-    )
-    default_length_km: float | None = setting(
-        None, "km", "Length of links that have no length, geometry or coordinates.", low=0, high=1e5
-    )
-    parallel: str = setting(
-        "keep", "", "Keep each parallel link in a file, or only the shortest.", choices=("keep", "merge")
-    )
     length_scale: float = setting(1.0, "", "Factor on every link's length.", above=0, high=1e4)
     centre: Any = setting(None, "", "The control centre, or a list of them, instead of the network's own.")
     trusted: Any = setting((), "", "Trusted nodes to place evenly on links, as a list of [from, to, count].")
@@ -68,10 +46,8 @@ class NetworkOptions(Section):
         if self.file is not None:
             shared = {field.name for field in dataclasses.fields(NetworkOptions)}
             for field in dataclasses.fields(self):
-                if (
-                    field.name not in shared
-                    and getattr(self, field.name) != field.metadata["declaration"].default
-                ):
+                changed = getattr(self, field.name) != field.metadata["declaration"].default
+                if changed and field.name not in shared:
                     raise InputError(
                         f"{key}.{field.name}: this shapes the built-in {self.name} network, "
                         f"which {key}.file replaces. Remove one of the two."
@@ -113,7 +89,7 @@ class Metro(NetworkOptions):
 class Distribution(NetworkOptions):
     """IEEE 123-node feeder: a tiered tree."""
 
-    name: str = setting("distribution", "", "The built-in network, used unless a file is given.")
+    name: str = _name("distribution")
     aggregation_points: int = setting(
         5, "", "Hubs between the nodes and the station.", low=4, high=8, source=PAPER
     )
@@ -125,7 +101,7 @@ class Distribution(NetworkOptions):
 class Longhaul(NetworkOptions):
     """IEEE 39-bus: two areas and an intertie."""
 
-    name: str = setting("longhaul", "", "The built-in network, used unless a file is given.")
+    name: str = _name("longhaul")
     intertie_km: float = setting(
         200.0, "km", "Length of the intertie; the paper uses 150–300.", above=0, high=1e5, source=PAPER
     )
@@ -146,11 +122,7 @@ class Longhaul(NetworkOptions):
         return ieee.longhaul(self.intertie_km, self.trusted_nodes, self.dual_chain, self.intertie_traffic)
 
 
-NETWORKS: dict[str, type[NetworkOptions]] = {
-    "metro": Metro,
-    "distribution": Distribution,
-    "longhaul": Longhaul,
-}
+NETWORKS = {options().name: options for options in (Metro, Distribution, Longhaul)}
 
 
 def _site_name(value: Any, key: str) -> str:
@@ -162,10 +134,8 @@ def _site_name(value: Any, key: str) -> str:
 def _centres(value: Any, key: str) -> tuple[str, ...] | None:
     if value is None:
         return None
-    return (
-        tuple(_site_name(name, key) for name in (value if isinstance(value, list | tuple) else [value]))
-        or None
-    )
+    names = value if isinstance(value, list | tuple) else [value]
+    return tuple(_site_name(name, key) for name in names) or None
 
 
 def _placements(value: Any, key: str) -> tuple[tuple[str, str, int], ...]:

@@ -41,7 +41,7 @@ def chains(network: Network) -> list[Chain]:
     for name, indices in relays.items():
         if len(indices) != 2 or not all(network.links[index].qkd for index in indices):
             raise InputError(f"network: the trusted node {name} needs exactly two links, both with QKD.")
-    found, used = [], set()
+    all_chains, used = [], set()
     for index, link in enumerate(network.links):
         if not link.qkd or index in used or (link.source in relays and link.target in relays):
             continue
@@ -52,8 +52,8 @@ def chains(network: Network) -> list[Chain]:
             hop = network.links[run[-1]]
             here = hop.target if hop.source == here else hop.source
         used.update(run)
-        found.append(Chain((start, here), tuple(run)))
-    return found
+        all_chains.append(Chain((start, here), tuple(run)))
+    return all_chains
 
 
 def routes(network: Network) -> Routes:

@@ -8,7 +8,7 @@ from dataclasses import replace
 
 from qkdjax.core import limits
 from qkdjax.core.errors import InputError, some
-from qkdjax.network.draft import counted
+from qkdjax.core.wording import counted
 from qkdjax.network.graph import Link, Network, Site
 
 BOW = 0.12  # sideways offset between parallel chains in a drawing, as a share of their length
@@ -31,12 +31,13 @@ def place(network: Network, wanted: Iterable[tuple[str, str, int]], fixed_loss_d
             raise InputError(f"network.trusted: {source}–{target} is listed twice. Keep one entry.")
         counts.update(dict.fromkeys(indices, count))
     counts = {index: count for index, count in counts.items() if count}
-    notes = [f"Placed {_summary(network, counts)}."] if counts else []
+    notes = list(network.notes)
+    if counts:
+        notes.append(f"Placed {_summary(network, counts)}.")
     measured = [network.links[index].label for index in counts if network.links[index].rate_bps is not None]
     if measured:
         notes.append(f"The curve replaces the measured key rate of the split links {some(measured)}.")
-    result = split(network, counts, fixed_loss_db, key="network.trusted")
-    return replace(result, notes=(*network.notes, *notes))
+    return replace(split(network, counts, fixed_loss_db, key="network.trusted"), notes=tuple(notes))
 
 
 def insert(network: Network, alpha: float, fixed_loss_db: float, max_loss_db: float) -> Network:
@@ -53,16 +54,15 @@ def insert(network: Network, alpha: float, fixed_loss_db: float, max_loss_db: fl
             counts[index] = math.ceil(min(fibre_db / room_db, 2 * limits.SITES) - 1e-9) - 1
         else:
             hopeless.append(link.label)
-    notes = (
-        [f"Inserted {_summary(network, counts)}, for at most {max_loss_db:.1f} dB a hop."] if counts else []
-    )
+    notes = list(network.notes)
+    if counts:
+        notes.append(f"Inserted {_summary(network, counts)}, for at most {max_loss_db:.1f} dB a hop.")
     if hopeless:
         notes.append(
             f"Trusted nodes cannot bring {some(hopeless)} within {max_loss_db:.1f} dB, "
             "since the fixed loss alone is larger. Lower network.min_rate_bps."
         )
-    result = split(network, counts, fixed_loss_db, key="network.insert_trusted")
-    return replace(result, notes=(*network.notes, *notes))
+    return replace(split(network, counts, fixed_loss_db, key="network.insert_trusted"), notes=tuple(notes))
 
 
 def split(network: Network, counts: Mapping[int, int], fixed_loss_db: float = 0.0, *, key: str) -> Network:
@@ -117,12 +117,11 @@ def _hops(link: Link, stops: list[str], fixed_loss_db: float) -> list[Link]:
 
 
 def _relay(name: str, a: Site, b: Site, along: float, aside: float) -> Site:
+    relay = Site(name, "trusted", traffic=0.0)
     if a.x is None or a.y is None or b.x is None or b.y is None:
-        return Site(name, "trusted", traffic=0.0)
+        return relay
     dx, dy = b.x - a.x, b.y - a.y
-    return Site(
-        name, "trusted", traffic=0.0, x=a.x + along * dx - aside * dy, y=a.y + along * dy + aside * dx
-    )
+    return replace(relay, x=a.x + along * dx - aside * dy, y=a.y + along * dy + aside * dx)
 
 
 def _summary(network: Network, counts: Mapping[int, int]) -> str:

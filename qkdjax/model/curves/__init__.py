@@ -10,11 +10,5 @@ from qkdjax.model.curves.table import Tabulated
 
 __all__ = ["BB84", "CURVES", "CV", "DV", "GG02", "Curve", "Exponential", "Tabulated"]
 
-CURVES: dict[str, type[Curve]] = {
-    "dv": DV,
-    "cv": CV,
-    "exponential": Exponential,
-    "bb84": BB84,
-    "gg02": GG02,
-    "table": Tabulated,
-}
+_CLASSES: tuple[type[Curve], ...] = (DV, CV, Exponential, BB84, GG02, Tabulated)
+CURVES = {curve().name: curve for curve in _CLASSES}

@@ -6,9 +6,9 @@ from typing import Self
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from qkdjax.core.declare import Real, param, setting
+from qkdjax.core.declare import Real, param
 from qkdjax.core.errors import InputError
-from qkdjax.model.curves.base import Curve
+from qkdjax.model.curves.base import Curve, curve_name
 from qkdjax.model.curves.shapes import DARK_DB, NEPER_PER_DB, x_log_x
 
 GYS = "the GYS parameter set of Ma et al. (2005)"
@@ -18,7 +18,7 @@ _RARE = 1e-16  # a floor under probabilities that divide; its inverse square fit
 class BB84(Curve):
     """`clock_hz` times the secret bits per pulse."""
 
-    name: str = setting("bb84", "", "The curve; choose it with `qkd=`", source="")
+    name: str = curve_name("bb84")
     clock_hz: Real = param(1e9, "Hz", "Signal pulses a second", low=0)
     eta_bob: Real = param(0.045, "", "Receiver transmittance and efficiency", above=0, high=1, source=GYS)
     y0: Real = param(1.7e-6, "", "Background counts a pulse", low=0, below=1, source=GYS)

@@ -2,8 +2,8 @@
 
 from jaxtyping import Array, Float
 
-from qkdjax.core.declare import Real, param, setting
-from qkdjax.model.curves.base import Curve
+from qkdjax.core.declare import Real, param
+from qkdjax.model.curves.base import Curve, curve_name
 from qkdjax.model.curves.shapes import cliff, exponential
 
 FIT = "fit to Zhang et al. 2020, arXiv:2001.02555, Table I"
@@ -12,7 +12,7 @@ FIT = "fit to Zhang et al. 2020, arXiv:2001.02555, Table I"
 class CV(Curve):
     """An exponential with a cliff. Measured from 4 to 32 dB, which does not settle the knee's width."""
 
-    name: str = setting("cv", "", "The curve; choose it with `qkd=`", source="")
+    name: str = curve_name("cv")
     r0_bps: Real = param(1.424e6, "bit/s", "Key rate at 0 dB", low=0, source=FIT)
     eta: Real = param(0.1451, "1/dB", "Decades of key rate lost per dB, before the knee", low=0, source=FIT)
     cutoff_db: Real = param(33.69, "dB", "Loss at which key ends", low=0.1, high=1000, source=FIT)

@@ -2,8 +2,8 @@
 
 from jaxtyping import Array, Float
 
-from qkdjax.core.declare import Real, param, setting
-from qkdjax.model.curves.base import Curve
+from qkdjax.core.declare import Real, param
+from qkdjax.model.curves.base import Curve, curve_name
 from qkdjax.model.curves.shapes import cliff, exponential
 
 FIT = "fit to Horgan et al. 2026, doi:10.5281/zenodo.21792844"
@@ -12,7 +12,7 @@ FIT = "fit to Horgan et al. 2026, doi:10.5281/zenodo.21792844"
 class DV(Curve):
     """An exponential with a cliff. Measured from 10 to 30 dB, and extrapolated below."""
 
-    name: str = setting("dv", "", "The curve; choose it with `qkd=`", source="")
+    name: str = curve_name("dv")
     r0_bps: Real = param(2.725e6, "bit/s", "Key rate at 0 dB", low=0, source=FIT)
     eta: Real = param(0.09466, "1/dB", "Decades of key rate lost per dB, before the knee", low=0, source=FIT)
     cutoff_db: Real = param(29.35, "dB", "Loss at which key ends", low=0.1, high=1000, source=FIT)

@@ -2,15 +2,15 @@
 
 from jaxtyping import Array, Float
 
-from qkdjax.core.declare import Real, param, setting
-from qkdjax.model.curves.base import Curve
+from qkdjax.core.declare import Real, param
+from qkdjax.model.curves.base import Curve, curve_name
 from qkdjax.model.curves.shapes import exponential
 
 
 class Exponential(Curve):
     """A straight line on a logarithmic plot. It has no cut-off."""
 
-    name: str = setting("exponential", "", "The curve; choose it with `qkd=`", source="")
+    name: str = curve_name("exponential")
     r0_bps: Real = param(3e6, "bit/s", "Key rate at 0 dB", low=0, source="the dv fit, rounded")
     eta: Real = param(0.1, "1/dB", "Decades of key rate lost per dB", above=0, source="the dv fit, rounded")
 

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from qkdjax.core.declare import Real, param, setting
-from qkdjax.model.curves.base import Curve
+from qkdjax.model.curves.base import Curve, curve_name
 from qkdjax.model.curves.shapes import DARK_DB, NEPER_PER_DB, x_log_x
 
 Values = Float[Array, "..."]
@@ -20,7 +20,7 @@ Values = Float[Array, "..."]
 class GG02(Curve):
     """`clock_hz` times the secret bits per symbol. Variances are in shot-noise units (SNU)."""
 
-    name: str = setting("gg02", "", "The curve; choose it with `qkd=`", source="")
+    name: str = curve_name("gg02")
     detection: str = setting("homodyne", "", "The receiver", choices=("homodyne", "heterodyne"))
     clock_hz: Real = param(1e8, "Hz", "Key symbols a second", low=0)
     va_snu: Real = param(4.0, "SNU", "Modulation variance", above=0, high=1000)

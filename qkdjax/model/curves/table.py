@@ -12,7 +12,7 @@ from scipy.interpolate import PchipInterpolator
 from qkdjax.core.declare import Real, param, setting
 from qkdjax.core.errors import InputError
 from qkdjax.inputs.rate_table import read_rate_table
-from qkdjax.model.curves.base import Curve
+from qkdjax.model.curves.base import Curve, curve_name
 
 
 class Tabulated(Curve):
@@ -22,7 +22,7 @@ class Tabulated(Curve):
     and bends down to zero at the cut-off. `notes` say what was assumed about the file.
     """
 
-    name: str = setting("table", "", "The curve; choose it with `qkd=`", source="")
+    name: str = curve_name("table")
     file: str | None = setting(None, "", "Table of loss_db and rate_bps, CSV or Excel", path=True, source="")
     scale: Real = param(1.0, "", "Factor on every rate of the table", low=0, source="")
 

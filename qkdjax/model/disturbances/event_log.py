@@ -5,8 +5,9 @@ from typing import Literal
 
 from qkdjax.core import limits
 from qkdjax.core.errors import InputError, some, suggest
-from qkdjax.inputs.columns import squash
-from qkdjax.inputs.table import DB, SECONDS, Column, Table, read_table
+from qkdjax.inputs.columns import DB, SECONDS, Column, squash
+from qkdjax.inputs.table import Table
+from qkdjax.inputs.table_file import read_table
 from qkdjax.inputs.text import FilePath
 from qkdjax.inputs.times import FARTHEST_S, has_times, read_durations, read_times, time_columns
 from qkdjax.model.disturbances.script import Replayed
@@ -22,28 +23,13 @@ KINDS: dict[Kind, tuple[str, ...]] = {
     "outage": ("outage", "key outage", "key rate outage", "maintenance", "down", "failure", "fault"),
     "loss_step": ("loss step", "loss", "attenuation", "degradation"),
 }
+_STARTS = ("start time", "started", "started at", "start datetime", "begin", "outage start")
+_ENDS = ("end time", "ended", "ended at", "end datetime", "stop", "finish", "outage end", "restored")
 COLUMNS = (
     Column("kind", ("event type", "type", "event"), required=False),
     *link_columns(required=True),
-    *time_columns(
-        "start",
-        (
-            "start time",
-            "started",
-            "started at",
-            "start datetime",
-            "begin",
-            "outage start",
-            "timestamp",
-            "time",
-        ),
-        ("start date", "date"),
-    ),
-    *time_columns(
-        "end",
-        ("end time", "ended", "ended at", "end datetime", "stop", "finish", "outage end", "restored"),
-        ("end date",),
-    ),
+    *time_columns("start", (*_STARTS, "timestamp", "time"), ("start date", "date")),
+    *time_columns("end", _ENDS, ("end date",)),
     Column("duration", ("downtime", "outage duration"), required=False, number=True, units=SECONDS),
     Column("loss", ("added loss", "extra loss", "attenuation"), required=False, number=True, units=DB),
 )
@@ -80,7 +66,7 @@ def read_disturbances(
         for remark, applies in (
             ("end and duration disagree, and the end is used", abs((stated or duration) - duration) > 60),
             ("the event strikes all the parallel links; a column parallel picks one", len(live) > 1),
-            ("the event strikes the longest hop between trusted nodes", any(len(c) > 1 for c in live)),
+            ("the event strikes the longest hop between trusted nodes", any(len(hops) > 1 for hops in live)),
             ("the loss is ignored, as only a loss_step has one", bool(losses[row]) and not loss),
             ("skipped, as the link has no QKD devices", not live),
             ("skipped, as the event lasts no time", duration == 0),
@@ -89,7 +75,7 @@ def read_disturbances(
             if applies:
                 remarks[remark].append(table.lines[row])
         if duration > 0:
-            events += [Replayed(kinds[row], spans.longest_hop(each), start, duration, loss) for each in live]
+            events += [Replayed(kinds[row], spans.longest_hop(hops), start, duration, loss) for hops in live]
         if len(events) > limits.REPLAYED_EVENTS:
             raise table.error(row, f"this passes the limit of {limits.REPLAYED_EVENTS:,} events. Keep fewer.")
     notes += [f"{table.where}, row {some(lines)}: {remark}." for remark, lines in remarks.items()]

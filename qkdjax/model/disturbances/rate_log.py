@@ -1,31 +1,25 @@
 """Read a timestamped key-rate log as rates to replay on links."""
 
-from collections import defaultdict
+from collections import Counter, defaultdict
 
 import numpy as np
 
 from qkdjax.core import limits
 from qkdjax.core.errors import InputError
-from qkdjax.inputs.rate_table import RATE_BPS, RATE_NAMES, unit_notes
-from qkdjax.inputs.table import BPS, Column, Table, read_table
+from qkdjax.inputs.rate_table import RATE, RATE_BPS, unit_notes
+from qkdjax.inputs.table import Table
+from qkdjax.inputs.table_file import read_table
 from qkdjax.inputs.text import FilePath
 from qkdjax.inputs.times import has_times, read_times, time_columns
 from qkdjax.model.disturbances.script import Replayed
-from qkdjax.model.disturbances.spans import Chain, Spans, chains_by_row, link_columns
+from qkdjax.model.disturbances.spans import HopIndices, Spans, chains_by_row, link_columns
 from qkdjax.network.graph import Network
 
 KEY = "disturbances.rate_log"
 GAP_SPACINGS = 5  # the default longest gap, in median spacings
 TICK_S = 2.0**-20  # sums of whole ticks are exact, so that one interval ends where the next starts
-COLUMNS = (
-    *time_columns(
-        "time",
-        ("timestamp", "datetime", "elapsed", "elapsed time", "t", "ts", "unix time", "seconds"),
-        ("date",),
-    ),
-    Column("rate", (*RATE_NAMES, ""), number=True, units=BPS),
-    *link_columns(required=False),
-)
+_TIMES = ("timestamp", "datetime", "elapsed", "elapsed time", "t", "ts", "unix time", "seconds")
+COLUMNS = (*time_columns("time", _TIMES, ("date",)), RATE, *link_columns(required=False))
 
 
 def read_rate_log(
@@ -44,10 +38,6 @@ def read_rate_log(
     median spacing; a gap then has no key (`zero`) or the curve's rate (`model`). The rate is that
     between two sites: every hop of a chain of trusted nodes gets it, and parallel links share it.
     """
-    if gaps not in ("zero", "model"):
-        raise InputError(f"{KEY}_gaps: unknown option {gaps!r}. Choose zero or model.")
-    if max_gap_s is not None and not max_gap_s > 0:
-        raise InputError(f"{KEY}_max_gap_s: {max_gap_s:g} is out of range. Give a positive number.")
     table = read_table(path, COLUMNS, key=KEY)
     if not has_times(table, "time"):
         raise InputError(f"{table.where} has no column time_s. Add it, or a column timestamp with dates.")
@@ -63,12 +53,12 @@ def read_rate_log(
 
     events: list[Replayed] = []
     for chains, rows in _rows_by_span(table, Spans(network), link, notes).items():
-        named = link or _sites(network, chains[0])
-        where = f"{table.where}, link {named[0]} to {named[1]}"
+        source, target = link or _sites(network, chains[0])
+        where = f"{table.where}, link {source} to {target}"
         samples = _samples(times[rows], rates[rows], where, notes)
-        pieces = _pieces(*samples, max_gap_s, gaps, where, notes)
+        intervals = _intervals(*samples, max_gap_s, gaps, where, notes)
         hops = [index for chain in chains for index in chain]
-        if len(events) + len(hops) * len(pieces) > limits.REPLAYED_EVENTS:
+        if len(events) + len(hops) * len(intervals) > limits.REPLAYED_EVENTS:
             raise InputError(
                 f"{table.where} makes more than the limit of {limits.REPLAYED_EVENTS:,} events. "
                 "Average it over longer intervals."
@@ -80,7 +70,7 @@ def read_rate_log(
         events += [
             Replayed("rate", index, start, duration, rate / len(chains))
             for index in hops
-            for start, duration, rate in pieces
+            for start, duration, rate in intervals
         ]
     return events, table.notes + unit_notes(table) + notes
 
@@ -89,18 +79,16 @@ def _in_ticks(seconds: np.ndarray) -> np.ndarray:
     return np.round(seconds / TICK_S) * TICK_S
 
 
-def _sites(network: Network, chain: Chain) -> tuple[str, ...]:
+def _sites(network: Network, chain: HopIndices) -> tuple[str, ...]:
     """The two ends of a chain: the sites that only one of its hops touches."""
-    ends: dict[str, int] = defaultdict(int)
-    for index in chain:
-        ends[network.links[index].source] += 1
-        ends[network.links[index].target] += 1
+    links = [network.links[index] for index in chain]
+    ends = Counter(site for link in links for site in (link.source, link.target))
     return tuple(site for site, hops in ends.items() if hops == 1)
 
 
 def _rows_by_span(
     table: Table, spans: Spans, link: tuple[str, ...], notes: list[str]
-) -> dict[tuple[Chain, ...], list[int]]:
+) -> dict[tuple[HopIndices, ...], list[int]]:
     """The rows of each pair of sites, under the chains that make key between them."""
     has_columns = "from" in table and "to" in table
     if len(link) != 2 and (link or not has_columns):
@@ -111,7 +99,7 @@ def _rows_by_span(
         chosen = tuple(spans.between(*link)) if link else ()
     except InputError as error:
         raise InputError(f"{KEY}_link: {error}") from None
-    groups: dict[tuple[Chain, ...], list[int]] = defaultdict(list)
+    groups: dict[tuple[HopIndices, ...], list[int]] = defaultdict(list)
     if has_columns and not link:
         for row, chains in enumerate(chains_by_row(table, spans)):
             groups[chains].append(row)
@@ -160,7 +148,7 @@ def _samples(
     return distinct, np.bincount(group, rates[read]) / counts
 
 
-def _pieces(
+def _intervals(
     times: np.ndarray, rates: np.ndarray, max_gap_s: float | None, gaps: str, where: str, notes: list[str]
 ) -> list[list[float]]:
     """The start, duration and rate of each interval of constant rate."""
@@ -174,7 +162,7 @@ def _pieces(
     values = np.insert(rates, before_gap + 1, 0.0 if gaps == "zero" else np.nan)
     changes = np.append(True, values[1:] != values[:-1])
     starts, values, end = starts[changes], values[changes], times[-1] + hold
-    pieces = np.column_stack([starts, np.diff(starts, append=end), values])
+    durations = np.diff(starts, append=end)
 
     notes.append(f"{where}: the log covers {times[0]:.0f} s to {end:.0f} s; the curve applies outside that.")
     if len(before_gap):
@@ -184,4 +172,4 @@ def _pieces(
             f"{where}: gaps over {longest:g} s ({len(before_gap)}, {missing:.0f} s in all) {treatment}; "
             f"see {KEY}_gaps and {KEY}_max_gap_s."
         )
-    return pieces[~np.isnan(values) & (pieces[:, 1] > 0)].tolist()
+    return np.column_stack([starts, durations, values])[~np.isnan(values) & (durations > 0)].tolist()

@@ -5,10 +5,11 @@ from collections import defaultdict
 from collections.abc import Iterator
 
 from qkdjax.core.errors import InputError, some, suggest
-from qkdjax.inputs.table import Column, Table
+from qkdjax.inputs.columns import Column
+from qkdjax.inputs.table import Table
 from qkdjax.network.graph import Network
 
-Chain = tuple[int, ...]  # the links from one site to another, through trusted nodes only
+HopIndices = tuple[int, ...]  # the indices of the links from one site to another, through trusted nodes only
 
 _FROM = ("source", "from site", "from node", "from bus", "site a", "node a", "a end", "bus0", "src", "alice")
 _TO = ("target", "to site", "to node", "to bus", "site b", "node b", "b end", "bus1", "dst", "bob")
@@ -27,9 +28,9 @@ class Spans:
         self._spellings = defaultdict(list)
         for name in self._ends:
             self._spellings[_folded(name)].append(name)
-        self._reached: dict[str, dict[str, list[Chain]]] = {}
+        self._reached: dict[str, dict[str, list[HopIndices]]] = {}
 
-    def between(self, source: str, target: str) -> list[Chain]:
+    def between(self, source: str, target: str) -> list[HopIndices]:
         """The parallel chains in the network's order, whichever site is named first.
 
         Raises `InputError`, to which the caller adds the place.
@@ -47,10 +48,10 @@ class Spans:
             )
         return self._reached[source][target]
 
-    def makes_key(self, chain: Chain) -> bool:
+    def makes_key(self, chain: HopIndices) -> bool:
         return all(self._network.links[index].qkd for index in chain)
 
-    def longest_hop(self, chain: Chain) -> int:
+    def longest_hop(self, chain: HopIndices) -> int:
         """The first of the longest hops."""
         return max(chain, key=lambda index: self._network.links[index].length_km)
 
@@ -61,13 +62,13 @@ class Spans:
             return alike[0]
         raise InputError(f"the network has no site {name!r:.60}. {suggest(name[:60], self._ends)}")
 
-    def _walk(self, source: str) -> Iterator[tuple[str, Chain]]:
+    def _walk(self, source: str) -> Iterator[tuple[str, HopIndices]]:
         """The neighbours of `source`, and the far ends of its chains of trusted nodes."""
         for index, site in self._ends[source]:
             yield site, (index,)
             chain = [index]
             while site in self._trusted and site != source and len(self._ends[site]) == 2:
-                index, site = next(end for end in self._ends[site] if end[0] != chain[-1])
+                index, site = next((link, far) for link, far in self._ends[site] if link != chain[-1])
                 chain.append(index)
             if len(chain) > 1 and site != source:
                 yield site, tuple(sorted(chain))
@@ -81,10 +82,10 @@ def link_columns(required: bool) -> tuple[Column, ...]:
     )
 
 
-def chains_by_row(table: Table, spans: Spans) -> list[tuple[Chain, ...]]:
+def chains_by_row(table: Table, spans: Spans) -> list[tuple[HopIndices, ...]]:
     """What each row names: all the chains between its sites, or the one that `parallel` counts to."""
     rows = zip(table.texts("from"), table.texts("to"), table.optional_numbers("parallel"), strict=True)
-    found = []
+    named = []
     for row, (source, target, parallel) in enumerate(rows):
         try:
             chains = spans.between(source, target)
@@ -92,8 +93,8 @@ def chains_by_row(table: Table, spans: Spans) -> list[tuple[Chain, ...]]:
             raise table.error(row, str(error)) from None
         if parallel is not None and parallel not in range(1, len(chains) + 1):
             raise table.error(row, f"parallel is {parallel:g}. Give 1 to {len(chains)}, or leave it blank.")
-        found.append(tuple(chains) if parallel is None else (chains[int(parallel) - 1],))
-    return found
+        named.append(tuple(chains) if parallel is None else (chains[int(parallel) - 1],))
+    return named
 
 
 def _folded(name: str) -> str:

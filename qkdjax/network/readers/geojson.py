@@ -5,21 +5,19 @@ import json
 import re
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from qkdjax.core import limits
 from qkdjax.core.errors import InputError
+from qkdjax.core.wording import counted
 from qkdjax.inputs.text import read_text
 from qkdjax.network import fields, geometry
-from qkdjax.network.draft import Draft, Record, counted, listing
-from qkdjax.network.readers.snapping import Snapper
+from qkdjax.network.raw import RawNetwork, Record, itemised, too_deep
+from qkdjax.network.readers.snapping import Place, Snapper
+from qkdjax.network.reading import ReadOptions
 
-if TYPE_CHECKING:
-    from qkdjax.network.options import NetworkOptions
-
-SUFFIXES = (".geojson", ".json")
 CONTAINERS = 5_000_000  # arrays and objects, mostly vertices; each takes over 100 bytes once parsed
 LINES = ("LineString", "MultiLineString")
 _STRING = re.compile(rb'"(?:[^"\\]++|\\.?)*+(?:"|\Z)', re.DOTALL)
@@ -33,23 +31,18 @@ class _Feature:
     identifier: Any
     properties: dict[str, Any]
     kind: str | None
-    paths: list[geometry.Path]
+    paths: list[geometry.Polyline]
 
 
-def holds_sites(file: str, sites_file: str) -> bool:
-    """Whether the points are in a second GeoJSON file, as GIS programs export one file a layer."""
-    return file.lower().endswith(SUFFIXES) and sites_file.lower().endswith(SUFFIXES)
-
-
-def read(file: str, draft: Draft, options: "NetworkOptions") -> None:
-    unit = options.coordinates or "degrees"
-    features = list(_features(file, "network.file", draft, unit))
-    if options.sites_file and holds_sites(file, options.sites_file):
-        features += _features(options.sites_file, "network.sites_file", draft, unit)
-    stated = _add_points([each for each in features if each.kind == "Point"], draft, unit)
-    ends = _Ends(draft, Snapper(stated, options.snap_m / 1000), unit)
+def read(file: str, raw: RawNetwork, options: ReadOptions) -> None:
+    unit = options.geometry_unit
+    features = list(_features(file, "network.file", raw, unit))
+    if options.sites_file:  # GIS programs export one file a layer
+        features += _features(options.sites_file, "network.sites_file", raw, unit)
+    stated = _add_points([feature for feature in features if feature.kind == "Point"], raw, unit)
+    ends = _Ends(raw, Snapper(stated, options.snap_m / 1000), unit)
     columns = (fields.FROM, fields.TO, *fields.link_columns(options.length_unit))
-    attributes, skipped = fields.Attributes(columns, draft), []
+    attributes, skipped = fields.Attributes(columns, raw), []
     for feature in features:
         if feature.kind == "Point":
             continue
@@ -61,52 +54,48 @@ def read(file: str, draft: Draft, options: "NetworkOptions") -> None:
             skipped.append(f"number {feature.number}")
             continue
         if not named:  # a lone `source` tells where the data came from
-            link.values = {key: value for key, value in link.values.items() if key not in ("from", "to")}
+            link.values = link.without("from", "to")
         link.values["paths"] = feature.paths
         ends.connect(link)
-        draft.add_link(link)
+        raw.add_link(link)
     if skipped:
-        draft.notes.append(f"Skipped {listing(skipped, 'feature')}: empty, or neither a point nor a line.")
+        raw.notes.append(f"Skipped {itemised(skipped, 'feature')}: empty, or neither a point nor a line.")
     if ends.snapped:
         snapped = counted(ends.snapped, "line end")
-        draft.notes.append(f"Joined {snapped} to a site within {options.snap_m:g} m (network.snap_m).")
+        raw.notes.append(f"Joined {snapped} to a site within {options.snap_m:g} m (network.snap_m).")
     if ends.made:
-        draft.notes.append(f"Made {listing(ends.made, 'site')} at line ends that match no point.")
+        raw.notes.append(f"Made {itemised(ends.made, 'site')} at line ends that match no point.")
 
 
-def _add_points(points: list[_Feature], draft: Draft, unit: str) -> dict[str, tuple[float, float, float]]:
-    attributes, places = fields.Attributes(fields.SITE, draft), {}
+def _add_points(points: list[_Feature], raw: RawNetwork, unit: str) -> dict[str, Place]:
+    attributes, places = fields.Attributes(fields.SITE, raw), {}
     nameless = []
     for feature in points:
         site = attributes.record(feature.where, feature.properties)
-        own = None if feature.identifier is None else fields.clean(feature.identifier)
-        identifier = site.values.get("id") or own
+        feature_id = None if feature.identifier is None else fields.clean(feature.identifier)
+        identifier = site.values.get("id") or feature_id
         if identifier is None:
             identifier = site.values.get("name", f"point{feature.number}")
-            identifier = str(feature.number) if identifier in draft.sites else identifier
+            identifier = str(feature.number) if identifier in raw.sites else identifier
             if "name" not in site.values:
                 nameless.append(identifier)
         if feature.paths:
-            site.values = {
-                key: value for key, value in site.values.items() if key not in ("longitude", "latitude")
-            }
-            site.values.update(x=feature.paths[0][0][0], y=feature.paths[0][0][1], unit=unit)
-            places[identifier] = geometry.in_space(feature.paths[0][0], unit)
-        draft.add_site(identifier, site)
+            x, y = feature.paths[0][0]
+            site.values = site.without("longitude", "latitude") | {"x": x, "y": y, "unit": unit}
+            places[identifier] = geometry.in_space((x, y), unit)
+        raw.add_site(identifier, site)
     if nameless:
-        draft.notes.append(f"Named {listing(nameless, 'point')} by number, for want of a name or id.")
+        raw.notes.append(f"Named {itemised(nameless, 'point')} by number, for want of a name or id.")
     return places
 
 
 class _Ends:
     """Turns the ends of each line into ids of sites: by the names it gives, else by position."""
 
-    def __init__(self, draft: Draft, snapper: Snapper, unit: str) -> None:
-        self._draft, self._snapper, self._unit = draft, snapper, unit
-        self._labelled: dict[str, list[str]] = {}
-        for identifier, site in draft.sites.items():
-            self._labelled.setdefault(site.values.get("name", identifier), []).append(identifier)
-        self._points = set(draft.sites)
+    def __init__(self, raw: RawNetwork, snapper: Snapper, unit: str) -> None:
+        self._raw, self._snapper, self._unit = raw, snapper, unit
+        self._labelled = raw.ids_by_label()
+        self._points = set(raw.sites)
         self._fresh = (f"end{number}" for number in itertools.count(1))
         self.snapped = 0
         self.made: list[str] = []
@@ -123,8 +112,8 @@ class _Ends:
         for end, tip in zip(("from", "to"), tips, strict=True):
             link.values[end] = self._site(link, link.values.get(end), tip)
 
-    def _site(self, link: Record, name: str | None, tip: geometry.Point | None) -> str:
-        if name is not None and name in self._draft.sites:
+    def _site(self, link: Record, name: str | None, tip: geometry.XY | None) -> str:
+        if name is not None and name in self._raw.sites:
             return name
         labelled = self._labelled.get(name or "", [])
         if len(labelled) == 1:
@@ -138,9 +127,9 @@ class _Ends:
             raise link.error(
                 f"several points are named {name!r:.60}. Give them ids, and name the ends by id."
             )
-        name = name or next(fresh for fresh in self._fresh if fresh not in self._draft.sites)
+        name = name or next(fresh for fresh in self._fresh if fresh not in self._raw.sites)
         position = {} if tip is None else {"x": tip[0], "y": tip[1], "unit": self._unit}
-        self._draft.add_site(name, Record(link.where, position))
+        self._raw.add_site(name, Record(link.where, position))
         self.made.append(name)
         if place is not None and near is None:
             self._snapper.add(place, name)
@@ -152,9 +141,9 @@ def _id_of(value: Any) -> Any:
     return value.get("id", value.get("name")) if isinstance(value, dict) else value
 
 
-def _features(file: str, key: str, draft: Draft, unit: str) -> Iterator[_Feature]:
+def _features(file: str, key: str, raw: RawNetwork, unit: str) -> Iterator[_Feature]:
     where = f"{key}: {file}"
-    document = _json(read_text(file, key, draft.notes), Draft(draft.name, where))
+    document = _json(read_text(file, key, raw.notes), where)
     features = document.get("features", [document]) if isinstance(document, dict) else None
     if not isinstance(features, list) or document.get("type") not in ("FeatureCollection", "Feature"):
         raise InputError(f"{where} is not a GeoJSON FeatureCollection. Export the network as one.")
@@ -178,7 +167,7 @@ def _features(file: str, key: str, draft: Draft, unit: str) -> Iterator[_Feature
         yield _Feature(place, number, feature.get("id"), properties, kind, paths)
 
 
-def _paths(kind: Any, coordinates: Any) -> list[geometry.Path]:
+def _paths(kind: Any, coordinates: Any) -> list[geometry.Polyline]:
     if not coordinates or kind not in ("Point", *LINES):
         return []
     parts = {"Point": [[coordinates]], "LineString": [coordinates], "MultiLineString": coordinates}[kind]
@@ -187,26 +176,22 @@ def _paths(kind: Any, coordinates: Any) -> list[geometry.Path]:
     return [[(float(x), float(y)) for x, y, *_ in part] for part in parts if part]
 
 
-def _json(text: str, draft: Draft) -> Any:
+def _json(text: str, where: str) -> Any:
     """Parse `text`, once its brackets show that this is safe."""
-    if (
-        text.count("[") + text.count("{") > CONTAINERS
-        or text.count('"Feature"') > limits.SITES + limits.LINKS
-    ):
+    most_features = limits.SITES + limits.LINKS
+    if text.count("[") + text.count("{") > CONTAINERS or text.count('"Feature"') > most_features:
         raise InputError(
-            f"{draft.where} is past the limit of {limits.SITES + limits.LINKS:,} features or "
+            f"{where} is past the limit of {most_features:,} features or "
             f"{CONTAINERS:,} vertices. Simplify the lines, or study a part."
         )
     brackets = np.frombuffer(_STRING.sub(b"", text.encode()).translate(None, _NOT_BRACKETS), np.uint8)
     if np.where(np.isin(brackets, list(b"[{")), 1, -1).cumsum().max(initial=0) > limits.NESTING:
-        raise draft.too_deep()
+        raise too_deep(where)
     if not text.strip():
-        raise InputError(f"{draft.where} is empty. Export the network again.")
+        raise InputError(f"{where} is empty. Export the network again.")
     try:
         return json.loads(text, strict=False)
     except json.JSONDecodeError as error:
-        raise InputError(
-            f"{draft.where}, line {error.lineno}: broken JSON ({error.msg}). Correct it."
-        ) from None
+        raise InputError(f"{where}, line {error.lineno}: broken JSON ({error.msg}). Correct it.") from None
     except ValueError:
-        raise InputError(f"{draft.where} holds a number with thousands of digits. Correct it.") from None
+        raise InputError(f"{where} holds a number with thousands of digits. Correct it.") from None

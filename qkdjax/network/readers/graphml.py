@@ -3,17 +3,14 @@
 import contextlib
 import re
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING
 from xml.parsers import expat
 
 from qkdjax.core import limits
 from qkdjax.core.errors import InputError
 from qkdjax.inputs.text import decode, read_bytes
-from qkdjax.network.draft import Draft
+from qkdjax.network.raw import RawNetwork, too_deep
 from qkdjax.network.readers.graphs import GraphBuilder
-
-if TYPE_CHECKING:
-    from qkdjax.network.options import NetworkOptions
+from qkdjax.network.reading import ReadOptions
 
 
 @dataclass(slots=True)
@@ -25,35 +22,35 @@ class _Element:
     data: dict[str, str] = field(default_factory=dict)
 
 
-def read(file: str, draft: Draft, options: "NetworkOptions") -> None:
-    text = _text(read_bytes(file, "network.file"), draft)
+def read(file: str, raw: RawNetwork, options: ReadOptions) -> None:
+    text = _text(read_bytes(file, "network.file"), raw)
     if not text.strip():
-        raise InputError(f"{draft.where} is empty. Export the network again.")
-    draft.check_size(sites=text.count("<node "), links=text.count("<edge "))
-    document = _Document(draft, GraphBuilder(draft, options.length_unit))
+        raise InputError(f"{raw.where} is empty. Export the network again.")
+    raw.check_size(sites=text.count("<node "), links=text.count("<edge "))
+    document = _Document(raw, GraphBuilder(raw, options.length_unit))
     try:
         document.parser.Parse(text, True)
     except expat.ExpatError as error:
         cause = expat.ErrorString(error.code)
-        raise InputError(f"{draft.where}, line {error.lineno}: broken XML ({cause}). Correct it.") from None
+        raise InputError(f"{raw.where}, line {error.lineno}: broken XML ({cause}). Correct it.") from None
     if document.directed:
-        draft.pair_directions()
+        raw.pair_directions()
 
 
-def _text(data: bytes, draft: Draft) -> str:
+def _text(data: bytes, raw: RawNetwork) -> str:
     """Editors change the encoding and leave the declaration, so that counts only where UTF-8 fails."""
     declared = re.match(rb"""\s*<\?xml[^>]*encoding=["'](?!utf)([\w-]+)""", data[:200], re.IGNORECASE)
     if declared and data.decode("utf-8", "ignore").encode() != data:
         with contextlib.suppress(LookupError, UnicodeError):
             data = data.decode(declared[1].decode()).encode()
-    return re.sub(r"\A(\s*)<\?xml[^>]*>", r"\1", decode(data, draft.where, draft.notes))
+    return re.sub(r"\A(\s*)<\?xml[^>]*>", r"\1", decode(data, raw.where, raw.notes))
 
 
 class _Document:
     """Hands on each node and edge as its element closes, so that no tree is built."""
 
-    def __init__(self, draft: Draft, graph: GraphBuilder) -> None:
-        self._draft, self._graph = draft, graph
+    def __init__(self, raw: RawNetwork, graph: GraphBuilder) -> None:
+        self._raw, self._graph = raw, graph
         self._open: list[_Element] = []
         self._names: dict[str, str] = {}
         self._defaults: dict[str, dict[str, str]] = {"node": {}, "edge": {}}
@@ -68,7 +65,7 @@ class _Document:
         self.parser.AttlistDeclHandler = self._refuse_declaration
 
     def _error(self, message: str) -> InputError:
-        return InputError(f"{self._draft.where}, line {self.parser.CurrentLineNumber}: {message}")
+        return InputError(f"{self._raw.where}, line {self.parser.CurrentLineNumber}: {message}")
 
     def _refuse_declaration(self, *_: object) -> None:
         raise self._error("XML entity and attribute declarations are not read. Remove the DOCTYPE.")
@@ -78,7 +75,7 @@ class _Document:
         if not self._open and tag != "graphml":
             raise self._error(f"this is <{tag:.40}>, not GraphML. Export the network as GraphML.")
         if len(self._open) == limits.NESTING:
-            raise self._draft.too_deep()
+            raise too_deep(self._raw.where)
         if tag == "hyperedge":
             raise self._error("a hyperedge is not a fibre. Replace it by edges.")
         if tag == "graph" and len(self._open) == 1:
@@ -106,5 +103,6 @@ class _Document:
                 if self._open[-1].attributes.get("for", "all") in (kind, "all"):
                     defaults[key_name] = text
         elif element.tag == "NodeLabel" and text:  # yEd keeps the label among a node's graphics
-            for node in [each for each in self._open if each.tag == "node"][-1:]:
-                node.data.setdefault("label", text)
+            nodes = [outer for outer in self._open if outer.tag == "node"]
+            if nodes:
+                nodes[-1].data.setdefault("label", text)

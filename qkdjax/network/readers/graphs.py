@@ -4,28 +4,28 @@ from collections.abc import Mapping
 from typing import Any
 
 from qkdjax.network import fields
-from qkdjax.network.draft import Draft
+from qkdjax.network.raw import RawNetwork
 
 
 class GraphBuilder:
-    """Adds the nodes and edges of a file to a draft."""
+    """Adds the nodes and edges of a file to a raw network."""
 
-    def __init__(self, draft: Draft, length_unit: str | None) -> None:
-        self._draft = draft
-        self._sites = fields.Attributes(fields.SITE, draft)
-        self._links = fields.Attributes(fields.link_columns(length_unit), draft)
+    def __init__(self, raw: RawNetwork, length_unit: str | None) -> None:
+        self._raw = raw
+        self._sites = fields.Attributes(fields.SITE, raw)
+        self._links = fields.Attributes(fields.link_columns(length_unit), raw)
 
     def node(self, line: int, identifier: str | None, attributes: Mapping[str, Any]) -> None:
-        record = self._sites.record(f"{self._draft.where}, line {line}", attributes)
+        record = self._sites.record(f"{self._raw.where}, line {line}", attributes)
         if identifier is None:
             raise record.error("the node has no id. Give it one.")
         if record.values.get("name") == "None":  # how Python programs write a missing label
             del record.values["name"]
-        self._draft.add_site(fields.clean(identifier), record)
+        self._raw.add_site(fields.clean(identifier), record)
 
     def edge(self, line: int, source: str | None, target: str | None, attributes: Mapping[str, Any]) -> None:
-        record = self._links.record(f"{self._draft.where}, line {line}", attributes)
+        record = self._links.record(f"{self._raw.where}, line {line}", attributes)
         if source is None or target is None:
             raise record.error("the edge lacks its source or target. Give both.")
         record.values.update({"from": fields.clean(source), "to": fields.clean(target)})
-        self._draft.add_link(record)
+        self._raw.add_link(record)

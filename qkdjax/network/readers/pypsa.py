@@ -2,16 +2,15 @@
 
 import os
 from dataclasses import replace
-from typing import TYPE_CHECKING
 
 from qkdjax.core import limits
 from qkdjax.core.errors import InputError
-from qkdjax.inputs.table import KM, Column, read_table
+from qkdjax.core.wording import counted
+from qkdjax.inputs.columns import KM, Column
+from qkdjax.inputs.table_file import read_table
 from qkdjax.network import fields
-from qkdjax.network.draft import Draft, counted
-
-if TYPE_CHECKING:
-    from qkdjax.network.options import NetworkOptions
+from qkdjax.network.raw import RawNetwork
+from qkdjax.network.reading import ReadOptions
 
 KEY = "network.file"
 BRANCHES = ("lines", "links", "transformers")
@@ -21,14 +20,14 @@ def is_folder(path: str) -> bool:
     return os.path.isdir(os.path.expanduser(path))
 
 
-def read(folder: str, draft: Draft, options: "NetworkOptions") -> None:
+def read(folder: str, raw: RawNetwork, options: ReadOptions) -> None:
     paths = {name: os.path.join(os.path.expanduser(folder), f"{name}.csv") for name in ("buses", *BRANCHES)}
     present = [name for name in BRANCHES if os.path.exists(paths[name])]
     if not os.path.exists(paths["buses"]) or not present:
         raise InputError(
-            f"{draft.where} is a folder without PyPSA's buses.csv and lines.csv. Name a file instead."
+            f"{raw.where} is a folder without PyPSA's buses.csv and lines.csv. Name a file instead."
         )
-    _read_buses(paths["buses"], draft, options.coordinates or "degrees")
+    _read_buses(paths["buses"], raw, options.geometry_unit)
     unit = options.length_unit or "km"
     columns = (
         Column("from", ("bus0",)),
@@ -38,24 +37,24 @@ def read(folder: str, draft: Draft, options: "NetworkOptions") -> None:
     )
     for name in present:
         table = read_table(paths[name], columns, key=KEY, max_rows=limits.LINKS, allow_empty=True)
-        for link in fields.from_table(table, columns, draft):
+        for link in fields.from_table(table, columns, raw):
             if name == "transformers":
                 link.values["length"] = 0.0
             elif link.values.get("length") == 0:  # PyPSA's default, where none was given
                 del link.values["length"]
-            draft.add_link(link)
+            raw.add_link(link)
         if name == "transformers" and table:
-            draft.notes.append(f"Read {counted(len(table), 'transformer')} as links of zero length.")
+            raw.notes.append(f"Read {counted(len(table), 'transformer')} as links of zero length.")
         if name == "links" and table:
-            draft.notes.append(f"Read {counted(len(table), 'row')} of links.csv as links from bus0 to bus1.")
-    draft.unused.clear()  # the electrical columns, of which every folder has dozens
+            raw.notes.append(f"Read {counted(len(table), 'row')} of links.csv as links from bus0 to bus1.")
+    raw.unused.clear()  # the electrical columns, of which every folder has dozens
 
 
-def _read_buses(path: str, draft: Draft, unit: str) -> None:
+def _read_buses(path: str, raw: RawNetwork, unit: str) -> None:
     table = read_table(path, fields.SITE, key=KEY, max_rows=limits.SITES)
     if "name" not in table:
         raise InputError(f"{table.where} has no column of bus names. Head one with name.")
-    records = fields.from_table(table, fields.SITE, draft)
+    records = fields.from_table(table, fields.SITE, raw)
     for name, control, record in zip(
         table.texts("name"), table.optional_texts("control"), records, strict=True
     ):
@@ -65,4 +64,4 @@ def _read_buses(path: str, draft: Draft, unit: str) -> None:
             values.update(x=x, y=y, unit=unit)
         if control.lower() == "slack" and "role" not in table:
             values["role"] = "centre"
-        draft.add_site(name, record)
+        raw.add_site(name, record)

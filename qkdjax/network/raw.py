@@ -6,6 +6,7 @@ from typing import Any
 
 from qkdjax.core import limits
 from qkdjax.core.errors import InputError, some
+from qkdjax.core.wording import counted
 
 
 @dataclass(slots=True)
@@ -15,12 +16,20 @@ class Record:
     where: str
     values: dict[str, Any]
 
+    @property
+    def ends(self) -> tuple[str, str]:
+        """The ids of a link's two sites."""
+        return self.values["from"], self.values["to"]
+
+    def without(self, *names: str) -> dict[str, Any]:
+        return {name: value for name, value in self.values.items() if name not in names}
+
     def error(self, message: str) -> InputError:
         return InputError(f"{self.where}: {message}")
 
 
 @dataclass
-class Draft:
+class RawNetwork:
     """Sites by id, and links whose `from` and `to` are ids. `where` begins a message about the whole.
 
     `bare_length` is set where some length came with no unit, and `unused` holds the names of the
@@ -52,15 +61,17 @@ class Draft:
                     f"{self.where} has more than the limit of {most:,} {what}. Study a part of it."
                 )
 
-    def too_deep(self) -> InputError:
-        return InputError(
-            f"{self.where} is nested deeper than the limit of {limits.NESTING} levels. Export it again."
-        )
+    def ids_by_label(self) -> dict[str, list[str]]:
+        """The ids of the sites that bear each label. A site without a name is labelled by its id."""
+        ids: dict[str, list[str]] = {}
+        for identifier, site in self.sites.items():
+            ids.setdefault(site.values.get("name", identifier), []).append(identifier)
+        return ids
 
     def declare_ends(self) -> None:
         """Make a site of every link end that is not one yet, for formats that need list no sites."""
         for link in self.links:
-            for end in (link.values["from"], link.values["to"]):
+            for end in link.ends:
                 if end not in self.sites:
                     self.add_site(end, Record(link.where, {}))
 
@@ -69,7 +80,7 @@ class Draft:
         waiting: Counter[tuple[str, str]] = Counter()
         kept, reverses = [], []
         for link in self.links:
-            source, target = link.values["from"], link.values["to"]
+            source, target = link.ends
             if source != target and waiting[target, source]:
                 waiting[target, source] -= 1
                 reverses.append(f"{source}–{target}")
@@ -79,14 +90,14 @@ class Draft:
         self.links = kept
         if reverses:
             self.notes.append(
-                f"Dropped {listing(reverses, 'directed edge')}. Each is an earlier one reversed."
+                f"Dropped {itemised(reverses, 'directed edge')}. Each is an earlier one reversed."
             )
 
 
-def counted(count: int, noun: str) -> str:
-    return f"{count:,} {noun}{'s' * (count != 1)}"
+def too_deep(where: str) -> InputError:
+    return InputError(f"{where} is nested deeper than the limit of {limits.NESTING} levels. Export it again.")
 
 
-def listing(names: list[str], noun: str) -> str:
+def itemised(names: list[str], noun: str) -> str:
     """As in `2 links (A–B, B–C)`."""
     return f"{counted(len(names), noun)} ({some(dict.fromkeys(names))})"

@@ -1,0 +1,35 @@
+"""The `network.*` keys that say how to read a file or a graph."""
+
+from qkdjax.core.declare import Section, setting
+
+
+class ReadOptions(Section):
+    sites_file: str | None = setting(None, "", "A table of sites to go with `network.file`.", path=True)
+    sheet: str | None = setting(
+        None, "", "The workbook's sheet of links; by default the first that has links."
+    )
+    length_unit: str | None = setting(
+        None, "", "Unit of a length column whose header names none.", choices=("km", "m", "mi")
+    )
+    coordinates: str | None = setting(
+        None,
+        "",
+        "Unit of x, y and geometry. Unset, geometry is in degrees and x, y only draw.",
+        choices=("degrees", "km", "m"),
+    )
+    snap_m: float = setting(
+        50.0, "m", "A GeoJSON line that ends this close to a site ends at it.", low=0.001, high=1e5
+    )
+    detour: float = setting(
+        1.3, "", "Fibre length over straight-line distance, for lengths from coordinates.", low=1, high=10
+    )
+    default_length_km: float | None = setting(
+        None, "km", "Length of links that have no length, geometry or coordinates.", low=0, high=1e5
+    )
+    parallel: str = setting(
+        "keep", "", "Keep each parallel link in a file, or only the shortest.", choices=("keep", "merge")
+    )
+
+    @property
+    def geometry_unit(self) -> str:
+        return self.coordinates or "degrees"
