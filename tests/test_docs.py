@@ -1,6 +1,7 @@
 """The manual's commands and examples run, its reference is current, and its links lead somewhere."""
 
 import contextlib
+import pkgutil
 import re
 import runpy
 import shlex
@@ -107,3 +108,14 @@ def test_links_lead_somewhere(page):
         if anchor:
             headings = re.findall(r"^#+ (.*)", path.read_text(encoding="utf-8"), re.MULTILINE)
             assert anchor in [re.sub(r"[^\w\- ]", "", each.lower()).replace(" ", "-") for each in headings]
+
+
+def test_every_equation_leads_to_a_function_that_cites_it():
+    page = (ROOT / "docs/model.md").read_text(encoding="utf-8")
+    cited = set()
+    for numbers, name in re.findall(r"^\| ([\d, ]+) \| .* \| `([\w.]+)` \|$", page, re.MULTILINE):
+        function = pkgutil.resolve_name(f"qkdjax.{name}")
+        for number in numbers.split(", "):
+            assert f"({number})" in function.__doc__, name
+            cited.add(int(number))
+    assert cited == set(range(1, 45))
