@@ -12,7 +12,7 @@ from qkdjax.cli.main import main
 NETWORK = "from,to,length_km\n001,NA,20\nNA,Zürich,35\nZürich,001,60\n"
 TINY = "network.file=net.csv solver=event run.seeds=8 run.days=2 run.warmup_hours=1"
 CHECK = f"+experiment=check {TINY} --no-draw"
-# Two pieces, since a key that shapes the network is solved one value at a time.
+# Two checkpoints, since a key that shapes the network is solved one value at a time.
 GRID = f"+experiment=grid {TINY} --no-draw 'grid.axes={{fiber.alpha:[0.2,0.25],network.detour:[1,2]}}'"
 
 

@@ -94,16 +94,16 @@ def test_a_crash_is_recorded_and_worded(cli, monkeypatch):
     assert "Traceback" in Path("out/error.log").read_text(encoding="utf-8")
 
 
-def test_ctrl_c_and_resume_and_stale_pieces(cli, monkeypatch):
-    piece = RunMonitor.piece
+def test_ctrl_c_and_resume_and_stale_checkpoints(cli, monkeypatch):
+    checkpoint = RunMonitor.checkpoint
 
     def stop_after_one(self, name, compute):
-        piece(self, name, compute)
+        checkpoint(self, name, compute)
         raise KeyboardInterrupt
 
     cli(f"{GRID} hydra.run.dir=whole")
     with monkeypatch.context() as patched:
-        patched.setattr(RunMonitor, "piece", stop_after_one)
+        patched.setattr(RunMonitor, "checkpoint", stop_after_one)
         assert "--resume cut" in cli(f"{GRID} hydra.run.dir=cut", 130)
     assert record("cut")["status"] == "interrupted"
     for name in ("keys", "file", "copy"):

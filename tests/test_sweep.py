@@ -118,13 +118,13 @@ import os, signal, sys
 from qkdjax.cli.main import main
 from qkdjax.cli.monitor import RunMonitor
 
-piece, names = RunMonitor.piece, []
+checkpoint, names = RunMonitor.checkpoint, []
 def killed_at_the_fourth(self, name, compute):
     names.append(name)
     if len(names) == 4:
         os.kill(os.getpid(), signal.SIGKILL)
-    return piece(self, name, compute)
-RunMonitor.piece = killed_at_the_fourth
+    return checkpoint(self, name, compute)
+RunMonitor.checkpoint = killed_at_the_fourth
 main(sys.argv[1:])
 """
 

@@ -7,10 +7,11 @@ from typing import Any
 
 import yaml
 
-from qkdjax.cli import claim, inputs, launch, machine, overrides, runner, show, sweep
-from qkdjax.cli.compose import Composed, Composer
+from qkdjax.cli import claim, inputs, machine, runner, show, sweep
+from qkdjax.cli.hydra import launch, overrides
+from qkdjax.cli.hydra.compose import Composed, Composer
 from qkdjax.cli.job import Job
-from qkdjax.cli.overrides import Change
+from qkdjax.cli.layers import Change
 from qkdjax.core.errors import InputError
 from qkdjax.core.result import Result
 from qkdjax.report import folder

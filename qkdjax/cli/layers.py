@@ -9,13 +9,21 @@ import dataclasses
 from collections.abc import Mapping
 from typing import Any
 
-from qkdjax.cli.overrides import Change
 from qkdjax.core import config
 from qkdjax.core.declare import Section
 from qkdjax.core.errors import InputError, suggest
 from qkdjax.study import Config
 
 VARIANTS = {field.name: field for field in dataclasses.fields(Config) if "options" in field.metadata}
+
+
+@dataclasses.dataclass(frozen=True)
+class Change:
+    """One `key=value`. `sign` is what stood before the key: nothing, `+` or `~`."""
+
+    key: str
+    value: Any
+    sign: str = ""
 
 
 class Layers:

@@ -14,9 +14,11 @@ from typing import Any
 
 import pandas as pd
 
-from qkdjax.cli import claim, inputs, launch, machine, overrides, runner, show
-from qkdjax.cli.compose import Composed, Composer
+from qkdjax.cli import claim, inputs, machine, runner, show
+from qkdjax.cli.hydra import launch, overrides
+from qkdjax.cli.hydra.compose import Composed, Composer
 from qkdjax.cli.job import Job
+from qkdjax.cli.layers import Change
 from qkdjax.cli.usage import reason
 from qkdjax.core.errors import InputError, some
 from qkdjax.core.result import Result
@@ -25,9 +27,7 @@ from qkdjax.report import folder
 PLAN = ("jobs", "inputs", "notes")
 
 
-def plan(
-    composer: Composer, parsed: list[tuple[list[overrides.Change], bool]]
-) -> tuple[dict[str, Any], Composed]:
+def plan(composer: Composer, parsed: list[tuple[list[Change], bool]]) -> tuple[dict[str, Any], Composed]:
     """The entries of `run.json` that fix a sweep, and its first sound job. A bad job carries its reason."""
     jobs: list[dict[str, Any]] = []
     sound = []

@@ -13,11 +13,11 @@ from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
 from qkdjax.cli import inputs
-from qkdjax.cli.interpolate import resolve
+from qkdjax.cli.hydra.interpolate import resolve
+from qkdjax.cli.hydra.overrides import written
+from qkdjax.cli.hydra.source import config_loader, sources
 from qkdjax.cli.job import Job
-from qkdjax.cli.layers import VARIANTS, Layers
-from qkdjax.cli.overrides import Change
-from qkdjax.cli.source import config_loader, sources
+from qkdjax.cli.layers import VARIANTS, Change, Layers
 from qkdjax.cli.yamlfile import read_yaml
 from qkdjax.core.errors import InputError, suggest
 from qkdjax.studies.registry import EXPERIMENTS, experiment
@@ -126,7 +126,7 @@ class Composer:
     def _is_group(self, change: Change) -> bool:
         group = change.key.partition("@")[0]
         # With `--config-dir .`, any folder would look like a group.
-        is_group = self.loader.repository.group_exists(group) and bool(self.loader.get_group_options(group))
+        is_group = bool(self.loader.get_group_options(group))
         return is_group and not isinstance(change.value, dict) and group != "design"
 
     def _from_files(self, changes: Sequence[Change]) -> dict[str, Any]:
@@ -142,7 +142,7 @@ class Composer:
             )
             groups[change.key] = dataclasses.replace(change, sign=sign)
         settings = [each for each in changes if _is_hydras(each) and not self._is_group(each)]
-        lines = tuple(change.line() for change in (*groups.values(), *settings))
+        lines = tuple(written(change) for change in (*groups.values(), *settings))
         if lines not in self._composed:
             composed = self.load(lines, self._primary)
             HydraConfig.instance().set_config(composed)
@@ -153,7 +153,7 @@ class Composer:
         """What one option of a group sets by itself."""
         if change.value in VARIANTS[change.key].metadata["options"]:
             return {change.key: change.value}
-        alone: Any = OmegaConf.to_container(self.load([Change(change.key, change.value, "+").line()], None))
+        alone: Any = OmegaConf.to_container(self.load([written(Change(change.key, change.value, "+"))], None))
         return {key: value for key, value in alone.items() if key != "hydra"}
 
     def _design(self, path: Any, name: str) -> dict[str, Any]:

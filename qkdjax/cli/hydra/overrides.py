@@ -1,6 +1,5 @@
 """Arguments in Hydra's override grammar, and the jobs that a sweep over them makes."""
 
-import dataclasses
 import itertools
 import math
 import re
@@ -12,23 +11,16 @@ from hydra.core.override_parser.overrides_parser import OverridesParser
 from hydra.core.override_parser.types import Override, OverrideType, QuotedString
 from hydra.errors import HydraException
 
+from qkdjax.cli.layers import Change
 from qkdjax.core import limits
 from qkdjax.core.errors import InputError
 
 MOST_JOBS = 10_000
 
 
-@dataclasses.dataclass(frozen=True)
-class Change:
-    """One `key=value`. `sign` is what stood before the key: nothing, `+` or `~`."""
-
-    key: str
-    value: Any
-    sign: str = ""
-
-    def line(self) -> str:
-        """As an argument for Hydra."""
-        return f"~{self.key}" if self.sign == "~" else f"{self.sign}{self.key}={_literal(self.value)}"
+def written(change: Change) -> str:
+    """`change` as an argument for Hydra."""
+    return f"~{change.key}" if change.sign == "~" else f"{change.sign}{change.key}={_literal(change.value)}"
 
 
 def parse(lines: Sequence[str], loader: ConfigLoader, *, sweep: bool) -> list[tuple[list[Change], bool]]:

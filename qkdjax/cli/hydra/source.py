@@ -4,9 +4,7 @@ import re
 from pathlib import Path
 from typing import Any
 
-from hydra._internal.config_loader_impl import ConfigLoaderImpl
-from hydra._internal.core_plugins.file_config_source import FileConfigSource
-from hydra._internal.utils import create_config_search_path
+from hydra.core.config_loader import ConfigLoader
 from hydra.core.config_search_path import SearchPathQuery
 from hydra.core.plugins import Plugins
 from hydra.core.utils import JobRuntime, setup_globals
@@ -15,6 +13,7 @@ from hydra.version import setbase
 from omegaconf import OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
+from qkdjax.cli.hydra import internals
 from qkdjax.cli.usage import CONF
 from qkdjax.cli.yamlfile import read_yaml
 from qkdjax.core.errors import InputError
@@ -22,7 +21,7 @@ from qkdjax.core.errors import InputError
 KEY = "--config-dir"
 
 
-class CheckedSource(FileConfigSource):
+class CheckedSource(internals.FileConfigSource):
     """A folder of YAML files, each read by `read_yaml`."""
 
     def __init__(self, provider: str, path: str) -> None:
@@ -60,22 +59,22 @@ class CheckedSource(FileConfigSource):
         return ConfigResult(self.provider, self.full_path(), node, {"package": package})
 
 
-def config_loader(config_dir: str | None) -> ConfigLoaderImpl:
+def config_loader(config_dir: str | None) -> ConfigLoader:
     setbase("1.3")
     setup_globals()
     JobRuntime.instance().set("name", "qkdjax")
     Plugins.instance().register(CheckedSource)
-    search = create_config_search_path(f"qkdjax://{CONF}")
+    search = internals.create_config_search_path(f"qkdjax://{CONF}")
     if config_dir is not None:
         if not (folder := Path(config_dir).expanduser().resolve()).is_dir():
             raise InputError(f"{KEY}: {config_dir} is not a folder. Check the path.")
         if folder != CONF:
             search.prepend("command-line", f"qkdjax://{folder}", SearchPathQuery(provider="schema"))
-    loader = ConfigLoaderImpl(search)
+    loader = internals.ConfigLoaderImpl(search)
     built_in, *own = sources(loader)
     built_in.rival = own[0] if own else None
     return loader
 
 
-def sources(loader: ConfigLoaderImpl) -> list[CheckedSource]:
+def sources(loader: ConfigLoader) -> list[CheckedSource]:
     return [source for source in loader.get_sources() if isinstance(source, CheckedSource)]

@@ -1,19 +1,18 @@
 """Hand a sweep's jobs to one of Hydra's launchers, and outlive a job that takes its process down."""
 
 import dataclasses
-import traceback
 from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
-from hydra._internal.callbacks import Callbacks
 from hydra.core.plugins import Plugins
 from hydra.types import HydraContext
 from omegaconf import DictConfig, flag_override
 
 from qkdjax.cli import machine
-from qkdjax.cli.compose import Composer
-from qkdjax.cli.overrides import Change
+from qkdjax.cli.hydra import internals, overrides
+from qkdjax.cli.hydra.compose import Composer
+from qkdjax.cli.layers import Change
 from qkdjax.core.errors import InputError
 
 _KINDS = {
@@ -57,11 +56,11 @@ def launch(
         try:
             _launch_once(launcher, batch, directory, work)
         except KeyboardInterrupt as interrupt:
-            for job in _submitted(interrupt):
+            for job in internals.submitted_jobs(interrupt):
                 job.cancel(check=False)
             raise
         except Exception as error:
-            if submitted := _submitted(error):
+            if submitted := internals.submitted_jobs(error):
                 for number, job in zip(batch, submitted, strict=True):
                     if failure := job.exception():  # which waits for the job
                         yield (
@@ -86,10 +85,10 @@ def _launch_once(
     composer = Composer()
     quiet = ["hydra/hydra_logging=none", "hydra/job_logging=none", "hydra.output_subdir=null"]
     place = Change("hydra.sweep.dir", str(directory.absolute()).replace("${", "\\${"))
-    master = composer.load([*quiet, place.line(), "hydra.sweep.subdir=."], None)
+    master = composer.load([*quiet, overrides.written(place), "hydra.sweep.subdir=."], None)
     with flag_override(master, "struct", False):
         master.hydra.launcher = launcher
-    context = HydraContext(composer.loader, Callbacks())
+    context = HydraContext(composer.loader, internals.Callbacks())
     task = _Task(work, _neighbours(launcher, len(numbers)))
     plugin = Plugins.instance().instantiate_launcher(hydra_context=context, task_function=task, config=master)
     for outcome in plugin.launch([[f"+job={number}"] for number in numbers], initial_job_idx=0):
@@ -102,13 +101,6 @@ def _neighbours(launcher: dict[str, Any], jobs: int) -> int:
         asked = launcher["n_jobs"]
         return max(1, min(jobs, asked if asked > 0 else machine.usable_cores() + 1 + asked))
     return jobs if kind(launcher) == "local" else 1
-
-
-def _submitted(error: BaseException) -> list[Any]:
-    """Submitit's jobs. Its launcher raises at the first dead one, and gives no other way to the rest."""
-    frames = (frame for frame, _ in traceback.walk_tb(error.__traceback__))
-    launches = (frame for frame in frames if frame.f_globals["__name__"].endswith(".submitit_launcher"))
-    return next((frame.f_locals["jobs"] for frame in launches if "jobs" in frame.f_locals), [])
 
 
 def _gist(error: BaseException) -> str:

@@ -1,0 +1,1 @@
+"""All that imports Hydra or OmegaConf: arguments, config files, interpolations and launchers."""
