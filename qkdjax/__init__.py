@@ -3,43 +3,27 @@
 import importlib
 from typing import TYPE_CHECKING, Any
 
-if TYPE_CHECKING:
-    from qkdjax.core.errors import InputError
-    from qkdjax.core.result import Result
-    from qkdjax.estimation.estimate import estimate
-    from qkdjax.estimation.evaluate import evaluate
-    from qkdjax.report.folder import load, save
-    from qkdjax.report.page import draw
-    from qkdjax.studies.check import check
-    from qkdjax.studies.global_sensitivity import global_sensitivity
-    from qkdjax.studies.grid import grid
-    from qkdjax.studies.optimize import optimize
-    from qkdjax.studies.paper import paper
-    from qkdjax.studies.scenarios import scenarios
-    from qkdjax.studies.sensitivity import sensitivity
-    from qkdjax.studies.tipping import tipping
-    from qkdjax.study import Study
+from qkdjax.studies import registry as _registry
 
-__all__ = [
-    "InputError",
-    "Result",
-    "Study",
-    "check",
-    "draw",
-    "estimate",
-    "evaluate",
-    "global_sensitivity",
-    "grid",
-    "load",
-    "optimize",
-    "paper",
-    "save",
-    "scenarios",
-    "sensitivity",
-    "tipping",
-]
-# Each name is imported on first use, so that `--help` need not wait for JAX. The rest have a module of
-# their own name in `studies`.
+if TYPE_CHECKING:  # a name that is not listed here works too, but type checkers see it as Any
+    from qkdjax.core.errors import InputError as InputError
+    from qkdjax.core.result import Result as Result
+    from qkdjax.estimation.estimate import estimate as estimate
+    from qkdjax.estimation.evaluate import evaluate as evaluate
+    from qkdjax.report.folder import load as load
+    from qkdjax.report.folder import save as save
+    from qkdjax.report.page import draw as draw
+    from qkdjax.studies.check import check as check
+    from qkdjax.studies.global_sensitivity import global_sensitivity as global_sensitivity
+    from qkdjax.studies.grid import grid as grid
+    from qkdjax.studies.optimize import optimize as optimize
+    from qkdjax.studies.paper import paper as paper
+    from qkdjax.studies.scenarios import scenarios as scenarios
+    from qkdjax.studies.sensitivity import sensitivity as sensitivity
+    from qkdjax.studies.tipping import tipping as tipping
+    from qkdjax.study import Study as Study
+
+# Each name is imported on first use, so that `--help` need not wait for JAX.
 _MODULES = {
     "InputError": "core.errors",
     "Result": "core.result",
@@ -49,14 +33,17 @@ _MODULES = {
     "draw": "report.page",
     "load": "report.folder",
     "save": "report.folder",
+    **{name: f"studies.{name}" for name in _registry.EXPERIMENTS},
 }
+if not TYPE_CHECKING:  # type checkers cannot read a computed list, and would hide the names above
+    __all__ = sorted(_MODULES)
 
 
 def __getattr__(name: str) -> Any:
-    if name not in __all__:
+    if name not in _MODULES:
         raise AttributeError(f"module 'qkdjax' has no attribute {name!r}")
-    return getattr(importlib.import_module(f"qkdjax.{_MODULES.get(name, f'studies.{name}')}"), name)
+    return getattr(importlib.import_module(f"qkdjax.{_MODULES[name]}"), name)
 
 
 def __dir__() -> list[str]:
-    return __all__
+    return list(_MODULES)

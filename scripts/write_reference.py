@@ -9,7 +9,7 @@ from qkdjax.core import config
 from qkdjax.core.declare import REQUIRED, Declaration, Section
 from qkdjax.economics.metrics import METRICS
 from qkdjax.model.traffic import CLASS_SOURCES, TrafficClass
-from qkdjax.studies.registry import EXPERIMENTS, experiment
+from qkdjax.studies.registry import EXPERIMENTS
 from qkdjax.study import Config
 
 PAGE = Path(__file__).parents[1] / "docs" / "parameters.md"
@@ -110,11 +110,11 @@ def parts() -> Iterator[str]:
         if field.name == "traffic":
             yield from classes(value.classes)
     yield "## Experiments\n"
-    for name in EXPERIMENTS:
-        if (options := experiment(name)[1]) is not None:
+    for experiment in EXPERIMENTS.values():
+        for name, options in experiment.sections().items():
             entries = (
                 (key, value, dataclasses.replace(each, source=""))
-                for key, value, each in config.entries(options(), name)
+                for key, value, each in config.entries(options, name)
             )
             yield from (f"### `+experiment={name}`\n", keys(entries))
     yield "## Metrics\n"

@@ -4,6 +4,8 @@
 
 import dataclasses
 import os
+import subprocess
+import sys
 
 import pytest
 import yaml
@@ -27,16 +29,31 @@ def test_the_defaults_are_the_declared_ones(keys):
     assert keys("") == {"experiment": "sensitivity"} | config.to_mapping(Config())
 
 
-def test_every_option_and_experiment_has_a_file(cli):
+def test_every_option_has_a_file_and_is_in_the_help(cli):
     for group, field in VARIANTS.items():
         for name in field.metadata["options"]:
             assert yaml.safe_load((CONF / group / f"{name}.yaml").read_text(encoding="utf-8")) == {
                 "name": name
             }
-    assert {path.stem for path in (CONF / "experiment").iterdir()} >= set(EXPERIMENTS)
     shown = cli("--help")
     assert all(name in shown for name in (*EXPERIMENTS, "longhaul", "multilevel*", "slurm_gpu"))
     assert max(map(len, shown.splitlines())) <= 80
+
+
+@pytest.mark.parametrize("name", EXPERIMENTS)
+def test_an_experiment_needs_no_file_to_be_named(keys, name):
+    expected = keys(f"+experiment={name}")
+    assert expected["experiment"] == name
+    write("my/experiment/mine.yaml", f"defaults: [{name}]\n")
+    write("my/listed.yaml", f"defaults: [config, {{experiment: {name}}}]\n")
+    write("my/rooted.yaml", f"defaults: [config, /experiment/{name}.yaml]\n")
+    for line in ("+experiment=mine", "--config-name listed", "--config-name rooted"):
+        assert keys(f"--config-dir my {line}") == expected
+
+
+def test_the_help_imports_neither_jax_nor_hydra():
+    program = "import sys, qkdjax.cli.main as cli; cli.main(['-h']); print({'jax', 'hydra'} & {*sys.modules})"
+    assert subprocess.check_output([sys.executable, "-c", program], text=True).endswith("\nset()\n")
 
 
 def test_groups_and_their_keys(keys):
@@ -169,6 +186,8 @@ def test_bad_yaml(cli, content, message):
 def test_a_built_in_name_is_refused_not_ignored(cli):
     write("my/fiber/high.yaml", "alpha: 0.4\n")
     assert "high.yaml has the name of a built-in config" in cli("--config-dir my fiber=high", 2)
+    write("my/experiment/check.yaml", "run.seeds: 4\n")
+    assert "check.yaml has the name of a built-in config" in cli("--config-dir my +experiment=check", 2)
 
 
 @pytest.mark.parametrize(
@@ -179,6 +198,7 @@ def test_a_built_in_name_is_refused_not_ignored(cli):
         ("grid.metric=npv", "Add +experiment=grid"),
         ("+experiment=grid +grid.metrik=npv", "Did you mean grid.metric?"),
         ("+experiment=gird", "Did you mean grid?"),
+        ("+experiment=chekc", "Did you mean check?"),
         ("network=metor", "Did you mean metro?"),
         ("solver=1", "solver: name one option"),
         ("fiber.alpha=nan", "fiber.alpha: expected a finite number"),

@@ -2,6 +2,5 @@
 defaults:
   - override /solver: event
 
-experiment: grid
 run:
   seeds: 64

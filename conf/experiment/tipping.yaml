@@ -3,6 +3,5 @@
 defaults:
   - override /solver: event
 
-experiment: tipping
 run:
   seeds: 512

@@ -15,7 +15,7 @@ from qkdjax.cli.layers import VARIANTS
 from qkdjax.core import config, limits
 from qkdjax.core.errors import InputError
 from qkdjax.report import folder
-from qkdjax.studies.registry import experiment
+from qkdjax.studies.registry import EXPERIMENTS
 from qkdjax.study import Config
 
 # For each input's path: where its copy is in the run folder, and the SHA-256 of its content.
@@ -78,8 +78,7 @@ def restored(job: Job, inputs: Inputs, directory: Path, *, originals: bool) -> t
 
 @functools.cache
 def _path_keys(name: str) -> tuple[str, ...]:
-    declared = experiment(name)[1]
-    sections = [("", Config()), *([(name, declared())] if declared else [])]
+    sections = [("", Config()), *EXPERIMENTS[name].sections().items()]
     sections += [
         (key, make()) for key, field in VARIANTS.items() for make in field.metadata["options"].values()
     ]

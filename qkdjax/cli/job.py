@@ -4,7 +4,7 @@ import dataclasses
 from typing import Any
 
 from qkdjax.core import config
-from qkdjax.studies.registry import experiment
+from qkdjax.studies.registry import EXPERIMENTS
 from qkdjax.study import Config
 
 
@@ -14,12 +14,15 @@ class Job:
     config: dict[str, Any]
     options: dict[str, Any]
 
+    @classmethod
+    def stored_in(cls, record: dict[str, Any]) -> "Job":
+        return cls(record["experiment"], record["config"], record["options"])
+
     def resolved(self) -> "Job":
         """With every key checked and every default filled in. The network is not read yet."""
-        settings, declared = config.update(Config(), self.config), experiment(self.experiment)[1]
-        options = (
-            config.to_mapping(config.update(declared(), self.options, self.experiment)) if declared else {}
-        )
+        settings, options = config.update(Config(), self.config), {}
+        for name, defaults in EXPERIMENTS[self.experiment].sections().items():
+            options = config.to_mapping(config.update(defaults, self.options, name))
         return Job(self.experiment, config.to_mapping(settings), options)
 
     def keys(self) -> dict[str, Any]:

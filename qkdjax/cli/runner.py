@@ -16,7 +16,7 @@ from qkdjax.cli.usage import reason
 from qkdjax.core.errors import InputError
 from qkdjax.core.result import Result
 from qkdjax.report import folder
-from qkdjax.studies.registry import experiment
+from qkdjax.studies.registry import EXPERIMENTS
 from qkdjax.study import Study
 
 PIECES = "pieces"
@@ -64,7 +64,7 @@ def run(
             label = _fingerprint(job, files, record["versions"], device["float64"])
             monitor = RunMonitor(directory / PIECES / label, bars=bars)
             with monitor.shown():
-                result = experiment(job.experiment)[0](study, monitor=monitor, **job.options)
+                result = EXPERIMENTS[job.experiment].function()(study, monitor=monitor, **job.options)
             if notes:
                 result.facts["notes"] = [*notes, *result.facts.get("notes", ())]
             spent = {"seconds": round(time.monotonic() - began, 3), "pieces_reused": monitor.reused}

@@ -5,10 +5,12 @@ import textwrap
 from pathlib import Path
 
 from qkdjax.core.errors import InputError
+from qkdjax.studies.registry import EXPERIMENTS
 
 _PACKAGE = Path(__file__).resolve().parents[1]
 # A wheel carries the configs inside the package, and a checkout beside it.
 CONF = _PACKAGE / "conf" if (_PACKAGE / "conf").is_dir() else _PACKAGE.parent / "conf"
+CONTROLS = re.compile(r"[\x00-\x1f\x7f-\x9f]")  # which a terminal would obey
 _DEFAULTS = re.compile(r"- (\w+): (\w+)")
 
 _TEXT = """\
@@ -40,15 +42,15 @@ Options:
 
 
 def text() -> str:
-    from qkdjax.studies.registry import EXPERIMENTS
-
     chosen = set(_DEFAULTS.findall((CONF / "config.yaml").read_text(encoding="utf-8")))
     groups: dict[str, list[str]] = {}
     for path in sorted(CONF.rglob("*.yaml")):
         if (group := path.parent.relative_to(CONF).as_posix()) not in (".", "experiment"):
-            groups.setdefault(group, []).append(path.stem + "*" * ((group, path.stem) in chosen))
+            groups.setdefault(group, []).append(
+                f"{path.stem}*" if (group, path.stem) in chosen else path.stem
+            )
     return _TEXT.format(
-        experiments="\n".join(_row(name, about) for name, (_, about) in EXPERIMENTS.items()),
+        experiments="\n".join(_row(name, experiment.question) for name, experiment in EXPERIMENTS.items()),
         groups="\n".join(_row(f"{group}=", ", ".join(options)) for group, options in groups.items()),
     )
 
@@ -57,9 +59,7 @@ def reason(error: BaseException) -> str:
     """Why a run failed, in one line."""
     said = " ".join(str(error).split())
     if isinstance(error, InputError):
-        return re.sub(
-            r"[\x00-\x1f\x7f-\x9f]", "?", said if len(said) < 1200 else f"{said[:600]} … {said[-400:]}"
-        )
+        return CONTROLS.sub("?", said if len(said) < 1200 else f"{said[:600]} … {said[-400:]}")
     if isinstance(error, MemoryError) or "RESOURCE_EXHAUSTED" in said:
         return "Out of memory. Lower run.memory_mb, or run fewer jobs at once."
     return f"Unexpected {type(error).__name__}: {said:.300} (HYDRA_FULL_ERROR=1 shows where)."

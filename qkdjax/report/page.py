@@ -16,20 +16,12 @@ from matplotlib.figure import Figure
 
 from qkdjax.core import config
 from qkdjax.core.result import Result
+from qkdjax.core.wording import counted
 from qkdjax.report import cells, folder, scales, settings, style
 from qkdjax.report.section import Section, Table
+from qkdjax.studies.registry import EXPERIMENTS
 
-_TITLES = {
-    "sensitivity": "Which architecture, and what to change first",
-    "grid": "The answer over a range of parameters",
-    "tipping": "Where the answer flips",
-    "optimize": "The cheapest design that meets the SLAs",
-    "scenarios": "Cost and risk over scenarios",
-    "global_sensitivity": "Which uncertainties matter",
-    "paper": "The paper's study, simulated again",
-    "check": "The network and its key margins",
-    "sweep": "Runs compared",
-}
+_TITLES = {name: experiment.title for name, experiment in EXPERIMENTS.items()} | {"sweep": "Runs compared"}
 _UNPRINTABLE = re.compile("[\x00-\x08\x0b-\x1f\x7f-\x9f\ud800-\udfff\u202a-\u202e\u2066-\u2069]")
 
 
@@ -82,6 +74,7 @@ def render(result: Result, sections: list[Section], images: dict[str, str]) -> s
         lstrip_blocks=True,
     )
     keys = dict(config.dotted(result.config))
+    options = config.dotted(result.facts.get("options") or {}, f"{result.experiment}.")
     html = templates.get_template("page.html").render(
         title=_TITLES.get(result.experiment, result.experiment),
         scope=_scope(result, keys),
@@ -91,13 +84,9 @@ def render(result: Result, sections: list[Section], images: dict[str, str]) -> s
         formatted=cells.formatted,
         changed=settings.changed(result.config),
         keys={key: settings.written(value) for key, value in keys.items()},
-        options={key: settings.written(value) for key, value in _options(result)},
+        options={key: settings.written(value) for key, value in options},
     )
     return _UNPRINTABLE.sub("\ufffd", html)
-
-
-def _options(result: Result) -> Iterable[tuple[str, Any]]:
-    return config.dotted(result.facts.get("options") or {}, f"{result.experiment}.")
 
 
 def _scope(result: Result, keys: dict[str, Any]) -> list[str]:
@@ -107,7 +96,7 @@ def _scope(result: Result, keys: dict[str, Any]) -> list[str]:
         file = keys.get("network.file")
         words.append(Path(file).name if file else f"{keys['network.name']} network")
     if isinstance(seeds := result.facts.get("seeds"), int) and "run.days" in keys:
-        words.append(f"{seeds:,} seed{'s' * (seeds != 1)} of {keys['run.days']:g} days")
+        words.append(f"{counted(seeds, 'seed')} of {keys['run.days']:g} days")
     return words
 
 

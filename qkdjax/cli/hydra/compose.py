@@ -20,7 +20,7 @@ from qkdjax.cli.job import Job
 from qkdjax.cli.layers import VARIANTS, Change, Layers
 from qkdjax.cli.yamlfile import read_yaml
 from qkdjax.core.errors import InputError, suggest
-from qkdjax.studies.registry import EXPERIMENTS, experiment
+from qkdjax.studies.registry import EXPERIMENTS
 
 _EXTRAS = {"joblib": "joblib", "submitit_slurm": "slurm", "submitit_local": "slurm"}
 
@@ -69,8 +69,7 @@ class Composer:
             raise InputError(
                 f"experiment: unknown experiment {name!r:.60}. {suggest(str(name), EXPERIMENTS)}"
             )
-        options = experiment(name)[1]
-        layers = Layers(sections := {name: options()} if options else {})
+        layers = Layers(sections := EXPERIMENTS[name].sections())
         design = files.pop("design", None)
         layers.lay(files)
         layers.lay({key: each for key, each in (base or {}).items() if key == name or key not in EXPERIMENTS})
@@ -91,7 +90,7 @@ class Composer:
         for change in own:
             if change.key != "design":
                 layers.apply(change)
-        for other in layers.tree.keys() & EXPERIMENTS.keys() - ({name} if options else set()):
+        for other in layers.tree.keys() & EXPERIMENTS.keys() - sections.keys():
             raise InputError(
                 f"{other}: this experiment has no keys of its own. Remove them."
                 if other == name

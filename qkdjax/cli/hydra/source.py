@@ -1,11 +1,13 @@
 """Hydra's access to the built-in configs and to those under `--config-dir`."""
 
+import posixpath
 import re
 from pathlib import Path
 from typing import Any
 
 from hydra.core.config_loader import ConfigLoader
 from hydra.core.config_search_path import SearchPathQuery
+from hydra.core.object_type import ObjectType
 from hydra.core.plugins import Plugins
 from hydra.core.utils import JobRuntime, setup_globals
 from hydra.plugins.config_source import ConfigResult
@@ -17,12 +19,14 @@ from qkdjax.cli.hydra import internals
 from qkdjax.cli.usage import CONF
 from qkdjax.cli.yamlfile import read_yaml
 from qkdjax.core.errors import InputError
+from qkdjax.studies.registry import EXPERIMENTS
 
 KEY = "--config-dir"
+_SUFFIX = re.compile(r"\.ya?ml$")
 
 
 class CheckedSource(internals.FileConfigSource):
-    """A folder of YAML files, each read by `read_yaml`."""
+    """A folder of YAML files, each read by `read_yaml`. The built-in one also offers every experiment."""
 
     def __init__(self, provider: str, path: str) -> None:
         super().__init__(provider, path)
@@ -37,26 +41,38 @@ class CheckedSource(internals.FileConfigSource):
         return "qkdjax"
 
     def find(self, config_path: str) -> Path | None:
-        stem = re.sub(r"\.ya?ml$", "", config_path)
+        stem = _SUFFIX.sub("", config_path)
         paths = (Path(self.path, stem + suffix) for suffix in (".yaml", ".yml"))
         return next((path for path in paths if path.is_file()), None)
 
+    def _experiment(self, config_path: str) -> dict[str, str]:
+        """The key that a built-in experiment's config sets, whether or not it has a file."""
+        group, name = posixpath.split(posixpath.normpath(_SUFFIX.sub("", config_path)))
+        built_in = Path(self.path) == CONF and group == "experiment" and name in EXPERIMENTS
+        return {"experiment": name} if built_in else {}
+
     def is_config(self, config_path: str) -> bool:
-        return self.find(config_path) is not None
+        return self.find(config_path) is not None or bool(self._experiment(config_path))
 
     def load_config(self, config_path: str) -> ConfigResult:
         if self.rival is not None and (hidden := self.rival.find(config_path)):
             raise InputError(f"{KEY}: {hidden} has the name of a built-in config. Rename it.")
-        path = self.find(config_path) or Path(self.path, config_path)
-        content, package = read_yaml(path, KEY, self.notes)
-        if package is None and config_path.startswith("experiment/"):
+        path, experiment = self.find(config_path), self._experiment(config_path)
+        content, package = read_yaml(path, KEY, self.notes) if path else ({}, None)
+        if package is None and (experiment or config_path.startswith("experiment/")):
             package = "_global_"  # the only package that makes sense, and easily forgotten
         try:
-            node: Any = OmegaConf.create(content)
+            node: Any = OmegaConf.create(experiment | content)
         except OmegaConfBaseException as error:
             said = str(error).splitlines()[0]
             raise InputError(f"{KEY}: {path}: {error.full_key}: {said:.200}. Correct that value.") from None
         return ConfigResult(self.provider, self.full_path(), node, {"package": package})
+
+    def list(self, config_path: str, results_filter: ObjectType | None) -> list[str]:
+        options = set(super().list(config_path, results_filter))
+        if results_filter != ObjectType.GROUP:
+            options.update(name for name in EXPERIMENTS if self._experiment(f"{config_path}/{name}"))
+        return sorted(options)
 
 
 def config_loader(config_dir: str | None) -> ConfigLoader:
@@ -71,8 +87,8 @@ def config_loader(config_dir: str | None) -> ConfigLoader:
         if folder != CONF:
             search.prepend("command-line", f"qkdjax://{folder}", SearchPathQuery(provider="schema"))
     loader = internals.ConfigLoaderImpl(search)
-    built_in, *own = sources(loader)
-    built_in.rival = own[0] if own else None
+    built_in, *users = sources(loader)
+    built_in.rival = users[0] if users else None
     return loader
 
 
