@@ -12,7 +12,7 @@ import pytest
 from commandline import CHECK, GRID, NETWORK, TINY, cli, flowing, record, write  # noqa: F401
 
 from qkdjax import Study
-from qkdjax.cli import claim, machine
+from qkdjax.cli import lock, machine
 from qkdjax.cli.monitor import RunMonitor
 from qkdjax.core.wording import availability
 from qkdjax.report import folder, page
@@ -58,7 +58,7 @@ def test_no_result_is_overwritten(cli):
 
 @pytest.mark.skipif(os.name != "posix", reason="folders are locked with flock")
 def test_a_folder_in_use_is_refused(cli):
-    with claim.claimed(Path("out")):
+    with lock.held(Path("out")):
         assert "in use by another run" in cli(f"{CHECK} hydra.run.dir=out", 2)
 
 

@@ -57,16 +57,16 @@ def test_the_help_imports_neither_jax_nor_hydra():
 
 
 def test_groups_and_their_keys(keys):
-    found = keys(
+    shown = keys(
         "qkd.r0_bps=5e5 qkd=cv network=longhaul network.trusted_nodes=2 fiber=high fiber.fixed_loss_db=4 "
         "+disturbances=none outage=threshold run.seeds=1e3 buffer.b_min=[1e6,2e6] +buffer.phi=0.7"
     )
-    assert (found["qkd"]["name"], found["qkd"]["r0_bps"], found["network"]["trusted_nodes"]) == ("cv", 5e5, 2)
-    assert found["fiber"] == dataclasses.asdict(VARIANTS["fiber"].metadata["options"]["high"]()) | {
+    assert (shown["qkd"]["name"], shown["qkd"]["r0_bps"], shown["network"]["trusted_nodes"]) == ("cv", 5e5, 2)
+    assert shown["fiber"] == dataclasses.asdict(VARIANTS["fiber"].metadata["options"]["high"]()) | {
         "fixed_loss_db": 4
     }
-    assert (found["disturbances"]["outages_per_month"], found["outage"]) == (0, "threshold")
-    assert (found["run"]["seeds"], found["buffer"]["b_min"], found["buffer"]["phi"]) == (
+    assert (shown["disturbances"]["outages_per_month"], shown["outage"]) == (0, "threshold")
+    assert (shown["run"]["seeds"], shown["buffer"]["b_min"], shown["buffer"]["phi"]) == (
         1000,
         [1e6, 2e6],
         0.7,
@@ -74,13 +74,13 @@ def test_groups_and_their_keys(keys):
 
 
 def test_values_by_site_and_paths(keys):
-    found = keys(
+    shown = keys(
         "buffer.b_min={001:1e6,Zürich:2e6,7:3e6} buffer.b_max=4e7 buffer.b_max.NA=6e7 "
         "'network.file=nét (1).csv'"
     )
-    assert found["buffer"]["b_min"] == {"001": 1e6, "Zürich": 2e6, "7": 3e6}
-    assert found["buffer"]["b_max"] == {"default": 4e7, "NA": 6e7}
-    assert found["network"]["file"] == os.path.abspath("nét (1).csv")
+    assert shown["buffer"]["b_min"] == {"001": 1e6, "Zürich": 2e6, "7": 3e6}
+    assert shown["buffer"]["b_max"] == {"default": 4e7, "NA": 6e7}
+    assert shown["network"]["file"] == os.path.abspath("nét (1).csv")
 
 
 def test_classes_are_added_and_removed(keys):
@@ -89,17 +89,17 @@ def test_classes_are_added_and_removed(keys):
         "~traffic.classes.sv traffic.classes.m1=null"
     )["traffic"]["classes"]
     assert (classes["new"]["rate_hz"], classes["new"]["refresh_hz"]) == (3, 0.5)
-    assert [name for name, each in classes.items() if each is None] == ["sv", "m1"]
+    assert [name for name, traffic in classes.items() if traffic is None] == ["sv", "m1"]
 
 
 def test_an_experiments_keys_and_presets(keys):
-    found = keys(
+    shown = keys(
         "+experiment=grid grid.axes={fiber.alpha:[0.2,0.25]} +grid.axes.buffer.phi=[0,1] grid.metric=npv"
     )
-    assert found["grid"]["axes"] == {"fiber.alpha": [0.2, 0.25], "buffer.phi": [0, 1]}
-    assert (found["grid"]["metric"], found["run"]["seeds"], found["solver"]["name"]) == ("npv", 64, "event")
-    found = keys("solver=step experiment=grid run.seeds=4 solver.smoothing_steps=5")
-    assert (found["run"]["seeds"], found["solver"]) == (4, {"name": "step", "smoothing_steps": 5})
+    assert shown["grid"]["axes"] == {"fiber.alpha": [0.2, 0.25], "buffer.phi": [0, 1]}
+    assert (shown["grid"]["metric"], shown["run"]["seeds"], shown["solver"]["name"]) == ("npv", 64, "event")
+    shown = keys("solver=step experiment=grid run.seeds=4 solver.smoothing_steps=5")
+    assert (shown["run"]["seeds"], shown["solver"]) == (4, {"name": "step", "smoothing_steps": 5})
 
 
 def test_interpolations_see_the_defaults(keys):
@@ -109,13 +109,13 @@ def test_interpolations_see_the_defaults(keys):
 def test_the_command_line_beats_a_design_which_beats_the_experiment(keys):
     design = "# @package _global_\nrun: {seeds: 5}\nbuffer:\n  b_min: {001: 1e6, NO: 2e6}\n  phi: 0.9\n"
     write("design.yaml", design + "qkd: {name: dv, knee_db: 2}\nnetwork.trusted: [[A, B, 1]]\n")
-    found = keys("+experiment=grid buffer.phi=0.1 design=design.yaml qkd=exponential network=longhaul")
-    assert (found["run"]["seeds"], found["buffer"]["phi"]) == (5, 0.1)
-    assert (found["buffer"]["b_min"], found["network"]["trusted"]) == (
+    shown = keys("+experiment=grid buffer.phi=0.1 design=design.yaml qkd=exponential network=longhaul")
+    assert (shown["run"]["seeds"], shown["buffer"]["phi"]) == (5, 0.1)
+    assert (shown["buffer"]["b_min"], shown["network"]["trusted"]) == (
         {"001": 1e6, "NO": 2e6},
         [["A", "B", 1]],
     )
-    assert found["qkd"]["name"] == "exponential"
+    assert shown["qkd"]["name"] == "exponential"
 
 
 def test_a_group_on_the_command_line_beats_the_keys_that_it_sets(keys):
@@ -132,10 +132,10 @@ def test_a_printed_config_is_a_design(cli, keys):
 def test_own_experiments_and_options(keys):
     write("my/experiment/map.yml", "defaults: [grid]\nsolver: step\ngrid:\n  axes:\n    buffer.phi: [0, 1]\n")
     write("my/qkd/vendor.yaml", "defaults: [exponential]\nr0_bps: 1e5\n")
-    found = keys("--config-dir my +experiment=map qkd=vendor solver=multilevel grid.axes={fiber.alpha:[0.2]}")
-    assert (found["experiment"], found["run"]["seeds"], found["solver"]["name"]) == ("grid", 64, "multilevel")
-    assert (found["qkd"]["name"], found["qkd"]["r0_bps"]) == ("exponential", 1e5)
-    assert found["grid"]["axes"] == {"fiber.alpha": [0.2]}
+    shown = keys("--config-dir my +experiment=map qkd=vendor solver=multilevel grid.axes={fiber.alpha:[0.2]}")
+    assert (shown["experiment"], shown["run"]["seeds"], shown["solver"]["name"]) == ("grid", 64, "multilevel")
+    assert (shown["qkd"]["name"], shown["qkd"]["r0_bps"]) == ("exponential", 1e5)
+    assert shown["grid"]["axes"] == {"fiber.alpha": [0.2]}
     write("my/site.yaml", "defaults: [config, _self_]\nfiber.alpha: 0.3\n")
     assert keys("--config-dir my --config-name site +experiment=grid")["fiber"]["alpha"] == 0.3
 
@@ -143,8 +143,8 @@ def test_own_experiments_and_options(keys):
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "utf-16-be", "cp1252"])
 def test_yaml_in_any_encoding(keys, encoding):
     write("my/site/mine.yaml", f"# A title\r\n\r\n{MINE}".encode(encoding))
-    found = keys("--config-dir my +site=mine")
-    assert (found["fiber"]["alpha"], found["network"]["centre"]) == (0.25, ["Zürich"])
+    shown = keys("--config-dir my +site=mine")
+    assert (shown["fiber"]["alpha"], shown["network"]["centre"]) == (0.25, ["Zürich"])
 
 
 def test_pasted_yaml(keys):
@@ -204,7 +204,7 @@ def test_a_built_in_name_is_refused_not_ignored(cli):
         ("fiber.alpha=nan", "fiber.alpha: expected a finite number"),
         ("fiber.alpha=0,25", "decimals with a point"),
         ("fiber.alpha=[1", "cannot be read"),
-        ("fiber.alpha=${nope}", "fiber.alpha: Interpolation key 'nope' not found"),
+        ("fiber.alpha=${nope}", "fiber.alpha: Interpolation key 'nope' not shown"),
         ("run=3", "group of keys"),
         ("~nope", "no such key"),
         ("hello", "expected key=value"),

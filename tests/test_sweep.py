@@ -26,9 +26,9 @@ def serial(cli):
     return folder.load("serial").tables["sweep"]
 
 
-def assert_same(found, expected):
+def assert_same(table, expected):
     # Another process may have another count of devices, which changes the order of sums.
-    pd.testing.assert_frame_equal(found, expected.reset_index(drop=True), rtol=1e-9, atol=1e-15)
+    pd.testing.assert_frame_equal(table, expected.reset_index(drop=True), rtol=1e-9, atol=1e-15)
 
 
 def test_one_table_with_a_column_for_each_swept_key_and_the_failures(cli, monkeypatch):

@@ -1,7 +1,6 @@
 """A job's input files, and the copies of them that its folder keeps."""
 
 import contextlib
-import dataclasses
 import functools
 import hashlib
 import os
@@ -28,9 +27,9 @@ def absolute(job: Job) -> Job:
 
 
 def paths(job: Job) -> list[str]:
-    found: list[str] = []
-    _with_paths(job, lambda path: found.append(path) or path)  # type: ignore[func-returns-value]
-    return found
+    named: list[str] = []
+    _with_paths(job, lambda path: named.append(path) or path)  # type: ignore[func-returns-value]
+    return named
 
 
 def describe(named: list[str]) -> Inputs:
@@ -82,8 +81,8 @@ def _path_keys(name: str) -> tuple[str, ...]:
     sections += [
         (key, make()) for key, field in VARIANTS.items() for make in field.metadata["options"].values()
     ]
-    found = (entry for key, section in sections for entry in config.entries(section, key))
-    return tuple({f".{key}" for key, _, declaration in found if declaration.path})
+    entries = (entry for key, section in sections for entry in config.entries(section, key))
+    return tuple({f".{key}" for key, _, declaration in entries if declaration.path})
 
 
 def _with_paths(job: Job, change: Callable[[str], str]) -> Job:
@@ -92,32 +91,27 @@ def _with_paths(job: Job, change: Callable[[str], str]) -> Job:
     # A key is matched by its end, since an experiment's options may hold changes to the study.
     def walk(value: Any, key: str) -> Any:
         if isinstance(value, Mapping):
-            return {name: walk(each, f"{key}.{name}") for name, each in value.items()}
+            return {name: walk(member, f"{key}.{name}") for name, member in value.items()}
         if isinstance(value, list):
-            return [walk(each, key) for each in value]
+            return [walk(member, key) for member in value]
         is_path = type(value) in (str, int) and value != "" and key.endswith(keys)
         return change(str(value)) if is_path else value
 
-    return dataclasses.replace(
-        job, config=walk(job.config, ""), options=walk(job.options, f".{job.experiment}")
-    )
+    return Job(job.experiment, walk(job.config, ""), walk(job.options, f".{job.experiment}"))
 
 
 def _files(path: Path) -> dict[str, Path]:
     """An input's files by their names within it. Of a folder, only the tables at its top are ever read."""
-    files = {each.name: each for each in sorted(path.glob("*.csv"))} if path.is_dir() else {"": path}
-    return {
-        name: each
-        for name, each in files.items()
-        if each.is_file() and each.stat().st_size <= limits.FILE_BYTES
-    }
+    files = {file.name: file for file in sorted(path.glob("*.csv"))} if path.is_dir() else {"": path}
+    readable = (name for name, file in files.items() if file.is_file())
+    return {name: files[name] for name in readable if files[name].stat().st_size <= limits.FILE_BYTES}
 
 
 def _digest(path: Path) -> str | None:
     digests = {}
     try:
-        for name, each in _files(path).items():
-            with each.open("rb") as file:
+        for name, source in _files(path).items():
+            with source.open("rb") as file:
                 digests[name] = hashlib.file_digest(file, "sha256").hexdigest()
     except (OSError, ValueError):
         return None

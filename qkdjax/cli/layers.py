@@ -56,15 +56,11 @@ class Layers:
         """Every key, for interpolations to refer to."""
         chosen = {}
         for name, field in VARIANTS.items():
-            given = self.tree.get(name)
-            if option := field.metadata["options"].get(
-                str(given.get("name")) if isinstance(given, dict) else ""
-            ):
-                chosen[name] = option()
-        defaults = config.to_mapping(Config(**chosen))
-        return _merged(
-            defaults | {name: config.to_mapping(each) for name, each in self._options.items()}, self.tree
-        )
+            given, options = self.tree.get(name), field.metadata["options"]
+            if isinstance(given, dict) and str(given.get("name")) in options:
+                chosen[name] = options[str(given["name"])]()
+        defaults = {name: config.to_mapping(section) for name, section in self._options.items()}
+        return _merged(config.to_mapping(Config(**chosen)) | defaults, self.tree)
 
 
 @dataclasses.dataclass
@@ -109,8 +105,9 @@ def _assign(tree: dict[str, Any], known: dict[str, Any] | _Collection, change: C
         inner = member if isinstance(member, _Collection) else _members(member)
         if rest:
             _assign(tree[name], inner, change, rest)
-        for each in () if rest else value:
-            _assign(tree[name], inner, Change(f"{change.key}.{each}", value[each], change.sign), str(each))
+        else:
+            for child, given in value.items():
+                _assign(tree[name], inner, Change(f"{change.key}.{child}", given, change.sign), str(child))
     elif rest:
         tree[name] = _with_entry(tree.get(name), member, rest, change)
     else:
@@ -131,25 +128,24 @@ def _with_entry(current: Any, declaration: Any, entry: str, change: Change) -> d
     if isinstance(current, list):
         raise InputError(f"{change.key}: a list is set whole. Give all of it, as [a,b].")
     if not isinstance(current, dict):
-        current = (
-            {"default": current} if current is not None and getattr(declaration, "per_site", False) else {}
-        )
-    for name, each in current.items():
-        if isinstance(each, dict) and entry.startswith(f"{name}."):
-            inner = _with_entry(each, None, entry.removeprefix(f"{name}."), change)
-            return (
-                current | {name: inner}
-                if inner
-                else {other: current[other] for other in current if other != name}
-            )
+        per_site = current is not None and getattr(declaration, "per_site", False)
+        current = {"default": current} if per_site else {}
+    for name, value in current.items():
+        if isinstance(value, dict) and entry.startswith(f"{name}."):
+            inner = _with_entry(value, None, entry.removeprefix(f"{name}."), change)
+            return current | {name: inner} if inner else _without(current, name)
     if change.sign != "~":
         return current | {entry: copy.deepcopy(change.value)}
     if entry not in current:
         raise InputError(f"~{change.key}: there is no such entry to remove. Leave this argument out.")
-    return {name: each for name, each in current.items() if name != entry}
+    return _without(current, entry)
+
+
+def _without(mapping: dict[str, Any], dropped: str) -> dict[str, Any]:
+    return {name: value for name, value in mapping.items() if name != dropped}
 
 
 def _merged(under: Any, over: Any) -> Any:
     if not isinstance(under, dict) or not isinstance(over, dict):
         return copy.deepcopy(over)
-    return under | {name: _merged(under.get(name), each) for name, each in over.items()}
+    return under | {name: _merged(under.get(name), value) for name, value in over.items()}

@@ -56,13 +56,13 @@ def _dispatch(argv: list[str]) -> int:
     earlier = parser.add_mutually_exclusive_group()
     for name in ("--resume", "--repeat", "--redraw"):
         earlier.add_argument(name)
-    arguments = parser.parse_intermixed_args(argv)
+    arguments = parser.parse_intermixed_args(argv, argparse.Namespace(argv=argv))
     if arguments.help or arguments.version:
         print(usage.text() if arguments.help else f"qkdjax {metadata.version('qkdjax')}")
         return 0
     from qkdjax.cli import commands  # JAX and Hydra take seconds to import, and help needs neither
 
-    return 0 if commands.run(arguments, argv) else FAILED
+    return 0 if commands.run(arguments) else FAILED
 
 
 @contextmanager

@@ -1,10 +1,10 @@
-"""Progress bars, and the finished pieces that a resumed run does not compute again."""
+"""Progress bars, and the checkpoints that a resumed run does not compute again."""
 
 import contextlib
 import sys
 import time
 import zipfile
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from pathlib import Path
 
 import numpy as np
@@ -18,10 +18,10 @@ _LINE_EVERY_S = 15.0  # in a log file, where a bar cannot redraw itself
 
 
 class RunMonitor(Monitor):
-    """`pieces` must belong to one config, one set of input files and one version of the code."""
+    """`checkpoints` must belong to one config, one set of input files and one version of the code."""
 
-    def __init__(self, pieces: Path, *, bars: bool = True) -> None:
-        self.reused, self._pieces, self._said = 0, pieces, time.monotonic()
+    def __init__(self, checkpoints: Path, *, bars: bool = True) -> None:
+        self.reused, self._checkpoints, self._said = 0, checkpoints, time.monotonic()
         self._tasks: dict[str, TaskID] = {}
         self._bars = Progress(
             TextColumn("{task.description}", markup=False),
@@ -33,10 +33,8 @@ class RunMonitor(Monitor):
             redirect_stdout=False,
         )
 
-    @contextlib.contextmanager
-    def shown(self) -> Iterator[None]:
-        with self._bars if self._bars.console.is_interactive else contextlib.nullcontext():
-            yield
+    def shown(self) -> contextlib.AbstractContextManager:
+        return self._bars if self._bars.console.is_interactive else contextlib.nullcontext()
 
     def progress(self, task: str, done: float, total: float) -> None:
         if task not in self._tasks:
@@ -50,7 +48,7 @@ class RunMonitor(Monitor):
                 print(f"{task}: {done / (total or 1):.0%}", file=sys.stderr)
 
     def checkpoint(self, name: str, compute: Callable[[], dict[str, np.ndarray]]) -> dict[str, np.ndarray]:
-        path = self._pieces / f"{name}.npz"
+        path = self._checkpoints / f"{name}.npz"
         unreadable = contextlib.suppress(OSError, ValueError, EOFError, zipfile.BadZipFile)
         with unreadable, path.open("rb") as stored, np.load(stored) as archive:
             arrays = dict(archive)
@@ -59,7 +57,7 @@ class RunMonitor(Monitor):
         arrays = compute()
         # A full disk should cost the means to resume, not the run.
         with contextlib.suppress(OSError):
-            self._pieces.mkdir(parents=True, exist_ok=True)
+            self._checkpoints.mkdir(parents=True, exist_ok=True)
             with folder.atomic(path) as temporary, temporary.open("wb") as file:
                 np.savez(file, **arrays)  # type: ignore[arg-type]
         return arrays

@@ -7,9 +7,8 @@ import shutil
 import time
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
 
-from qkdjax.cli import claim, inputs, machine
+from qkdjax.cli import inputs, lock, machine
 from qkdjax.cli.job import Job
 from qkdjax.cli.monitor import RunMonitor
 from qkdjax.cli.usage import reason
@@ -19,14 +18,16 @@ from qkdjax.report import folder
 from qkdjax.studies.registry import EXPERIMENTS
 from qkdjax.study import Study
 
-PIECES = "pieces"
+CHECKPOINTS = "pieces"
+# Raise this when a checkpoint's name or arrays change meaning, so that older ones are computed again.
+CHECKPOINT_FORMAT = 2
 
 
 def run(
     job: Job,
     directory: Path,
-    *,
     command: Sequence[str],
+    *,
     notes: Sequence[str] = (),
     fresh: bool = False,
     sweep: Path | None = None,
@@ -51,8 +52,8 @@ def run(
         "device": device,
         "started": started,
     }
-    directory = claim.fresh(directory) if fresh else directory
-    with claim.claimed(directory) as earlier:
+    directory = lock.fresh(directory) if fresh else directory
+    with lock.held(directory) as earlier:
         if earlier.get("status") == "finished" or earlier.get("experiment") == "sweep":
             raise InputError(
                 f"hydra.run.dir: {directory} holds a {'sweep' if 'jobs' in earlier else 'finished run'}. "
@@ -60,16 +61,17 @@ def run(
             )
         with folder.writable(directory):
             inputs.keep(files, directory, sweep)
-        with claim.recorded(directory, record | {"seeds": study.seeds}):
-            label = _fingerprint(job, files, record["versions"], device["float64"])
-            monitor = RunMonitor(directory / PIECES / label, bars=bars)
+        with lock.recorded(directory, record | {"seeds": study.seeds}):
+            basis = [CHECKPOINT_FORMAT, dataclasses.asdict(job), files, record["versions"], device["float64"]]
+            fingerprint = hashlib.sha256(json.dumps(basis, default=str).encode()).hexdigest()[:32]
+            monitor = RunMonitor(directory / CHECKPOINTS / fingerprint, bars=bars)
             with monitor.shown():
                 result = EXPERIMENTS[job.experiment].function()(study, monitor=monitor, **job.options)
             if notes:
                 result.facts["notes"] = [*notes, *result.facts.get("notes", ())]
             spent = {"seconds": round(time.monotonic() - began, 3), "pieces_reused": monitor.reused}
             folder.save(result, directory, record=record | spent)
-        _drop_pieces(directory)
+        _drop_checkpoints(directory / CHECKPOINTS)
     return dataclasses.replace(result, warnings=folder.read_record(directory)["warnings"]), directory
 
 
@@ -82,18 +84,13 @@ def draw(result: Result, directory: Path) -> tuple[list[Path], str | None]:
     except Exception as error:
         return [], (
             f"The tables are saved, but the report could not be drawn: {reason(error)} "
-            f"To try again: {claim.command('--redraw', directory)}"
+            f"To try again: {lock.command('--redraw', directory)}"
         )
 
 
-def _fingerprint(job: Job, *more: Any) -> str:
-    text = json.dumps([dataclasses.asdict(job), *more], default=str)
-    return hashlib.sha256(text.encode()).hexdigest()[:32]
-
-
-def _drop_pieces(directory: Path) -> None:
+def _drop_checkpoints(checkpoints: Path) -> None:
     """Only what runs put there: the user may have chosen a folder that has its own `pieces`."""
-    for path in (directory / PIECES).glob("[0-9a-f]" * 32):
+    for path in checkpoints.glob("[0-9a-f]" * 32):
         shutil.rmtree(path, ignore_errors=True)
-    if (directory / PIECES).is_dir() and not any((directory / PIECES).iterdir()):
-        (directory / PIECES).rmdir()
+    if checkpoints.is_dir() and not any(checkpoints.iterdir()):
+        checkpoints.rmdir()

@@ -3,7 +3,6 @@
 import contextlib
 import math
 import os
-import re
 import sys
 import textwrap
 from collections.abc import Iterable, Sequence
@@ -12,17 +11,17 @@ from typing import Any
 
 import pandas as pd
 from rich import box
-from rich.console import Console
+from rich.console import Console, JustifyMethod
 from rich.table import Table
 from rich.text import Text
 
+from qkdjax.cli.usage import CONTROLS
 from qkdjax.core.errors import some
 from qkdjax.core.result import Result
 from qkdjax.core.wording import NAMES, availability, money, quantity
 from qkdjax.report import folder
 
-_MOST_ROWS, _MOST_NOTES, _LEVERS = 10, 20, 5
-_MOST_SITES = 25
+_MOST_ROWS, _MOST_NOTES, _MOST_SITES, _LEVERS = 10, 20, 25, 5
 
 
 class _Console(Console):
@@ -34,71 +33,71 @@ class _Console(Console):
 
 def say(text: str = "", *, label: str = "", style: str = "", whole: bool = False) -> None:
     """Print a paragraph. Paths and commands are never broken, and `whole` keeps it on one line."""
-    console, text = _Console(), label + _printable(text)
+    console, text = _Console(), label + CONTROLS.sub(" ", text)
     if not whole:
-        breaks = {"break_long_words": False, "break_on_hyphens": False}
-        text = textwrap.fill(text, min(console.width, 110), subsequent_indent="  " * bool(label), **breaks)  # type: ignore[arg-type]
+        width, indent = min(console.width, 110), "  " if label else ""
+        text = textwrap.fill(
+            text, width, subsequent_indent=indent, break_long_words=False, break_on_hyphens=False
+        )
     console.print(Text(text, style), soft_wrap=True)
 
 
-def result(found: Result) -> None:
-    notes = found.facts.get("notes", [])
+def warn(text: str) -> None:
+    say(text, label="Warning: ", style="yellow")
+
+
+def summary(result: Result) -> None:
+    notes = result.facts.get("notes", [])
     for note in notes[:_MOST_NOTES]:
         say(note, label="Note: ", style="dim")
     if len(notes) > _MOST_NOTES:
         say(f"{len(notes) - _MOST_NOTES:,} more notes are in {folder.RECORD}.", style="dim")
-    if found.experiment == "sensitivity":
-        _comparison(found.tables["metrics"], found.tables["sla"])
-        _levers(found.tables["levers"])
-    elif found.experiment == "check":
-        _check(found.tables["margins"], found.tables["links"])
-    elif found.experiment == "sweep":
-        _head("jobs", found.tables["jobs"].drop(columns=["reason", "folder"]))
-    elif found.experiment == "paper":
-        _head("claims", found.tables["claims"][["claim", "verdict", "paper", "ours"]])
-    elif found.tables:
-        _head(*next(iter(found.tables.items())))
+    if result.experiment == "sensitivity":
+        _comparison(result.tables["metrics"], result.tables["sla"])
+        _levers(result.tables["levers"])
+    elif result.experiment == "check":
+        _check(result.tables["margins"], result.tables["links"])
+    elif result.experiment == "sweep":
+        _head("jobs", result.tables["jobs"].drop(columns=["reason", "folder"]))
+    elif result.experiment == "paper":
+        _head("claims", result.tables["claims"][["claim", "verdict", "paper", "ours"]])
+    elif result.tables:
+        _head(*next(iter(result.tables.items())))
     say()
-    for finding in found.findings:
+    for finding in result.findings:
         say(finding, label="- ")
-    for warning in found.warnings:
-        say(warning, label="Warning: ", style="yellow")
+    for warning in result.warnings:
+        warn(warning)
     say()
 
 
 def files(directory: Path, names: Sequence[str], drawn: Sequence[Path]) -> None:
+    """`drawn` holds the page, then its figures."""
     say(f"Saved in {directory}", style="bold", whole=True)
-    figures = [path.name for path in drawn if path.suffix != ".html"]
-    if names or figures:
-        say(some([*names, *figures], 16), label="  ")
-    for path in drawn:
-        if path.suffix == ".html":
-            say(f"Open {path}", style="bold", whole=True)
+    if names := [*names, *(figure.name for figure in drawn[1:])]:
+        say(some(names, 16), label="  ")
+    if drawn:
+        say(f"Open {drawn[0]}", style="bold", whole=True)
 
 
-def _printable(text: str) -> str:
-    return re.sub(r"[\x00-\x1f\x7f-\x9f]", " ", text)
-
-
-def _table(
-    title: str, header: Sequence[str], rows: Iterable[Sequence[str]], left: Sequence[int] = (0,)
-) -> None:
+def _table(title: str, header: Sequence[str], rows: Iterable[Sequence], left: Sequence[int] = (0,)) -> None:
     table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, collapse_padding=True)
     for index, name in enumerate(header):
-        table.add_column(
-            Text(_printable(name)), justify="left" if index in left else "right", overflow="fold"
-        )
+        justify: JustifyMethod = "left" if index in left else "right"
+        table.add_column(Text(CONTROLS.sub(" ", name)), justify=justify, overflow="fold")
     for row in rows:
-        table.add_row(*(Text(_printable(cell)) for cell in row))
+        table.add_row(*(Text(CONTROLS.sub(" ", cell)) for cell in row))
     say()
     say(title, style="bold")
     _Console().print(table)
 
 
 def _cell(value: Any) -> str:
+    if value is None or (isinstance(value, float) and math.isnan(value)):
+        return ""
     if isinstance(value, float):
-        return "" if math.isnan(value) else availability(value) if 0.999 < value < 1 else f"{value:.4g}"
-    return "" if value is None else str(value)
+        return availability(value) if 0.999 < value < 1 else f"{value:.4g}"
+    return str(value)
 
 
 def _comparison(metrics: pd.DataFrame, sla: pd.DataFrame) -> None:
@@ -112,9 +111,9 @@ def _comparison(metrics: pd.DataFrame, sla: pd.DataFrame) -> None:
         if column != "interval":
             return form(float(cell[column]))
         low, high = cell["ci_low"], cell["ci_high"]
-        return (
-            "exact" if low == high else f"{form(low)}–{form(high)}" if high - low < math.inf else "unbounded"
-        )
+        if low == high:
+            return "exact"
+        return f"{form(low)}–{form(high)}" if high - low < math.inf else "unbounded"
 
     rows = [
         row("Lowest availability", "min_availability", "value", availability),
@@ -141,7 +140,7 @@ def _signed(value: float) -> str:
 
 def _levers(levers: pd.DataFrame) -> None:
     for metric, name in (("min_availability", "worst unavailability"), ("lcosec", "LCoSec")):
-        own = levers[(levers["architecture"] == "hybrid") & (levers["metric"] == metric) & levers["design"]]
+        best = levers[(levers["architecture"] == "hybrid") & (levers["metric"] == metric) & levers["design"]]
         rows = [
             [
                 lever.parameter,
@@ -149,7 +148,7 @@ def _levers(levers: pd.DataFrame) -> None:
                 f"{lever.elasticity:+.3g}",
                 f"±{(lever.elasticity_high - lever.elasticity_low) / 2:.2g}",
             ]
-            for lever in own.head(_LEVERS).itertuples()
+            for lever in best.head(_LEVERS).itertuples()
         ]
         if rows:
             title = f"Levers on Hybrid's {name} (% change for a 1% rise)"
@@ -158,27 +157,21 @@ def _levers(levers: pd.DataFrame) -> None:
 
 def _check(margins: pd.DataFrame, links: pd.DataFrame) -> None:
     def title(text: str, table: pd.DataFrame, most: int, name: str) -> str:
-        return text + f" ({most} of {len(table):,}; all are in {name}.csv)" * (len(table) > most)
+        return f"{text} ({most} of {len(table):,}; all are in {name}.csv)" if len(table) > most else text
 
-    worst = links.sort_values("loss_db", ascending=False, kind="stable").head(_MOST_ROWS)
-    _table(
-        title("Links, highest loss first", links, _MOST_ROWS, "links"),
-        ["from", "to", "km", "loss, dB", "key, bit/s"],
-        (
-            [source, target, f"{km:,.1f}", f"{loss:.1f}", f"{rate:,.0f}"]
-            for source, target, km, loss, rate in worst.iloc[:, :5].itertuples(index=False)
-        ),
-        left=(0, 1),
-    )
+    rows = [
+        [hop["from"], hop["to"], f"{hop.length_km:,.1f}", f"{hop.loss_db:.1f}", f"{hop.rate_bps:,.0f}"]
+        for _, hop in links.sort_values("loss_db", ascending=False, kind="stable").head(_MOST_ROWS).iterrows()
+    ]
+    header = ["from", "to", "km", "loss, dB", "key, bit/s"]
+    _table(title("Links, highest loss first", links, _MOST_ROWS, "links"), header, rows, left=(0, 1))
     rates = ["supply_bps", "demand_bps", "margin_bps"]
-    _table(
-        title("Sites, lowest key margin first", margins, _MOST_SITES, "margins"),
-        ["site", "supply, bit/s", "demand, bit/s", "margin, bit/s", "enough"],
-        (
-            [site["node"], *(f"{site[rate]:,.0f}" for rate in rates), "yes" if site["meets_margin"] else "no"]
-            for _, site in margins.head(_MOST_SITES).iterrows()
-        ),
-    )
+    rows = [
+        [site["node"], *(f"{site[rate]:,.0f}" for rate in rates), "yes" if site["meets_margin"] else "no"]
+        for _, site in margins.head(_MOST_SITES).iterrows()
+    ]
+    header = ["site", "supply, bit/s", "demand, bit/s", "margin, bit/s", "enough"]
+    _table(title("Sites, lowest key margin first", margins, _MOST_SITES, "margins"), header, rows)
 
 
 def _head(name: str, table: pd.DataFrame) -> None:
@@ -192,8 +185,11 @@ def _head(name: str, table: pd.DataFrame) -> None:
         columns.append(cells)
     if not columns:
         return
-    cut = [f"{len(head)} of {len(table):,} rows"] * (len(head) < len(table))
-    cut += [f"{len(columns)} of {len(table.columns)} columns"] * (len(columns) < len(table.columns))
+    cut = []
+    if len(head) < len(table):
+        cut.append(f"{len(head)} of {len(table):,} rows")
+    if len(columns) < len(table.columns):
+        cut.append(f"{len(columns)} of {len(table.columns)} columns")
     header, *rows = zip(*columns, strict=True)
     texts = [index for index, dtype in enumerate(table.dtypes) if dtype.kind not in "iuf"]
-    _table(f"{name}.csv" + f" ({', '.join(cut)})" * bool(cut), header, rows, texts)
+    _table(f"{name}.csv ({', '.join(cut)})" if cut else f"{name}.csv", header, rows, texts)

@@ -10,33 +10,34 @@ import json
 import time
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import pandas as pd
 
-from qkdjax.cli import claim, inputs, machine, runner, show
+from qkdjax.cli import inputs, lock, machine, runner, show
 from qkdjax.cli.hydra import launch, overrides
 from qkdjax.cli.hydra.compose import Composed, Composer
 from qkdjax.cli.job import Job
-from qkdjax.cli.layers import Change
 from qkdjax.cli.usage import reason
 from qkdjax.core.errors import InputError, some
 from qkdjax.core.result import Result
 from qkdjax.report import folder
 
-PLAN = ("jobs", "inputs", "notes")
+
+class SweepPlan(NamedTuple):
+    """The entries of `run.json` that fix a sweep. A bad job carries its `reason`."""
+
+    jobs: list[dict[str, Any]]
+    inputs: inputs.Inputs
+    notes: list[str]
 
 
-def plan(composer: Composer, parsed: list[tuple[list[Change], bool]]) -> tuple[dict[str, Any], Composed]:
-    """The entries of `run.json` that fix a sweep, and its first sound job. A bad job carries its reason."""
-    jobs: list[dict[str, Any]] = []
-    sound = []
+def planned(composer: Composer, parsed: list[overrides.Argument]) -> tuple[SweepPlan, Composed]:
+    """The plan, and its first sound job."""
+    jobs, sound = [], []
+    swept_keys = {argument.key for argument in parsed if argument.swept}
     for number, changes in enumerate(overrides.combinations(parsed)):
-        swept = {
-            change.key: change.value
-            for change, (_, is_swept) in zip(changes, parsed, strict=True)
-            if is_swept
-        }
+        swept = {change.key: change.value for change in changes if change.key in swept_keys}
         entry: dict[str, Any] = {"swept": swept, "folder": str(number)}
         jobs.append(entry)
         try:
@@ -52,74 +53,64 @@ def plan(composer: Composer, parsed: list[tuple[list[Change], bool]]) -> tuple[d
     if len({composed.job.experiment for composed in sound}) > 1:
         raise InputError("experiment: a sweep combines the tables of one experiment. Run one sweep for each.")
     places = [Path(entry["folder"]) for entry in jobs]
-    if len(set(places)) < len(jobs) or any(
-        place.anchor or ".." in place.parts or not place.parts for place in places
-    ):
+    outside = any(place.anchor or ".." in place.parts or not place.parts for place in places)
+    if outside or len(set(places)) < len(jobs):
         raise InputError(
             "hydra.sweep.subdir: each job needs its own folder inside the sweep's. Add ${hydra.job.num}."
         )
     files = inputs.describe([path for composed in sound for path in inputs.paths(composed.job)])
-    return {"jobs": jobs, "inputs": files, "notes": composer.notes}, sound[0]
+    return SweepPlan(jobs, files, composer.notes), sound[0]
 
 
-def relocated(record: dict[str, Any], directory: Path) -> dict[str, Any]:
+def relocated(plan: SweepPlan, directory: Path) -> SweepPlan:
     """The plan of the sweep in `directory`, reading that folder's copies of the inputs."""
-    jobs = []
-    named: list[str] = []
-    for entry in record["jobs"]:
+    jobs, named = [], []
+    for entry in plan.jobs:
         if "reason" not in entry:
-            job, _ = inputs.restored(_job(entry), record["inputs"], directory, originals=False)
-            entry, named = entry | dataclasses.asdict(job), named + inputs.paths(job)
+            job, _ = inputs.restored(Job.stored_in(entry), plan.inputs, directory, originals=False)
+            entry = entry | dataclasses.asdict(job)
+            named += inputs.paths(job)
         jobs.append(entry)
-    return {"jobs": jobs, "inputs": inputs.describe(named), "notes": record["notes"]}
+    return SweepPlan(jobs, inputs.describe(named), plan.notes)
 
 
 def run(
-    planned: dict[str, Any], directory: Path, launcher: dict[str, Any], *, command: Sequence[str], draw: bool
+    plan: SweepPlan, directory: Path, launcher: dict[str, Any], *, command: Sequence[str], draw: bool
 ) -> Result:
     """Run the jobs that are not finished, and save the combined result."""
-    began, jobs = time.monotonic(), planned["jobs"]
+    began, jobs = time.monotonic(), plan.jobs
     record = {"status": "running", "experiment": "sweep", "config": {}, "command": list(command)}
-    record |= {"launcher": launcher, "versions": folder.versions(), "started": folder.now(), **planned}
-    with claim.claimed(directory) as earlier:
-        states = [_state(directory, entry) for entry in jobs]
-        same = all(
-            json.dumps(earlier.get(name), default=str) == json.dumps(planned[name], default=str)
-            for name in PLAN
-        )
-        results = [*states, *(_state(directory, entry) for entry in earlier.get("jobs", ()))] * (not same)
-        if any(each.get("status") == "finished" for each in (earlier, *results)):
+    record |= {"launcher": launcher, "versions": folder.versions(), "started": folder.now(), **plan._asdict()}
+    with lock.held(directory) as earlier:
+        same = json.dumps([earlier.get(name) for name in plan._fields]) == json.dumps(plan, default=str)
+        known = [*jobs, *earlier.get("jobs", ())]
+        taken = not same and any(_state(directory, entry).get("status") == "finished" for entry in known)
+        if taken or earlier.get("status") == "finished":
             what = "this sweep, finished" if same else "results from other keys or input files"
             raise InputError(
                 f"hydra.sweep.dir: {directory} holds {what}. Choose another folder, or delete that one."
             )
         with folder.writable(directory):
-            inputs.keep({} if same else planned["inputs"], directory)
+            inputs.keep({} if same else plan.inputs, directory)
         # The combined tables of an earlier attempt are ours to replace.
         for name in {"sweep", "jobs"} & set(earlier.get("tables", ())):
             (directory / f"{name}.csv").unlink(missing_ok=True)
-        with claim.recorded(directory, record):
-            numbers = [
-                n
-                for n, entry in enumerate(jobs)
-                if "reason" not in entry and states[n].get("status") != "finished"
-            ]
-            done = sum(state.get("status") == "finished" for state in states)
-            show.say(
-                f"Running {len(numbers)} of {len(jobs)} jobs in {directory}"
-                + f"; {done} finished earlier" * bool(done),
-                whole=True,
-            )
-            died = _run_jobs(record, numbers, directory, draw)
+        with lock.recorded(directory, record):
+            done = {n for n in range(len(jobs)) if _status(directory, jobs, n) == "finished"}
+            left = [n for n, entry in enumerate(jobs) if n not in done and "reason" not in entry]
+            skipped = f"; {len(done)} finished earlier" if done else ""
+            show.say(f"Running {len(left)} of {len(jobs)} jobs in {directory}{skipped}", whole=True)
+            died = _run_jobs(record, left, directory, draw)
             result = _combined(jobs, directory, died)
-            failed = int((result.tables["jobs"]["status"] != "finished").sum())
-            outcome = (
-                {"status": "failed", "reason": f"{failed} of {len(jobs)} jobs failed."} if failed else {}
-            )
-            folder.save(
-                result, directory, record=record | outcome | {"seconds": round(time.monotonic() - began, 3)}
-            )
+            outcome: dict[str, Any] = {"seconds": round(time.monotonic() - began, 3)}
+            if failed := failures(result):
+                outcome |= {"status": "failed", "reason": f"{failed} of {len(jobs)} jobs failed."}
+            folder.save(result, directory, record=record | outcome)
     return result
+
+
+def failures(result: Result) -> int:
+    return int((result.tables["jobs"]["status"] != "finished").sum())
 
 
 def work(directory: Path, draw: bool, number: int, record: dict[str, Any] | None = None) -> None:
@@ -129,9 +120,9 @@ def work(directory: Path, draw: bool, number: int, record: dict[str, Any] | None
     entry = record["jobs"][number]
     place, outcome = folder.inside(directory, entry["folder"]), "finished"
     try:
-        job, notes = inputs.restored(_job(entry), record["inputs"], directory, originals=True)
+        job, notes = inputs.restored(Job.stored_in(entry), record["inputs"], directory, originals=True)
         result, _ = runner.run(
-            job, place, command=record["command"], notes=record["notes"] + notes, sweep=directory, bars=alone
+            job, place, record["command"], notes=record["notes"] + notes, sweep=directory, bars=alone
         )
         if draw and (trouble := runner.draw(result, place)[1]):
             outcome = f"finished. {trouble}"
@@ -150,19 +141,12 @@ def _run_jobs(record: dict[str, Any], numbers: list[int], directory: Path, draw:
     elif numbers:
         for number in numbers:
             _forget_failure(directory, jobs[number])
-        each = functools.partial(work, directory.absolute(), draw)
-
-        def status(number: int) -> str:
-            return _state(directory, jobs[number]).get("status", "")
-
-        for number, cause in launch.launch(record["launcher"], numbers, directory, each, status):
+        task = functools.partial(work, directory.absolute(), draw)
+        status = functools.partial(_status, directory, jobs)
+        for number, cause in launch.launch(record["launcher"], numbers, directory, task, status):
             died[number] = cause
             _mark_failed(directory, jobs[number], cause)
     return died
-
-
-def _job(entry: dict[str, Any]) -> Job:
-    return Job(entry["experiment"], entry["config"], entry["options"])
 
 
 def _state(directory: Path, entry: dict[str, Any]) -> dict[str, Any]:
@@ -170,6 +154,10 @@ def _state(directory: Path, entry: dict[str, Any]) -> dict[str, Any]:
         return folder.read_record(folder.inside(directory, entry["folder"]))
     except InputError:
         return {}
+
+
+def _status(directory: Path, jobs: list[dict[str, Any]], number: int) -> str:
+    return _state(directory, jobs[number]).get("status", "")
 
 
 def _forget_failure(directory: Path, entry: dict[str, Any]) -> None:
@@ -181,9 +169,9 @@ def _forget_failure(directory: Path, entry: dict[str, Any]) -> None:
 
 def _mark_failed(directory: Path, entry: dict[str, Any], cause: str) -> None:
     place = folder.inside(directory, entry["folder"])
-    with contextlib.suppress(InputError, OSError), claim.claimed(place) as earlier:
+    with contextlib.suppress(InputError, OSError), lock.held(place) as earlier:
         if earlier.get("status") != "finished":
-            record = earlier or {"status": "failed", **dataclasses.asdict(_job(entry)), "inputs": {}}
+            record = earlier or {"status": "failed", **dataclasses.asdict(Job.stored_in(entry)), "inputs": {}}
             folder.write_record(place, record | {"status": "failed", "reason": cause, "ended": folder.now()})
 
 
@@ -220,18 +208,13 @@ def _combined(jobs: list[dict[str, Any]], directory: Path, died: dict[int, str])
     stacked = listed.loc[[number for number, table in parts for _ in range(len(table))], [*keys, "job"]]
     if parts:
         # A grid may have a swept key as an axis, too.
-        own = pd.concat([table for _, table in parts]).rename(
-            columns={key: f"{key} (in job)" for key in stacked}
-        )
-        stacked = pd.concat([stacked.reset_index(drop=True), own.reset_index(drop=True)], axis=1)
+        tables = pd.concat([table for _, table in parts], ignore_index=True)
+        tables = tables.rename(columns={key: f"{key} (in job)" for key in stacked})
+        stacked = pd.concat([stacked.reset_index(drop=True), tables], axis=1)
     name = next(entry["experiment"] for entry in jobs if "experiment" in entry)
-    warnings = [
-        f"Job {_label(n, jobs[n])} failed: {cause}" for n, cause in enumerate(listed["reason"]) if cause
-    ]
-    warnings += [
-        f"In job{'s' * (len(numbers) > 1)} {some(numbers)}: {text}" for text, numbers in warned.items()
-    ]
+    warnings = [f"Job {_label(n, jobs[n])} failed: {why}" for n, why in enumerate(listed["reason"]) if why]
+    for text, numbers in warned.items():
+        warnings.append(f"In {'jobs' if len(numbers) > 1 else 'job'} {some(numbers)}: {text}")
     findings = [f"{len(parts):,} of {len(jobs):,} {name} jobs finished."]
-    return Result(
-        "sweep", {"sweep": stacked, "jobs": listed}, findings, warnings, {"swept": keys, "experiment": name}
-    )
+    facts = {"swept": keys, "experiment": name}
+    return Result("sweep", {"sweep": stacked, "jobs": listed}, findings, warnings, facts)

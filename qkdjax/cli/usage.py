@@ -46,9 +46,8 @@ def text() -> str:
     groups: dict[str, list[str]] = {}
     for path in sorted(CONF.rglob("*.yaml")):
         if (group := path.parent.relative_to(CONF).as_posix()) not in (".", "experiment"):
-            groups.setdefault(group, []).append(
-                f"{path.stem}*" if (group, path.stem) in chosen else path.stem
-            )
+            mark = "*" if (group, path.stem) in chosen else ""
+            groups.setdefault(group, []).append(path.stem + mark)
     return _TEXT.format(
         experiments="\n".join(_row(name, experiment.question) for name, experiment in EXPERIMENTS.items()),
         groups="\n".join(_row(f"{group}=", ", ".join(options)) for group, options in groups.items()),

@@ -55,13 +55,13 @@ class _Builder:
         self.anchors: dict[str, tuple[Any, int, int]] = {}  # the value, its size and its height
 
     def document(self) -> Any:
-        found = None
+        content = None
         for event in self.events:
             if isinstance(event, yaml.NodeEvent) and (value := self.value(event, 0)) is not None:
-                if found is not None:
+                if content is not None:
                     raise self.error(event, "a second document starts here. Remove the --- line")
-                found = value
-        return found
+                content = value
+        return content
 
     def error(self, event: Any, message: str) -> InputError:
         return InputError(f"{self.where}, line {event.start_mark.line + 1}: {message}.")
@@ -88,7 +88,7 @@ class _Builder:
             self.grow(event, len(event.value) // 100, depth)  # a long text counts as many values
             value = event.value if event.style or str(event.tag).endswith("str") else _scalar(event.value)
         elif isinstance(event, yaml.SequenceStartEvent):
-            value = [self.value(each, depth + 1) for each in self.members()]
+            value = [self.value(member, depth + 1) for member in self.members()]
         else:
             value = self.mapping(depth + 1)
         if event.anchor:
@@ -101,18 +101,19 @@ class _Builder:
             yield event
 
     def mapping(self, depth: int) -> dict[str, Any]:
-        own: dict[str, Any] = {}
+        entries: dict[str, Any] = {}
         for key in self.members():
             if not isinstance(key, yaml.ScalarEvent):
                 raise self.error(key, "a key must be a plain name. Put it in quotes")
-            if key.value in own:
+            if key.value in entries:
                 raise self.error(key, f"{key.value} is set twice. Keep one")
-            own[key.value] = value = self.value(next(self.events), depth)
+            entries[key.value] = value = self.value(next(self.events), depth)
             if key.value == "<<":
-                own["<<"] = value if isinstance(value, list) else [value]
-                if not all(isinstance(each, dict) for each in own["<<"]):
+                entries["<<"] = value if isinstance(value, list) else [value]
+                if not all(isinstance(merged, dict) for merged in entries["<<"]):
                     raise self.error(key, "<< takes a mapping, such as *name")
-        return {name: each for merged in reversed(own.pop("<<", [])) for name, each in merged.items()} | own
+        inherited = reversed(entries.pop("<<", []))
+        return {name: value for merged in inherited for name, value in merged.items()} | entries
 
 
 def _scalar(text: str) -> Any:

@@ -15,6 +15,7 @@ _FORMULA = re.compile(r"['\s]*[=+\-@＝＋－＠]|'*[\t\r]")
 # From 3.1 on, pandas reads floats exactly and deprecates the option.
 _PANDAS = tuple(map(int, re.findall(r"\d+", pd.__version__)[:2]))
 _EXACT: dict[str, Any] = {"float_precision": "round_trip"} if _PANDAS < (3, 1) else {}
+# A column of mixed types records each cell's kind: string, integer, float, boolean or none.
 _READERS: dict[str, Callable[[str], Any]] = {
     "i": int,
     "f": lambda text: float(text or "nan"),
@@ -90,13 +91,17 @@ def _kind(cell: Any) -> str:
         return "n"
     if isinstance(cell, bool | np.bool_):
         return "b"
-    return "i" if isinstance(cell, numbers.Integral) else "f" if isinstance(cell, numbers.Real) else "s"
+    if isinstance(cell, numbers.Real):
+        return "i" if isinstance(cell, numbers.Integral) else "f"
+    return "s"
 
 
 def _text(cell: Any, kind: str) -> str:
     if kind == "n" or (kind == "f" and np.isnan(cell)):
         return ""
-    return _escaped(str(cell)) if kind == "s" else repr(float(cell)) if kind == "f" else str(cell)
+    if kind == "s":
+        return _escaped(str(cell))
+    return repr(float(cell)) if kind == "f" else str(cell)
 
 
 def _escaped(text: str) -> str:

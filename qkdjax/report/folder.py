@@ -7,7 +7,7 @@ import math
 import os
 import platform
 import uuid
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from datetime import UTC, datetime
 from importlib import metadata
@@ -32,15 +32,15 @@ def save(
     A finished result is replaced only with `overwrite`. Any other file that is in the way, such as the
     user's own `links.csv`, is renamed, and `run.json` gets a warning that says so.
     """
-    directory = Path(directory)
-    for name in (*(f"{name}.csv" for name in result.tables), *result.files):
+    directory, names = Path(directory), file_names(result.tables, result.files)
+    for name in names:
         if Path(name).name != name or name in (RECORD, "..", ""):
             raise InputError(f"{name!r} cannot be a file of a run folder. Give it a plain name of its own.")
     with writable(directory):
-        earlier = read_record(directory) if (directory / RECORD).exists() else {}
+        earlier = earlier_record(directory)
         if earlier.get("status") == "finished" and not overwrite:
             raise InputError(f"{directory} holds a finished run. Choose another folder, or delete that one.")
-        ours = {*(f"{name}.csv" for name in earlier.get("tables", ())), *earlier.get("files", ())}
+        ours = file_names(earlier.get("tables", ()), earlier.get("files", ()))
         entries = {
             "status": "running",
             "experiment": result.experiment,
@@ -53,22 +53,24 @@ def save(
         } | dict(record or {})
         # Until the last write, no reader takes a mix of old and new files for a result.
         write_record(directory, entries | {"status": "running"})
-        warnings, tables, paths = list(result.warnings), {}, []
+        warnings, tables = list(result.warnings), {}
         for name, table in result.tables.items():
-            paths.append(path := directory / f"{name}.csv")
-            with atomic(path) as temporary:
+            with atomic(path := directory / f"{name}.csv") as temporary:
                 tables[name] = csvfile.write(table, temporary)
-                warnings += [] if path.name in ours else _make_way(path, temporary)
+                warnings += _make_way(path, temporary, ours)
         for name, text in result.files.items():
-            paths.append(path := directory / name)
-            with atomic(path) as temporary:
+            with atomic(path := directory / name) as temporary:
                 temporary.write_bytes(text.encode())
-                warnings += [] if path.name in ours else _make_way(path, temporary)
+                warnings += _make_way(path, temporary, ours)
         outcome = {"findings": result.findings, "warnings": warnings, "facts": result.facts}
         listing = {"tables": tables, "files": list(result.files)}
         status = "finished" if entries["status"] == "running" else entries["status"]
         write_record(directory, entries | {"status": status, "ended": now()} | outcome | listing)
-    return [*paths, directory / RECORD]
+    return [directory / name for name in (*names, RECORD)]
+
+
+def file_names(tables: Iterable[str], files: Iterable[str]) -> list[str]:
+    return [*(f"{name}.csv" for name in tables), *files]
 
 
 def load(directory: FilePath) -> Result:
@@ -88,8 +90,8 @@ def load(directory: FilePath) -> Result:
         for name in record["files"]:
             files[name] = (path := inside(directory, name)).read_bytes().decode()
         path = directory / RECORD
-        said = (record[name] for name in ("findings", "warnings", "facts"))
-        return Result(record["experiment"], tables, *said, files=files, config=record["config"])  # type: ignore[misc]
+        stored = {name: record[name] for name in ("experiment", "findings", "warnings", "facts", "config")}
+        return Result(tables=tables, files=files, **stored)
     except (OSError, ValueError, KeyError, TypeError, AttributeError) as error:
         cause = " ".join(str(getattr(error, "strerror", None) or error).split())
         raise InputError(
@@ -114,6 +116,11 @@ def read_record(directory: FilePath) -> dict[str, Any]:
     if version != FORMAT_VERSION or not {"status", "experiment", "config"} <= set(record):
         raise InputError(f"{path} is damaged, or is not from qkdjax. Restore it, or choose another folder.")
     return record
+
+
+def earlier_record(directory: Path) -> dict[str, Any]:
+    """The record of a folder that is about to be written: empty if it is new."""
+    return read_record(directory) if (directory / RECORD).exists() else {}
 
 
 def write_record(directory: Path, entries: Mapping[str, Any]) -> None:
@@ -156,21 +163,21 @@ def inside(directory: Path, name: str) -> Path:
 
 
 def versions() -> dict[str, str]:
-    found = {"python": platform.python_version()}
+    installed = {"python": platform.python_version()}
     for name in _PACKAGES:
         try:
-            found[name] = metadata.version(name)
+            installed[name] = metadata.version(name)
         except metadata.PackageNotFoundError:
-            found[name] = "unknown"
-    return found
+            installed[name] = "unknown"
+    return installed
 
 
 def now() -> str:
     return datetime.now(UTC).isoformat(timespec="milliseconds")
 
 
-def _make_way(path: Path, new: Path) -> list[str]:
-    if not path.exists() or filecmp.cmp(path, new, shallow=False):
+def _make_way(path: Path, new: Path, ours: list[str]) -> list[str]:
+    if path.name in ours or not path.exists() or filecmp.cmp(path, new, shallow=False):
         return []
     names = (path.with_name(f"{path.stem}.old{count}{path.suffix}") for count in itertools.count(1))
     kept = path.rename(next(name for name in names if not name.exists()))
@@ -180,9 +187,9 @@ def _make_way(path: Path, new: Path) -> list[str]:
 def _encoded(value: Any) -> Any:
     """Plain JSON values. JSON has no infinity, so that becomes {"float": "inf"}."""
     if isinstance(value, Mapping):
-        return {str(name): _encoded(each) for name, each in value.items()}
+        return {str(name): _encoded(member) for name, member in value.items()}
     if isinstance(value, list | tuple):
-        return [_encoded(each) for each in value]
+        return [_encoded(member) for member in value]
     if hasattr(value, "tolist"):
         return _encoded(value.tolist())
     if isinstance(value, float) and not math.isfinite(value):

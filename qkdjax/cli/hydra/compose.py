@@ -42,6 +42,10 @@ class Composed:
         hydra = {"hydra": self.hydra | {"job": job}, "experiment": self.job.experiment}
         return str(resolve(given, lambda: self.layers.with_defaults() | hydra, f"hydra.{key}"))
 
+    def dated(self, kind: str) -> bool:
+        """Whether the clock names the `run` or `sweep` folder, so that one that exists is another run's."""
+        return "${now:" in str(self.hydra[kind]["dir"])
+
 
 class Composer:
     def __init__(self, config_dir: str | None = None, config_name: str = "config") -> None:
@@ -52,8 +56,8 @@ class Composer:
     @property
     def notes(self) -> list[str]:
         """What was assumed about the YAML files."""
-        found = [note for source in sources(self.loader) for note in source.notes]
-        return list(dict.fromkeys(found + self._notes))
+        notes = [note for source in sources(self.loader) for note in source.notes]
+        return list(dict.fromkeys(notes + self._notes))
 
     def hydra(self, changes: Sequence[Change]) -> dict[str, Any]:
         """Hydra's own settings."""
@@ -72,12 +76,16 @@ class Composer:
         layers = Layers(sections := EXPERIMENTS[name].sections())
         design = files.pop("design", None)
         layers.lay(files)
-        layers.lay({key: each for key, each in (base or {}).items() if key == name or key not in EXPERIMENTS})
+        if base:
+            layers.lay({key: base[key] for key in base if key == name or key not in EXPERIMENTS})
+        picked, assigned = [], []
         for change in changes:
-            design = (None if change.sign == "~" else change.value) if change.key == "design" else design
-        picked = [
-            each for each in changes if each.key in VARIANTS and self._is_group(each) and each.sign != "~"
-        ]
+            if change.key == "design":
+                design = None if change.sign == "~" else change.value
+            elif not self._is_group(change) and not _is_hydras(change):
+                assigned.append(change)
+            elif change.key in VARIANTS and change.sign != "~":
+                picked.append(change)
         if design is not None:
             designed = Layers(sections)
             designed.lay(self._design(design, name))
@@ -86,10 +94,8 @@ class Composer:
             layers.lay(designed.tree)
         for change in picked:  # again, since Hydra lets an experiment's file name another option
             layers.lay(self._group(change))
-        own = [each for each in changes if not self._is_group(each) and not _is_hydras(each)]
-        for change in own:
-            if change.key != "design":
-                layers.apply(change)
+        for change in assigned:
+            layers.apply(change)
         for other in layers.tree.keys() & EXPERIMENTS.keys() - sections.keys():
             raise InputError(
                 f"{other}: this experiment has no keys of its own. Remove them."
@@ -99,7 +105,8 @@ class Composer:
         tree = dict(resolve(layers.tree, lambda: layers.with_defaults() | {"hydra": hydra}))
         given = tree.pop(name, {})
         job = inputs.absolute(Job(name, tree, given))
-        named = sorted(f"{each.sign}{each.key}={each.value}" for each in changes if not _is_hydras(each))
+        ours = (change for change in changes if not _is_hydras(change))
+        named = sorted(f"{change.sign}{change.key}={change.value}" for change in ours)
         return Composed(job, layers, hydra | {"job": hydra["job"] | {"override_dirname": ",".join(named)}})
 
     def load(self, lines: Sequence[str], primary: str | None) -> DictConfig:
@@ -115,8 +122,8 @@ class Composer:
         except RecursionError:
             raise InputError("--config-dir: the configs include one another, or nest too deeply.") from None
         except (HydraException, OmegaConfBaseException, ValueError, AssertionError, OSError) as error:
-            if found := re.search(r"To append to your default list use \+([^=]+)=", str(error)):
-                added = ["+" * line.startswith(f"{found[1]}=") + line for line in lines]
+            if absent := re.search(r"To append to your default list use \+([^=]+)=", str(error)):
+                added = [f"+{line}" if line.startswith(f"{absent[1]}=") else line for line in lines]
                 if added != list(lines):
                     return self.load(added, primary)
             said = " ".join((str(error) or str(error.__cause__)).split("\n    full_key")[0].split())
@@ -125,22 +132,18 @@ class Composer:
     def _is_group(self, change: Change) -> bool:
         group = change.key.partition("@")[0]
         # With `--config-dir .`, any folder would look like a group.
-        is_group = bool(self.loader.get_group_options(group))
-        return is_group and not isinstance(change.value, dict) and group != "design"
+        has_options = bool(self.loader.get_group_options(group))
+        return has_options and not isinstance(change.value, dict) and group != "design"
 
     def _from_files(self, changes: Sequence[Change]) -> dict[str, Any]:
         groups = {}
-        for change in sorted(filter(self._is_group, changes), key=lambda each: each.key != "experiment"):
+        for change in sorted(filter(self._is_group, changes), key=lambda group: group.key != "experiment"):
             if change.sign != "~" and not (isinstance(change.value, str) and change.value):
                 options = self.loader.get_group_options(change.key)
                 raise InputError(f"{change.key}: name one option. {suggest('', options)}")
-            sign = (
-                "~"
-                if change.sign == "~"
-                else "+" * (change.key == "experiment" and self._primary == "config")
-            )
-            groups[change.key] = dataclasses.replace(change, sign=sign)
-        settings = [each for each in changes if _is_hydras(each) and not self._is_group(each)]
+            sign = "+" if change.key == "experiment" and self._primary == "config" else ""
+            groups[change.key] = change if change.sign == "~" else Change(change.key, change.value, sign)
+        settings = [change for change in changes if _is_hydras(change) and not self._is_group(change)]
         lines = tuple(written(change) for change in (*groups.values(), *settings))
         if lines not in self._composed:
             composed = self.load(lines, self._primary)
@@ -175,9 +178,8 @@ class Composer:
             return f"hydra/launcher: {option} is not installed. Run: pip install 'qkdjax[{_EXTRAS[option]}]'"
         options = self.loader.get_group_options(group)
         if not group or not options:
-            return (
-                f"--config-dir: there is no config {error.missing_cfg_file}.yaml. Check its name and folder."
-            )
+            name = error.missing_cfg_file
+            return f"--config-dir: there is no config {name}.yaml. Check its name and folder."
         return f"{group}: unknown option {option!r}. {suggest(option, options)}"
 
 

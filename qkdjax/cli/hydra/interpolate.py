@@ -35,9 +35,9 @@ def resolve(value: Any, context: Callable[[], dict[str, Any]], key: str = "") ->
         current = key
         node = parent[name]
         if isinstance(plain, dict):
-            return {each: walk(plain[each], node, each, f"{key}.{each}".lstrip(".")) for each in plain}
+            return {child: walk(plain[child], node, child, f"{key}.{child}".lstrip(".")) for child in plain}
         if isinstance(plain, list):
-            return [walk(each, node, index, key) for index, each in enumerate(plain)]
+            return [walk(member, node, index, key) for index, member in enumerate(plain)]
         return OmegaConf.to_container(node, resolve=True) if OmegaConf.is_config(node) else node
 
     profiler = sys.getprofile()
@@ -49,13 +49,10 @@ def resolve(value: Any, context: Callable[[], dict[str, Any]], key: str = "") ->
         sys.setprofile(count)
         return walk(value, parent, name, key)
     except (_TooLong, RecursionError):
-        raise InputError(
-            f"{current}: its ${{...}} references never end, or grow too large. Use fewer."
-        ) from None
+        problem = "its ${...} references never end, or grow too large"
+        raise InputError(f"{current}: {problem}. Use fewer.") from None
     except OmegaConfBaseException as error:
-        said = str(error).splitlines()[0].rstrip(".")
-        raise InputError(
-            f"{current or error.full_key}: {said:.200}. Correct the ${{...}} reference."
-        ) from None
+        where, problem = current or error.full_key, str(error).splitlines()[0].rstrip(".")
+        raise InputError(f"{where}: {problem:.200}. Correct the ${{...}} reference.") from None
     finally:
         sys.setprofile(profiler if callable(profiler) else None)

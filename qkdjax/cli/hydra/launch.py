@@ -1,6 +1,6 @@
 """Hand a sweep's jobs to one of Hydra's launchers, and outlive a job that takes its process down."""
 
-import dataclasses
+import functools
 from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
@@ -21,18 +21,6 @@ _KINDS = {
     "LocalLauncher": "local",
     "SlurmLauncher": "slurm",
 }
-
-
-@dataclasses.dataclass
-class _Task:
-    """What a worker is sent. It finds its job in the sweep's folder."""
-
-    work: Callable[[int], object]
-    neighbours: int
-
-    def __call__(self, composed: DictConfig) -> None:
-        machine.configure(self.neighbours)
-        self.work(composed.job)
 
 
 def kind(launcher: dict[str, Any]) -> str:
@@ -63,10 +51,8 @@ def launch(
             if submitted := internals.submitted_jobs(error):
                 for number, job in zip(batch, submitted, strict=True):
                     if failure := job.exception():  # which waits for the job
-                        yield (
-                            number,
-                            f"Its process ended early. {_gist(failure)} Logs are in {job.paths.folder}.",
-                        )
+                        logs = job.paths.folder
+                        yield number, f"Its process ended early. {_gist(failure)} Logs are in {logs}."
             elif type(error).__name__ not in ("TerminatedWorkerError", "TimeoutError"):
                 raise InputError(f"hydra/launcher: the jobs could not be started. {_gist(error)}") from None
             elif len(batch) == 1:
@@ -75,8 +61,9 @@ def launch(
                 # Joblib stops all workers when one dies. Each job that was under way gets a turn alone.
                 left = [number for number in batch if status(number) not in ("finished", "failed")]
                 suspects = [number for number in left if status(number) == "running"] or left[:1]
-                rest = [number for number in left if number not in suspects]
-                batches += [[number] for number in suspects] + [rest] * bool(rest)
+                batches += [[number] for number in suspects]
+                if rest := [number for number in left if number not in suspects]:
+                    batches.append(rest)
 
 
 def _launch_once(
@@ -89,10 +76,15 @@ def _launch_once(
     with flag_override(master, "struct", False):
         master.hydra.launcher = launcher
     context = HydraContext(composer.loader, internals.Callbacks())
-    task = _Task(work, _neighbours(launcher, len(numbers)))
+    task = functools.partial(_in_worker, work, _neighbours(launcher, len(numbers)))
     plugin = Plugins.instance().instantiate_launcher(hydra_context=context, task_function=task, config=master)
     for outcome in plugin.launch([[f"+job={number}"] for number in numbers], initial_job_idx=0):
         _ = outcome.return_value
+
+
+def _in_worker(work: Callable[[int], object], neighbours: int, composed: DictConfig) -> None:
+    machine.configure(neighbours)
+    work(composed.job)  # only a number: the job itself is in the sweep's folder
 
 
 def _neighbours(launcher: dict[str, Any], jobs: int) -> int:

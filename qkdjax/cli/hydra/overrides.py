@@ -4,7 +4,7 @@ import itertools
 import math
 import re
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 from hydra.core.config_loader import ConfigLoader
 from hydra.core.override_parser.overrides_parser import OverridesParser
@@ -18,13 +18,20 @@ from qkdjax.core.errors import InputError
 MOST_JOBS = 10_000
 
 
+class Argument(NamedTuple):
+    """The changes that one argument stands for: one, unless it is swept."""
+
+    key: str
+    changes: list[Change]
+    swept: bool
+
+
 def written(change: Change) -> str:
     """`change` as an argument for Hydra."""
     return f"~{change.key}" if change.sign == "~" else f"{change.sign}{change.key}={_literal(change.value)}"
 
 
-def parse(lines: Sequence[str], loader: ConfigLoader, *, sweep: bool) -> list[tuple[list[Change], bool]]:
-    """For each argument, the changes that it stands for, and whether it is swept."""
+def parse(lines: Sequence[str], loader: ConfigLoader, *, sweep: bool) -> list[Argument]:
     parser, parsed = OverridesParser.create(loader), []
     for line in lines:
         depths = itertools.accumulate((char in "[{(") - (char in "]})") for char in line)
@@ -34,7 +41,7 @@ def parse(lines: Sequence[str], loader: ConfigLoader, *, sweep: bool) -> list[tu
         key = _restored(override.get_key_element().lstrip("+~"))
         sign = {OverrideType.CHANGE: "", OverrideType.DEL: "~"}.get(override.type, "+")
         if not override.is_sweep_override():
-            parsed.append(([Change(key, _restored(override.value()), sign)], False))
+            parsed.append(Argument(key, [Change(key, _restored(override.value()), sign)], swept=False))
             continue
         if not sweep:
             raise InputError(
@@ -49,26 +56,31 @@ def parse(lines: Sequence[str], loader: ConfigLoader, *, sweep: bool) -> list[tu
             raise InputError(f"{line:.200}: {error}") from None
         if not values:
             raise InputError(f"{line:.200}: this gives no values. Widen it.")
-        parsed.append(([Change(key, _restored(value), sign) for value in values], True))
+        parsed.append(Argument(key, [Change(key, _restored(value), sign) for value in values], swept=True))
     return parsed
 
 
-def combinations(parsed: list[tuple[list[Change], bool]]) -> list[tuple[Change, ...]]:
+def fixed(parsed: list[Argument]) -> list[Change]:
+    """The changes that are not swept."""
+    return [argument.changes[0] for argument in parsed if not argument.swept]
+
+
+def combinations(parsed: list[Argument]) -> list[tuple[Change, ...]]:
     """The changes of every job, with the last swept key varying fastest."""
-    keys = [changes[0].key for changes, _ in parsed]
-    for changes, swept in parsed:
-        if swept and keys.count(changes[0].key) > 1:
-            raise InputError(f"{changes[0].key}: this key is swept and also set again. Give it once.")
-    if math.prod(len(changes) for changes, _ in parsed) > MOST_JOBS:
+    keys = [argument.key for argument in parsed]
+    for argument in parsed:
+        if argument.swept and keys.count(argument.key) > 1:
+            raise InputError(f"{argument.key}: this key is swept and also set again. Give it once.")
+    if math.prod(len(argument.changes) for argument in parsed) > MOST_JOBS:
         raise InputError(
             f"The sweep has more than {MOST_JOBS:,} jobs. Use fewer values, or +experiment=grid for numbers."
         )
-    return list(itertools.product(*(changes for changes, _ in parsed)))
+    return list(itertools.product(*(argument.changes for argument in parsed)))
 
 
 def _parsed(parser: OverridesParser, line: str) -> Override:
     # Hydra's grammar is ASCII only, and sites and folders are not.
-    plain = re.sub(r"[^\x00-\x7f]", lambda found: f"_Ux{ord(found[0]):x}xU_", line)
+    plain = re.sub(r"[^\x00-\x7f]", lambda match: f"_Ux{ord(match[0]):x}xU_", line)
     key, equals, value = plain.partition("=")
     try:
         return parser.parse_overrides([plain])[0]
@@ -87,19 +99,20 @@ def _restored(value: Any) -> Any:
     if isinstance(value, QuotedString):
         return _restored(value.text)
     if isinstance(value, dict):
-        return {_restored(str(name)): _restored(each) for name, each in value.items()}
+        return {_restored(str(name)): _restored(member) for name, member in value.items()}
     if isinstance(value, list):
-        return [_restored(each) for each in value]
+        return [_restored(member) for member in value]
     if isinstance(value, str):
-        return re.sub(r"_Ux([0-9a-f]{2,5})xU_", lambda found: chr(int(found[1], 16)), value)
+        return re.sub(r"_Ux([0-9a-f]{2,5})xU_", lambda match: chr(int(match[1], 16)), value)
     return value
 
 
 def _literal(value: Any) -> str:
     if isinstance(value, dict):
-        return "{" + ",".join(f"{name}:{_literal(each)}" for name, each in value.items()) + "}"
+        return "{" + ",".join(f"{name}:{_literal(member)}" for name, member in value.items()) + "}"
     if isinstance(value, list):
         return f"[{','.join(map(_literal, value))}]"
     if isinstance(value, str):
-        return "'" + re.sub(r"(\\*)('|\Z)", lambda at: 2 * at[1] + "\\'" * bool(at[2]), value) + "'"
+        # Hydra reads backslashes as escapes only before a quote, the closing one included.
+        return "'" + re.sub(r"(\\*)(?='|\Z)", r"\1\1", value).replace("'", "\\'") + "'"
     return "null" if value is None else str(value)

@@ -27,7 +27,7 @@ def fresh(directory: Path) -> Path:
 
 
 @contextlib.contextmanager
-def claimed(directory: Path) -> Iterator[dict[str, Any]]:
+def held(directory: Path) -> Iterator[dict[str, Any]]:
     """Lock `directory` until the block or the process ends, and give its earlier record, if any."""
     with contextlib.ExitStack() as stack:
         with folder.writable(directory):
@@ -43,7 +43,7 @@ def claimed(directory: Path) -> Iterator[dict[str, Any]]:
                     ) from None
                 except OSError:
                     pass  # some network file systems have no locks
-        yield folder.read_record(directory) if (directory / folder.RECORD).exists() else {}
+        yield folder.earlier_record(directory)
 
 
 @contextlib.contextmanager
@@ -56,11 +56,9 @@ def recorded(directory: Path, record: dict[str, Any]) -> Iterator[None]:
         yield
     except BaseException as error:
         stopped = not isinstance(error, Exception)
+        outcome = {"status": "interrupted"} if stopped else {"status": "failed", "reason": reason(error)}
         with contextlib.suppress(OSError, InputError):
             if "tables" not in folder.read_record(directory):
-                outcome = (
-                    {"status": "interrupted"} if stopped else {"status": "failed", "reason": reason(error)}
-                )
                 folder.write_record(directory, record | outcome | {"ended": folder.now()})
             if not stopped and not isinstance(error, InputError):
                 (directory / "error.log").write_text(traceback.format_exc(), encoding="utf-8")
