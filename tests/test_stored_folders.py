@@ -1,0 +1,71 @@
+"""Folders that the first release wrote still load, redraw, repeat and resume, wherever they are moved."""
+
+# ruff: noqa: F811  (pytest finds the imported fixture by its name)
+
+import hashlib
+import json
+import shutil
+from pathlib import Path
+
+import pandas as pd
+import pytest
+from commandline import cli, record, write  # noqa: F401
+
+import qkdjax
+from qkdjax.report import folder
+
+STORED = Path(__file__).parent / "data" / "format-1"
+
+
+def assert_repeats(repeated, stored):
+    for name, expected in stored.tables.items():
+        table = repeated.tables[name][expected.columns]
+        if name == "levers":  # rounding decides the order of equal elasticities
+            keys = ["architecture", "metric", "parameter"]
+            table, expected = (frame.sort_values(keys, ignore_index=True) for frame in (table, expected))
+        # The solver sums in float32, in an order that depends on the machine.
+        pd.testing.assert_frame_equal(table, expected, rtol=1e-4, atol=1e-12, obj=name)
+
+
+@pytest.mark.parametrize("name", ["run", "sweep", "sweep/0"])
+def test_a_stored_folder_loads_whole(name):
+    result, saved = qkdjax.load(STORED / name), record(STORED / name)
+    assert set(result.tables) == {path.stem for path in (STORED / name).glob("*.csv")}
+    for table, frame in result.tables.items():
+        text = (STORED / name / f"{table}.csv").read_text(encoding="utf-8")
+        assert frame.to_csv(index=False, lineterminator="\n") == text
+    for field in ("experiment", "findings", "warnings", "config"):
+        assert getattr(result, field) == saved[field]
+    assert result.facts.keys() == saved["facts"].keys()
+
+
+@pytest.mark.parametrize(("name", "title"), [("run", "Which architecture"), ("sweep", "Runs compared")])
+def test_a_stored_folder_redraws(cli, name, title):
+    shutil.copytree(STORED / name, "moved")
+    cli("--redraw moved")
+    assert title in Path("moved/report.html").read_text(encoding="utf-8")
+    assert list(Path("moved/figures").glob("*.png"))
+
+
+@pytest.mark.parametrize("name", ["run", "sweep"])
+def test_a_stored_folder_repeats(cli, name):
+    shutil.copytree(STORED / name, "moved")
+    cli(f"--repeat moved hydra.{name}.dir=again --no-draw")
+    assert_repeats(qkdjax.load("again"), qkdjax.load("moved"))
+
+
+def test_an_unfinished_folder_resumes_without_reading_its_older_checkpoint(cli):
+    # As on the machine that began the run: the input is in place, and no package has another version.
+    shutil.copytree(STORED / "unfinished", "cut")
+    text = Path("cut/run.json").read_text(encoding="utf-8")
+    write("cut/run.json", text.replace('"/study/net.csv"', json.dumps(str(Path("net.csv").absolute()))))
+    saved = record("cut")
+    job = {key: saved[key] for key in ("experiment", "config", "options")}
+    released = json.dumps([job, saved["inputs"], folder.versions(), False])
+    (checkpoints,) = Path("cut/pieces").iterdir()
+    checkpoints.rename(checkpoints.with_name(hashlib.sha256(released.encode()).hexdigest()[:32]))
+
+    assert "own copy" not in cli("--resume cut --no-draw")
+    assert record("cut")["pieces_reused"] == 0
+    assert not Path("cut/pieces").exists()
+    assert_repeats(qkdjax.load("cut"), qkdjax.load(STORED / "sweep" / "0"))
