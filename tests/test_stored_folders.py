@@ -12,6 +12,7 @@ import pytest
 from commandline import cli, record, write  # noqa: F401
 
 import qkdjax
+from qkdjax.cli.monitor import RunMonitor
 from qkdjax.report import folder
 
 STORED = Path(__file__).parent / "data" / "format-1"
@@ -54,7 +55,7 @@ def test_a_stored_folder_repeats(cli, name):
     assert_repeats(qkdjax.load("again"), qkdjax.load("moved"))
 
 
-def test_an_unfinished_folder_resumes_without_reading_its_older_checkpoint(cli):
+def test_an_unfinished_folder_resumes_without_reading_its_older_checkpoint(cli, monkeypatch):
     # As on the machine that began the run: the input is in place, and no package has another version.
     shutil.copytree(STORED / "unfinished", "cut")
     text = Path("cut/run.json").read_text(encoding="utf-8")
@@ -62,9 +63,15 @@ def test_an_unfinished_folder_resumes_without_reading_its_older_checkpoint(cli):
     saved = record("cut")
     job = {key: saved[key] for key in ("experiment", "config", "options")}
     released = json.dumps([job, saved["inputs"], folder.versions(), False])
-    (checkpoints,) = Path("cut/pieces").iterdir()
-    checkpoints.rename(checkpoints.with_name(hashlib.sha256(released.encode()).hexdigest()[:32]))
+    (stored,) = Path("cut/pieces").iterdir()
+    older = stored.rename(stored.with_name(hashlib.sha256(released.encode()).hexdigest()[:32]))
+    (archive,), checkpoint = older.iterdir(), RunMonitor.checkpoint
 
+    def offer_the_older_one(self, name, compute):  # its name held the input's path too
+        write(older / f"{name}.npz", archive.read_bytes())
+        return checkpoint(self, name, compute)
+
+    monkeypatch.setattr(RunMonitor, "checkpoint", offer_the_older_one)
     assert "own copy" not in cli("--resume cut --no-draw")
     assert record("cut")["pieces_reused"] == 0
     assert not Path("cut/pieces").exists()
