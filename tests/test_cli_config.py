@@ -204,7 +204,7 @@ def test_a_built_in_name_is_refused_not_ignored(cli):
         ("fiber.alpha=nan", "fiber.alpha: expected a finite number"),
         ("fiber.alpha=0,25", "decimals with a point"),
         ("fiber.alpha=[1", "cannot be read"),
-        ("fiber.alpha=${nope}", "fiber.alpha: Interpolation key 'nope' not shown"),
+        ("fiber.alpha=${nope}", "fiber.alpha: Interpolation key 'nope' not found"),
         ("run=3", "group of keys"),
         ("~nope", "no such key"),
         ("hello", "expected key=value"),
