@@ -56,8 +56,8 @@ def test_the_command_line_accepts_every_command(page, cli, monkeypatch):  # noqa
         qkdjax.Study(job.resolved().config)
         raise Accepted
 
-    def check_sweep(planned, *_, **__):
-        assert [job["reason"] for job in planned["jobs"] if "reason" in job] == []
+    def check_sweep(plan, *_, **__):
+        assert [job["reason"] for job in plan.jobs if "reason" in job] == []
         raise Accepted
 
     monkeypatch.setattr(commands.runner, "run", check_job)
