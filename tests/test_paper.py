@@ -16,7 +16,7 @@ from qkdjax.report.pages.paper import costs, reliability
 from qkdjax.studies.paper import Options, checks, paper, printed, rule
 from qkdjax.studies.paper.claims import claims_table, under
 from qkdjax.studies.paper.plan import OUTAGES, Plan
-from qkdjax.studies.paper.rule import Claim, Evidence, Sample, Span
+from qkdjax.studies.paper.rule import Bootstrap, Claim, Evidence, Span
 
 CHANGES = {"fiber.fixed_loss_db": 6.5, "prices.qkd_link": 120e3, "pqc.unavailability": 4e-4}
 QUICK = {"solver": "event", "run.seeds": 32}
@@ -114,8 +114,8 @@ def test_a_number_is_judged_by_its_whole_interval(ours, verdict):
 
 def test_an_ordering_needs_every_step_and_a_tie_is_no_step():
     noise = np.random.default_rng(1).normal(size=200)
-    base, above = Sample(noise).mean(), Sample(noise + 1e-3).mean()
-    unrelated = Sample(noise[::-1] + 1e-3).mean()
+    base, above = Bootstrap(noise).mean(), Bootstrap(noise + 1e-3).mean()
+    unrelated = Bootstrap(noise[::-1] + 1e-3).mean()
 
     def verdict(*means):
         return Claim("", "", "", rule.rising(means)).verdict
@@ -127,7 +127,7 @@ def test_an_ordering_needs_every_step_and_a_tie_is_no_step():
 
 def test_the_bootstrap_interval_of_a_mean_is_the_textbook_one():
     values = np.random.default_rng(2).normal(size=500)
-    found = rule.span(Sample(values).mean())
+    found = rule.span(Bootstrap(values).mean())
     assert found.value == pytest.approx(values.mean())
     assert found.high - found.low == pytest.approx(2 * 1.96 * values.std() / math.sqrt(500), rel=0.15)
 

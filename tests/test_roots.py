@@ -4,7 +4,7 @@ import math
 
 import pytest
 
-from qkdjax.studies.tipping.roots import Sample, Search
+from qkdjax.studies.tipping.roots import RootFinder, Sample
 
 both = pytest.mark.parametrize("gradient", [True, False], ids=["gradient", "secant"])
 
@@ -15,7 +15,7 @@ def search(function, gradient, low=0.0, high=1.0, roughness=0.0):
         slope = (function(at + 1e-9) - function(at)) / 1e-9
         return Sample(at, function(at), slope if gradient else None, roughness)
 
-    return Search(sample, low, high, 1e-3, relative=True)
+    return RootFinder(sample, low, high, 1e-3, relative=True)
 
 
 def root_of(outcome):

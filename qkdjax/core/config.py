@@ -8,7 +8,7 @@ import re
 import types
 import typing
 from collections import OrderedDict
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any, TypeVar
 
 import numpy as np
@@ -26,9 +26,10 @@ def update(section: S, changes: Mapping[str, Any], key: str = "") -> S:
     grouped = _by_first_name(changes)
     for name, given in grouped.items():
         if name not in fields:
-            whole = _join(_join(key, name), given[0][0])
+            rest, _ = given[0]
+            whole = _join(_join(key, name), rest)
             known = [known for known, _, _ in entries(section, key)]
-            nearby = known if given[0][0] else [_join(key, field) for field in fields]
+            nearby = known if rest else [_join(key, field) for field in fields]
             raise InputError(f"{whole}: unknown key. {suggest(whole, nearby)}")
     values = {
         name: _update_field(getattr(section, name), field, grouped.get(name, []), _join(key, name))
@@ -65,13 +66,16 @@ def to_mapping(section: Section) -> dict[str, Any]:
     return mapping
 
 
-def dotted(mapping: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
-    """The values of a nested mapping, by dotted key."""
+def dotted(
+    mapping: Mapping[str, Any], prefix: str = "", is_value: Callable[[str, Mapping], bool] | None = None
+) -> Iterator[tuple[str, Any]]:
+    """The values of a nested mapping, by dotted key. `is_value(key, inner)` keeps an inner mapping whole."""
     for name, value in mapping.items():
-        if isinstance(value, Mapping) and value:
-            yield from dotted(value, f"{prefix}{name}.")
+        key = f"{prefix}{name}"
+        if isinstance(value, Mapping) and value and not (is_value and is_value(key, value)):
+            yield from dotted(value, f"{key}.", is_value)
         else:
-            yield f"{prefix}{name}", value
+            yield key, value
 
 
 def number(value: Any, declaration: Declaration, key: str) -> float:
@@ -93,9 +97,8 @@ def number(value: Any, declaration: Declaration, key: str) -> float:
 
 
 def _is_key(section: Section, field: dataclasses.Field) -> bool:
-    return bool({"declaration", "item"} & set(field.metadata)) or isinstance(
-        getattr(section, field.name), Section
-    )
+    declared = "declaration" in field.metadata or "item" in field.metadata
+    return declared or isinstance(getattr(section, field.name), Section)
 
 
 def _join(prefix: str, name: str) -> str:
@@ -184,9 +187,9 @@ def _update_collection(
 
 def _leaf(value: Any, declaration: Declaration, key: str) -> Any:
     if declaration.per_site and isinstance(value, Mapping):
-        return {str(site): number(each, declaration, f"{key}[{site}]") for site, each in value.items()}
+        return {str(site): number(item, declaration, f"{key}[{site}]") for site, item in value.items()}
     if declaration.per_site and (isinstance(value, list | tuple) or getattr(value, "ndim", 0) == 1):
-        return np.array([number(each, declaration, f"{key}[{i}]") for i, each in enumerate(_plain(value))])
+        return np.array([number(item, declaration, f"{key}[{i}]") for i, item in enumerate(_plain(value))])
     return number(value, declaration, key)
 
 
@@ -198,8 +201,8 @@ def _convert(value: Any, kind: Any, declaration: Declaration, key: str) -> Any:
     if typing.get_origin(kind) is tuple:
         if not isinstance(value, list | tuple | np.ndarray):
             raise InputError(f"{key}: expected a list such as [a,b], got {value!r:.60}.")
-        item = typing.get_args(kind)[0]
-        return tuple(_convert(each, item, declaration, f"{key}[{i}]") for i, each in enumerate(value))
+        inner = typing.get_args(kind)[0]
+        return tuple(_convert(item, inner, declaration, f"{key}[{i}]") for i, item in enumerate(value))
     if kind is bool:
         if not isinstance(value, bool | np.bool_):
             raise InputError(f"{key}: expected true or false, got {value!r:.60}.")
@@ -218,7 +221,7 @@ def _convert(value: Any, kind: Any, declaration: Declaration, key: str) -> Any:
 
 def _plain(value: Any) -> Any:
     if isinstance(value, Mapping):
-        return {name: _plain(each) for name, each in value.items()}
+        return {name: _plain(item) for name, item in value.items()}
     if isinstance(value, list | tuple):
-        return [_plain(each) for each in value]
+        return [_plain(item) for item in value]
     return value.tolist() if hasattr(value, "tolist") else value

@@ -24,12 +24,16 @@ def quantity(value: float, unit: str) -> str:
     return f"${digits}{unit[1:]}" if unit.startswith("$") else f"{digits} {unit}".strip()
 
 
+def minus(value: float) -> str:
+    """The sign to write before the size of `value`."""
+    return "−" if value < 0 else ""
+
+
 def money(value: float) -> str:
-    sign = "−" if value < 0 else ""
     for size, word in ((1e9, " billion"), (1e6, " million")):
         if abs(value) >= size:
-            return f"{sign}${abs(value) / size:,.1f}{word}"
-    return f"{sign}${abs(value):,.0f}"
+            return f"{minus(value)}${abs(value) / size:,.1f}{word}"
+    return f"{minus(value)}${abs(value):,.0f}"
 
 
 def listing(words: list[str], conjunction: str = "and") -> str:
@@ -57,11 +61,9 @@ def number(value: float, digits: int = 3, *, keep_nines: bool = True) -> str:
     for size, word in ((1e12, "trillion"), (1e9, "billion"), (1e6, "million")):
         if rounded >= size:
             return f"{rounded / size:.{digits}g} {word}"
-    return (
-        f"{value:,.0f}"
-        if rounded >= 10 ** min(digits - 1, 3) and digits < 5
-        else f"{abs(rounded):,.{digits}g}"
-    )
+    if digits < 5 and rounded >= 10 ** min(digits - 1, 3):
+        return f"{value:,.0f}"
+    return f"{abs(rounded):,.{digits}g}"
 
 
 def scientific(value: float, digits: int = 3) -> str:
@@ -69,7 +71,7 @@ def scientific(value: float, digits: int = 3) -> str:
     mantissa, exponent = f"{abs(value):.{digits - 1}e}".split("e")
     mantissa = f"{float(mantissa):.{digits}g}"
     power = "10" + str(int(exponent)).translate(_SUPERSCRIPTS)
-    return "−" * int(value < 0) + (power if mantissa == "1" else f"{mantissa}×{power}")
+    return minus(value) + (power if mantissa == "1" else f"{mantissa}×{power}")
 
 
 def tick(value: float, _position: object = None) -> str:
@@ -77,11 +79,10 @@ def tick(value: float, _position: object = None) -> str:
     size = abs(value)
     if size >= 1e15 or 0 < size < 1e-3:
         return scientific(value, 5)
-    scale, letter = next(
-        (each for each in ((1e12, "T"), (1e9, "G"), (1e6, "M"), (1e3, "k")) if size >= max(each[0], 1e4)),
-        (1, ""),
-    )
-    return "−" * int(value < 0) + f"{size / scale:.7g}{letter}"
+    for scale, letter in ((1e12, "T"), (1e9, "G"), (1e6, "M"), (1e3, "k")):
+        if size >= max(scale, 1e4):
+            return f"{minus(value)}{size / scale:.7g}{letter}"
+    return f"{minus(value)}{size:.7g}"
 
 
 def nines(value: float, _position: object = None) -> str:
@@ -90,7 +91,7 @@ def nines(value: float, _position: object = None) -> str:
 
 
 def percent(share: float, digits: int = 3) -> str:
-    return number(100 * share, digits, keep_nines=False) + "%" * math.isfinite(share)
+    return number(100 * share, digits, keep_nines=False) + ("%" if math.isfinite(share) else "")
 
 
 def interval(low: float, high: float, write: Callable[[float, int], str] = number) -> str:
@@ -108,9 +109,14 @@ def interval(low: float, high: float, write: Callable[[float, int], str] = numbe
     return f"±{write((high - low) / 2, 1)}"
 
 
+def with_interval(value: str, low: str, high: str) -> str:
+    """0.25 (95% interval 0.24 to 0.27), from written figures. Ends that read the same are left out."""
+    return value if low == high else f"{value} (95% interval {low} to {high})"
+
+
 def short_quantity(value: float, unit: object) -> str:
     """0.22 dB/km, or $150,000. A unit that is missing, as NaN after CSV, is left out."""
     unit = unit if isinstance(unit, str) and unit != "share" else ""
     if unit.startswith("$"):
-        return f"{'−' * int(value < 0)}${number(abs(value), 4)}{unit[1:]}"
+        return f"{minus(value)}${number(abs(value), 4)}{unit[1:]}"
     return f"{number(value, 4)} {unit.removeprefix('1')}".strip()

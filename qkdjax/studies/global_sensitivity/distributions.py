@@ -1,7 +1,7 @@
 """Stated distributions of uncertain parameters, truncated to each parameter's declared range."""
 
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -27,8 +27,8 @@ _LEAST_KEPT = 0.01  # of a distribution's probability; with less, its unit is pr
 
 
 @dataclass(frozen=True)
-class Distribution:
-    """`law` is that of the parameter or, for the log kinds, of its logarithm, before truncation."""
+class Marginal:
+    """One input's distribution. `law` is that before truncation, and of the logarithm for the log kinds."""
 
     kind: str
     arguments: tuple[float, ...]
@@ -66,34 +66,35 @@ class Distribution:
         return min((high - low) ** 2 / math.pi**2, self.law.var() if "normal" in self.kind else math.inf)
 
 
-def distribution(spec: Any, declaration: Declaration, key: str) -> Distribution:
+def distribution(spec: Any, declaration: Declaration, key: str) -> Marginal:
     """Read `{kind: [arguments]}`. A normal or log-normal may add `low, high` to truncate it further."""
     if not isinstance(spec, Mapping) or len(spec) != 1 or next(iter(spec)) not in KINDS:
         raise InputError(f"{key}: give one of {_FORMS}.")
     ((kind, given),) = spec.items()
     names, rule = KINDS[kind]
+    form = f"{{{kind}:[{','.join(names)}]}}"
     sizes = (2, 4) if "normal" in kind else (len(names),)
     if not isinstance(given, list | tuple) or len(given) not in sizes:
-        raise InputError(f"{key}: give {{{kind}:[{','.join(names)}]}}{', or add low,high' * (4 in sizes)}.")
-    values = tuple(config.number(each, _NUMBER, key) for each in given)
+        raise InputError(f"{key}: give {form}{', or add low,high' if 4 in sizes else ''}.")
+    values = tuple(config.number(argument, _NUMBER, key) for argument in given)
     if (law := _law(kind, *values[: len(names)])) is None:
-        raise InputError(f"{key}: {kind} needs {rule}, as {{{kind}:[{','.join(names)}]}}.")
+        raise InputError(f"{key}: {kind} needs {rule}, as {form}.")
     low, high = np.clip(declaration.bounds, -config.LARGEST, config.LARGEST).tolist()
     low = low if declaration.above is None else math.nextafter(low, high)
     high = high if declaration.below is None else math.nextafter(high, low)
-    if len(values) == 4:
-        if values[2] >= values[3]:
+    allowed = f"{declaration.range} {declaration.unit}".strip()
+    if truncation := values[len(names) :]:
+        least, most = truncation
+        if least >= most:
             raise InputError(f"{key}: the truncation needs low < high.")
-        low, high = max(low, values[2]), min(high, values[3])
-    found = Distribution(kind, values, law, low, high)
-    if not found.kept >= _LEAST_KEPT:
-        allowed = f"{declaration.range} {declaration.unit}".strip() + " and its own low and high" * (
-            len(values) == 4
-        )
+        low, high = max(low, least), min(high, most)
+        allowed += " and its own low and high"
+    truncated = Marginal(kind, values, law, low, high)
+    if not truncated.kept >= _LEAST_KEPT:
         raise InputError(
             f"{key}: under {_LEAST_KEPT:.0%} of this distribution lies within {allowed}. Check its unit."
         )
-    return found
+    return truncated
 
 
 def _law(kind: str, first: float, second: float, third: float = 0.0) -> Any:
@@ -110,28 +111,23 @@ def _law(kind: str, first: float, second: float, third: float = 0.0) -> Any:
     return None
 
 
-def read_distributions(specs: Any, params: Params, key: str) -> dict[str, Distribution]:
+def _names_kind(spec: Mapping[str, Any]) -> bool:
+    return any(kind in spec for kind in KINDS)
+
+
+def read_distributions(specs: Any, params: Params, key: str) -> dict[str, Marginal]:
     """Each parameter's distribution, from a mapping whose keys may be dotted or nested."""
     if not isinstance(specs, Mapping) or not specs:
         raise InputError(
             f"{key}: give parameters and distributions, as {key}={{fiber.alpha:{{uniform:[0.18,0.28]}}}}."
         )
-    found, leaves = {}, params.leaves()
-
-    def flattened(group: Mapping[str, Any], prefix: str) -> Iterator[tuple[str, Any]]:
-        for name, spec in group.items():
-            whole = f"{prefix}{name}"
-            if whole not in leaves and isinstance(spec, Mapping) and spec and not KINDS.keys() & spec.keys():
-                yield from flattened(spec, f"{whole}.")
-            else:
-                yield whole, spec
-
-    for name, spec in flattened(specs, ""):
+    laws, leaves = {}, params.leaves()
+    for name, spec in config.dotted(specs, is_value=lambda name, spec: name in leaves or _names_kind(spec)):
         try:
             declaration = params.declaration(name)
         except InputError as error:
             raise InputError(f"{key}.{str(error).partition(' Study.replace')[0]}") from None
-        if name in found:
+        if name in laws:
             raise InputError(f"{key}.{name}: this parameter is given twice. Keep one.")
-        found[name] = distribution(spec, declaration, f"{key}.{name}")
-    return found
+        laws[name] = distribution(spec, declaration, f"{key}.{name}")
+    return laws

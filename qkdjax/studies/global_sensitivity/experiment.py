@@ -17,7 +17,7 @@ from qkdjax.estimation.batching import Arrays, over_points
 from qkdjax.estimation.simulation import Simulation
 from qkdjax.model.params import ARCHITECTURES, enters_simulation
 from qkdjax.studies.global_sensitivity import sobol
-from qkdjax.studies.global_sensitivity.distributions import Distribution, read_distributions
+from qkdjax.studies.global_sensitivity.distributions import Marginal, read_distributions
 from qkdjax.study import Study
 
 _KEY = "global_sensitivity"
@@ -228,7 +228,7 @@ def _outputs(study: Study, chosen: Options) -> list[tuple[str, str]]:
     return list(dict.fromkeys(outputs))
 
 
-def _check(study: Study, laws: dict[str, Distribution], points: np.ndarray) -> None:
+def _check(study: Study, laws: dict[str, Marginal], points: np.ndarray) -> None:
     """The parameters are independent, so the rules that join them must hold between the extremes drawn."""
     extremes = {
         key: points[..., i].min() if key == "buffer.b_max" else points[..., i].max()
@@ -240,7 +240,7 @@ def _check(study: Study, laws: dict[str, Distribution], points: np.ndarray) -> N
         raise InputError(f"{_KEY}.parameters: the distributions reach too far. {error}") from None
 
 
-def _input_warnings(study: Study, laws: dict[str, Distribution]) -> Iterator[str]:
+def _input_warnings(study: Study, laws: dict[str, Marginal]) -> Iterator[str]:
     for key, law in laws.items():
         if law.kept < 0.99 and len(law.arguments) < 4:
             allowed = study.params.declaration(key).range
@@ -266,7 +266,7 @@ def _sample_warnings(indices: pd.DataFrame, samples: int) -> list[str]:
 
 
 def _indices(
-    name: dict[str, str], laws: dict[str, Distribution], measures: dict[str, np.ndarray]
+    name: dict[str, str], laws: dict[str, Marginal], measures: dict[str, np.ndarray]
 ) -> pd.DataFrame:
     columns = {
         f"{measure}{suffix}": row
@@ -278,7 +278,7 @@ def _indices(
     return table[[*first, *table.columns.drop(first)]].sort_values("total", ascending=False, kind="stable")
 
 
-def _distributions(study: Study, laws: dict[str, Distribution]) -> pd.DataFrame:
+def _distributions(study: Study, laws: dict[str, Marginal]) -> pd.DataFrame:
     rows = [
         (
             key,

@@ -10,13 +10,13 @@ import numpy as np
 from jaxtyping import Float
 from scipy import stats
 
-from qkdjax.studies.global_sensitivity.distributions import Distribution
+from qkdjax.studies.global_sensitivity.distributions import Marginal
 
 MEASURES = ("first_order", "total", "dgsm", "total_bound")
 _RESAMPLES = 500
 
 
-def design(laws: Sequence[Distribution], samples: int, seed: int) -> Float[np.ndarray, "block sample input"]:
+def design(laws: Sequence[Marginal], samples: int, seed: int) -> Float[np.ndarray, "block sample input"]:
     """The blocks A and B of a scrambled Sobol sequence, and then A with each input in turn taken from B."""
     count = len(laws)
     unit = stats.qmc.Sobol(2 * count, bits=52, rng=np.random.default_rng([seed, 0])).random(samples)
@@ -24,11 +24,11 @@ def design(laws: Sequence[Distribution], samples: int, seed: int) -> Float[np.nd
         np.stack([law.quantile(column) for law, column in zip(laws, half.T, strict=True)], axis=1)
         for half in (unit[:, :count], unit[:, count:])
     )
-    return np.stack([a, b, *(np.where(own[None], b, a) for own in np.eye(count, dtype=bool))])
+    return np.stack([a, b, *(np.where(from_b[None], b, a) for from_b in np.eye(count, dtype=bool))])
 
 
 def measures(
-    laws: Sequence[Distribution],
+    laws: Sequence[Marginal],
     points: Float[np.ndarray, "block sample input"],
     values: Float[np.ndarray, "block sample"],
     gradients: Float[np.ndarray, "first input"],
@@ -43,23 +43,23 @@ def measures(
     constants = np.array([law.poincare for law in laws])
 
     def estimates(rows: np.ndarray, differentiated: np.ndarray) -> np.ndarray:
-        own = values[:, rows]
-        variance, dgsm = own[:2].var(), squares[differentiated].mean(axis=0)
-        if np.ptp(own[:2]) == 0:
+        blocks = values[:, rows]
+        variance, dgsm = blocks[:2].var(), squares[differentiated].mean(axis=0)
+        if np.ptp(blocks[:2]) == 0:
             return np.stack([0 * dgsm, 0 * dgsm, dgsm, 0 * dgsm])
-        # Two equal outputs, as SciPy mishandles one output of one input.
-        own = np.repeat(own[:, None], 2, axis=1)
-        found = stats.sobol_indices(func={"f_A": own[0], "f_B": own[1], "f_AB": own[2:]}, n=len(rows))
-        first, total = (np.reshape(each, (2, -1))[0] for each in (found.first_order, found.total_order))
+        # The output is given twice, as SciPy mishandles one output of one input.
+        doubled = np.repeat(blocks[:, None], 2, axis=1)
+        f_a, f_b, f_ab = doubled[0], doubled[1], doubled[2:]
+        indices = stats.sobol_indices(func={"f_A": f_a, "f_B": f_b, "f_AB": f_ab}, n=len(rows))
+        first, total = (np.reshape(index, (2, -1))[0] for index in (indices.first_order, indices.total_order))
         return np.stack([first, total, dgsm, constants * dgsm / variance])
 
-    sizes = values.shape[1], len(squares)
-    draws = [np.random.default_rng([seed, 1 + i]).integers for i in range(2)]
-    value = estimates(*map(np.arange, sizes))
-    resampled = [
-        estimates(*(draw(size, size=size) for draw, size in zip(draws, sizes, strict=True)))
-        for _ in range(_RESAMPLES)
-    ]
+    samples, differentiated = values.shape[1], len(squares)
+    for_values, for_gradients = (np.random.default_rng([seed, stream]) for stream in (1, 2))
+    value, resampled = estimates(np.arange(samples), np.arange(differentiated)), []
+    for _ in range(_RESAMPLES):
+        rows = for_values.integers(samples, size=(samples,))
+        resampled.append(estimates(rows, for_gradients.integers(differentiated, size=(differentiated,))))
     low, high = np.quantile(resampled, [0.025, 0.975], axis=0)
     ends = np.stack([value, np.minimum(low, value), np.maximum(high, value)], axis=1)
     return dict(zip(MEASURES, ends + 0.0, strict=True))

@@ -18,36 +18,28 @@ def read_axes(axes: Any, key: str) -> dict[str, tuple[np.ndarray, str]]:
     """Each parameter's values and scale, from a mapping whose keys may be dotted or nested."""
     if not isinstance(axes, Mapping) or not axes:
         raise InputError(f"{key}: give parameters and their values, as {key}={{fiber.alpha:[0.2,0.25]}}.")
-    found = {}
-    for name, spec in _flattened(axes, ""):
-        where = f"{key}.{name}"
-        if isinstance(spec, list | tuple) and spec:
-            found[name] = np.unique([config.number(each, _NUMBER, where) for each in spec]), "linear"
-            continue
-        ranges = list(spec.values()) if isinstance(spec, Mapping) else []
-        if len(ranges) != 1 or not isinstance(ranges[0], list | tuple) or len(ranges[0]) != 3:
-            raise InputError(f"{where}: {_FORMS}")
-        ((scale, (*ends, count)),) = spec.items()
-        low, high = (config.number(each, _NUMBER, where) for each in ends)
-        if not (count := config.number(count, _COUNT, where)).is_integer():
-            raise InputError(f"{where}: the count must be a whole number, not {count:g}.")
-        if scale == "log" and min(low, high) <= 0:
-            raise InputError(f"{where}: a log range needs ends above 0.")
-        values = (np.geomspace if scale == "log" else np.linspace)(low, high, int(count))
-        found[name] = (
-            np.unique([float(f"{value:.14g}") for value in values]),
-            scale,
-        )  # 0.21, not 0.21000000000000002
-    if (size := np.prod([float(len(values)) for values, _ in found.values()])) > limits.GRID_POINTS:
+    specs = config.dotted(axes, is_value=lambda _, spec: "linear" in spec or "log" in spec)
+    grid = {name: _axis(spec, f"{key}.{name}") for name, spec in specs}
+    if (size := np.prod([float(len(values)) for values, _ in grid.values()])) > limits.GRID_POINTS:
         raise InputError(
             f"{key}: the grid has {size:,.0f} points, and the limit is {limits.GRID_POINTS:,}. Use fewer."
         )
-    return found
+    return grid
 
 
-def _flattened(axes: Mapping[str, Any], prefix: str) -> list[tuple[str, Any]]:
-    flat = []
-    for name, spec in axes.items():
-        nested = isinstance(spec, Mapping) and spec and not {"linear", "log"} & set(spec)
-        flat += _flattened(spec, f"{prefix}{name}.") if nested else [(f"{prefix}{name}", spec)]
-    return flat
+def _axis(spec: Any, key: str) -> tuple[np.ndarray, str]:
+    if isinstance(spec, list | tuple) and spec:
+        return np.unique([config.number(value, _NUMBER, key) for value in spec]), "linear"
+    if not isinstance(spec, Mapping) or len(spec) != 1:
+        raise InputError(f"{key}: {_FORMS}")
+    ((scale, arguments),) = spec.items()
+    if not isinstance(arguments, list | tuple) or len(arguments) != 3:
+        raise InputError(f"{key}: {_FORMS}")
+    *ends, count = arguments
+    low, high = (config.number(end, _NUMBER, key) for end in ends)
+    if not (count := config.number(count, _COUNT, key)).is_integer():
+        raise InputError(f"{key}: the count must be a whole number, not {count:g}.")
+    if scale == "log" and min(low, high) <= 0:
+        raise InputError(f"{key}: a log range needs ends above 0.")
+    values = (np.geomspace if scale == "log" else np.linspace)(low, high, int(count))
+    return np.unique([float(f"{value:.14g}") for value in values]), scale  # 0.21, not 0.21000000000000002

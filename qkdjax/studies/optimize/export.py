@@ -37,29 +37,29 @@ def design_keys(study: Study, space: Space, design: Vector) -> dict[str, Any]:
 
 def design_file(designed: Study) -> str:
     """The design, and every other key that is not at its default. The solver and the run stay open."""
-    own, defaults = designed.config, config.to_mapping(Config())
+    resolved, defaults = designed.config, config.to_mapping(Config())
     for field in dataclasses.fields(Config):
         if "options" in field.metadata:
-            name = own[field.name]["name"]
+            name = resolved[field.name]["name"]
             chosen = config.to_mapping(field.metadata["options"][name]())
             defaults[field.name] = chosen | {"name": defaults[field.name]["name"]}
-    keys = _changed({name: value for name, value in own.items() if name not in ("run", "solver")}, defaults)
-    network = {name: own["network"][name] for name in ("name", "trusted")} | keys.get("network", {})
+    system = {name: value for name, value in resolved.items() if name not in ("run", "solver")}
+    keys = _changed(system, defaults)
+    network = {name: resolved["network"][name] for name in ("name", "trusted")} | keys.get("network", {})
     classes = keys.setdefault("traffic", {}).setdefault("classes", {})
-    for name, each in designed.params.traffic.classes.items():
-        classes.setdefault(name, {})["refresh_hz"] = each.refresh_hz
-    keys = {"network": None} | keys | {"network": network, "buffer": own["buffer"]}
+    for name, traffic_class in designed.params.traffic.classes.items():
+        classes.setdefault(name, {})["refresh_hz"] = traffic_class.refresh_hz
+    keys = {"network": None} | keys | {"network": network, "buffer": resolved["buffer"]}
     return _HEADER + yaml.dump(keys, Dumper=_Dumper, sort_keys=False, allow_unicode=True)
 
 
-def _changed(own: Mapping[str, Any], defaults: Mapping[str, Any]) -> dict[str, Any]:
-    return {
-        name: _changed(value, defaults[name])
-        if isinstance(value, Mapping) and isinstance(defaults.get(name), Mapping)
-        else value
-        for name, value in own.items()
-        if name not in defaults or value != defaults[name]
-    }
+def _changed(resolved: Mapping[str, Any], defaults: Mapping[str, Any]) -> dict[str, Any]:
+    changed = {}
+    for name, value in resolved.items():
+        if name not in defaults or value != defaults[name]:
+            nested = isinstance(value, Mapping) and isinstance(defaults.get(name), Mapping)
+            changed[name] = _changed(value, defaults[name]) if nested else value
+    return changed
 
 
 class _Dumper(yaml.SafeDumper):

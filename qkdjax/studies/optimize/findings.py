@@ -5,7 +5,7 @@ from collections.abc import Iterator, Mapping
 import pandas as pd
 
 from qkdjax.core.errors import some
-from qkdjax.core.wording import NAMES, availability, listing, money
+from qkdjax.core.wording import NAMES, availability, counted, listing, minus, money
 from qkdjax.studies.optimize.options import Options
 
 Tables = Mapping[str, pd.DataFrame]
@@ -32,15 +32,7 @@ def findings(tables: Tables, options: Options, status: str, seeds: int, by_site:
 
 
 def _amount(value: float, objective: str, digits: int = 5) -> str:
-    return (
-        money(float(value))
-        if objective == "npv"
-        else f"{'−' * int(value < 0)}${abs(value):.{digits}g}/SecVal"
-    )
-
-
-def _count(number: int, noun: str) -> str:
-    return f"{number:,} {noun}{'s' * int(number != 1)}"
+    return money(value) if objective == "npv" else f"{minus(value)}${abs(value):.{digits}g}/SecVal"
 
 
 def _classes(tables: Tables, design: str, verdict: str) -> list[str]:
@@ -51,13 +43,11 @@ def _classes(tables: Tables, design: str, verdict: str) -> list[str]:
 def _headline(tables: Tables, options: Options, status: str, seeds: int) -> str:
     designs, name = tables["designs"], NAMES[options.architecture]
     values = designs[designs["design"] == "optimized"].set_index("metric")["value"]
-    cost = (
-        f"an {_OBJECTIVES[options.objective]} of {_amount(values[options.objective], options.objective)}"
-        if options.objective in values
-        else "no secure output"
-    )
+    objective, cost = options.objective, "no secure output"
+    if objective in values:
+        cost = f"an {_OBJECTIVES[objective]} of {_amount(values[objective], objective)}"
     figures = f"{cost} and a lowest critical availability of {availability(values['min_availability'])}"
-    fresh, missed = _count(seeds, "fresh seed"), some(_classes(tables, "optimized", "missed"), 12)
+    fresh, missed = counted(seeds, "fresh seed"), some(_classes(tables, "optimized", "missed"), 12)
     if status == "met":
         return f"The cheapest {name} design found meets every target on {fresh}, with {figures}."
     if status == "infeasible":
@@ -76,7 +66,7 @@ def _blame(tables: Tables) -> Iterator[str]:
     blamed: dict[tuple[str, str], list[str]] = {}
     for name, rows in tables["blame"].groupby("class", sort=False):
         cause = str(rows.groupby("cause")["share"].sum().idxmax())
-        where = f"{_count(len(rows), 'site')} ({some(rows['node'], 5)}) for {rows['share'].sum():.0%}"
+        where = f"{counted(len(rows), 'site')} ({some(rows['node'], 5)}) for {rows['share'].sum():.0%}"
         blamed.setdefault((where, cause), []).append(str(name))
     for (where, cause), names in blamed.items():
         yield f"For {listing(names)}, blame {where} of the unavailability: mostly, {_CAUSES[cause]}."
@@ -90,17 +80,17 @@ def _gains(tables: Tables, options: Options, by_site: bool) -> Iterator[str]:
             continue
         sign = 1 if row["gain"] >= 0 else -1
         gain, low, high = (_amount(sign * row[name], objective, 3) for name in ("gain", "ci_low", "ci_high"))
-        spread = f"95% interval {' to '.join([low, high][::sign])}" if low != high else "to the digits shown"
+        if sign < 0:
+            low, high = high, low
+        spread = f"95% interval {low} to {high}" if low != high else "to the digits shown"
         change = f"{100 * abs(row['share']):.3g}% {'lower' if sign > 0 else 'higher'}, by {gain} ({spread})"
-        saved = float(npv[row["against"]])
-        worth = f", and its NPV {money(abs(saved))} {'lower' if saved >= 0 else 'higher'}" * (
-            objective != "npv"
-        )
-        missed = _classes(tables, row["against"], "missed")
-        yield (
-            f"Against {_OTHERS[row['against']]}, its {_OBJECTIVES[objective]} is {change}{worth}."
-            + f" That design misses the targets of {some(missed, 12)}." * bool(missed)
-        )
+        if objective != "npv":
+            saved = float(npv[row["against"]])
+            change += f", and its NPV {money(abs(saved))} {'lower' if saved >= 0 else 'higher'}"
+        sentence = f"Against {_OTHERS[row['against']]}, its {_OBJECTIVES[objective]} is {change}."
+        if missed := _classes(tables, row["against"], "missed"):
+            sentence += f" That design misses the targets of {some(missed, 12)}."
+        yield sentence
 
 
 def _buffers(tables: Tables, options: Options) -> Iterator[str]:
@@ -108,17 +98,15 @@ def _buffers(tables: Tables, options: Options) -> Iterator[str]:
     for name in ("b_max", "b_min"):
         if f"buffer.{name}" in variables.index:
             row = variables.loc[f"buffer.{name}"]
-            low, middle, high = (f"{float(f'{row[each] / 1e6:.3g}'):g}" for each in ("min", "median", "max"))
+            low, middle, high = (f"{float(f'{row[stat] / 1e6:.3g}'):g}" for stat in ("min", "median", "max"))
             span = f"runs from {low} to {high} Mbit, with a median of {middle}"
             spans.append(f"{name} {span}" if low != high else f"{name} is {low} Mbit")
     if spans:
         ages, limit = tables["sites"]["key_age_h"], options.max_key_age_hours
-        held = _aged(tables, options)
-        age = (
-            f"The key-age limit of {limit:g} h is reached at {_count(held, 'site')}"
-            if held
-            else f"The slowest buffer turns over in {ages.max():.2g} h"
-        )
+        if held := _aged(tables, options):
+            age = f"The key-age limit of {limit:g} h is reached at {counted(held, 'site')}"
+        else:
+            age = f"The slowest buffer turns over in {ages.max():.2g} h"
         yield f"{'; '.join(spans)}. {age}."
 
 
@@ -129,28 +117,23 @@ def _phi(variables: pd.DataFrame, options: Options, status: str) -> Iterator[str
             return
         parts, inside = [], row["count"] - row["at_lower"] - row["at_upper"]
         if row["at_upper"]:
-            why = (
-                "fallback keeps those buffers from draining"
-                if status == "infeasible"
-                else "fallback to PQC costs less there than more storage or an outage"
-            )
-            parts.append(f"at its cap of {row['upper']:g} at {_count(row['at_upper'], 'site')}, since {why}")
+            why = "fallback to PQC costs less there than more storage or an outage"
+            if status == "infeasible":
+                why = "fallback keeps those buffers from draining"
+            parts.append(f"at its cap of {row['upper']:g} at {counted(row['at_upper'], 'site')}, since {why}")
         if row["at_lower"]:
-            parts.append(
-                f"at its floor of {row['lower']:g} at {_count(row['at_lower'], 'site')}, where a "
-                "higher φ gains nothing"
-            )
+            sites = counted(row["at_lower"], "site")
+            parts.append(f"at its floor of {row['lower']:g} at {sites}, where a higher φ gains nothing")
         if inside:
             parts.append(
-                f"between its bounds at {_count(inside, 'site')}, where a higher φ would not save more than "
+                f"between its bounds at {counted(inside, 'site')}, where a higher φ would not save more than "
                 "its exposure to PQC costs"
             )
-        yield f"φ is {'; '.join(parts)}." + (
-            " Raising the cap by 0.01 would save about "
-            f"{_amount(-0.01 * row['slope_at_upper'], options.objective, 2)}."
-            if row["slope_at_upper"] < 0 and row["upper"] < 1 and status == "met"
-            else ""
-        )
+        sentence = f"φ is {'; '.join(parts)}."
+        if row["slope_at_upper"] < 0 and row["upper"] < 1 and status == "met":
+            saving = _amount(-0.01 * row["slope_at_upper"], options.objective, 2)
+            sentence += f" Raising the cap by 0.01 would save about {saving}."
+        yield sentence
 
 
 def _aged(tables: Tables, options: Options) -> int:
@@ -164,14 +147,10 @@ def _refresh(tables: Tables, options: Options) -> Iterator[str]:
     rates = variables[variables["parameter"].str.endswith(".refresh_hz")]
     raised = rates[rates["at_lower"] == 0]
     if len(raised):
-        names = [
-            f"{key.split('.')[2]} ({value:.3g}/s)" for key, value in raised[["parameter", "max"]].to_numpy()
-        ]
-        why = (
-            "More demand turns buffers over faster, which lets them be larger under the key-age limit"
-            if _aged(tables, options)
-            else "Lowering it saved nothing in the search"
-        )
+        names = [f"{row.parameter.split('.')[2]} ({row.max:.3g}/s)" for row in raised.itertuples()]
+        why = "Lowering it saved nothing in the search"
+        if _aged(tables, options):
+            why = "More demand turns buffers over faster, which lets them be larger under the key-age limit"
         yield f"The refresh rate is above its policy floor for {some(names, 12)}. {why}."
     elif len(rates):
         yield "Every refresh rate is at its policy floor, since refreshing faster only spends key."
@@ -187,14 +166,11 @@ def _trusted(tables: Tables, options: Options) -> Iterator[str]:
             f"{a}–{b} from {before} to {now}"
             for a, b, before, now in moved[["from", "to", "nodes_before", "nodes"]].to_numpy()
         ]
-        yield (
-            f"Trusted nodes change on {some(where)}, for {(links['nodes'] * links['links']).sum():,} in all."
-        )
+        total = (links["nodes"] * links["links"]).sum()
+        yield f"Trusted nodes change on {some(where)}, for {total:,} in all."
     elif trials:
-        yield (
-            f"The trusted nodes stay as they are: of {_count(trials, 'other network')} tried, "
-            "none did better."
-        )
+        tried = counted(trials, "other network")
+        yield f"The trusted nodes stay as they are: of {tried} tried, none did better."
     else:
         yield "The trusted nodes stay as they are: no change would pay, even on a hopeful estimate."
 

@@ -17,16 +17,12 @@ _RATE = Declaration(0, "1/s", "", low=0, high=1e6)
 
 
 class Options(Section):
-    objective: str = setting("lcosec", "", "What to minimise", choices=("lcosec", "npv"), source="")
-    architecture: str = setting(
-        "hybrid", "", "The architecture to design", choices=("hybrid", "qkd"), source=""
-    )
+    objective: str = setting("lcosec", "", "What to minimise", choices=("lcosec", "npv"))
+    architecture: str = setting("hybrid", "", "The architecture to design", choices=("hybrid", "qkd"))
     variables: tuple[str, ...] = setting(
-        VARIABLES, "", "What may change; the rest keeps the study's values", choices=VARIABLES, source=""
+        VARIABLES, "", "What may change; the rest keeps the study's values", choices=VARIABLES
     )
-    uniform: tuple[str, ...] = setting(
-        (), "", "Variables that take one value at all sites", choices=BUFFER, source=""
-    )
+    uniform: tuple[str, ...] = setting((), "", "Variables that take one value at all sites", choices=BUFFER)
     b_min: tuple[float, ...] = setting((1e6, 1e9), "bit", "Bounds on the reserve", low=0, high=1e15)
     b_max: tuple[float, ...] = setting((5e6, 1e9), "bit", "Bounds on the capacity", low=1, high=1e15)
     phi: tuple[float, ...] | None = setting(
@@ -42,21 +38,20 @@ class Options(Section):
     max_key_age_hours: float | None = setting(
         24.0, "h", "Policy limit on b_max / mean demand; null for none", above=0, high=1e9
     )
-    max_trusted: int = setting(5, "", "The most trusted nodes to try on one link", low=0, high=50, source="")
-    trusted_trials: int = setting(6, "", "The most networks to simulate", low=0, high=1000, source="")
+    max_trusted: int = setting(5, "", "The most trusted nodes to try on one link", low=0, high=50)
+    trusted_trials: int = setting(6, "", "The most networks to simulate", low=0, high=1000)
     seeds: int | None = setting(
         None,
         "",
         f"Seeds that the search uses; if null, `run.seeds` up to {USUAL_SEEDS}",
         low=2,
         high=limits.SEEDS,
-        source="",
     )
-    steps: int = setting(40, "", "Gradient steps in one descent", low=4, high=100_000, source="")
+    steps: int = setting(40, "", "Gradient steps in one descent", low=4, high=100_000)
     margin: float = setting(
-        1.5, "", "Factor on the statistical margin kept below each limit", low=0, high=100, source=""
+        1.5, "", "Factor on the statistical margin kept below each limit", low=0, high=100
     )
-    pareto_points: int = setting(6, "", "Points on the Pareto front; 0 for none", low=0, high=100, source="")
+    pareto_points: int = setting(6, "", "Points on the Pareto front; 0 for none", low=0, high=100)
 
     def checked(self, key: str) -> Self:
         for name in BUFFER:
@@ -64,9 +59,9 @@ class Options(Section):
             if bounds is not None and (len(bounds) != 2 or bounds[0] > bounds[1]):
                 raise InputError(f"{key}.{name}: give two bounds in order, as [low,high].")
         if not self.moving:
+            where = " in QKD-only" if self.variables else ""
             raise InputError(
-                f"{key}.variables: nothing is left to choose{' in QKD-only' * bool(self.variables)}. "
-                f"List some of {', '.join(VARIABLES)}."
+                f"{key}.variables: nothing is left to choose{where}. List some of {', '.join(VARIABLES)}."
             )
         if idle := [name for name in self.uniform if name not in self.variables]:
             raise InputError(f"{key}.uniform: {idle[0]} is not in {key}.variables. Add it there, or drop it.")
@@ -82,7 +77,7 @@ class Options(Section):
     def floors(self, traffic: Traffic) -> np.ndarray:
         """The lowest refresh rate allowed for each class."""
         key, given = "optimize.refresh_floor_hz", self.refresh_floor_hz
-        floors = {name: float(each.refresh_hz) for name, each in traffic.classes.items()}
+        floors = {name: float(traffic_class.refresh_hz) for name, traffic_class in traffic.classes.items()}
         if isinstance(given, Mapping):
             for name, value in given.items():
                 if name not in floors:

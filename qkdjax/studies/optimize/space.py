@@ -25,6 +25,15 @@ Vector = Float[np.ndarray, " variable"]
 _NO_LIMIT_S = 1e30
 
 
+class Parts(NamedTuple):
+    """A design, or any vector laid out like one, by kind of variable."""
+
+    b_min: Any
+    b_max: Any
+    phi: Any
+    refresh_hz: Any
+
+
 class Space(NamedTuple):
     given: Vector  # the study's own design, which variables that are not free keep
     free: Bool[np.ndarray, " variable"]
@@ -41,15 +50,15 @@ class Space(NamedTuple):
         topology, params, sites = study.topology, study.params, len(study.sites)
         given, free, bounds = [], [], []
         for name in BUFFER:
-            own = getattr(topology, name)
-            given.append(np.where(own.known, own.value, getattr(params.buffer, name)))
-            free.append(~own.known & (name in options.moving))
+            by_site = getattr(topology, name)
+            given.append(np.where(by_site.known, by_site.value, getattr(params.buffer, name)))
+            free.append(~by_site.known & (name in options.moving))
             ends = getattr(options, name) or (0.0, np.max(params.buffer.phi))
             if name == "b_min" and options.architecture == "qkd" and params.outage == "exhaustion":
                 ends = ends[0], ends[0]  # it changes nothing, and would drift on rounding errors
             bounds.append(np.repeat([ends], sites, axis=0))
         floors = options.floors(params.traffic)
-        given.append(np.array([each.refresh_hz for each in params.traffic.classes.values()]))
+        given.append(np.array([member.refresh_hz for member in params.traffic.classes.values()]))
         free.append(np.full(len(floors), "refresh_hz" in options.moving))
         bounds.append(np.stack([floors, np.maximum(floors, options.refresh_ceiling_hz)], axis=1))
         low, high = np.concatenate(bounds).T
@@ -73,10 +82,10 @@ class Space(NamedTuple):
     def tying(self, names: Collection[str]) -> "Space":
         return self._replace(tied=np.array([name in names for name in BUFFER]))
 
-    def split(self, vector: Any) -> tuple[Any, Any, Any, Any]:
-        """b_min, b_max, φ and f, as views."""
+    def split(self, vector: Any) -> Parts:
+        """The parts are views, so writing to one changes `vector`."""
         n = len(self.message_bps)
-        return vector[:n], vector[n : 2 * n], vector[2 * n : 3 * n], vector[3 * n :]
+        return Parts(vector[:n], vector[n : 2 * n], vector[2 * n : 3 * n], vector[3 * n :])
 
     def demand_bps(self, refresh_hz: Any) -> Any:
         return self.message_bps + self.session_bits @ refresh_hz
@@ -89,9 +98,11 @@ class Space(NamedTuple):
         """The position nearest to `design`."""
         position = np.zeros_like(design)
         for _ in range(3):  # f settles the range of b_max, and that the range of b_min
-            wanted, low, high = design.copy(), *map(np.array, self.ranges(position)[1:])
-            for each in (wanted, low, high):
-                self.split(each)[1][:] = np.log(np.maximum(self.split(each)[1], 1))
+            _, low, high = map(np.array, self.ranges(position))
+            wanted = design.copy()
+            for vector in (wanted, low, high):
+                b_max = self.split(vector).b_max
+                b_max[:] = np.log(np.maximum(b_max, 1))
             share = np.divide(wanted - low, high - low, out=np.zeros_like(low), where=high > low)
             position = self.pooled(np.clip(share, 0, 1))
         return position
@@ -108,9 +119,9 @@ class Space(NamedTuple):
         """Why some range is empty, if one is. Ranges are narrowest at the lowest f."""
         _, low, high = self.ranges(np.zeros_like(self.given))
         empty = self.split(self.free & (low > high * (1 + 1e-9)))
-        if empty[1].any():
-            least, needed = self.split(low)[1], self.demand_bps(self.split(low)[3])
-            aged = empty[1] & (needed > 0) & (least > self.age_s * needed)
+        if empty.b_max.any():
+            least, needed = self.split(low).b_max, self.demand_bps(self.split(low).refresh_hz)
+            aged = empty.b_max & (needed > 0) & (least > self.age_s * needed)
             if aged.any():
                 at = int(np.argmax(np.where(aged, least / np.where(aged, needed, 1), 0)))
                 return (
@@ -119,13 +130,13 @@ class Space(NamedTuple):
                     "Raise the limit, or lower the bounds optimize.b_max and optimize.b_min."
                 )
             return (
-                f"optimize.b_max: b_min needs a buffer of at least {least[empty[1]].max():g} bit. "
+                f"optimize.b_max: b_min needs a buffer of at least {least[empty.b_max].max():g} bit. "
                 "Raise the upper bound or optimize.reserve_share, or lower b_min."
             )
-        if empty[0].any():
+        if empty.b_min.any():
             return (
                 "optimize.b_min: the buffers leave room for only "
-                f"{self.split(high)[0][empty[0]].min():g} bit. "
+                f"{self.split(high).b_min[empty.b_min].min():g} bit. "
                 "Lower the lower bound, or raise b_max or optimize.reserve_share."
             )
         return None
@@ -133,34 +144,37 @@ class Space(NamedTuple):
 
 def decode(space: Space, position: Float[Array, " variable"]) -> tuple[Array, Array, Array]:
     """What `Space.ranges` returns. The capacity moves on a log scale, the rest on a linear one."""
-    given, free, low, high, share = map(
-        space.split, (space.given, space.free, space.low, space.high, position)
-    )
+    given, free, low, high = map(space.split, (space.given, space.free, space.low, space.high))
+    share, tied = space.split(position), dict(zip(BUFFER, space.tied, strict=True))
 
-    def between(i: int, bottom: Array, top: Array) -> Array:
-        return jnp.where(free[i], bottom + share[i] * (top - bottom), given[i])
+    def between(name: str, bottom: Array, top: Array) -> Array:
+        moved = bottom + getattr(share, name) * (top - bottom)
+        return jnp.where(getattr(free, name), moved, getattr(given, name))
 
-    def least(i: int, values: Array) -> Array:
-        return jnp.where(space.tied[i], jnp.min(jnp.where(free[i], values, _NO_LIMIT_S)), values)
-
-    refresh = between(3, low[3], high[3])
-    needed = space.demand_bps(refresh)
-    top = least(1, jnp.where(needed > 0, jnp.minimum(high[1], space.age_s * needed), high[1]))
+    def least(name: str, values: Array) -> Array:
+        """A variable that is tied must keep the tightest limit of any free site."""
+        return jnp.where(tied[name], jnp.min(jnp.where(getattr(free, name), values, _NO_LIMIT_S)), values)
 
     def reserve_top(b_max: Array) -> Array:
-        return least(0, jnp.minimum(high[0], space.reserve_share * b_max))
+        return least("b_min", jnp.minimum(high.b_min, space.reserve_share * b_max))
 
-    # One reserve for many capacities is chosen first, and they make room for it.
-    leads = space.tied[0] & ~space.tied[1]
-    widest = reserve_top(jnp.where(free[1], top, given[1]))
-    reserve = between(0, low[0], jnp.where(leads, jnp.maximum(widest, low[0]), low[0]))
-    bottom = -least(1, -jnp.maximum(low[1], reserve / space.reserve_share))
-    b_max = jnp.where(free[1], bottom * jnp.exp(share[1] * jnp.log(top / bottom)), given[1])
+    refresh = between("refresh_hz", low.refresh_hz, high.refresh_hz)
+    needed = space.demand_bps(refresh)
+    top = least("b_max", jnp.where(needed > 0, jnp.minimum(high.b_max, space.age_s * needed), high.b_max))
+
+    # If all sites share one reserve but not one capacity, the reserve is chosen first.
+    # Each capacity then makes room for it.
+    leads = tied["b_min"] & ~tied["b_max"]
+    widest = reserve_top(jnp.where(free.b_max, top, given.b_max))
+    reserve = between("b_min", low.b_min, jnp.where(leads, jnp.maximum(widest, low.b_min), low.b_min))
+    bottom = -least("b_max", -jnp.maximum(low.b_max, reserve / space.reserve_share))
+    b_max = jnp.where(free.b_max, bottom * jnp.exp(share.b_max * jnp.log(top / bottom)), given.b_max)
     room = jnp.where(leads, widest, reserve_top(b_max))
+    b_min, phi = between("b_min", low.b_min, room), between("phi", low.phi, high.phi)
     return (
-        jnp.concatenate([between(0, low[0], room), b_max, between(2, low[2], high[2]), refresh]),
-        jnp.concatenate([low[0], bottom, low[2], low[3]]),
-        jnp.concatenate([room, top, high[2], high[3]]),
+        jnp.concatenate([b_min, b_max, phi, refresh]),
+        jnp.concatenate(low._replace(b_max=bottom)),
+        jnp.concatenate(high._replace(b_min=room, b_max=top)),
     )
 
 
@@ -170,6 +184,5 @@ _ranges = in_float64(decode)
 @in_float64
 def _demand(traffic: Traffic, topology: Topology) -> tuple[Array, Array]:
     messages = demand.mean_demand(traffic, topology) - demand.session_demand(traffic, topology)
-    return messages.sum(axis=1), traffic.session_bits * demand.carried(
-        topology, jnp.asarray(topology.traffic > 0, float)
-    )
+    sessions = demand.carried(topology, jnp.asarray(topology.traffic > 0, float))
+    return messages.sum(axis=1), traffic.session_bits * sessions

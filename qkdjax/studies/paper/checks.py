@@ -28,27 +28,23 @@ _SENTENCES = (
 
 
 def checks_table(tables: Mapping[str, pd.DataFrame]) -> pd.DataFrame:
-    parts = [
-        _exceedance(tables["delays"]),
-        _refresh(tables["policy"]),
-        _reserve(tables["map"]),
-        _break_even(),
-    ]
+    parts = _exceedance(tables["delays"]), _refresh(tables["policy"]), _reserve(tables["map"]), _break_even()
     rows = [(check, *row) for check, part in enumerate(parts, 1) for row in part.items()]
     return pd.DataFrame(rows, columns=["check", "quantity", "value"])
 
 
 def _exceedance(delays: pd.DataFrame) -> dict[str, float]:
     """Tighten each delay bound until we are as often late as the paper, and read off the availability."""
-    found: dict[str, float] = {}
+    quantities: dict[str, float] = {}
     for outage in OUTAGES:
         values = [
             at_exceedance(delays, name, architecture, late, f"availability_{outage}")
             for architecture, figures in printed.EXCEEDANCE.items()
             for name, late in figures.items()
         ]
-        found |= {f"lowest_availability_{outage}": min(values), f"highest_availability_{outage}": max(values)}
-    return found
+        quantities[f"lowest_availability_{outage}"] = min(values)
+        quantities[f"highest_availability_{outage}"] = max(values)
+    return quantities
 
 
 def _rises(surface: pd.DataFrame) -> tuple[int, int]:
@@ -63,13 +59,12 @@ def _refresh(policy: pd.DataFrame) -> dict[str, float]:
 
 
 def _reserve(table: pd.DataFrame) -> dict[str, float]:
-    found: dict[str, float] = {}
+    quantities: dict[str, float] = {}
     for outage in OUTAGES:
-        surface = table[table["outage"] == outage].pivot(
-            index="alpha", columns="b_min", values="min_availability"
-        )
-        found[f"steps_in_b_min_that_raise_availability_{outage}"], steps = _rises(surface)
-    return found | {"steps_in_b_min": steps}
+        rows = table[table["outage"] == outage]
+        surface = rows.pivot(index="alpha", columns="b_min", values="min_availability")
+        quantities[f"steps_in_b_min_that_raise_availability_{outage}"], steps = _rises(surface)
+    return quantities | {"steps_in_b_min": steps}
 
 
 def needed_gain(lcosec: float, baseline: float, price: float) -> float:
@@ -92,4 +87,5 @@ def _break_even() -> dict[str, float]:
 
 
 def check_sentences(checks: pd.DataFrame) -> list[str]:
-    return [each.format(**dict(zip(checks["quantity"], checks["value"], strict=True))) for each in _SENTENCES]
+    values = dict(zip(checks["quantity"], checks["value"], strict=True))
+    return [sentence.format(**values) for sentence in _SENTENCES]

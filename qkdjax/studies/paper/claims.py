@@ -31,14 +31,12 @@ def claims_table(tables: Mapping[str, pd.DataFrame], tolerance: float) -> pd.Dat
     # A ratio to zero, or a difference of infinite costs, is NaN here and reported as undefined.
     with np.errstate(divide="ignore", invalid="ignore"):
         for figure, judge in enumerate(_BY_FIGURE, 1):
-            for first, second in zip(*(judge(each) for each in evidence), strict=True):
+            for first, second in zip(*map(judge, evidence), strict=True):
                 if (first.ours, first.verdict) == (second.ours, second.verdict):
                     rows.append(_row(first, figure, "both"))
                 else:
-                    rows += [
-                        _row(claim, figure, outage)
-                        for claim, outage in zip((first, second), OUTAGES, strict=True)
-                    ]
+                    for claim, outage in zip((first, second), OUTAGES, strict=True):
+                        rows.append(_row(claim, figure, outage))
     return pd.DataFrame(rows, columns=_COLUMNS)
 
 

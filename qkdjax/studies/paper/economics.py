@@ -8,72 +8,50 @@ import numpy as np
 from qkdjax.core.wording import NAMES
 from qkdjax.studies.paper import printed, rule
 from qkdjax.studies.paper.plan import NETWORKS, SHADOW_PRICES, VALUATIONS
-from qkdjax.studies.paper.rule import (
-    NO_UNIT,
-    ORDER_USED,
-    PQC_USED,
-    PRICES_SET,
-    PRICES_USED,
-    Claim,
-    Evidence,
-    Sample,
-)
+from qkdjax.studies.paper.rule import NO_UNIT, PRICES_SET, PRICES_USED, Bootstrap, Claim, Evidence
 from qkdjax.studies.scenarios import PAPER_SCENARIOS
 
 _KEYED = ("qkd", "hybrid")
-_ORDER = "PQC-only / QKD-only / Hybrid"
 _TAIL_NOTE = "A tail is light if the 99th percentile is within three interquartile ranges of the box."
 
 
-def _by_network(found: Evidence, column: str) -> dict[tuple[str, str], Sample]:
+def _by_network(evidence: Evidence, column: str) -> dict[tuple[str, str], Bootstrap]:
     return {
-        (network, each): found.sample("runs", column, network=network, architecture=each)
-        for network, each in itertools.product(NETWORKS, NAMES)
+        (network, arch): evidence.sample("runs", column, network=network, architecture=arch)
+        for network, arch in itertools.product(NETWORKS, NAMES)
     }
 
 
-def lcosec_claims(found: Evidence) -> Iterator[Claim]:
-    samples = _by_network(found, "lcosec")
+def lcosec_claims(evidence: Evidence) -> Iterator[Claim]:
+    samples = _by_network(evidence, "lcosec")
     median = {key: sample.median() for key, sample in samples.items()}
-    tests = [rule.positive(median[n, each] - median[n, "pqc"]) for n in NETWORKS for each in _KEYED]
-    yield Claim(
-        "PQC-only has the lowest LCoSec on every network",
-        "holds in all",
-        rule.count(tests),
-        tests,
-        PRICES_SET,
-    )
+    tests = [rule.positive(median[n, arch] - median[n, "pqc"]) for n in NETWORKS for arch in _KEYED]
+    yield rule.in_all("PQC-only has the lowest LCoSec on every network", tests, PRICES_SET)
     for network, figures in printed.LCOSEC.items():
-        what, own = f"{NETWORKS[network]} median LCoSec", [median[network, each] for each in NAMES]
-        for each, paper, ours in zip(NAMES, figures, own, strict=True):
-            yield found.number(f"{what}, {NAMES[each]}", paper, rule.span(ours), NO_UNIT)
-        for each, paper, ours in zip(_KEYED, figures[1:], own[1:], strict=True):
-            claim = f"{what}, {NAMES[each]} over PQC-only"
-            yield found.number(claim, paper / figures[0], rule.span(ours / own[0]), PRICES_SET)
-        paper_text = " / ".join(map(rule.text, figures))
-        yield Claim(
-            f"{what} rises in the order {_ORDER}", paper_text, rule.listed(own), rule.rising(own), ORDER_USED
-        )
+        what, medians = f"{NETWORKS[network]} median LCoSec", [median[network, arch] for arch in NAMES]
+        for arch, paper, ours in zip(NAMES, figures, medians, strict=True):
+            yield evidence.number(f"{what}, {NAMES[arch]}", paper, rule.span(ours), NO_UNIT)
+        for arch, paper, ours in zip(_KEYED, figures[1:], medians[1:], strict=True):
+            claim = f"{what}, {NAMES[arch]} over PQC-only"
+            yield evidence.number(claim, paper / figures[0], rule.span(ours / medians[0]), PRICES_SET)
+        claim, stated = f"{what} rises in the order {rule.ORDER}", " / ".join(map(rule.text, figures))
+        yield Claim(claim, stated, rule.listed(medians), rule.rising(medians), rule.ORDER_USED)
 
     order = ("distribution", "metro", "longhaul")
-    for i, each in enumerate(NAMES):
-        own = [median[network, each] for network in order]
+    for i, arch in enumerate(NAMES):
+        medians = [median[network, arch] for network in order]
         yield Claim(
-            f"{NAMES[each]}'s median LCoSec rises in the order distribution / metro / long-haul",
+            f"{NAMES[arch]}'s median LCoSec rises in the order distribution / metro / long-haul",
             " / ".join(rule.text(printed.LCOSEC[network][i]) for network in order),
-            rule.listed(own),
-            rule.rising(own),
+            rule.listed(medians),
+            rule.rising(medians),
         )
     for network in ("metro", "distribution"):
-        widths = [samples[network, each].width() for each in _KEYED]
-        yield Claim(
-            f"{NETWORKS[network]} LCoSec is spread more widely for Hybrid than for QKD-only",
-            "slightly wider",
-            rule.listed(widths),
-            [rule.wider(*widths[::-1])],
-            note="The 5–95% range, QKD-only / Hybrid.",
-        )
-    qkd, hybrid = (samples["longhaul", each] for each in _KEYED)
+        narrow, wide = samples[network, "qkd"].width(), samples[network, "hybrid"].width()
+        claim = f"{NETWORKS[network]} LCoSec is spread more widely for Hybrid than for QKD-only"
+        tests, note = [rule.wider(wide, narrow)], "The 5–95% range, QKD-only / Hybrid."
+        yield Claim(claim, "slightly wider", rule.listed([narrow, wide]), tests, note=note)
+    qkd, hybrid = (samples["longhaul", arch] for arch in _KEYED)
     yield Claim(
         "Long-haul LCoSec of QKD-only and Hybrid is statistically close",
         "close",
@@ -83,17 +61,16 @@ def lcosec_claims(found: Evidence) -> Iterator[Claim]:
     )
 
 
-def eac_claims(found: Evidence) -> Iterator[Claim]:
-    samples = _by_network(found, "eac")
+def eac_claims(evidence: Evidence) -> Iterator[Claim]:
+    samples = _by_network(evidence, "eac")
     median = {key: sample.median() for key, sample in samples.items()}
     for network, name in NETWORKS.items():
-        own = [median[network, each] for each in NAMES]
-        claim = f"{name} median EAC rises in the order {_ORDER}"
-        yield Claim(claim, "rises", rule.listed(own), rule.rising(own), ORDER_USED)
-    for each, paper in zip(NAMES, printed.LONGHAUL_EAC, strict=True):
-        yield found.number(
-            f"Long-haul median EAC, {NAMES[each]}", paper, rule.span(median["longhaul", each]), NO_UNIT
-        )
+        medians = [median[network, arch] for arch in NAMES]
+        claim = f"{name} median EAC rises in the order {rule.ORDER}"
+        yield Claim(claim, "rises", rule.listed(medians), rule.rising(medians), rule.ORDER_USED)
+    for arch, paper in zip(NAMES, printed.LONGHAUL_EAC, strict=True):
+        ours = rule.span(median["longhaul", arch])
+        yield evidence.number(f"Long-haul median EAC, {NAMES[arch]}", paper, ours, NO_UNIT)
     *others, longhaul = ratios = [median[network, "hybrid"] / median[network, "pqc"] for network in NETWORKS]
     yield Claim(
         "The architectures' EACs are furthest apart on the long-haul network",
@@ -102,32 +79,25 @@ def eac_claims(found: Evidence) -> Iterator[Claim]:
         [rule.positive(longhaul - other) for other in others],
         note="Hybrid over PQC-only, for metro / distribution / long-haul.",
     )
-    tests = [samples[network, each].light_tail() for network in NETWORKS for each in _KEYED]
-    yield Claim("EAC has no heavy tail", "holds in all", rule.count(tests), tests, note=_TAIL_NOTE)
+    tests = [samples[network, arch].light_tail() for network in NETWORKS for arch in _KEYED]
+    yield rule.in_all("EAC has no heavy tail", tests, note=_TAIL_NOTE)
 
-    def shift(scenario: str, each: str) -> np.ndarray:
-        return abs(
-            found.sample("scenarios", "eac", scenario=scenario, architecture=each).median()
-            - median["metro", each]
-        )
+    def shift(scenario: str, arch: str) -> np.ndarray:
+        moved = evidence.sample("scenarios", "eac", scenario=scenario, architecture=arch)
+        return abs(moved.median() - median["metro", arch])
 
     tests = [
-        rule.positive(shift(scenario, each) - samples["metro", each].width())
+        rule.positive(shift(scenario, arch) - samples["metro", arch].width())
         for scenario in ("low_capital", "high_lease")
-        for each in _KEYED
+        for arch in _KEYED
     ]
-    yield Claim(
-        "Capital and lease rates move EAC more than chance does",
-        "holds in all",
-        rule.count(tests),
-        tests,
-        note="On metro, each of the two scenarios against the 5–95% range between runs.",
-    )
+    note = "On metro, each of the two scenarios against the 5–95% range between runs."
+    yield rule.in_all("Capital and lease rates move EAC more than chance does", tests, note=note)
 
 
-def increment_claims(found: Evidence) -> Iterator[Claim]:
+def increment_claims(evidence: Evidence) -> Iterator[Claim]:
     gained, spent, output = (
-        {key: sample.mean() for key, sample in _by_network(found, column).items()}
+        {key: sample.mean() for key, sample in _by_network(evidence, column).items()}
         for column in ("delta_secval_pv", "delta_npv", "secval_pv")
     )
     cases = list(itertools.product(NETWORKS, _KEYED))
@@ -137,66 +107,48 @@ def increment_claims(found: Evidence) -> Iterator[Claim]:
     def shown(chosen: list[tuple[str, str]]) -> str:
         return " / ".join("no gain" if np.isinf(cis[case][0]) else rule.text(cis[case][0]) for case in chosen)
 
-    for each in _KEYED:
-        shares = [gained[network, each] / output[network, "pqc"] for network in NETWORKS]
+    for arch in _KEYED:
+        shares = [gained[network, arch] / output[network, "pqc"] for network in NETWORKS]
         yield Claim(
-            f"{NAMES[each]} adds secure output over PQC-only on every network",
+            f"{NAMES[arch]} adds secure output over PQC-only on every network",
             "positive but modest",
             " / ".join(f"{rule.text(100 * share[0])}%" for share in shares),
             [rule.positive(share) for share in shares],
-            PQC_USED,
+            rule.PQC_USED,
             "ΔPV(SecVal) as a share of PQC-only's, for metro / distribution / long-haul.",
         )
     tests = [rule.positive(spent[case]) for case in cases]
     claim = "QKD-only and Hybrid have a higher NPV of costs than PQC-only"
-    yield Claim(claim, "holds in all", rule.count(tests), tests, PRICES_SET)
+    yield rule.in_all(claim, tests, PRICES_SET)
 
-    for each in _KEYED:
-        metro = rule.span(cis["metro", each])
-        near = found.number(
-            f"Metro CIS is near the break-even price, {NAMES[each]}", low, metro, PRICES_USED, "See check 4."
-        )
-        yield near._replace(ours=shown([("metro", each)]))
-        own = [(network, each) for network in NETWORKS]
-        distance = [rule.span(abs(cis[case] - low)) for case in own]
-        yield Claim(
-            f"Of the three networks, metro is closest to break-even at π = {low}, {NAMES[each]}",
-            "metro",
-            shown(own),
-            [rule.less(distance[0], other) for other in distance[1:]],
-            PRICES_USED,
-            "CIS for metro / distribution / long-haul.",
-        )
-    both = [("metro", each) for each in _KEYED]
-    yield Claim(
-        "On metro, Hybrid is nearer to break-even than QKD-only",
-        "Hybrid",
-        shown(both),
-        [rule.less(rule.span(cis[both[1]]), rule.span(cis[both[0]]))],
-        PRICES_USED,
-        "CIS for QKD-only / Hybrid.",
-    )
-    both = [("distribution", each) for each in _KEYED]
-    yield Claim(
-        "Distribution lies between the two break-even lines",
-        f"{low} to {high}",
-        shown(both),
-        [rule.within(rule.span(cis[case]), low, high) for case in both],
-        PRICES_USED,
-        "CIS for QKD-only / Hybrid.",
-    )
-    both = [("longhaul", each) for each in _KEYED]
-    yield Claim(
-        "Long-haul lies above both break-even lines",
-        f"above {high}",
-        shown(both),
-        [rule.positive(spent[case] - price * gained[case]) for case in both for price in SHADOW_PRICES],
-        PRICES_USED,
-        "CIS for QKD-only / Hybrid. A higher cost with no gain lies above both lines.",
-    )
+    for arch in _KEYED:
+        claim = f"Metro CIS is near the break-even price, {NAMES[arch]}"
+        near = evidence.number(claim, low, rule.span(cis["metro", arch]), PRICES_USED, "See check 4.")
+        yield near._replace(ours=shown([("metro", arch)]))
+        networks = [(network, arch) for network in NETWORKS]
+        metro, *others = (rule.span(abs(cis[case] - low)) for case in networks)
+        claim = f"Of the three networks, metro is closest to break-even at π = {low}, {NAMES[arch]}"
+        tests = [rule.less(metro, other) for other in others]
+        note = "CIS for metro / distribution / long-haul."
+        yield Claim(claim, "metro", shown(networks), tests, PRICES_USED, note)
+
+    def on(network: str, claim: str, paper: str, tests: list[rule.Test], note: str = "") -> Claim:
+        ours = shown([(network, arch) for arch in _KEYED])
+        return Claim(claim, paper, ours, tests, PRICES_USED, f"CIS for QKD-only / Hybrid. {note}".strip())
+
+    tests = [rule.less(rule.span(cis["metro", "hybrid"]), rule.span(cis["metro", "qkd"]))]
+    yield on("metro", "On metro, Hybrid is nearer to break-even than QKD-only", "Hybrid", tests)
+    tests = [rule.within(rule.span(cis["distribution", arch]), low, high) for arch in _KEYED]
+    yield on("distribution", "Distribution lies between the two break-even lines", f"{low} to {high}", tests)
+    tests = [
+        rule.positive(spent["longhaul", arch] - price * gained["longhaul", arch])
+        for arch, price in itertools.product(_KEYED, SHADOW_PRICES)
+    ]
+    note = "A higher cost with no gain lies above both lines."
+    yield on("longhaul", "Long-haul lies above both break-even lines", f"above {high}", tests, note)
 
     benefit = {
-        key: found.sample("valuations", "net_benefit", scenario=key, architecture="hybrid").mean()
+        key: evidence.sample("valuations", "net_benefit", scenario=key, architecture="hybrid").mean()
         for key in ("baseline", *VALUATIONS)
     }
     for key, words in zip(VALUATIONS, ("SLA risk", "confidentiality"), strict=True):
@@ -204,34 +156,31 @@ def increment_claims(found: Evidence) -> Iterator[Claim]:
         yield Claim(
             f"Hybrid's appeal rises with the value put on {words}",
             "rises",
-            " to ".join(f"{each[0] / 1e6:.5g} million" for each in pair).replace("-", "−"),
+            " to ".join(f"{mean[0] / 1e6:.5g} million" for mean in pair).replace("-", "−"),
             rule.rising(pair),
-            PQC_USED if key == "prices.sla_hour" else rule.INDEPENDENT,
+            rule.PQC_USED if key == "prices.sla_hour" else rule.INDEPENDENT,
             f"Net benefit over PQC-only on metro when {key} doubles.",
         )
 
 
-def scenario_claims(found: Evidence) -> Iterator[Claim]:
+def scenario_claims(evidence: Evidence) -> Iterator[Claim]:
     samples = {
-        (scenario, each): found.sample("scenarios", "lcosec", scenario=scenario, architecture=each)
-        for scenario, each in itertools.product(PAPER_SCENARIOS, NAMES)
+        (scenario, arch): evidence.sample("scenarios", "lcosec", scenario=scenario, architecture=arch)
+        for scenario, arch in itertools.product(PAPER_SCENARIOS, NAMES)
     }
-    shift = {key: sample.median() - samples["baseline", key[1]].median() for key, sample in samples.items()}
-    change = f"Change in median LCoSec, {_ORDER}."
+    shift = {
+        (scenario, arch): sample.median() - samples["baseline", arch].median()
+        for (scenario, arch), sample in samples.items()
+    }
+    change = f"Change in median LCoSec, {rule.ORDER}."
 
     def shifts(scenario: str) -> list[np.ndarray]:
-        return [shift[scenario, each] for each in NAMES]
+        return [shift[scenario, arch] for arch in NAMES]
 
     for scenario, words in (("high_energy", "Dearer energy (S2)"), ("high_lease", "Dearer leases (S3)")):
-        own = shifts(scenario)
-        yield Claim(
-            f"{words}: LCoSec rises",
-            "rises",
-            rule.listed(own),
-            [rule.positive(each) for each in own],
-            note=change,
-        )
-    ratios = [samples["low_discount", each].width() / samples["baseline", each].width() for each in _KEYED]
+        tests = [rule.positive(moved) for moved in shifts(scenario)]
+        yield Claim(f"{words}: LCoSec rises", "rises", rule.listed(shifts(scenario)), tests, note=change)
+    ratios = [samples["low_discount", arch].width() / samples["baseline", arch].width() for arch in _KEYED]
     yield Claim(
         "A lower discount rate (S4) narrows the spread of LCoSec",
         "narrows",
@@ -239,40 +188,30 @@ def scenario_claims(found: Evidence) -> Iterator[Claim]:
         [rule.positive(1 - rule.WIDER * ratio) for ratio in ratios],
         note="The 5–95% range over the baseline's, QKD-only / Hybrid.",
     )
-    pqc, *keyed = own = shifts("threat_escalation")
+    pqc, *keyed = shifts("threat_escalation")
     yield Claim(
         "Threat escalation (S5) raises PQC-only's LCoSec most, and the others' little",
         "PQC-only most",
-        rule.listed(own),
-        [rule.positive(pqc / found.tolerance - abs(each)) for each in keyed],
+        rule.listed([pqc, *keyed]),
+        [rule.positive(pqc / evidence.tolerance - abs(other)) for other in keyed],
         note=f"{change} Little means less by the tolerance factor.",
     )
-    pqc, *keyed = own = shifts("low_capital")
+    pqc, *keyed = shifts("low_capital")
     yield Claim(
         "15% less capital (S6) helps QKD-only and Hybrid most, and brings them closer to PQC-only",
         "QKD-only and Hybrid most",
-        rule.listed(own),
-        [rule.positive(pqc - each) for each in keyed],
+        rule.listed([pqc, *keyed]),
+        [rule.positive(pqc - other) for other in keyed],
         note=change,
     )
-    tests = [samples[scenario, each].light_tail() for scenario in PAPER_SCENARIOS for each in _KEYED]
-    yield Claim(
-        "LCoSec has no heavy tail in any scenario", "holds in all", rule.count(tests), tests, note=_TAIL_NOTE
-    )
-    tests = [
-        rule.positive(
-            np.ptp([shift[scenario, each] for scenario in PAPER_SCENARIOS], axis=0)
-            - samples["baseline", each].width()
-        )
-        for each in NAMES
-    ]
-    yield Claim(
-        "Scenarios move LCoSec more than chance does",
-        "holds in all",
-        rule.count(tests),
-        tests,
-        note="The range of the scenarios' medians against the baseline's 5–95% range.",
-    )
+    tests = [samples[scenario, arch].light_tail() for scenario in PAPER_SCENARIOS for arch in _KEYED]
+    yield rule.in_all("LCoSec has no heavy tail in any scenario", tests, note=_TAIL_NOTE)
+    tests = []
+    for arch in NAMES:
+        reach = np.ptp([shift[scenario, arch] for scenario in PAPER_SCENARIOS], axis=0)
+        tests.append(rule.positive(reach - samples["baseline", arch].width()))
+    note = "The range of the scenarios' medians against the baseline's 5–95% range."
+    yield rule.in_all("Scenarios move LCoSec more than chance does", tests, note=note)
     size = {scenario: abs(shift[scenario, "hybrid"]) for scenario in list(PAPER_SCENARIOS)[1:]}
     drivers = ("low_capital", "high_lease")
     ranked = sorted(size, key=lambda scenario: -size[scenario][0])

@@ -17,11 +17,9 @@ def sla_table(design: pd.DataFrame, classes: pd.DataFrame) -> pd.DataFrame:
     """For each cell and architecture: whether every class meets its target, and at what cost."""
     keys = [*_CELL, "architecture"]
     rows = design[design["metric"] == "availability"].merge(classes, on="class")
-    ends = zip(rows["ci_low"], rows["ci_high"], rows["availability_target"], strict=True)
-    verdicts = rows.assign(verdict=[verdict(*each) for each in ends]).groupby(keys, sort=False)["verdict"]
-    table = verdicts.agg(
-        lambda found: next(each for each in ("missed", "undecided", "met") if each in set(found))
-    )
+    judged = map(verdict, rows["ci_low"], rows["ci_high"], rows["availability_target"])
+    verdicts = rows.assign(verdict=list(judged)).groupby(keys, sort=False)["verdict"]
+    table = verdicts.agg(lambda words: min(words, key=("missed", "undecided", "met").index))  # the worst
     overall = design[design["class"] == "all"].pivot(index=keys, columns="metric", values="value")
     # The design table leaves out an LCoSec that is infinite because nothing is served.
     figures = overall.reindex(columns=["min_availability", "lcosec", "eac"]).fillna(float("inf"))
@@ -38,37 +36,38 @@ def findings(tables: Mapping[str, pd.DataFrame], outage: str, runs: int) -> list
 
 
 def _slas(sla: pd.DataFrame) -> Iterator[str]:
-    for curve, own in sla.groupby("curve", sort=False):
-        met = (own["verdict"] == "met").groupby(own["architecture"]).sum()
-        cases = f"{len(own) // len(NAMES)} combinations of network, band and sharing rule"
-        counts = listing([f"{NAMES[each]} in {met[each]}" for each in NAMES if met[each]])
-        none = listing([NAMES[each] for each in NAMES if not met[each]])
+    for curve, rows in sla.groupby("curve", sort=False):
+        met = (rows["verdict"] == "met").groupby(rows["architecture"]).sum()
+        cases = f"{len(rows) // len(NAMES)} combinations of network, band and sharing rule"
+        counts = listing([f"{NAMES[name]} in {met[name]}" for name in NAMES if met[name]])
+        none = listing([NAMES[name] for name in NAMES if not met[name]])
         answer = f"every SLA is met by {counts}" if counts else "no architecture meets every SLA in any"
         rest = f", and by {none} in none" if counts and none else ""
-        open_ = int((own["verdict"] == "undecided").sum())
-        yield f"With qkd={curve}, {answer} of the {cases}{rest}{f' ({open_} undecided)' if open_ else ''}."
+        if undecided := int((rows["verdict"] == "undecided").sum()):
+            rest += f" ({undecided} undecided)"
+        yield f"With qkd={curve}, {answer} of the {cases}{rest}."
 
 
 def _networks(runs: pd.DataFrame) -> Iterator[str]:
     for network, name in NETWORKS.items():
-        own = runs[runs["network"] == network].groupby("architecture")[["availability_goose", "eac"]].mean()
+        means = runs[runs["network"] == network].groupby("architecture")[["availability_goose", "eac"]].mean()
         parts = [
-            f"{availability(goose)} for {money(eac)} a year with {NAMES[each]}"
-            for each, goose, eac in own.loc[list(NAMES)].itertuples()
+            f"{availability(goose)} for {money(eac)} a year with {NAMES[architecture]}"
+            for architecture, goose, eac in means.loc[list(NAMES)].itertuples()
         ]
         yield f"{name}: mean GOOSE availability is {listing(parts)}."
 
 
 def _verdicts(claims: pd.DataFrame) -> Iterator[str]:
-    def tally(own: pd.DataFrame) -> str:
-        agree, differ, open_ = ((own["verdict"] == each).sum() for each in VERDICTS)
-        return f"agree with {agree}, differ on {differ} and leave {open_} undecided"
+    def tally(rows: pd.DataFrame) -> str:
+        agree, differ, undecided = ((rows["verdict"] == word).sum() for word in VERDICTS)
+        return f"agree with {agree}, differ on {differ} and leave {undecided} undecided"
 
     for outage in OUTAGES:
-        own = under(claims, outage)
-        independent = own[own["basis"] == INDEPENDENT.kind]
+        judged = under(claims, outage)
+        independent = judged[judged["basis"] == INDEPENDENT.kind]
         yield (
-            f"With outage={outage}, of the paper's {len(own)} claims we {tally(own)}. "
+            f"With outage={outage}, of the paper's {len(judged)} claims we {tally(judged)}. "
             f"Of the {len(independent)} that count as evidence, we {tally(independent)}."
         )
 

@@ -12,11 +12,12 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from qkdjax.core.wording import availability
+from qkdjax.core.wording import availability, minus
 
 RESAMPLES = 400
 WIDER = 1.05  # a smaller difference between two spreads would not show in a figure
 VERDICTS = ("agrees", "differs", "undecided")
+ORDER = "PQC-only / QKD-only / Hybrid"
 Test = bool | None
 
 
@@ -68,7 +69,7 @@ class Span(NamedTuple):
     high: float
 
 
-class Sample:
+class Bootstrap:
     """One figure from each run. Its statistics are replicates: the statistic, then its bootstrap copies.
 
     Every sample is resampled alike, so differences between replicates are paired by seed.
@@ -115,8 +116,8 @@ class Evidence:
             rows = rows[rows[column] == label]
         return rows
 
-    def sample(self, table: str, column: str, **labels: object) -> Sample:
-        return Sample(self.rows(table, **labels)[column].to_numpy())
+    def sample(self, table: str, column: str, **labels: object) -> Bootstrap:
+        return Bootstrap(self.rows(table, **labels)[column].to_numpy())
 
     def number(
         self, claim: str, paper: float, ours: Span, basis: Basis = INDEPENDENT, note: str = ""
@@ -132,7 +133,7 @@ class Evidence:
         """The factor applies to 1 − A. A printed 1 stands for anything that rounds to it in four decimals."""
         gap = 1 - paper
         low, high = (1 - gap * self.tolerance, 1 - gap / self.tolerance) if gap else (0.99995, 1.0)
-        ends = [availability(max(each, 0)) for each in (ours.low, ours.high, low, high)]
+        ends = [availability(max(end, 0)) for end in (ours.low, ours.high, low, high)]
         note = "95% interval {} to {}; accepted {} to {}.".format(*ends)
         return Claim(claim, f"{paper:.4f}", availability(ours.value), [within(ours, low, high)], basis, note)
 
@@ -173,13 +174,16 @@ def text(value: float) -> str:
     if math.isnan(value):
         return "undefined"
     size = float(f"{abs(value):.3g}")
-    return "−" * bool(value < 0) + (f"{size:.0f}" if size >= 1000 else f"{size:g}").replace("inf", "∞")
+    return minus(value) + (f"{size:.0f}" if size >= 1000 else f"{size:g}").replace("inf", "∞")
 
 
 def listed(replicates: Iterable[np.ndarray]) -> str:
-    return " / ".join(text(each[0]) for each in replicates)
+    return " / ".join(text(figure[0]) for figure in replicates)
 
 
-def count(tests: Sequence[Test]) -> str:
-    open_ = f", undecided in {tests.count(None)}" if None in tests else ""
-    return f"holds in {tests.count(True)} of {len(tests)}{open_}"
+def in_all(
+    claim: str, tests: Sequence[Test], basis: Basis = INDEPENDENT, note: str = "", paper: str = "holds in all"
+) -> Claim:
+    """A claim about many cases, with one test for each. Our figure is how many of them hold."""
+    undecided = f", undecided in {tests.count(None)}" if None in tests else ""
+    return Claim(claim, paper, f"holds in {tests.count(True)} of {len(tests)}{undecided}", tests, basis, note)

@@ -59,17 +59,17 @@ def read_scenarios(cases: Any, key: str, *, paper: bool) -> dict[str, Scenario]:
     """The paper's six, if wanted, amended by `cases`. Every scenario returned has its probability."""
     if not isinstance(cases, Mapping | None):
         raise InputError(f"{key}: give scenarios by name, as {key}={_EXAMPLE}.")
-    found = dict(PAPER_SCENARIOS) if paper else {}
+    scenarios = dict(PAPER_SCENARIOS) if paper else {}
     for given, case in (cases or {}).items():
         name = str(given)
         if case is not None:
-            found[name] = _scenario(name, case, f"{key}.{name}")
-        elif found.pop(name, None) is None:
-            hint = suggest(name, found) if found else ""
+            scenarios[name] = _scenario(name, case, f"{key}.{name}")
+        elif scenarios.pop(name, None) is None:
+            hint = suggest(name, scenarios) if scenarios else ""
             raise InputError(f"{key}.{name}: null removes a scenario, and there is none of this name. {hint}")
-    if not found:
+    if not scenarios:
         raise InputError(f"{key}: no scenario is left. Add one, as {key}={_EXAMPLE}.")
-    return _with_probabilities(found, key)
+    return _with_probabilities(scenarios, key)
 
 
 def _scenario(name: str, case: Any, key: str) -> Scenario:
@@ -91,7 +91,7 @@ def _scenario(name: str, case: Any, key: str) -> Scenario:
                 )
     if "set" in case or "scale" in case:
         factors = config.dotted(case.get("scale") or {})
-        scale = {each: config.number(factor, _FACTOR, f"{key}.scale.{each}") for each, factor in factors}
+        scale = {path: config.number(factor, _FACTOR, f"{key}.scale.{path}") for path, factor in factors}
         scenario = Scenario(name, dict(case.get("set") or {}), scale)
     elif name in PAPER_SCENARIOS:
         scenario = PAPER_SCENARIOS[name]
@@ -100,20 +100,16 @@ def _scenario(name: str, case: Any, key: str) -> Scenario:
             f"{key}: a new scenario needs set or scale; set:{{}} changes nothing. "
             f"{suggest(name, PAPER_SCENARIOS)}"
         )
-    probability = case.get("probability")
-    return dataclasses.replace(
-        scenario,
-        label=str(case.get("label") or scenario.label),
-        probability=None
-        if probability is None
-        else config.number(probability, _PROBABILITY, f"{key}.probability"),
-    )
+    if (probability := case.get("probability")) is not None:
+        probability = config.number(probability, _PROBABILITY, f"{key}.probability")
+    label = str(case.get("label") or scenario.label)
+    return dataclasses.replace(scenario, label=label, probability=probability)
 
 
-def _with_probabilities(found: dict[str, Scenario], key: str) -> dict[str, Scenario]:
+def _with_probabilities(scenarios: dict[str, Scenario], key: str) -> dict[str, Scenario]:
     """Scenarios without a probability share equally what the others leave."""
-    total = math.fsum(each.probability or 0 for each in found.values())
-    unstated = [name for name, each in found.items() if each.probability is None]
+    total = math.fsum(case.probability or 0 for case in scenarios.values())
+    unstated = [name for name, case in scenarios.items() if case.probability is None]
     if total > 1 + _SLACK or (not unstated and total < 1 - _SLACK):
         raise InputError(
             f"{key}: the probabilities add up to {total:.7g}. Make them add up to 1, or leave one out."
@@ -124,9 +120,8 @@ def _with_probabilities(found: dict[str, Scenario], key: str) -> dict[str, Scena
             "with null, or set scenarios.paper=false to use your scenarios alone."
         )
     share, whole = ((1 - total) / len(unstated), 1.0) if unstated else (0.0, total)
-    return {
-        name: dataclasses.replace(
-            each, probability=share if each.probability is None else each.probability / whole
-        )
-        for name, each in found.items()
-    }
+    weighted = {}
+    for name, case in scenarios.items():
+        probability = share if case.probability is None else case.probability / whole
+        weighted[name] = dataclasses.replace(case, probability=probability)
+    return weighted

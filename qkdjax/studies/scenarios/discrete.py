@@ -7,6 +7,7 @@ ROUNDING = 1e-9  # three sixths must reach one half
 
 
 def expectation(losses: Float[np.ndarray, " case"], probabilities: Float[np.ndarray, " case"]) -> float:
+    """Eq. (43): E[X] = Σ_ω π_ω·X(ω). An infinite X(ω) does not count if π_ω is 0."""
     possible = probabilities > 0
     return float(losses[possible] @ probabilities[possible])
 

@@ -4,7 +4,7 @@ from typing import Any
 
 import pandas as pd
 
-from qkdjax.core.wording import NAMES, listing
+from qkdjax.core.wording import NAMES, counted, listing, with_interval
 
 
 def findings(tables: dict[str, pd.DataFrame], facts: dict[str, Any]) -> list[str]:
@@ -14,15 +14,10 @@ def findings(tables: dict[str, pd.DataFrame], facts: dict[str, Any]) -> list[str
     possible = tables["scenarios"].query("metric == 'lcosec' and probability > 0")
     costs = possible.pivot(index="scenario", columns="architecture", values="value")
     means = {name: summary["value"][name, "mean"] for name in NAMES if (name, "mean") in summary.index}
-    return [
-        _recommendation(means, chance, facts["epsilon"]),
-        *(
-            f"{_cost(name, summary, costs, cases, facts['level'])} {_chance(chance.loc[name])}"
-            for name in NAMES
-        ),
-        *_cheapest(costs, cases),
-        _basis(cases, facts),
-    ]
+    sentences = [_recommendation(means, chance, facts["epsilon"])]
+    for name in NAMES:
+        sentences.append(f"{_cost(name, summary, costs, cases, facts['level'])} {_chance(chance.loc[name])}")
+    return [*sentences, *_cheapest(costs, cases), _basis(cases, facts)]
 
 
 def _percent(share: float) -> str:
@@ -30,12 +25,11 @@ def _percent(share: float) -> str:
 
 
 def _recommendation(means: dict[str, float], chance: pd.DataFrame, epsilon: float) -> str:
-    rule = "meet every SLA " + (
-        f"with a chance of at least {_percent(1 - epsilon)}" if epsilon else "in every scenario"
-    )
+    where = f"with a chance of at least {_percent(1 - epsilon)}" if epsilon else "in every scenario"
+    rule = f"meet every SLA {where}"
     meeting = [name for name in means if chance["verdict"][name] == "met"]
-    open_ = [NAMES[name] for name in NAMES if chance["verdict"][name] == "undecided"]
-    maybe = f" {listing(open_)} may, but this run cannot tell: raise run.seeds." if open_ else ""
+    undecided = [NAMES[name] for name in NAMES if chance["verdict"][name] == "undecided"]
+    maybe = f" {listing(undecided)} may, but this run cannot tell: raise run.seeds." if undecided else ""
     if not meeting:
         return f"No architecture is shown to {rule}.{maybe}"
     best = min(meeting, key=means.__getitem__)
@@ -47,12 +41,11 @@ def _cost(name: str, summary: pd.DataFrame, costs: pd.DataFrame, cases: pd.DataF
     if (name, "mean") not in summary.index:
         return f"{NAMES[name]} serves nothing in some scenario, so it has no expected LCoSec."
     mean = summary.loc[name, "mean"]
-    var, cvar = (summary["value"][name, f"{each}_{level:.12g}"] for each in ("var", "cvar"))
-    low, high = f"{mean['ci_low']:.4g}", f"{mean['ci_high']:.4g}"
-    spread = "" if low == high else f" (95% interval {low} to {high})"
+    var, cvar = (summary["value"][name, f"{kind}_{level:.12g}"] for kind in ("var", "cvar"))
+    expected = with_interval(f"${mean['value']:.4g}", f"{mean['ci_low']:.4g}", f"{mean['ci_high']:.4g}")
     worst = f", and costs most in {cases['label'][costs[name].idxmax()]}" if costs[name].nunique() > 1 else ""
     return (
-        f"{NAMES[name]} has an expected LCoSec of ${mean['value']:.4g}{spread}, a {_percent(level)} VaR of "
+        f"{NAMES[name]} has an expected LCoSec of {expected}, a {_percent(level)} VaR of "
         f"${var:.4g} and a CVaR of ${cvar:.4g}{worst}."
     )
 
@@ -73,17 +66,14 @@ def _cheapest(costs: pd.DataFrame, cases: pd.DataFrame) -> list[str]:
     winners = costs.idxmin(axis=1)
     usual = cases["probability"].groupby(winners).sum().idxmax()
     others = [f"{NAMES[name]} in {cases['label'][case]}" for case, name in winners.items() if name != usual]
-    where = f"except for {listing(others)}" if others else "in every scenario"
-    return [f"Leaving the SLAs aside, {NAMES[usual]} has the lowest LCoSec{',' * bool(others)} {where}."]
+    where = f", except for {listing(others)}" if others else " in every scenario"
+    return [f"Leaving the SLAs aside, {NAMES[usual]} has the lowest LCoSec{where}."]
 
 
 def _basis(cases: pd.DataFrame, facts: dict[str, Any]) -> str:
-    def count(number: int, noun: str) -> str:
-        return f"{number:,} {noun}{'s' * (number != 1)}"
-
     assumed = listing([cases["label"][name] for name in facts["assumed"]])
     return (
-        f"{count(len(cases), 'scenario')} took {count(facts['simulations'], 'simulation')} of "
-        f"{count(facts['seeds'], 'seed')}. The probabilities"
+        f"{counted(len(cases), 'scenario')} took {counted(facts['simulations'], 'simulation')} of "
+        f"{counted(facts['seeds'], 'seed')}. The probabilities"
         f"{f' and the sizes of {assumed}' if assumed else ''} are assumptions, not the paper's."
     )

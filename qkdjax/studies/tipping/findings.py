@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from qkdjax.core.wording import NAMES, availability, listing, money
+from qkdjax.core.wording import NAMES, availability, counted, listing, money, with_interval
 from qkdjax.economics.metrics import METRICS
 from qkdjax.studies.tipping import roots
 from qkdjax.studies.tipping.question import Question, Range
@@ -14,16 +14,15 @@ _STEP_DB_KM = 0.01  # the paper's step in attenuation
 
 def findings(question: Question, root: Root, tables: dict[str, pd.DataFrame]) -> list[str]:
     searched = tables["evaluations"][tables["evaluations"]["stage"] == "search"]
-    sentences = [
-        _found(question, root) if root.status == roots.FOUND else _not_found(question, root, searched)
-    ]
+    sentences = []
     if "boundary" in tables and question.along:
-        sentences.insert(0, _boundary(question, question.along, tables["boundary"]))
+        sentences.append(_boundary(question, question.along, tables["boundary"]))
+    if root.status == roots.FOUND:
+        sentences.append(_found(question, root))
+    else:
+        sentences.append(_not_found(question, root, searched))
     if "root_sensitivity" in tables:
-        sentences += [
-            *_offset(question, root, tables["root_sensitivity"]),
-            *_movers(tables["root_sensitivity"]),
-        ]
+        sentences += _offset(question, root, tables["root_sensitivity"]) + _movers(tables["root_sensitivity"])
     if "confirmation" in tables:
         sentences.append(_confirmation(question, tables["confirmation"].iloc[0]))
     return [*sentences, _effort(tables["effort"])]
@@ -43,12 +42,11 @@ def _of(key: Range, value: float) -> str:
 
 
 def _spread(key: Range, value: float, low: float, high: float) -> str:
-    ends = _of(key, low), _of(key, high)
-    return _of(key, value) + ("" if ends[0] == ends[1] else f" (95% interval {ends[0]} to {ends[1]})")
+    return with_interval(_of(key, value), _of(key, low), _of(key, high))
 
 
 def _level(question: Question, value: float) -> str:
-    if question.is_share and "availability" in question.metric.split("_"):
+    if question.is_share and METRICS[question.metric].complement:
         return availability(value)
     return _amount(value, METRICS[question.metric].unit)
 
@@ -59,7 +57,7 @@ def _target(question: Question) -> str:
 
 def _subject(question: Question) -> str:
     options = question.options
-    of_class = f" of {options.traffic_class}" * (options.traffic_class != "all")
+    of_class = "" if options.traffic_class == "all" else f" of {options.traffic_class}"
     less = f" less {NAMES[options.versus]}'s" if options.versus else ""
     return f"{NAMES[options.architecture]}'s {question.metric}{of_class}{less}"
 
@@ -68,9 +66,8 @@ def _claim(question: Question) -> str:
     """What holds on the favourable side."""
     if question.rival:
         return f"{NAMES[question.options.architecture]} beats {NAMES[question.rival]} on {question.metric}"
-    return (
-        f"{_subject(question)} is {'at least' if question.more_is_better else 'at most'} {_target(question)}"
-    )
+    side = "at least" if question.more_is_better else "at most"
+    return f"{_subject(question)} is {side} {_target(question)}"
 
 
 def _found(question: Question, root: Root) -> str:
@@ -88,58 +85,34 @@ def _not_found(question: Question, root: Root, searched: pd.DataFrame) -> str:
     span = f"{key.key} from {_of(key, key.low)} to {_of(key, key.high)}"
     ends = [(_of(key, low), _of(key, high)) for low, high in root.places]
     places = listing([f"at {low}" if low == high else f"between {low} and {high}" for low, high in ends])
+    narrow = "Narrow tipping.bounds"
     if root.status == roots.SEVERAL:
-        return (
-            f"Several crossings: along {key.key}, {subject} crosses {target} {places}. Narrow "
-            "tipping.bounds to one."
-        )
+        return f"Several crossings: along {key.key}, {subject} crosses {target} {places}. {narrow} to one."
+    there = f"for {key.key} {places}"
     if root.status == roots.JUMP:
-        low, high = root.places[0]
-        values = searched.iloc[[(searched["parameter_value"] - end).abs().argmin() for end in (low, high)]][
-            "value"
-        ]
-        before, after = (_level(question, value) for value in values)
-        return (
-            f"A jump, not a root: {subject} goes from {before} to {after} for {key.key} {places}, "
-            f"skipping {target}."
-        )
+        rows = [(searched["parameter_value"] - end).abs().argmin() for end in root.places[0]]
+        before, after = (_level(question, value) for value in searched["value"].iloc[rows])
+        return f"A jump, not a root: {subject} goes from {before} to {after} {there}, skipping {target}."
     if root.status == roots.NOT_CONVERGED:
-        return (
-            f"The search did not settle: {subject} passes {target} for {key.key} {places}. "
-            "Narrow tipping.bounds."
-        )
+        return f"The search did not settle: {subject} passes {target} {there}. {narrow}."
     if root.status == roots.UNDEFINED:
-        where = (
-            "at every point tried"
-            if searched.empty
-            else f"in part, and was not seen to cross {target} elsewhere"
-        )
-        fix = (
-            "CIS needs more secure output than PQC-only's"
-            if question.metric == "cis"
-            else "Nothing is served there"
-        )
-        return f"No root: for {span}, {subject} is undefined {where}. {fix}."
+        where, why = "at every point tried", "Nothing is served there"
+        if not searched.empty:
+            where = f"in part, and was not seen to cross {target} elsewhere"
+        if question.metric == "cis":
+            why = "CIS needs more secure output than PQC-only's"
+        return f"No root: for {span}, {subject} is undefined {where}. {why}."
     if root.status == roots.FLAT and root.places:
-        return (
-            f"A flat stretch: {subject} stays level at {target} for {key.key} {places}, so no one "
-            "value is the root."
-        )
+        return f"A flat stretch: {subject} stays level at {target} {there}, so no one value is the root."
     nearest = searched.iloc[int(np.argmin((searched["value"] - question.target).abs()))]
+    at, level = _of(key, nearest["parameter_value"]), _level(question, nearest["value"])
     if root.status == roots.FLAT:
-        return (
-            f"Flat: for {span}, {subject} stays at {_level(question, nearest['value'])}. Try "
-            "another parameter."
-        )
+        return f"Flat: for {span}, {subject} stays at {level}. Try another parameter."
     outcome = _claim(question) if root.favourable == "everywhere" else _denial(question)
-    undecided = ((searched["ci_low"] <= question.target) & (question.target <= searched["ci_high"])).any()
-    return (
-        f"No crossing: {outcome} for {span}. It comes nearest at "
-        f"{_of(key, nearest['parameter_value'])}, with "
-        f"{_level(question, nearest['value'])}."
-        + " The intervals do not rule a crossing out: raise run.seeds."
-        * bool(undecided)
-    )
+    sentence = f"No crossing: {outcome} for {span}. It comes nearest at {at}, with {level}."
+    if ((searched["ci_low"] <= question.target) & (question.target <= searched["ci_high"])).any():
+        sentence += " The intervals do not rule a crossing out: raise run.seeds."
+    return sentence
 
 
 def _denial(question: Question) -> str:
@@ -149,15 +122,15 @@ def _denial(question: Question) -> str:
 
 
 def _boundary(question: Question, along: Range, table: pd.DataFrame) -> str:
-    key, found = question.parameter, table[table["status"] == roots.FOUND]
+    key, rooted = question.parameter, table[table["status"] == roots.FOUND]
     missing = table["status"][table["status"] != roots.FOUND].value_counts()
     gaps = listing([f"{status.replace('_', ' ')} at {count}" for status, count in missing.items()])
-    if found.empty:
+    if rooted.empty:
         return f"No boundary was found at {len(table)} values of {along.key}: {gaps}."
     ends = [
         f"{'up to' if row.favourable == 'lower' else 'above'} {_of(key, row.value)} at "
         f"{along.key} = {_of(along, row.along_value)}"
-        for row in found.iloc[sorted({0, len(found) - 1})].itertuples()
+        for row in rooted.iloc[sorted({0, len(rooted) - 1})].itertuples()
     ]
     rest = f" Of the {len(table)} values of {along.key}, the rest have no root: {gaps}." if gaps else ""
     return f"{_claim(question)} for {key.key} {', and '.join(ends)}.{rest}"
@@ -199,12 +172,9 @@ def _confirmation(question: Question, row: pd.Series) -> str:
 
 
 def _effort(effort: pd.DataFrame) -> str:
-    def count(number: int, noun: str) -> str:
-        return f"{number:,} {noun}{'s' * (number != 1)}"
-
     search, *rest = effort.itertuples()
     more = listing([f"{row.evaluations} for the {row.stage}" for row in rest if row.evaluations])
     return (
-        f"The search took {count(search.evaluations, 'evaluation')}{f', then {more}' if more else ''}, "
-        f"from {count(int(effort['simulations'].sum()), 'simulation')} in all."
+        f"The search took {counted(search.evaluations, 'evaluation')}{f', then {more}' if more else ''}, "
+        f"from {counted(int(effort['simulations'].sum()), 'simulation')} in all."
     )

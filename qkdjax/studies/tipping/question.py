@@ -43,41 +43,29 @@ _TARGETS = {"min_availability": 0.999, "max_unavailability": 0.001} | dict.fromk
 
 class Options(Section):
     search: str | None = setting(
-        None, "", "A ready-made search, which the keys below amend", choices=tuple(SEARCHES), source=""
+        None, "", "A ready-made search, which the keys below amend", choices=tuple(SEARCHES)
     )
-    parameter: str | None = setting(
-        None, "", "The key to vary; if null the search's, or fiber.alpha", source=""
-    )
+    parameter: str | None = setting(None, "", "The key to vary; if null the search's, or fiber.alpha")
     metric: str | None = setting(
-        None,
-        "",
-        "If null, net_benefit along money and else min_availability",
-        choices=tuple(METRICS),
-        source="",
+        None, "", "If null, net_benefit along money and else min_availability", choices=tuple(METRICS)
     )
-    architecture: str = setting("hybrid", "", "The metric's architecture", choices=ARCHITECTURES, source="")
+    architecture: str = setting("hybrid", "", "The metric's architecture", choices=ARCHITECTURES)
     versus: str | None = setting(
-        None,
-        "",
-        "Subtract this architecture's metric, to find a break-even",
-        choices=ARCHITECTURES,
-        source="",
+        None, "", "Subtract this architecture's metric, to find a break-even", choices=ARCHITECTURES
     )
-    traffic_class: str = setting("all", "", "The metric's class, if it has one", source="")
-    target: float | None = setting(
-        None, "", "The level to cross; if null the SLA, or 0 for a break-even", source=""
-    )
-    bounds: tuple[float, ...] | None = setting(None, "", "The range to search, as [low,high]", source="")
-    scale: str = setting("auto", "", "The parameter's scale", choices=("auto", "linear", "log"), source="")
-    scan: int = setting(5, "", "Evenly spaced points to look at first", low=2, high=1000, source="")
-    tolerance: float = setting(1e-3, "", "Stop at this relative Newton step", low=1e-6, high=0.1, source="")
+    traffic_class: str = setting("all", "", "The metric's class, if it has one")
+    target: float | None = setting(None, "", "The level to cross; if null the SLA, or 0 for a break-even")
+    bounds: tuple[float, ...] | None = setting(None, "", "The range to search, as [low,high]")
+    scale: str = setting("auto", "", "The parameter's scale", choices=("auto", "linear", "log"))
+    scan: int = setting(5, "", "Evenly spaced points to look at first", low=2, high=1000)
+    tolerance: float = setting(1e-3, "", "Stop at this relative Newton step", low=1e-6, high=0.1)
     sensitivities: Any = setting(
-        True, "", "How the root moves: true for every differentiable parameter, false, or a list", source=""
+        True, "", "How the root moves: true for every differentiable parameter, false, or a list"
     )
-    confirm: bool = setting(True, "", "Check the root on fresh seeds", source="")
-    along: str | None = setting(None, "", "A second key, along which to trace a boundary", source="")
-    along_bounds: tuple[float, ...] | None = setting(None, "", "Its range, as [low,high]", source="")
-    along_points: int = setting(7, "", "Points on the boundary", low=2, high=1000, source="")
+    confirm: bool = setting(True, "", "Check the root on fresh seeds")
+    along: str | None = setting(None, "", "A second key, along which to trace a boundary")
+    along_bounds: tuple[float, ...] | None = setting(None, "", "Its range, as [low,high]")
+    along_points: int = setting(7, "", "Points on the boundary", low=2, high=1000)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -89,7 +77,7 @@ class Range:
     low: float
     high: float
     log: bool
-    own: float  # the study's value; the mean, if it differs by site
+    own: float  # the study's own value; the mean, if it differs by site
 
     def position(self, value: float) -> float:
         return math.log(value) if self.log else value
@@ -160,11 +148,9 @@ def read_question(study: Study, given: dict[str, Any]) -> Question:
             _try(study, {key: first, second: other}, "tipping.along_bounds")
     elif chosen.along_bounds is not None:
         raise InputError("tipping.along_bounds: these bound a second key. Name it in tipping.along.")
-    warnings += [
-        f"{each} differs by site in this study. The search gives all sites one value."
-        for each in (key, second)
-        if np.ndim(study.params.leaves().get(each or "", 0))
-    ]
+    for varied in (key, second):
+        if varied and np.ndim(study.params.leaves().get(varied, 0)):
+            warnings.append(f"{varied} differs by site in this study. The search gives all sites one value.")
 
     metric = chosen.metric or ready.get("metric") or ("net_benefit" if _is_money(key) else "min_availability")
     _check_metric(study, chosen, metric)
@@ -208,10 +194,10 @@ def _is_money(key: str) -> bool:
 def _range(
     study: Study, key: str, bounds: tuple[float, ...] | None, scale: str, option: str, bounds_option: str
 ) -> Range:
-    own, declared = continuous(study, key, option)
+    value, declared = continuous(study, key, option)
     if bounds is None and (bounds := _usual_bounds(study, key)) is None:
         raise InputError(
-            f"{bounds_option}: give the range of {key} as [low,high]. Its value here is {own:g}."
+            f"{bounds_option}: give the range of {key} as [low,high]. Its value here is {value:g}."
         )
     if len(bounds) != 2 or not bounds[1] - bounds[0] > 1e-9 * abs(bounds[1]):
         raise InputError(f"{bounds_option}: give two numbers as [low,high], with low below high.")
@@ -222,7 +208,7 @@ def _range(
         raise InputError(f"{bounds_option}: tipping.scale=log needs bounds above 0.")
     # Costs are linear in most prices, so one Newton step on a linear scale is exact.
     log = scale == "log" or (scale == "auto" and 0 < 100 * low <= high and not _is_money(key))
-    return Range(key, declared, low, high, log, own)
+    return Range(key, declared, low, high, log, value)
 
 
 def _usual_bounds(study: Study, key: str) -> tuple[float, ...] | None:
@@ -241,7 +227,7 @@ def _try(study: Study, changes: dict[str, float], option: str) -> None:
 
 
 def _check_metric(study: Study, chosen: Options, metric: str) -> None:
-    classes = [name for each, name in metric_columns(study.params) if each == metric]
+    classes = [of_class for name, of_class in metric_columns(study.params) if name == metric]
     if chosen.traffic_class not in classes:
         raise InputError(
             f"tipping.traffic_class: {metric} has no class {chosen.traffic_class!r}. "
@@ -277,13 +263,13 @@ def _target(study: Study, chosen: Options, metric: str, ready: dict[str, Any]) -
 def _others(study: Study, wanted: Any, key: str) -> tuple[str, ...]:
     if isinstance(wanted, bool):
         wanted = list(study.params.leaves()) if wanted else []
-    elif not isinstance(wanted, list) or not all(isinstance(each, str) for each in wanted):
+    elif not isinstance(wanted, list) or not all(isinstance(other, str) for other in wanted):
         raise InputError("tipping.sensitivities: give true, false or a list of keys, such as [buffer.b_min].")
     else:
-        for each in wanted:
-            value, declared = continuous(study, each, "tipping.sensitivities")
+        for other in wanted:
+            value, declared = continuous(study, other, "tipping.sensitivities")
             if value == 0 and not declared.leaf:
                 raise InputError(
-                    f"tipping.sensitivities: {each} has no gradient, so it needs a value other than 0."
+                    f"tipping.sensitivities: {other} has no gradient, so it needs a value other than 0."
                 )
-    return tuple(each for each in dict.fromkeys(wanted) if each != key)
+    return tuple(other for other in dict.fromkeys(wanted) if other != key)

@@ -112,9 +112,9 @@ class Residual:
             noise = np.abs(self.gap([reading.low, reading.high]) - gap).min()
             return roots.Sample(position, gap, roughness=float(noise) if study.seeds > 1 else 0.0)
 
-        def new_search() -> roots.Search:
+        def new_search() -> roots.RootFinder:
             ends = parameter.position(parameter.low), parameter.position(parameter.high)
-            return roots.Search(sample, *ends, options.tolerance, relative=not parameter.log)
+            return roots.RootFinder(sample, *ends, options.tolerance, relative=not parameter.log)
 
         before, outcome, search = len(self.log), None, new_search()
         if guess is not None:

@@ -5,7 +5,7 @@ SciPy's bracketing methods ignore slopes and take a jump for a root, so the sear
 
 import itertools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -29,7 +29,7 @@ class Sample(NamedTuple):
     roughness: float = 0.0  # a step smaller than this comes from the finite number of seeds
 
 
-class Outcome(NamedTuple):
+class Solution(NamedTuple):
     """`sample` is the one next to a root. `places` bracket what was found instead of one."""
 
     status: str
@@ -37,7 +37,7 @@ class Outcome(NamedTuple):
     places: tuple[tuple[float, float], ...] = ()
 
 
-class Search:
+class RootFinder:
     """One function between two bounds. `tolerance` is relative to the root, or absolute if not `relative`."""
 
     def __init__(
@@ -54,82 +54,84 @@ class Search:
         self.samples: list[Sample] = []  # in ascending order
         self.size = 0.0
 
-    def solve(self, scan: int) -> Outcome:
+    def solve(self, scan: int) -> Solution:
         """Scan, look closer where the slopes hint at more, and refine a single crossing."""
         for at in np.linspace(self._low, self._high, scan):
             self._sample(at)
-        gaps = [each.gap for each in self._defined()]
+        gaps = [sample.gap for sample in self._defined()]
         self.size = max(map(abs, gaps), default=0.0)
         for _ in range(_MOST_PROBES):
             if (suspect := next(filter(self._is_new, self._suspects()), None)) is None:
                 break
             self._sample(suspect)
 
-        crossings, gaps = self._crossings(), [each.gap for each in self._defined()]
-        level = [each.at for each in self.samples if self._is_level(each)]
+        crossings, gaps = self._crossings(), [sample.gap for sample in self._defined()]
+        level = [sample.at for sample in self.samples if self._is_level(sample)]
         if level or (len(gaps) == len(self.samples) and np.ptp(gaps) <= _STILL * self.size):
-            return Outcome(FLAT, places=((level[0], level[-1]),) if level else ())
+            return Solution(FLAT, places=((level[0], level[-1]),) if level else ())
         if len(crossings) > 1:
-            return Outcome(SEVERAL, places=tuple((a.at, b.at) for a, b in crossings))
+            return Solution(SEVERAL, places=tuple((a.at, b.at) for a, b in crossings))
         if not crossings:
-            return Outcome(UNDEFINED if len(gaps) < len(self.samples) else NO_CROSSING)
+            return Solution(UNDEFINED if len(gaps) < len(self.samples) else NO_CROSSING)
         a, b = crossings[0]
-        return Outcome(FOUND, a._replace(slope=self._slope(a))) if a is b else self._refine(a, b)
+        return Solution(FOUND, a._replace(slope=self._slope(a))) if a is b else self._refine(a, b)
 
-    def correct(self, at: float, slope: float, size: float) -> Outcome | None:
+    def correct(self, at: float, slope: float, size: float) -> Solution | None:
         """Newton steps from a predicted root, whose `slope` is about known. None if they do not settle."""
         previous = math.inf
         for _ in range(_MOST_CORRECTIONS):
             if not self._low <= at <= self._high or not self._is_new(at):
                 return None
             sample = self._sample(at)
-            own = slope if sample.slope is None and len(self.samples) == 1 else self._slope(sample)
-            if not (abs(sample.gap) < previous and own * slope > 0):
+            local = slope if sample.slope is None and len(self.samples) == 1 else self._slope(sample)
+            if not (abs(sample.gap) < previous and local * slope > 0):
                 return None
-            at, previous = sample.at - sample.gap / own, abs(sample.gap)
-            if self._settled(sample, own, size) and self._low <= at <= self._high:
-                return Outcome(FOUND, sample._replace(slope=own))
+            at, previous = sample.at - sample.gap / local, abs(sample.gap)
+            if self._settled(sample, local, size) and self._low <= at <= self._high:
+                return Solution(FOUND, sample._replace(slope=local))
         return None
 
-    def _refine(self, a: Sample, b: Sample) -> Outcome:
-        size, rise, first = max(abs(a.gap), abs(b.gap)), b.gap - a.gap, (a.at, b.at)
+    def _refine(self, a: Sample, b: Sample) -> Solution:
+        size, rise, start, stop = max(abs(a.gap), abs(b.gap)), b.gap - a.gap, a.at, b.at
         at, previous = brentq(self._cubic(a, b), a.at, b.at, xtol=1e-14 * (b.at - a.at)), math.inf
         for _ in range(_MOST_STEPS):
             sample = self._sample(at)
             if math.isnan(sample.gap):
-                return Outcome(UNDEFINED, places=((a.at, b.at),))
+                return Solution(UNDEFINED, places=((a.at, b.at),))
             if sample.slope is None and self._sign(sample) == 0:
                 self._sample(at + 0.02 * (b.at - at))  # only a neighbour tells a root from a flat stretch
             slope = self._slope(sample)
             if self._sign(sample) == 0 and slope == 0:
-                return Outcome(FLAT, places=((at, at),))
+                return Solution(FLAT, places=((at, at),))
             if self._settled(sample, slope, size):
                 if sample.slope is not None and slope * rise < 0:  # so it must also cross on either side
-                    return Outcome(SEVERAL, places=((first[0], at), (at, at), (at, first[1])))
+                    return Solution(SEVERAL, places=((start, at), (at, at), (at, stop)))
                 if a.at <= at - sample.gap / slope <= b.at:
-                    return Outcome(FOUND, sample._replace(slope=slope))
+                    return Solution(FOUND, sample._replace(slope=slope))
             a, b = (sample, b) if (sample.gap > 0) == (a.gap > 0) else (a, sample)
             if b.at - a.at <= 0.1 * self._resolution(at, 1e-2):
                 steepest = max(abs(self._slope(a)), abs(self._slope(b)))
                 if abs(b.gap - a.gap) > max(2 * steepest * (b.at - a.at), sample.roughness):
-                    return Outcome(JUMP, places=((a.at, b.at),))
-                return Outcome(FOUND, sample._replace(slope=(b.gap - a.gap) / (b.at - a.at)))
-            steps = [end.at - end.gap / s for end in sorted((a, b), key=_distance) if (s := self._slope(end))]
+                    return Solution(JUMP, places=((a.at, b.at),))
+                return Solution(FOUND, sample._replace(slope=(b.gap - a.gap) / (b.at - a.at)))
+            # Take a Newton step from the end nearer zero. Bisect if it leaves the bracket or gains little.
+            ends = sorted((a, b), key=lambda end: abs(end.gap))
+            steps = [end.at - end.gap / self._slope(end) for end in ends if self._slope(end)]
             inside = [step for step in steps if a.at < step < b.at]
             at = inside[0] if inside and abs(sample.gap) <= previous / 2 else (a.at + b.at) / 2
             previous = abs(sample.gap)
-        return Outcome(NOT_CONVERGED, places=((a.at, b.at),))
+        return Solution(NOT_CONVERGED, places=((a.at, b.at),))
 
     def _sample(self, at: float) -> Sample:
         sample = self._function(float(at))
-        self.samples = sorted([*self.samples, sample], key=lambda each: each.at)
+        self.samples = sorted([*self.samples, sample], key=lambda other: other.at)
         return sample
 
     def _is_new(self, at: float) -> bool:
-        return all(each.at != at for each in self.samples)
+        return all(sample.at != at for sample in self.samples)
 
     def _defined(self) -> list[Sample]:
-        return [each for each in self.samples if not math.isnan(each.gap)]
+        return [sample for sample in self.samples if not math.isnan(sample.gap)]
 
     def _sign(self, sample: Sample) -> float:
         return 0.0 if abs(sample.gap) <= _ZERO * self.size else float(np.sign(sample.gap))
@@ -141,11 +143,11 @@ class Search:
         """Without a gradient, the secant to the nearest sample on the same side, which spans no jump."""
         if sample.slope is not None:
             return sample.slope
-        others = [each for each in self._defined() if each.at != sample.at]
+        others = [other for other in self._defined() if other.at != sample.at]
         if not others:
             return 0.0
         near = min(
-            others, key=lambda each: (self._sign(each) != self._sign(sample), abs(each.at - sample.at))
+            others, key=lambda other: (self._sign(other) != self._sign(sample), abs(other.at - sample.at))
         )
         return (near.gap - sample.gap) / (near.at - sample.at)
 
@@ -159,7 +161,7 @@ class Search:
 
     def _crossings(self) -> list[tuple[Sample, Sample]]:
         pairs = [(a, b) for a, b in itertools.pairwise(self.samples) if self._sign(a) * self._sign(b) < 0]
-        pairs += [(each, each) for each in self.samples if self._sign(each) == 0]
+        pairs += [(sample, sample) for sample in self.samples if self._sign(sample) == 0]
         return sorted(pairs, key=lambda pair: pair[0].at)
 
     def _cubic(self, a: Sample, b: Sample) -> CubicHermiteSpline:
@@ -170,26 +172,25 @@ class Search:
         if sample.slope is not None:
             return sample.slope
         defined = self._defined()
-        slopes = np.gradient([each.gap for each in defined], [each.at for each in defined])
+        slopes = np.gradient([other.gap for other in defined], [other.at for other in defined])
         return float(slopes[defined.index(sample)])
 
-    def _suspects(self) -> list[float]:
+    def _suspects(self) -> Iterator[float]:
         """Where a crossing or a flat stretch may hide between two samples."""
-        crossings, found = self._crossings(), []
+        crossings = self._crossings()
         if len(crossings) > 1:
-            return []
+            return
         for a, b in itertools.pairwise(self.samples):
-            width, undefined = b.at - a.at, math.isnan(a.gap) + math.isnan(b.gap)
-            if undefined:
-                found += [a.at + width / 2] * (undefined == 1 and not crossings)
+            width = b.at - a.at
+            if math.isnan(a.gap) or math.isnan(b.gap):
+                if math.isnan(a.gap) != math.isnan(b.gap) and not crossings:
+                    yield a.at + width / 2
             elif a.slope is None and self._sign(a) * self._sign(b) == 0:
-                wide = width > 0.05 * (self._high - self._low)
-                found += [a.at + width * (0.02 if self._sign(a) == 0 else 0.98)] * wide
+                if width > 0.05 * (self._high - self._low):
+                    yield a.at + width * (0.02 if self._sign(a) == 0 else 0.98)
             else:
-                found += [
-                    float(np.clip(at, a.at + width / 10, b.at - width / 10)) for at in self._turns(a, b)
-                ]
-        return found
+                for at in self._turns(a, b):
+                    yield float(np.clip(at, a.at + width / 10, b.at - width / 10))
 
     def _turns(self, a: Sample, b: Sample) -> list[float]:
         """Where the function may turn on the far side of zero, if the slopes show that it turns."""
@@ -206,7 +207,3 @@ class Search:
         turns = cubic.derivative().roots(extrapolate=False)
         signs = [self._sign(a), *np.sign(cubic(turns)), self._sign(b)]
         return [at for i, at in enumerate(turns) if signs[i] != signs[i + 1] != signs[i + 2]]
-
-
-def _distance(sample: Sample) -> float:
-    return abs(sample.gap)
