@@ -9,7 +9,7 @@ import pytest
 from qkdjax.core import config, wording
 from qkdjax.report import cells, charts, labels, scales, settings, style
 from qkdjax.report.plots.layout import lay_out
-from qkdjax.report.section import Table
+from qkdjax.report.section import PageTable
 from qkdjax.study import Config
 
 
@@ -55,7 +55,7 @@ def test_a_table_pairs_its_interval_and_hides_missing_values():
             "ci_high": [np.inf, 2.0, 1.0],
         }
     )
-    headings, rows = cells.formatted(Table("", frame, rows=2))
+    headings, rows = cells.formatted(PageTable("", frame, rows=2))
     assert [cell.text for cell in headings] == ["Architecture", "Rate (bit/s)", "Elasticity", "95% interval"]
     assert [[cell.text for cell in row] for row in rows] == [
         ["QKD-only", "–", "1", "1 to ∞"],

@@ -11,7 +11,7 @@ import pandas as pd
 from qkdjax.core import wording
 from qkdjax.core.wording import NAMES
 from qkdjax.report import labels
-from qkdjax.report.section import Table
+from qkdjax.report.section import PageTable
 
 _MARKS = {"met": "good", "missed": "bad", "failed": "bad", "undecided": "open"}
 _NO_NINES = ("elasticity", "gradient", "lcosec", "supply", "demand", "margin")
@@ -40,7 +40,7 @@ def estimates(rows: pd.DataFrame, write: Callable[..., str] = wording.number) ->
     ]
 
 
-def formatted(table: Table) -> tuple[list[Cell], list[list[Cell]]]:
+def formatted(table: PageTable) -> tuple[list[Cell], list[list[Cell]]]:
     """The headings, and the rows that fit."""
     frame = table.frame.head(table.rows)
     paired = {"ci_low", "ci_high"} <= set(frame.columns)
@@ -78,4 +78,4 @@ def _cell(column: str, value: Any) -> Cell:
         text = labels.traffic_class(text)
     if column in ("verdict", "status") and verdict(text):
         return Cell(text, verdict(text))
-    return Cell(labels.shortened(text, _LONGEST), "prose" * (len(text) > 36))
+    return Cell(labels.shortened(text, _LONGEST), "prose" if len(text) > 36 else "")

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from matplotlib import colors, patheffects, ticker
 from matplotlib.axes import Axes
 from numpy.typing import ArrayLike
@@ -14,9 +15,9 @@ from qkdjax.report import scales, style
 HALO = [patheffects.withStroke(linewidth=2, foreground="white")]  # keeps text legible over marks
 
 
-def rows_height(rows: int, each: float = 0.2) -> float:
+def rows_height(rows: int, row_inches: float = 0.2) -> float:
     """The height in inches of a figure with one labelled row for each item."""
-    return 0.95 + each * max(rows, 2)
+    return 0.95 + row_inches * max(rows, 2)
 
 
 def name_rows(axes: Axes, names: Sequence[str]) -> None:
@@ -25,6 +26,12 @@ def name_rows(axes: Axes, names: Sequence[str]) -> None:
     axes.set_ylim(max(len(names), 1) - 0.4, -0.6)
     axes.tick_params(axis="y", length=0)
     axes.grid(axis="x")
+
+
+def stripe_rows(axes: Axes, rows: int) -> None:
+    """Shade every second row."""
+    for row in range(1, rows, 2):
+        axes.axhspan(row - 0.5, row + 0.5, color=style.STRIPE, linewidth=0, zorder=0)
 
 
 def interval_bars(
@@ -49,7 +56,9 @@ def interval_bars(
     reach = 3 * np.abs(scales.finite(values, base) - base).max() or np.inf
     shown = scales.finite(values, base, *(end[np.abs(end - base) <= reach] for end in (low, high)))
     room = 0.08 * (np.ptp(shown) or 1)
-    left, right = shown.min() - room * bool(shown.min() < base or (low < base).any()), shown.max() + room
+    left, right = shown.min(), shown.max() + room
+    if left < base or (low < base).any():
+        left -= room
     axes.hlines(rows, np.clip(low, left, right), np.clip(high, left, right), style.INK, linewidth=0.9)
     for beyond, edge, arrow in ((low < left, left, "<"), (high > right, right, ">")):
         if beyond.any():
@@ -62,12 +71,12 @@ def interval_bars(
 
 
 def interval_points(
-    axes: Axes, rows: ArrayLike, values: ArrayLike, low: ArrayLike, high: ArrayLike, architecture: str | None
+    axes: Axes, heights: ArrayLike, rows: pd.DataFrame, architecture: str, column: str = "value"
 ) -> None:
-    """An architecture's markers at heights `rows`, each on a line from `low` to `high`."""
-    colour = style.COLOURS.get(architecture or "", style.SERIES[0])
-    axes.hlines(rows, low, high, colour, linewidth=1.1)
-    axes.plot(values, rows, style.MARKERS.get(architecture or "", "o"), color=colour)
+    """An architecture's markers for `column`, each on a line from `ci_low` to `ci_high`."""
+    colour = style.COLOURS.get(architecture, style.SERIES[0])
+    axes.hlines(heights, rows["ci_low"], rows["ci_high"], colour, linewidth=1.1)
+    axes.plot(rows[column], heights, style.MARKERS.get(architecture, "o"), color=colour)
 
 
 def note(axes: Axes, text: str) -> None:
@@ -102,7 +111,7 @@ def heatmap(
     for axis, points, is_log in zip((axes.xaxis, axes.yaxis), (x, y), log, strict=True):
         scales.plain(axis, "log" if is_log else "linear")
         if len(points) <= 4:
-            axis.set_ticks(points, [wording.tick(float(f"{each:.4g}")) for each in points])
+            axis.set_ticks(points, [wording.tick(float(f"{point:.4g}")) for point in points])
     crossing = sorted({level for level in contours if cells.count() and cells.min() < level < cells.max()})
     if crossing and min(cells.shape) > 1:
         # Interpolated on the colour scale: between cells, unavailability is nearer exponential than linear.
@@ -123,7 +132,7 @@ def colour_bar(mesh: Any, panels: Any, label: str, among: ArrayLike, *, nines: b
     bar.outline.set_linewidth(0)
     if nines:
         ticks = scales.Nines(among).ticks(mesh.norm.vmin, mesh.norm.vmax, most=9)
-        bar.set_ticks(ticks, labels=[wording.nines(each) for each in ticks])
+        bar.set_ticks(ticks, labels=[wording.nines(tick) for tick in ticks])
         bar.minorticks_off()
     else:
         scales.plain(bar.ax.yaxis, bar.ax.get_yscale())
@@ -134,7 +143,7 @@ def _norm(shown: np.ndarray, nines: bool) -> colors.Normalize:
         scale = scales.Nines(shown)
         low, high = scale.span if np.ptp(scale.forward(scale.span)) > 1e-3 else scale.limits()
         return colors.FuncNorm((scale.forward, scale.inverse), low, high)
-    if scales.spans_decades(shown):
+    if scales.suited(shown) == "log":
         return colors.LogNorm(shown.min(), shown.max())
     return colors.Normalize(shown.min(), shown.max()) if len(shown) else colors.Normalize(0, 1)
 

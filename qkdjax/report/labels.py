@@ -78,7 +78,7 @@ def literal(name: object, most: int = 28) -> str:
     their middle, because both ends tend to tell them apart.
     """
     text = " ".join(unicodedata.normalize("NFC", str(name)).split())
-    text = "".join(each if _drawable(each) else f"‹{ord(each):X}›" for each in text)
+    text = "".join(letter if _drawable(letter) else f"‹{ord(letter):X}›" for letter in text)
     return shortened(text, most)
 
 

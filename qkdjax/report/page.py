@@ -18,7 +18,7 @@ from qkdjax.core import config
 from qkdjax.core.result import Result
 from qkdjax.core.wording import counted
 from qkdjax.report import cells, folder, scales, settings, style
-from qkdjax.report.section import Section, Table
+from qkdjax.report.section import PageSection, PageTable
 from qkdjax.studies.registry import EXPERIMENTS
 
 _TITLES = {name: experiment.title for name, experiment in EXPERIMENTS.items()} | {"sweep": "Runs compared"}
@@ -42,11 +42,12 @@ def draw(result: Result, directory: str | os.PathLike[str]) -> list[Path]:
     return [_write(page, render(result, sections, images).encode()), *written]
 
 
-def _sections(result: Result) -> Iterable[Section]:
+def _sections(result: Result) -> Iterable[PageSection]:
     module = f"qkdjax.report.pages.{result.experiment}"
     if result.experiment.isidentifier() and importlib.util.find_spec(module):
         return importlib.import_module(module).sections(result)
-    return [Section("Tables", tables=[Table(name, frame, name) for name, frame in result.tables.items()])]
+    tables = [PageTable(name, frame, name) for name, frame in result.tables.items()]
+    return [PageSection("Tables", tables=tables)]
 
 
 def _rendered(figure: Figure) -> dict[str, bytes]:
@@ -64,7 +65,7 @@ def _rendered(figure: Figure) -> dict[str, bytes]:
     return {"png": png.getvalue(), "pdf": pdf.getvalue()}
 
 
-def render(result: Result, sections: list[Section], images: dict[str, str]) -> str:
+def render(result: Result, sections: list[PageSection], images: dict[str, str]) -> str:
     """The page as HTML. `images` holds each figure as a PNG in base64."""
     templates = jinja2.Environment(
         loader=jinja2.PackageLoader("qkdjax.report"),

@@ -19,7 +19,7 @@ _FINEST = 1e-9  # a smaller unavailability, 30 ms a year, is drawn as none
 
 def finite(*values: ArrayLike) -> np.ndarray:
     """All the finite numbers in `values`, flat."""
-    joined = np.concatenate([np.ravel(np.asarray(each, float)) for each in values])
+    joined = np.concatenate([np.ravel(np.asarray(array, float)) for array in values])
     return joined[np.isfinite(joined)]
 
 
@@ -53,17 +53,15 @@ class Nines:
         """At most about `most` round availabilities between `low` and `high`."""
         decades = self._round((1,), low, high)
         if len(decades) >= 3:
-            found = decades[:: math.ceil(len(decades) / most)]
+            ticks = decades[:: math.ceil(len(decades) / most)]
         else:
-            found = self._round((5, 2, 1), low, high)
-            if len(found) > most:
-                found = self._round((5, 1), low, high) if len(decades) < 2 else decades
-        if len(found) < 2 and not self._perfect:
-            even = np.asarray(
-                ticker.MaxNLocator(min(most - 1, 4), steps=[1, 2, 5, 10]).tick_values(low, high)
-            )
-            found = [each for each in even if max(low, 0) <= each <= min(high, 1)]
-        return found + [1.0] * self._perfect
+            ticks = self._round((5, 2, 1), low, high)
+            if len(ticks) > most:
+                ticks = self._round((5, 1), low, high) if len(decades) < 2 else decades
+        if len(ticks) < 2 and not self._perfect:
+            even = ticker.MaxNLocator(min(most - 1, 4), steps=[1, 2, 5, 10]).tick_values(low, high)
+            ticks = [tick for tick in even if max(low, 0) <= tick <= min(high, 1)]
+        return [*ticks, 1.0] if self._perfect else ticks
 
     def _round(self, leading: tuple[int, ...], low: float, high: float) -> list[float]:
         gaps = (digit * 10.0**-power for power in range(13) for digit in leading)
@@ -101,15 +99,16 @@ def metric_axis(axis: Axis, metric: str, *values: ArrayLike, of_class: object = 
     if labels.is_availability(metric):
         nines(axis, *values, most=most)
     else:
-        plain(axis, "log" if spans_decades(*values) else "linear")
+        plain(axis, suited(*values))
         if axis.get_scale() == "linear":
             axis.set_major_locator(ticker.MaxNLocator(most - 1, steps=[1, 2, 5, 10]))
     axis.set_label_text(labels.metric(metric, of_class))
 
 
-def spans_decades(*values: ArrayLike) -> bool:
+def suited(*values: ArrayLike) -> str:
+    """`log` for positive values that span decades, and otherwise `linear`."""
     shown = finite(*values)
-    return bool(len(shown) and shown.min() > 0 and shown.max() > 30 * shown.min())
+    return "log" if len(shown) and shown.min() > 0 and shown.max() > 30 * shown.min() else "linear"
 
 
 def _set(axis: Any, what: str, *arguments: Any, **options: Any) -> None:

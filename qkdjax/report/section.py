@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from typing import Self
 
 import pandas as pd
 from matplotlib.figure import Figure
@@ -17,7 +18,7 @@ class Plot:
 
 
 @dataclass(frozen=True)
-class Table:
+class PageTable:
     """A table to read, cut to `rows` rows. `source` names the result's table that has all of it.
 
     Pass raw values. Numbers get sensible digits, availabilities keep their nines, architectures get their
@@ -32,12 +33,16 @@ class Table:
     headers: Mapping[str, str] = field(default_factory=dict)
     folded: bool = False
 
+    def if_any(self) -> list[Self]:
+        """This table, or none if it has no rows."""
+        return [self] if len(self.frame) else []
+
 
 @dataclass(frozen=True)
-class Section:
+class PageSection:
     """A heading, then text (one paragraph or several), figures and tables."""
 
     title: str
     text: str | Sequence[str] = ""
     figures: Sequence[Plot] = ()
-    tables: Sequence[Table] = ()
+    tables: Sequence[PageTable] = ()

@@ -19,8 +19,8 @@ def changed(resolved: Mapping[str, Any]) -> list[tuple[str, str, str]]:
                 chosen = config.update(base, {group: keys["name"]})
             except InputError:
                 continue  # an option that needs a file has no defaults of its own
-            own = dict(config.dotted(config.to_mapping(getattr(chosen, group)), f"{group}."))
-            defaults |= {key: value for key, value in own.items() if key != f"{group}.name"}
+            usual = dict(config.dotted(config.to_mapping(getattr(chosen, group)), f"{group}."))
+            defaults |= {key: value for key, value in usual.items() if key != f"{group}.name"}
             if group == "solver":
                 defaults["run.seeds"] = chosen.solver.usual_seeds
     return [

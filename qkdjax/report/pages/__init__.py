@@ -1,21 +1,21 @@
-"""One module for each experiment, named after it, with `sections(result) -> Iterable[Section]`.
+"""One module for each experiment, named after it, with `sections(result) -> Iterable[PageSection]`.
 
 A module uses only the result's tables, facts and config, which may have been through CSV and JSON.
 The page adds the findings above its sections, and the warnings, notes and settings below them.
 
-    def sections(result: Result) -> Iterator[Section]:
+    def sections(result: Result) -> Iterator[PageSection]:
         table = result.tables["curve"]
         figure, axes = style.figure()
         axes.plot(table["fiber.alpha"], table["value"], color=style.COLOURS["hybrid"])
         axes.set_xlabel(labels.parameter("fiber.alpha", "dB/km"))
         scales.metric_axis(axes.yaxis, "min_availability", table["value"])
-        yield Section(
+        yield PageSection(
             "The curve",
             "What to read from it.",
             [Plot("curve", "Availability against attenuation.", figure)],
-            [Table("Every point", table, "curve")],
+            [PageTable("Every point", table, "curve")],
         )
 
 See `section` for the parts, `style` for figures and colours, `labels` for names and units, `scales` for
-axes, `charts` for bars and heatmaps, and `numbers` for digits.
+axes, `charts` for bars and heatmaps, and `core.wording` for digits.
 """

@@ -11,7 +11,7 @@ from matplotlib.patches import Patch
 from qkdjax.core.result import Result
 from qkdjax.report import charts, labels, style
 from qkdjax.report.plots import network
-from qkdjax.report.section import Plot, Section, Table
+from qkdjax.report.section import PageSection, PageTable, Plot
 
 _SITES = 20
 _HEADERS = {
@@ -22,38 +22,30 @@ _HEADERS = {
 }
 
 
-def sections(result: Result) -> Iterator[Section]:
+def sections(result: Result) -> Iterator[PageSection]:
     margins, sites, links = (result.tables[name] for name in ("margins", "map_sites", "links"))
     supply, demand = (margins[column].to_numpy(float) for column in ("supply_bps", "demand_bps"))
     load = np.divide(demand, supply, out=np.where(demand > 0, np.inf, 0), where=supply > 0)
     by_site = pd.Series(load, margins["node"])
     figure = network.network_map(sites, result.tables["map_links"], {"": by_site}, "Mean demand / supply")
     caption = "How much of its key supply each site uses: darker is tighter, and above 1 it cannot keep up."
-    yield Section(
-        "The network",
-        figures=[Plot("map", caption + network.map_caption(sites), figure)],
-        tables=[
-            Table("The links with the least key", links.sort_values("rate_bps", kind="stable"), "links", 10)
-        ],
-    )
+    plot = Plot("map", caption + network.map_caption(sites), figure)
+    links = links.sort_values("rate_bps", kind="stable")
+    weakest = PageTable("The links with the least key", links, "links", 10)
+    yield PageSection("The network", figures=[plot], tables=[weakest])
 
     tightest = margins.iloc[np.argsort(-load, kind="stable")]
-    frame = pd.DataFrame(
-        {
-            "node": tightest["node"].map(str),
-            "links": tightest["links"],
-            **{name: tightest[f"{name}_bps"] / 1e3 for name in ("supply", "demand", "margin")},
-            "meets_margin": tightest["meets_margin"],
-            "weakness": tightest["weakness"],
-        }
-    )
+    frame = tightest[["node", "links"]].assign(node=tightest["node"].map(str))
+    for name in ("supply", "demand", "margin"):
+        frame[name] = tightest[f"{name}_bps"] / 1e3
+    frame = frame.assign(meets_margin=tightest["meets_margin"], weakness=tightest["weakness"])
     caption = "Key supply against demand at the sites with the least to spare."
-    yield Section(
+    yield PageSection(
         "Key margins",
         f"A site meets the margin condition if its undisturbed supply exceeds its mean demand by δ = "
         f"{result.config['supply']['margin']:.0%}. Its buffer must bridge bursts and the loss of a link.",
         [Plot("margins", caption, _margins(tightest.head(_SITES)))],
-        [Table("The tightest sites", frame, "margins", _SITES, _HEADERS)],
+        [PageTable("The tightest sites", frame, "margins", _SITES, _HEADERS)],
     )
 
 
@@ -66,11 +58,8 @@ def _margins(sites: pd.DataFrame) -> Figure:
     keys: list[Patch | Line2D] = [Patch(color=style.BAR, label="Supply")]
     if not sites["meets_margin"].all():
         keys.append(Patch(color=short, label="Supply, short of the margin"))
-    for column, marker, name in (
-        ("demand_bps", "o", "Mean demand"),
-        ("burst_demand_bps", "x", "Demand in a burst"),
-    ):
-        keys += axes.plot(sites[column] / 1e3, rows, marker, color=style.INK, label=name)
+    keys += axes.plot(sites["demand_bps"] / 1e3, rows, "o", color=style.INK, label="Mean demand")
+    keys += axes.plot(sites["burst_demand_bps"] / 1e3, rows, "x", color=style.INK, label="Demand in a burst")
     charts.name_rows(axes, names)
     axes.set(xlabel="Key rate (kbit/s)", ylabel="Site")
     style.architecture_legend(figure, (), keys)

@@ -8,39 +8,29 @@ from matplotlib.figure import Figure
 
 from qkdjax.core.result import Result
 from qkdjax.report import charts, labels, scales, style
-from qkdjax.report.section import Plot, Section, Table
+from qkdjax.report.section import PageSection, PageTable, Plot
 
 _MOST_ROWS, _MOST_DOTS = 16, 2048
 _EXPLAINED = (
-    "The first-order index is the share of an output's variance that a parameter causes alone. The "
-    "total index "
-    "adds its interactions. The derivative bound comes from the exact gradients, and caps the total index. "
-    "The intervals cover the sampling of parameters; every sample replays the same disturbances."
+    "The first-order index is the share of an output's variance that a parameter causes alone. The total "
+    "index adds its interactions. The derivative bound comes from the exact gradients, and caps the total "
+    "index. The intervals cover the sampling of parameters; every sample replays the same disturbances."
 )
 
 
-def sections(result: Result) -> Iterator[Section]:
+def sections(result: Result) -> Iterator[PageSection]:
     tables = result.tables
     units = tables["distributions"].set_index("parameter")["unit"].astype(str).replace({"1": "", "1.0": ""})
     quantiles = {"p05": "5%", "p95": "95%", "sd": "Standard deviation", "kept": "Probability kept"}
     spread = tables["spread"].drop(columns=["architecture", "class", "scale", "constant"])
-    yield Section(
-        "What is uncertain",
-        _EXPLAINED,
-        tables=[
-            Table(
-                "The parameters",
-                tables["distributions"].assign(unit=units.to_numpy()),
-                "distributions",
-                headers=quantiles,
-            ),
-            Table("The outputs", spread, "spread", headers=quantiles),
-        ],
-    )
+    stated = tables["distributions"].assign(unit=units.to_numpy())
+    inputs = PageTable("The parameters", stated, "distributions", headers=quantiles)
+    outputs = PageTable("The outputs", spread, "spread", headers=quantiles)
+    yield PageSection("What is uncertain", _EXPLAINED, tables=[inputs, outputs])
     for output in tables["spread"].to_dict("records"):
         metric, name = output["metric"], labels.metric(output["metric"], output["class"], unit=False)
         if output["constant"]:
-            yield Section(name, "None of these parameters moves it, so all its indices are 0.")
+            yield PageSection(name, "None of these parameters moves it, so all its indices are 0.")
             continue
         indices = tables["sobol"][tables["sobol"]["metric"] == metric]
         leader = indices["parameter"].iloc[0]
@@ -52,11 +42,8 @@ def sections(result: Result) -> Iterator[Section]:
         caption = (
             f"Left: indices of {of}, with 95% intervals. Right: the samples against the leading parameter."
         )
-        yield Section(
-            name,
-            figures=[Plot(f"sobol_{metric}", caption, figure)],
-            tables=[Table("Indices", shown, "sobol", headers=headers, folded=True)],
-        )
+        table = PageTable("Indices", shown, "sobol", headers=headers, folded=True)
+        yield PageSection(name, figures=[Plot(f"sobol_{metric}", caption, figure)], tables=[table])
 
 
 def _figure(indices: pd.DataFrame, samples: pd.DataFrame, leader_label: str) -> Figure:
@@ -68,14 +55,11 @@ def _figure(indices: pd.DataFrame, samples: pd.DataFrame, leader_label: str) -> 
         ("first_order", "First-order", 0.19, style.SERIES[2]),
     ):
         bars.barh(rows + shift, indices[measure], 0.36, color=colour, label=label)
-        bars.hlines(
-            rows + shift, indices[f"{measure}_low"], indices[f"{measure}_high"], style.INK, linewidth=0.8
-        )
+        low, high = indices[f"{measure}_low"], indices[f"{measure}_high"]
+        bars.hlines(rows + shift, low, high, style.INK, linewidth=0.8)
     right = 1.05 * max(1, indices["total_high"].max(), indices["first_order_high"].max())
     bound, within = indices["total_bound"].to_numpy(), indices["total_bound"].to_numpy() <= right
-    bars.plot(
-        bound[within], rows[within] - 0.19, "d", color=style.ALERT, markersize=3, label="Derivative bound"
-    )
+    bars.plot(bound[within], rows[within] - 0.19, "d", color=style.ALERT, ms=3, label="Derivative bound")
     if not within.all():
         edge = np.full((~within).sum(), right)
         bars.plot(edge, rows[~within] - 0.19, ">", color=style.ALERT, markersize=3, clip_on=False)
@@ -85,7 +69,7 @@ def _figure(indices: pd.DataFrame, samples: pd.DataFrame, leader_label: str) -> 
     first = indices.iloc[0]
     x, y = (samples[name].head(_MOST_DOTS) for name in (first["parameter"], first["metric"]))
     dots.scatter(x, y, 3, style.COLOURS[first["architecture"]], alpha=0.5, linewidths=0, rasterized=True)
-    scales.plain(dots.xaxis, "log" if scales.spans_decades(x) else "linear")
+    scales.plain(dots.xaxis, scales.suited(x))
     if dots.get_xscale() == "linear":
         dots.locator_params(axis="x", nbins=5)
     dots.set_xlabel(leader_label)

@@ -15,7 +15,7 @@ from qkdjax.core.result import Result
 from qkdjax.core.wording import NAMES
 from qkdjax.report import charts, labels, scales, style
 from qkdjax.report.plots.curves import architecture_curves
-from qkdjax.report.section import Plot, Section, Table
+from qkdjax.report.section import PageSection, PageTable, Plot
 
 _PANELS, _GRADIENTS = 12, 6  # at most, in one figure
 _FIGURES = ["value", "ci_low", "ci_high"]
@@ -34,9 +34,9 @@ class _Axis(NamedTuple):
         return f"{labels.parameter(self.key)} = {wording.short_quantity(value, self.unit)}"
 
 
-def sections(result: Result) -> Iterator[Section]:
+def sections(result: Result) -> Iterator[PageSection]:
     table, options = result.tables["grid"], result.facts["options"]
-    axes = [_Axis(each["key"], each["unit"], each["scale"]) for each in result.facts["axes"]]
+    axes = [_Axis(axis["key"], axis["unit"], axis["scale"]) for axis in result.facts["axes"]]
     varied = [axis for axis in axes if table[axis.key].nunique() > 1]
     metric, of_class = options["metric"], options["traffic_class"]
     held = "; ".join(axis.at(table[axis.key].iloc[0]) for axis in axes if axis not in varied)
@@ -52,14 +52,14 @@ def sections(result: Result) -> Iterator[Section]:
     keys = [axis.key for axis in axes]
     headers = {axis.key: axis.label for axis in axes} | {"value": labels.metric(metric, of_class)}
     listed = rows.sort_values(keys, kind="stable")[[*keys, "architecture", *_FIGURES]]
-    yield Section(
+    yield PageSection(
         labels.metric(metric, of_class, unit=False),
         [
             "All points share their seeds, so differences between them are surer than their intervals.",
             f"Held fixed: {held}." if held else "",
         ],
         [plot for plot in plots if plot],
-        [Table("The points", listed, "grid", 63, headers, folded=len(listed) > 24)],
+        [PageTable("The points", listed, "grid", 63, headers, folded=len(listed) > 24)],
     )
     if "grid_gradients" in result.tables:
         yield _gradients(_select(result.tables["grid_gradients"], metric, of_class), varied, options)
@@ -94,8 +94,8 @@ def _plot(name: str, rows: pd.DataFrame, axes: list[_Axis], options: dict[str, A
 def _point(rows: pd.DataFrame, metric: str, of_class: str) -> Figure:
     rows = rows.drop_duplicates("architecture")
     figure, axes = style.figure(height=charts.rows_height(len(rows)))
-    for i, row in enumerate(rows.itertuples()):
-        charts.interval_points(axes, [i], [row.value], [row.ci_low], [row.ci_high], row.architecture)
+    for i, name in enumerate(rows["architecture"]):
+        charts.interval_points(axes, [i], rows.iloc[[i]], name)
     charts.name_rows(axes, [NAMES[name] for name in rows["architecture"]])
     scales.metric_axis(axes.xaxis, metric, rows[_FIGURES], of_class=of_class)
     return figure
@@ -109,22 +109,17 @@ def _curves(rows: pd.DataFrame, axis: _Axis, metric: str, of_class: str, levels:
     look: dict[str, Any] = {"color": style.INK, "linestyle": "--", "linewidth": 0.7}
     for level in levels:
         axes.axhline(level, **look)
-    targets = (
-        [Line2D([], [], label=f"SLA {', '.join(map(wording.nines, levels[:3]))}", **look)] if levels else []
-    )
+    label = f"SLA {', '.join(map(wording.nines, levels[:3]))}"
+    targets = [Line2D([], [], label=label, **look)] if levels else []
     style.architecture_legend(figure, rows["architecture"].unique(), targets)
     return figure
 
 
-def _panels(count: int, **options: Any) -> tuple[Figure, list[Axes]]:
+def _panels(count: int) -> tuple[Figure, list[Axes]]:
     columns = 2 if count == 4 else min(count, 3)
     rows = math.ceil(count / columns)
-    size = (
-        {"width": 5.0, "height": 3.5}
-        if count == 1
-        else {"height": 0.5 + rows * (2.4 if columns == 2 else 1.9)}
-    )
-    figure, grid = style.figure(rows, columns, squeeze=False, **size, **options)
+    width, height = (5.0, 3.5) if count == 1 else (style.PAGE, 0.5 + rows * (2.4 if columns == 2 else 1.9))
+    figure, grid = style.figure(rows, columns, width=width, height=height, squeeze=False)
     for spare in grid.flat[count:]:
         spare.remove()
     return figure, list(grid.flat[:count])
@@ -157,9 +152,9 @@ def _heatmaps(
     figure, panels = _panels(len(chosen))
     nines = labels.is_availability(metric)
     for panel, index in zip(panels, chosen, strict=True):
-        values, own = slices[index]
+        values, cells = slices[index]
         mesh = _heatmap(
-            panel, own, rows, axes, "value", label=None, nines=nines, contours=levels, among=rows["value"]
+            panel, cells, rows, axes, "value", label=None, nines=nines, contours=levels, among=rows["value"]
         )
         title = "\n".join(
             axis.at(value).replace(" = ", " =\n" if len(axis.at(value)) > 32 else " = ")
@@ -168,50 +163,43 @@ def _heatmaps(
         panel.set_title(title, fontsize=7)
     charts.colour_bar(mesh, panels, labels.metric(metric, of_class), rows["value"], nines=nines)
     _label(figure, panels, axes[0].label, axes[1].label)
-    return figure, f" {len(chosen)} of the {len(slices):,} slices are shown." * (len(chosen) < len(slices))
+    cut = f" {len(chosen)} of the {len(slices):,} slices are shown." if len(chosen) < len(slices) else ""
+    return figure, cut
 
 
-def _gradients(rows: pd.DataFrame, axes: list[_Axis], options: dict[str, Any]) -> Section:
+def _gradients(rows: pd.DataFrame, axes: list[_Axis], options: dict[str, Any]) -> PageSection:
     metric, architecture = options["metric"], options["architecture"]
     words = "unavailability" if labels.is_availability(metric) else labels.metric(metric, unit=False)
     text = f"An elasticity is the percentage by which {words} changes when a parameter rises by 1%."
     if len(axes) > 1:
         rows = rows[rows["architecture"] == architecture]
-    columns = [
-        *(axis.key for axis in axes),
-        "architecture",
-        "parameter",
-        "gradient",
-        "ci_low",
-        "ci_high",
-        "elasticity",
-    ]
     headers = {axis.key: axis.label for axis in axes}
-    table = Table("The gradients", rows[columns], "grid_gradients", 30, headers, folded=bool(axes))
+    columns = [*headers, "architecture", "parameter", "gradient", "ci_low", "ci_high", "elasticity"]
+    table = PageTable("The gradients", rows[columns], "grid_gradients", 30, headers, folded=bool(axes))
     if not axes or rows.empty:
-        return Section("Gradients", text, tables=[table])
+        return PageSection("Gradients", text, tables=[table])
 
-    caption = f"Elasticity of {words}" + (
-        ", with 95% bands." if len(axes) == 1 else f" for {NAMES[architecture]}."
-    )
+    caption = f"Elasticity of {words}"
+    caption += ", with 95% bands." if len(axes) == 1 else f" for {NAMES[architecture]}."
     for axis in axes[2:]:
         middle = rows[axis.key].quantile(0.5, interpolation="lower")
         rows = rows[rows[axis.key] == middle]
         caption += f" {axis.at(middle)}."
     keys = rows["parameter"].unique()
-    caption += f" The first {_GRADIENTS} of {len(keys)} parameters." * (len(keys) > _GRADIENTS)
+    if len(keys) > _GRADIENTS:
+        caption += f" The first {_GRADIENTS} of {len(keys)} parameters."
     figure, panels = _panels(min(len(keys), _GRADIENTS))
     for panel, key in zip(panels, keys, strict=False):
-        own = rows[rows["parameter"] == key]
+        part = rows[rows["parameter"] == key]
         panel.set_title(labels.parameter(key))
         if len(axes) == 1:
-            factor = (own["elasticity"] / own["gradient"]).fillna(0)
-            bands = own.assign(ci_low=own["ci_low"] * factor, ci_high=own["ci_high"] * factor)
+            factor = (part["elasticity"] / part["gradient"]).fillna(0)
+            bands = part.assign(ci_low=part["ci_low"] * factor, ci_high=part["ci_high"] * factor)
             architecture_curves(panel, bands, axes[0].key, axes[0].scale, "elasticity")
             scales.plain(panel.yaxis)
         else:
-            _heatmap(panel, own, rows, axes, "elasticity", label="Elasticity")
+            _heatmap(panel, part, rows, axes, "elasticity", label="Elasticity")
     _label(figure, panels, axes[0].label, "Elasticity (% for a 1% rise)" if len(axes) == 1 else axes[1].label)
     if len(axes) == 1:
         style.architecture_legend(figure)
-    return Section("Gradients", text, [Plot("grid_gradients", caption, figure)], [table])
+    return PageSection("Gradients", text, [Plot("grid_gradients", caption, figure)], [table])

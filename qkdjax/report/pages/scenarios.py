@@ -1,5 +1,4 @@
-"""The page of the scenarios: LCoSec in each, its distribution over them, and the chance "
-"of meeting the SLAs."""
+"""The page of the scenarios: LCoSec in each, its distribution, and the chance of meeting the SLAs."""
 
 from collections.abc import Iterator
 
@@ -11,67 +10,50 @@ from matplotlib.lines import Line2D
 from qkdjax.core.result import Result
 from qkdjax.core.wording import NAMES
 from qkdjax.report import charts, labels, scales, style
-from qkdjax.report.section import Plot, Section, Table
+from qkdjax.report.section import PageSection, PageTable, Plot
 
 _MOST_ROWS = 30
 _OFFSETS = {"pqc": -0.22, "qkd": 0.0, "hybrid": 0.22}
 
 
-def sections(result: Result) -> Iterator[Section]:
+def sections(result: Result) -> Iterator[PageSection]:
     tables, level = result.tables, result.facts["level"]
     cases, values, chance = tables["scenario_set"], tables["scenarios"], tables["chance"]
     shown = cases.loc[cases["probability"].nlargest(_MOST_ROWS).index.sort_values()]
     costs = values[values["metric"] == "lcosec"]
     summary = tables["summary"].assign(statistic=tables["summary"]["statistic"].map(_statistic))
     is_cost = summary["metric"] == "lcosec"
-    cut = f" The {len(shown)} likeliest of {len(cases)} are drawn." * (len(shown) < len(cases))
-    yield Section(
+    caption = "LCoSec and availability in each scenario, with its probability. Lines are 95% intervals."
+    if len(shown) < len(cases):
+        caption += f" The {len(shown)} likeliest of {len(cases)} are drawn."
+    yield PageSection(
         "Each scenario",
         "Every scenario replays the same random scripts, so the differences between them are not chance.",
-        [
-            Plot(
-                "scenarios",
-                "LCoSec and availability in each scenario, with its probability. Lines are "
-                f"95% intervals.{cut}",
-                _by_scenario(shown, values),
-            )
-        ],
-        [Table("The scenarios", cases.drop(columns="label"), "scenario_set")],
+        [Plot("scenarios", caption, _by_scenario(shown, values))],
+        [PageTable("The scenarios", cases.drop(columns="label"), "scenario_set")],
     )
-    yield Section(
+    caption = "The chance that LCoSec is at most a given value, over the scenarios."
+    yield PageSection(
         "Expected cost and tail risk",
-        f"VaR is the figure that is not exceeded with a chance of {100 * level:g}%. CVaR is "
-        "the mean of the worst "
-        f"{100 * (1 - level):.6g}%. For secure output and net benefit, the worst are the lowest.",
+        f"VaR is the figure that is not exceeded with a chance of {100 * level:g}%. CVaR is the mean of the "
+        f"worst {100 * (1 - level):.6g}%. For secure output and net benefit, the worst are the lowest.",
+        [Plot("cost_distribution", caption, _distribution(costs, tables["summary"][is_cost], level))],
         [
-            Plot(
-                "cost_distribution",
-                "The chance that LCoSec is at most a given value, over the scenarios.",
-                _distribution(costs, tables["summary"][is_cost], level),
-            )
-        ],
-        [
-            Table("LCoSec", summary[is_cost].drop(columns="metric"), "summary", rows=60),
-            Table("Other metrics", summary[~is_cost], "summary", rows=100, folded=True),
+            PageTable("LCoSec", summary[is_cost].drop(columns="metric"), "summary", rows=60),
+            PageTable("Other metrics", summary[~is_cost], "summary", rows=100, folded=True),
         ],
     )
     sla, headers = tables["scenario_sla"], {"probability_low": "At least", "probability_high": "At most"}
     failing = sla[sla["verdict"] != "met"].drop(columns=["probability", "critical"])
-    yield Section(
+    overall = chance["class"] == "all"
+    yield PageSection(
         "The chance of meeting the SLAs",
-        "“At least” counts the scenarios whose intervals show the SLAs to be met. “At most” "
-        "adds those that the "
-        "seeds leave undecided.",
+        "“At least” counts the scenarios whose intervals show the SLAs to be met. “At most” adds those that "
+        "the seeds leave undecided.",
         tables=[
-            Table(
-                "Every SLA at once",
-                chance[chance["class"] == "all"].drop(columns="class"),
-                "chance",
-                headers=headers,
-            ),
-            Table("By class", chance[chance["class"] != "all"], "chance", 60, headers, folded=True),
-            *[Table("SLAs missed or undecided", failing, "scenario_sla", 60, folded=True)]
-            * (len(failing) > 0),
+            PageTable("Every SLA at once", chance[overall].drop(columns="class"), "chance", headers=headers),
+            PageTable("By class", chance[~overall], "chance", 60, headers, folded=True),
+            *PageTable("SLAs missed or undecided", failing, "scenario_sla", 60, folded=True).if_any(),
         ],
     )
 
@@ -85,41 +67,37 @@ def _statistic(name: str) -> str:
 def _by_scenario(cases: pd.DataFrame, values: pd.DataFrame) -> Figure:
     figure, panels = style.figure(1, 2, height=charts.rows_height(len(cases), 0.34), sharey=True)
     rows = dict(zip(cases["scenario"], range(len(cases)), strict=True))
+    names = [f"{labels.literal(case.label)} ({100 * case.probability:.3g}%)" for case in cases.itertuples()]
     for axes, metric in zip(panels, ("lcosec", "min_availability"), strict=True):
-        own = values[(values["metric"] == metric) & values["scenario"].isin(rows)]
-        for architecture, part in own.groupby("architecture"):
+        shown = values[(values["metric"] == metric) & values["scenario"].isin(rows)]
+        for architecture, part in shown.groupby("architecture"):
             heights = part["scenario"].map(rows) + _OFFSETS[architecture]
-            charts.interval_points(
-                axes, heights, part["value"], part["ci_low"], part["ci_high"], architecture
-            )
+            charts.interval_points(axes, heights, part, architecture)
         for row in range(0, len(cases), 2):
             axes.axhspan(row - 0.5, row + 0.5, color=style.FAINT, alpha=0.35, linewidth=0, zorder=0)
-        scales.metric_axis(axes.xaxis, metric, own["value"], most=7 if metric == "lcosec" else 5)
-        charts.name_rows(
-            axes,
-            [f"{labels.literal(each.label)} ({100 * each.probability:.3g}%)" for each in cases.itertuples()],
-        )
+        scales.metric_axis(axes.xaxis, metric, shown["value"], most=7 if metric == "lcosec" else 5)
+        charts.name_rows(axes, names)
     style.architecture_legend(figure)
     return figure
 
 
 def _distribution(costs: pd.DataFrame, summary: pd.DataFrame, level: float) -> Figure:
     figure, panels = style.figure(1, 3, height=2.5, sharey=True)
+    possible = costs[costs["probability"] > 0]
     marks = {"mean": "-", f"var_{level:.12g}": "--", f"cvar_{level:.12g}": ":"}
     for axes, (architecture, name) in zip(panels, NAMES.items(), strict=True):
-        own = costs[(costs["architecture"] == architecture) & (costs["probability"] > 0)].sort_values("value")
+        rows = possible[possible["architecture"] == architecture].sort_values("value")
         axes.set_title(name)
-        if own.empty:
+        if rows.empty:
             axes.text(0.5, 0.5, "Serves nothing", transform=axes.transAxes, ha="center", color=style.MUTED)
             axes.set_xticks([])
             continue
-        value, reached = own["value"].to_numpy(), own["probability"].cumsum().to_numpy()
+        value, reached = rows["value"].to_numpy(), rows["probability"].cumsum().to_numpy()
         colour = style.COLOURS[architecture]
         axes.step(np.r_[value[0], value], np.r_[0, reached], where="post", color=colour)
         axes.plot(value, reached, style.MARKERS[architecture], color=colour)
-        for row in summary[
-            (summary["architecture"] == architecture) & summary["statistic"].isin(marks)
-        ].itertuples():
+        marked = summary[(summary["architecture"] == architecture) & summary["statistic"].isin(marks)]
+        for row in marked.itertuples():
             axes.axvline(row.value, color=style.INK, linestyle=marks[row.statistic], linewidth=0.8, zorder=1)
         scales.metric_axis(axes.xaxis, "lcosec", value, most=5)
     panels[0].set(ylabel="Cumulative probability", ylim=(0, 1.04))

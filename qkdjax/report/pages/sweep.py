@@ -14,7 +14,7 @@ from qkdjax.core.wording import NAMES
 from qkdjax.report import charts, labels, scales, style
 from qkdjax.report.cells import estimates
 from qkdjax.report.plots.curves import architecture_curves
-from qkdjax.report.section import Plot, Section, Table
+from qkdjax.report.section import PageSection, PageTable, Plot
 
 _HEADLINES = ("min_availability", "lcosec")
 _FIGURES = ["value", "ci_low", "ci_high"]
@@ -27,28 +27,28 @@ class _Panel(NamedTuple):
     rows: pd.DataFrame
 
 
-def sections(result: Result) -> Iterator[Section]:
+def sections(result: Result) -> Iterator[PageSection]:
     table, jobs = result.tables.get("sweep", pd.DataFrame()), result.tables["jobs"]
     swept = [key for key in result.facts["swept"] if key in jobs]
     failed = jobs[~jobs["job"].isin(table.get("job", ())) & _has_reason(jobs)]
     if table.empty:
-        yield Section("Comparison", "No job finished with a table, so there is nothing to compare.")
+        yield PageSection("Comparison", "No job finished with a table, so there is nothing to compare.")
     else:
         yield _comparison(table, swept, result.facts["experiment"])
     headers = {key: key for key in swept}
     if len(failed):
         text = f"{len(failed):,} of {len(jobs):,} jobs did not finish. The comparison leaves them out."
-        listed = Table("Why they failed", failed[["job", *swept, "reason"]], "jobs", 50, headers)
-        yield Section("Failed jobs", text, tables=[listed])
-    listed = Table("All jobs", jobs.drop(columns="reason"), "jobs", 100, headers, folded=len(jobs) > 12)
-    yield Section("Jobs", "A finished job's folder holds its own tables and report.", tables=[listed])
+        listed = PageTable("Why they failed", failed[["job", *swept, "reason"]], "jobs", 50, headers)
+        yield PageSection("Failed jobs", text, tables=[listed])
+    listed = PageTable("All jobs", jobs.drop(columns="reason"), "jobs", 100, headers, folded=len(jobs) > 12)
+    yield PageSection("Jobs", "A finished job's folder holds its own tables and report.", tables=[listed])
 
 
 def _has_reason(jobs: pd.DataFrame) -> pd.Series:
     return jobs["reason"].map(lambda reason: isinstance(reason, str) and reason != "").astype(bool)
 
 
-def _comparison(table: pd.DataFrame, swept: list[str], experiment: str) -> Section:
+def _comparison(table: pd.DataFrame, swept: list[str], experiment: str) -> PageSection:
     panels, plots = _panels(table, swept), []
     count = table["job"].nunique()
     single = all(
@@ -59,17 +59,17 @@ def _comparison(table: pd.DataFrame, swept: list[str], experiment: str) -> Secti
         plots.append(Plot("sweep", "The jobs compared, with 95% bands.", _curves(panels, swept[0])))
     elif panels:
         caption = "The jobs compared, with 95% intervals where there are any."
-        caption += " A job has one mark for each row of its table." * (
-            not single and len(panels[0].rows) > count
-        )
-        caption += f" The first {_JOBS} of {count:,} jobs." * (count > _JOBS)
+        if not single and len(panels[0].rows) > count:
+            caption += " A job has one mark for each row of its table."
+        if count > _JOBS:
+            caption += f" The first {_JOBS} of {count:,} jobs."
         plots.append(Plot("sweep", caption, _by_job(panels, table.drop_duplicates("job").head(_JOBS), swept)))
 
     headers = {key: key for key in swept}
     if panels and single and all(panel.name in _HEADLINES for panel in panels):
         table = _side_by_side(panels, swept)
     text = f"Each job ran {experiment}" + (f" with its own {', '.join(swept)}." if swept else ".")
-    return Section("Comparison", text, plots, [Table("The results", table, "sweep", 60, headers)])
+    return PageSection("Comparison", text, plots, [PageTable("The results", table, "sweep", 60, headers)])
 
 
 def _panels(table: pd.DataFrame, swept: list[str]) -> list[_Panel]:
@@ -82,22 +82,19 @@ def _panels(table: pd.DataFrame, swept: list[str]) -> list[_Panel]:
             overall = overall if len(overall) else table
             names = [name for name in _HEADLINES if (overall["metric"] == name).any()]
             names = names or list(overall["metric"].dropna().unique())
-            found = [_Panel(name, labels.metric(name), overall[overall["metric"] == name]) for name in names]
+            panels = [_Panel(name, labels.metric(name), overall[overall["metric"] == name]) for name in names]
         elif "parameter" in table:
             groups = table.groupby("parameter", sort=False)
-            found = [_Panel(str(key), labels.parameter(str(key)), rows) for key, rows in groups]
+            panels = [_Panel(str(key), labels.parameter(str(key)), rows) for key, rows in groups]
         else:
-            found = [_Panel("value", "Value", table)]
+            panels = [_Panel("value", "Value", table)]
     else:
-        columns = [name for name in table if name not in ("job", *swept) and _is_numeric(table[name])]
-        found = [
-            _Panel(
-                name, labels.column(name), table.assign(**dict.fromkeys(_FIGURES, table[name].astype(float)))
-            )
-            for name in columns
-            if not name.endswith(("_low", "_high"))
-        ]
-    return [panel for panel in found if np.isfinite(panel.rows["value"]).any()][:_PANELS]
+        panels = []
+        for name in table.columns.difference(["job", *swept], sort=False):
+            if _is_numeric(table[name]) and not name.endswith(("_low", "_high")):
+                exact = dict.fromkeys(_FIGURES, table[name].astype(float))
+                panels.append(_Panel(name, labels.column(name), table.assign(**exact)))
+    return [panel for panel in panels if np.isfinite(panel.rows["value"]).any()][:_PANELS]
 
 
 def _is_numeric(column: pd.Series) -> bool:
@@ -107,9 +104,7 @@ def _is_numeric(column: pd.Series) -> bool:
 def _curves(panels: list[_Panel], key: str) -> Figure:
     figure, grid = style.figure(1, len(panels), squeeze=False)
     for axes, panel in zip(grid.flat, panels, strict=True):
-        architecture_curves(
-            axes, panel.rows, key, "log" if scales.spans_decades(panel.rows[key]) else "linear"
-        )
+        architecture_curves(axes, panel.rows, key, scales.suited(panel.rows[key]))
         scales.metric_axis(axes.yaxis, panel.name, panel.rows[_FIGURES])
         axes.set(xlabel=labels.parameter(key, labels.unit_of(key)), ylabel=panel.label)
     style.architecture_legend(figure)
@@ -124,16 +119,16 @@ def _by_job(panels: list[_Panel], jobs: pd.DataFrame, swept: list[str]) -> Figur
     for axes, panel in zip(grid.flat, panels, strict=True):
         rows = panel.rows[panel.rows["job"].isin(jobs["job"])]
         kinds = rows.get("architecture", pd.Series("", rows.index)).map(str)
-        for kind, own in rows.groupby(kinds):
-            heights = pd.Index(jobs["job"]).get_indexer(own["job"]) + shifts.get(kind, 0)
-            charts.interval_points(axes, heights, own["value"], own["ci_low"], own["ci_high"], kind)
-        for row in range(1, len(jobs), 2):
-            axes.axhspan(row - 0.5, row + 0.5, color=style.STRIPE, linewidth=0, zorder=0)
+        for kind, points in rows.groupby(kinds):
+            heights = pd.Index(jobs["job"]).get_indexer(points["job"]) + shifts.get(kind, 0)
+            charts.interval_points(axes, heights, points, kind)
+        charts.stripe_rows(axes, len(jobs))
         present |= set(kinds)
         scales.metric_axis(axes.xaxis, panel.name, rows[_FIGURES], most=6 - len(panels))
         axes.set_xlabel(panel.label)
         charts.name_rows(axes, [_job_name(job, swept) for job in jobs.to_dict("records")])
-    grid[0, 0].set_ylabel("\n".join(labels.literal(key, 24) for key in swept[:3]) + ", …" * (len(swept) > 3))
+    keys = "\n".join(labels.literal(key, 24) for key in swept[:3])
+    grid[0, 0].set_ylabel(f"{keys}, …" if len(swept) > 3 else keys)
     style.architecture_legend(figure, [name for name in NAMES if name in present])
     return figure
 
@@ -152,6 +147,6 @@ def _side_by_side(panels: list[_Panel], swept: list[str]) -> pd.DataFrame:
     keys = ["job", *swept, "architecture"]
     frame = panels[0].rows[keys]
     for panel in panels:
-        own = panel.rows[["job", "architecture"]].assign(**{panel.name: estimates(panel.rows)})
-        frame = frame.merge(own, how="left", on=["job", "architecture"])
+        column = panel.rows[["job", "architecture"]].assign(**{panel.name: estimates(panel.rows)})
+        frame = frame.merge(column, how="left", on=["job", "architecture"])
     return frame

@@ -16,17 +16,16 @@ def availability_by_class(sla: pd.DataFrame) -> Figure:
     shown = sla[sla["class"].isin(classes["class"])]
     figure, axes = style.figure(height=charts.rows_height(len(classes), 0.27))
     rows = np.arange(len(classes))
-    for row in rows[1::2]:
-        axes.axhspan(row - 0.5, row + 0.5, color=style.STRIPE, linewidth=0, zorder=0)
+    charts.stripe_rows(axes, len(classes))
     axes.vlines(classes["target"], rows - 0.46, rows + 0.46, style.INK, linewidth=1.2)
     for shift, name in zip((-0.25, 0, 0.25), NAMES, strict=True):
-        own = shown[shown["architecture"] == name]
-        heights = pd.Index(classes["class"]).get_indexer(own["class"]) + shift
-        charts.interval_points(axes, heights, own["availability"], own["ci_low"], own["ci_high"], name)
+        points = shown[shown["architecture"] == name]
+        heights = pd.Index(classes["class"]).get_indexer(points["class"]) + shift
+        charts.interval_points(axes, heights, points, name, "availability")
     scales.nines(axes.xaxis, shown[["target", "availability", "ci_low", "ci_high"]])
     axes.set_xlabel("Availability (scale of nines)")
     names = [
-        labels.literal(labels.traffic_class(name), 20) + " (critical)" * bool(critical)
+        labels.literal(labels.traffic_class(name), 20) + (" (critical)" if critical else "")
         for name, critical in zip(classes["class"], classes["critical"], strict=True)
     ]
     charts.name_rows(axes, names)

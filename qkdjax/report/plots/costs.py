@@ -39,7 +39,7 @@ def cost_breakdown(costs: pd.DataFrame) -> Figure:
     for shift, name in zip((-0.28, 0, 0.28), NAMES, strict=True):
         values = costs[name] / size
         bars = axes.barh(np.arange(len(costs)) + shift, values, 0.26, color=style.COLOURS[name])
-        axes.bar_label(bars, [amount(each) for each in values], padding=2, fontsize=6)
+        axes.bar_label(bars, [amount(value) for value in values], padding=2, fontsize=6)
     axes.axvline(0, color=style.INK, linewidth=0.6)
     axes.margins(x=0.07)
     axes.set_xlabel(f"Present value ({unit})")

@@ -31,11 +31,10 @@ def network_map(
     """One map for each titled series of values by site name. Higher is worse, and 0 is white."""
     names = pd.Index(sites["node"].map(str))
     ends = np.column_stack([names.get_indexer(links[end].map(str)) for end in ("from", "to")])
-    places = (
-        sites[["x", "y"]].to_numpy(float)
-        if _has_places(sites)
-        else lay_out(len(names), ends, links["length_km"].to_numpy(float))
-    )
+    if _has_places(sites):
+        places = sites[["x", "y"]].to_numpy(float)
+    else:
+        places = lay_out(len(names), ends, links["length_km"].to_numpy(float))
     wide, tall = np.ptp(places, axis=0)
     shape = tall / wide if wide else 1.0
     stacked = shape < 0.55 or len(panels) == 1
@@ -105,26 +104,19 @@ def _sites(
     """Draw the sites, the worst on top, and add their symbols to `keys`."""
     relays = roles == "trusted"
     if relays.any():
-        axes.scatter(
-            places[relays, 0],
-            places[relays, 1],
-            s=size / 3,
-            marker="D",
-            color=style.MUTED,
-            linewidths=0,
-            zorder=3,
-        )
+        x, y = places[relays].T
+        axes.scatter(x, y, s=size / 3, marker="D", color=style.MUTED, linewidths=0, zorder=3)
         keys["trusted"] = Line2D([], [], ls="", marker="D", ms=3, color=style.MUTED, label="Trusted node")
     kinds = np.where(np.isin(roles, list(_ROLES)), roles, "")
     order = np.argsort(values)
     for role, (marker, factor, name) in reversed(_ROLES.items()):
-        own = order[((kinds == role) & ~relays)[order]]
-        if len(own):
+        chosen = order[((kinds == role) & ~relays)[order]]
+        if len(chosen):
             marks = axes.scatter(
-                places[own, 0],
-                places[own, 1],
+                places[chosen, 0],
+                places[chosen, 1],
                 s=max(size, 12 if role else 0) * factor,
-                c=np.where(values[own] > 0, np.minimum(values[own], paint["norm"].vmax), np.nan),
+                c=np.where(values[chosen] > 0, np.minimum(values[chosen], paint["norm"].vmax), np.nan),
                 marker=marker,
                 edgecolors=style.INK,
                 linewidths=0.35 if size > 8 else 0.1,
@@ -158,24 +150,20 @@ def _name_worst(axes: Axes, places: np.ndarray, names: pd.Index, values: np.ndar
             bbox={"boxstyle": "round,pad=0.1", "facecolor": "white", "alpha": 0.85, "linewidth": 0},
         )
         box = name.get_window_extent()
-        steps = [
-            np.multiply(side, np.array(box.size) / 2 + gap * point)
-            for side in _SIDES
-            for gap in [(2.5 if all(side) else 5.5) + 4 * crowded]
-        ]
-        free = [
-            (moved.padded(2.5 * point).count_contains(pixels), i, moved)
-            for i, moved in enumerate(box.translated(*step) for step in steps)
-            if axes.bbox.count_contains(moved.corners()) == 4 and not moved.count_overlaps(taken)
-        ]
+        free = []
+        for order, side in enumerate(_SIDES):
+            gap = (2.5 if all(side) else 5.5) + (4 if crowded else 0)
+            step = np.multiply(side, np.array(box.size) / 2 + gap * point)
+            moved = box.translated(*step)
+            if axes.bbox.count_contains(moved.corners()) == 4 and not moved.count_overlaps(taken):
+                free.append((moved.padded(2.5 * point).count_contains(pixels), order, step, moved))
         if free:
-            _, best, moved = min(free)
-            name.xyann = tuple(steps[best] / point)
+            _, _, step, moved = min(free)
+            name.xyann = tuple(step / point)
             taken.append(moved.padded(point))
             if crowded:
                 nearest = axes.transData.inverted().transform(np.clip(pixels[site], moved.min, moved.max))
-                axes.add_artist(
-                    Line2D(*zip(places[site], nearest, strict=True), color=style.INK, lw=0.5, zorder=3)
-                )
+                x, y = np.transpose([places[site], nearest])
+                axes.add_artist(Line2D(x, y, color=style.INK, lw=0.5, zorder=3))
         else:
             name.remove()

@@ -14,10 +14,10 @@ _ASSUMED = "#C4C4C4"
 
 
 def ranked(levers: pd.DataFrame, architecture: str, metric: str) -> pd.DataFrame:
-    own = levers[(levers["architecture"] == architecture) & (levers["metric"] == metric)]
+    rows = levers[(levers["architecture"] == architecture) & (levers["metric"] == metric)]
     if metric == "lcosec":  # these define the unit of SecVal, and would crowd out the real levers
-        own = own.loc[[not key.endswith((".weight", ".quantity")) for key in own["parameter"]]]
-    return own.iloc[np.argsort(-np.abs(own["elasticity"].to_numpy(float)).round(9), kind="stable")]
+        rows = rows.loc[[not key.endswith((".weight", ".quantity")) for key in rows["parameter"]]]
+    return rows.iloc[np.argsort(-np.abs(rows["elasticity"].to_numpy(float)).round(9), kind="stable")]
 
 
 def _visible(levers: pd.DataFrame) -> pd.DataFrame:

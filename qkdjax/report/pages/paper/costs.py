@@ -14,6 +14,7 @@ from qkdjax.report.pages.paper import shapes
 from qkdjax.studies.paper.plan import NETWORKS, SHADOW_PRICES
 
 _NETWORK_MARKERS = dict(zip(NETWORKS, "DvP", strict=True))
+_MEDIAN_LOOK = {"ha": "center", "fontsize": 6.5, "path_effects": charts.HALO}
 
 
 def by_group(runs: pd.DataFrame, metric: str, column: str, names: Mapping[str, str], *, rain: bool) -> Figure:
@@ -21,24 +22,16 @@ def by_group(runs: pd.DataFrame, metric: str, column: str, names: Mapping[str, s
     figure, (level, spread) = style.figure(2, height=4.8, sharex=True, height_ratios=(3, 2))
     for i, group in enumerate(names):
         for offset, architecture in enumerate(NAMES, -1):
-            own = runs[(runs[column] == group) & (runs["architecture"] == architecture)]
-            values, x = scales.finite(own[metric]), i + 0.31 * offset
+            rows = runs[(runs[column] == group) & (runs["architecture"] == architecture)]
+            values, x = scales.finite(rows[metric]), i + 0.31 * offset
             if not len(values):
                 continue
             median = float(np.median(values))
             shapes.violin(level, x, values, architecture, 0.28, rain=rain)
-            level.annotate(
-                wording.tick(float(f"{median:.3g}")),
-                (x, values.max()),
-                (0, 4),
-                textcoords="offset points",
-                ha="center",
-                fontsize=6.5,
-                path_effects=charts.HALO,
-            )
-            shapes.violin(
-                spread, x, 100 * (values - median) / (abs(median) or 1), architecture, 0.28, rain=rain
-            )
+            words, top = wording.tick(float(f"{median:.3g}")), (x, values.max())
+            level.annotate(words, top, (0, 4), textcoords="offset points", **_MEDIAN_LOOK)
+            percents = 100 * (values - median) / (abs(median) or 1)
+            shapes.violin(spread, x, percents, architecture, 0.28, rain=rain)
     shown = scales.finite(runs[metric], 0)
     level.set_ylim(1.12 * shown.min(), 1.12 * shown.max() or 1)
     level.set_ylabel(labels.metric(metric))
@@ -61,11 +54,9 @@ def increments(runs: pd.DataFrame) -> Figure:
         axes.errorbar(x, y, *error.loc[key][::-1], marker, color=colour, ms=6, elinewidth=0.9, capsize=2)
 
     # Costs are far above the lines, so only a logarithmic axis shows both.
-    reach = 1.15 * (mean["delta_secval_pv"].abs().max() or 1)
-    left, right = (
-        min(1.15 * mean["delta_secval_pv"].min(), -0.1 * reach),
-        max(1.15 * mean["delta_secval_pv"].max(), 0.4 * reach),
-    )
+    gains = 1.15 * mean["delta_secval_pv"]
+    reach = gains.abs().max() or 1.15
+    left, right = min(gains.min(), -0.1 * reach), max(gains.max(), 0.4 * reach)
     knee = 10 ** np.floor(np.log10(right / 10))
     axes.set_yscale("symlog", linthresh=knee, linscale=0.6)
     gain, lines = right * np.linspace(0, 1, 200) ** 2, []
@@ -80,10 +71,7 @@ def increments(runs: pd.DataFrame) -> Figure:
     scales.plain(axes.xaxis)
     axes.yaxis.set_major_formatter(wording.tick)
     axes.grid()
-    keys = [
-        Line2D([], [], color=style.COLOURS[each], linewidth=5, label=NAMES[each])
-        for each in ("qkd", "hybrid")
-    ]
+    keys = [Line2D([], [], color=style.COLOURS[name], lw=5, label=NAMES[name]) for name in ("qkd", "hybrid")]
     keys += [
         Line2D([], [], color=style.MUTED, marker=marker, ms=5, linestyle="", label=NETWORKS[network])
         for network, marker in _NETWORK_MARKERS.items()

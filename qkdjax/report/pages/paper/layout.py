@@ -3,12 +3,13 @@
 from collections.abc import Iterator
 
 import pandas as pd
+from matplotlib.figure import Figure
 
 from qkdjax.core import wording
 from qkdjax.core.result import Result
 from qkdjax.report.cells import Cell
 from qkdjax.report.pages.paper import costs, levers, reliability
-from qkdjax.report.section import Plot, Section, Table
+from qkdjax.report.section import PageSection, PageTable, Plot
 from qkdjax.studies.paper.checks import check_sentences
 from qkdjax.studies.paper.claims import under
 from qkdjax.studies.paper.plan import NETWORKS, OUTAGES
@@ -16,9 +17,28 @@ from qkdjax.studies.paper.plan import NETWORKS, OUTAGES
 _MARKS = {"agrees": "good", "differs": "bad", "undecided": "open"}
 _BOXES = "Markers are medians, bars span the quartiles and whiskers 5–95%."
 _SPREAD = "Above, on one scale, with the medians written; below, each run against its own median."
+_LEAST = wording.scientific(reliability.LEAST)
+# The name and the caption of each figure, by its number in the paper.
+_FIGURES = {
+    1: ("availability", f"Availability in each run, by network and class. {_BOXES} Within {_LEAST} of 1 is "
+        "drawn as 1."),
+    2: ("delay", "Delay on metro over all sites and runs, from the delay equation."),
+    3: ("out_of_key", "Out-of-key probability at the 20 sites, of all networks, where QKD-only's is highest. "
+        "PQC-only's is an assumption, equal at every site. Points are the first runs. "
+        f"{_BOXES} Below {_LEAST} is drawn as 0."),
+    4: ("lcosec", f"LCoSec if every month were like one run. {_SPREAD} {_BOXES}"),
+    5: ("eac", f"Equivalent annual cost. {_SPREAD} Points are the first runs."),
+    6: ("increments", "Added cost against added secure output, as means with standard errors, which the "
+        "markers may hide. The break-even lines ΔNPV = π·ΔPV curve because the cost axis is logarithmic. "
+        "Left of zero, output is lost."),
+    7: ("alpha_b_min", "Hybrid's lowest critical availability under both outage definitions, with contours "
+        "at 0.999 and 0.9995 where it crosses them."),
+    8: ("refresh_burst", f"Hybrid's PMU availability by the PMU's refresh rate and burst factor. {_BOXES}"),
+    9: ("scenarios", f"LCoSec in the six scenarios. {_SPREAD} Points are the first runs."),
+}  # fmt: skip
 
 
-def sections(result: Result) -> Iterator[Section]:
+def sections(result: Result) -> Iterator[PageSection]:
     tables, config, facts = result.tables, result.config, result.facts
     outage, claims = config["outage"], tables["claims"]
     runs, stressed, policy, scenarios = (
@@ -26,9 +46,8 @@ def sections(result: Result) -> Iterator[Section]:
     )
     tolerance, alpha = facts["options"]["tolerance"], config["fiber"]["alpha"]
     curve, sharing = config["qkd"]["name"], config["supply"]["sharing"]
-    least = wording.scientific(reliability.LEAST)
 
-    yield Section(
+    yield PageSection(
         "How the claims fare",
         [
             f"A number agrees if its 95% interval lies within a factor of {tolerance:g} of the paper's; for "
@@ -41,87 +60,35 @@ def sections(result: Result) -> Iterator[Section]:
             f"qkd={curve}, supply.sharing={sharing} and outage={outage}. "
             "PQC-only has no random input, so all its runs are equal and it is drawn as a marker.",
         ],
-        tables=[Table("Verdicts", _tally(claims))],
+        tables=[PageTable("Verdicts", _tally(claims))],
     )
-    yield Section(
-        "Reliability",
-        figures=[
-            Plot(
-                "1_availability",
-                f"Figure 1. Availability in each run, by network and class. {_BOXES} Within {least} of 1 is "
-                "drawn as 1.",
-                reliability.availability(runs, tables["classes"]),
-            ),
-            Plot(
-                "2_delay",
-                "Figure 2. Delay on metro over all sites and runs, from the delay equation.",
-                reliability.delay(tables["delays"], tables["classes"]),
-            ),
-            Plot(
-                "3_out_of_key",
-                "Figure 3. Out-of-key probability at the 20 sites, of all networks, where QKD-only's is "
-                "highest. PQC-only's is an assumption, equal at every site. Points are the first runs. "
-                f"{_BOXES} Below {least} is drawn as 0.",
-                reliability.out_of_key(stressed),
-            ),
-        ],
-        tables=[_claims(claims, figure) for figure in (1, 2, 3)],
-    )
-    yield Section(
-        "Cost",
-        figures=[
-            Plot(
-                "4_lcosec",
-                f"Figure 4. LCoSec if every month were like one run. {_SPREAD} {_BOXES}",
-                costs.by_group(runs, "lcosec", "network", NETWORKS, rain=False),
-            ),
-            Plot(
-                "5_eac",
-                f"Figure 5. Equivalent annual cost. {_SPREAD} Points are the first runs.",
-                costs.by_group(runs, "eac", "network", NETWORKS, rain=True),
-            ),
-            Plot(
-                "6_increments",
-                "Figure 6. Added cost against added secure output, as means with standard errors, which "
-                "the markers may hide. The break-even lines ΔNPV = π·ΔPV curve because the cost axis is "
-                "logarithmic. Left of zero, output is lost.",
-                costs.increments(runs),
-            ),
-        ],
-        tables=[_claims(claims, figure) for figure in (4, 5, 6)],
-    )
-    yield Section(
-        "Sensitivity, on metro",
-        figures=[
-            Plot(
-                "7_alpha_b_min",
-                "Figure 7. Hybrid's lowest critical availability under both outage definitions, with "
-                "contours at 0.999 and 0.9995 where it crosses them.",
-                levers.reserve_map(tables["map"]),
-            ),
-            Plot(
-                "8_refresh_burst",
-                f"Figure 8. Hybrid's PMU availability by the PMU's refresh rate and burst factor. {_BOXES}",
-                levers.policy(policy),
-            ),
-            Plot(
-                "9_scenarios",
-                f"Figure 9. LCoSec in the six scenarios. {_SPREAD} Points are the first runs.",
-                costs.by_group(scenarios, "lcosec", "scenario", facts["scenarios"], rain=True),
-            ),
-        ],
-        tables=[_claims(claims, figure) for figure in (7, 8, 9)],
-    )
-    yield Section("Four results checked against the paper's equations", check_sentences(tables["checks"]))
+    figures = [
+        reliability.availability(runs, tables["classes"]),
+        reliability.delay(tables["delays"], tables["classes"]),
+        reliability.out_of_key(stressed),
+    ]
+    yield _figures("Reliability", 1, figures, claims)
+    figures = [
+        costs.by_group(runs, "lcosec", "network", NETWORKS, rain=False),
+        costs.by_group(runs, "eac", "network", NETWORKS, rain=True),
+        costs.increments(runs),
+    ]
+    yield _figures("Cost", 4, figures, claims)
+    figures = [
+        levers.reserve_map(tables["map"]),
+        levers.policy(policy),
+        costs.by_group(scenarios, "lcosec", "scenario", facts["scenarios"], rain=True),
+    ]
+    yield _figures("Sensitivity, on metro", 7, figures, claims)
+    yield PageSection("Four results checked against the paper's equations", check_sentences(tables["checks"]))
 
     sla = tables["sla"]
-    design = [Table("Every SLA, by combination and architecture", sla, "sla", rows=len(sla), folded=True)]
+    design = [PageTable("Every SLA, by combination and architecture", sla, "sla", rows=len(sla), folded=True)]
     if "solver_check" in tables:
         headers = {"value": "1 s model", "event": "Event solver"}
-        design.append(
-            Table("The two solvers on metro", tables["solver_check"], "solver_check", headers=headers)
-        )
-    yield Section(
+        solvers = tables["solver_check"]
+        design.append(PageTable("The two solvers on metro", solvers, "solver_check", headers=headers))
+    yield PageSection(
         "The whole design",
         "design.csv has every metric, with its 95% interval, for each network, band, curve and sharing "
         f"rule, from {facts['seeds']:,} seeds of the {facts['design_solver']} solver.",
@@ -129,16 +96,26 @@ def sections(result: Result) -> Iterator[Section]:
     )
 
 
+def _figures(title: str, first: int, figures: list[Figure], claims: pd.DataFrame) -> PageSection:
+    """Figures that are numbered from `first` on, with the claims of each."""
+    plots, tables = [], []
+    for number, figure in enumerate(figures, first):
+        name, caption = _FIGURES[number]
+        plots.append(Plot(f"{number}_{name}", f"Figure {number}. {caption}", figure))
+        tables.append(_claims(claims, number))
+    return PageSection(title, figures=plots, tables=tables)
+
+
 def _tally(claims: pd.DataFrame) -> pd.DataFrame:
     rows = []
     for outage in OUTAGES:
         for basis, group in under(claims, outage).groupby("basis"):
-            rows.append((outage, basis, *(int((group["verdict"] == each).sum()) for each in _MARKS)))
+            rows.append((outage, basis, *(int((group["verdict"] == word).sum()) for word in _MARKS)))
     return pd.DataFrame(rows, columns=["outage", "basis", *_MARKS])
 
 
-def _claims(claims: pd.DataFrame, figure: int) -> Table:
-    own = claims[claims["figure"] == figure]
-    shown = own[["claim", "paper", "ours", "verdict", "note"]].copy()
-    shown["verdict"] = pd.Series([Cell(each, _MARKS[each]) for each in own["verdict"]], own.index, object)
-    return Table(f"The claims of figure {figure}", shown, "claims", rows=len(shown), folded=True)
+def _claims(claims: pd.DataFrame, figure: int) -> PageTable:
+    rows = claims[claims["figure"] == figure]
+    shown = rows[["claim", "paper", "ours", "verdict", "note"]].copy()
+    shown["verdict"] = pd.Series([Cell(word, _MARKS[word]) for word in rows["verdict"]], rows.index, object)
+    return PageTable(f"The claims of figure {figure}", shown, "claims", rows=len(shown), folded=True)

@@ -15,19 +15,10 @@ def reserve_map(table: pd.DataFrame) -> Figure:
     figure, panels = style.figure(1, 2, height=3.2, sharey=True)
     among = table["min_availability"]
     for axes, (outage, title) in zip(panels, _TITLES.items(), strict=True):
-        cells = table[table["outage"] == outage].pivot(
-            index="b_min", columns="alpha", values="min_availability"
-        )
-        mesh = charts.heatmap(
-            axes,
-            cells.columns,
-            cells.index / 1e6,
-            cells,
-            label=None,
-            nines=True,
-            contours=CONTOURS,
-            among=among,
-        )
+        rows = table[table["outage"] == outage]
+        cells = rows.pivot(index="b_min", columns="alpha", values="min_availability")
+        x, y = cells.columns, cells.index / 1e6
+        mesh = charts.heatmap(axes, x, y, cells, label=None, nines=True, contours=CONTOURS, among=among)
         axes.set(title=title, xlabel=labels.parameter("fiber.alpha", "dB/km"))
     panels[0].set_ylabel(labels.parameter("buffer.b_min", "Mbit"))
     charts.colour_bar(mesh, panels, "Hybrid's lowest critical availability", among, nines=True)
@@ -38,8 +29,8 @@ def policy(runs: pd.DataFrame) -> Figure:
     by_burst = runs.assign(value=rounded(runs["availability_pmu"])).groupby("burst_factor")
     figure, panels = style.figure(1, len(by_burst), height=3.2, sharey=True)
     scales.metric_axis(panels[0].yaxis, "availability", rounded(runs["availability_pmu"]), of_class="pmu")
-    for axes, (beta, own) in zip(panels, by_burst, strict=True):
-        by_rate = own.groupby("refresh_hz")["value"]
+    for axes, (beta, rows) in zip(panels, by_burst, strict=True):
+        by_rate = rows.groupby("refresh_hz")["value"]
         for i, (_, values) in enumerate(by_rate):
             shapes.violin(axes, i, values, "hybrid", 0.85)
         shapes.groups(axes, [f"{rate:g}" for rate, _ in by_rate])

@@ -28,12 +28,12 @@ def availability(runs: pd.DataFrame, classes: pd.DataFrame) -> Figure:
     columns, targets = [f"availability_{name}" for name in classes["class"]], classes["availability_target"]
     x = np.arange(len(columns))
     for axes, (network, title) in zip(panels, NETWORKS.items(), strict=True):
-        own = runs[runs["network"] == network]
-        values = rounded(own[columns])
+        rows = runs[runs["network"] == network]
+        values = rounded(rows[columns])
         scales.metric_axis(axes.yaxis, "availability", values, targets, most=10)
         for offset, architecture in enumerate(NAMES, -1):
             for i, column in enumerate(columns):
-                shown = values[column][own["architecture"] == architecture]
+                shown = values[column][rows["architecture"] == architecture]
                 shapes.violin(axes, i + 0.29 * offset, shown, architecture, 0.28)
         axes.hlines(targets, x - 0.46, x + 0.46, style.INK, "--", linewidth=0.8)
         shapes.groups(axes, [labels.literal(labels.traffic_class(name), 8) for name in classes["class"]])
@@ -49,9 +49,9 @@ def delay(delays: pd.DataFrame, classes: pd.DataFrame) -> Figure:
     figure, panels = style.figure(len(SHOWN_CLASSES), height=5.0, sharex=True)
     bounds = classes.set_index("class")["delay_bound_ms"]
     for axes, name in zip(panels, SHOWN_CLASSES, strict=True):
-        own = delays[delays["class"] == name]
-        ms = own["delay_ms"].unique()
-        late = np.stack([own["late"][own["architecture"] == each] for each in NAMES])
+        rows = delays[delays["class"] == name]
+        ms = rows["delay_ms"].unique()
+        late = np.stack([rows["late"][rows["architecture"] == architecture] for architecture in NAMES])
         density = np.maximum(-np.diff(late), 0) / np.diff(np.log10(ms))[None]
         middles = np.sqrt(ms[1:] * ms[:-1])
         for row, architecture in enumerate(NAMES):
@@ -71,7 +71,7 @@ def delay(delays: pd.DataFrame, classes: pd.DataFrame) -> Figure:
 
 
 def out_of_key(stressed: pd.DataFrame) -> Figure:
-    figure, (pooled, each) = style.figure(1, 2, height=3.8, sharey=True, width_ratios=(1, 5))
+    figure, (pooled, by_site) = style.figure(1, 2, height=3.8, sharey=True, width_ratios=(1, 5))
     shares = stressed[list(NAMES)]
     shares = shares.where(shares > LEAST, 0.0)
     pooled.set_yscale("symlog", linthresh=LEAST, linscale=0.7)
@@ -88,11 +88,11 @@ def out_of_key(stressed: pd.DataFrame) -> Figure:
         names.append(f"{NETWORKS[site['network'].iloc[0]]} {labels.literal(site['node'].iloc[0], 8)}")
         for side, architecture in ((-0.22, "qkd"), (0.22, "hybrid")):
             values = shares[architecture][site.index].to_numpy()
-            shapes.drops(each, i + side, values, architecture, 0.38, most=60)
-            shapes.box(each, i + side, values, architecture)
-    each.axhline(shares["pqc"].iloc[0], color=style.COLOURS["pqc"], linewidth=1.1, zorder=2)
-    shapes.groups(each, names)
-    each.tick_params(axis="x", rotation=90)
-    each.set_xlabel("Site, most stressed first")
+            shapes.drops(by_site, i + side, values, architecture, 0.38, most=60)
+            shapes.box(by_site, i + side, values, architecture)
+    by_site.axhline(shares["pqc"].iloc[0], color=style.COLOURS["pqc"], linewidth=1.1, zorder=2)
+    shapes.groups(by_site, names)
+    by_site.tick_params(axis="x", rotation=90)
+    by_site.set_xlabel("Site, most stressed first")
     style.architecture_legend(figure)
     return figure
