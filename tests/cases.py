@@ -1,16 +1,18 @@
-"""Small studies and plain references that several test files share.
+"""Small studies, plain references and statistical tolerances that several test files share.
 
 Each new array shape is compiled anew, so tests keep to these few networks.
 """
 
 import networkx as nx
 import numpy as np
+from scipy import stats
 
 from qkdjax import Study
 from qkdjax.estimation.simulation import simulate
 
 CLASSES = ("goose", "sv", "pmu", "scada", "m1", "m2", "m3", "m4", "m5")
 ONLY_PMU = {f"traffic.classes.{name}": None for name in CLASSES if name != "pmu"}
+FALSE_ALARM = 1e-3  # the chance that a statistical test fails on right code, with seeds nobody has tried
 
 
 def pair(changes=None, *, supply=15_000.0, demand=10_000.0):
@@ -74,3 +76,26 @@ def recursion(supply, demand, b_min, b_max, phi):
 def seed_shares(study):
     """Each seed's shares, by site, share and keyed architecture."""
     return simulate(study, groups="seed").shares.groups[:, 0]
+
+
+def critical(comparisons=1, replicates=np.inf):
+    """Standard errors to allow each of a test's comparisons, if they are estimated from `replicates`."""
+    return stats.t.isf(FALSE_ALARM / comparisons / 2, replicates - 1)
+
+
+def standard_error(interval):
+    """That of a share, from the lower half of its 95% interval. The upper also allows for unseen outages."""
+    return (interval.value - interval.low) / stats.t.isf(0.025, 31)  # 32 groups of seeds
+
+
+def assert_mean(replicates, expected, *, noise, bias=0.0):
+    """The mean of independent replicates, on the first axis, is `expected` to within its standard error.
+
+    `bias` is a further allowance. `noise` caps the standard error, so that scatter cannot hide a fault.
+    Both are shares of `expected`.
+    """
+    replicates, size = np.asarray(replicates, float), np.abs(expected)
+    mean, error = replicates.mean(axis=0), stats.sem(replicates)
+    allowed = bias * size + critical(mean.size, len(replicates)) * error
+    for passed, fault in ((error <= noise * size, "noisy"), (abs(mean - expected) <= allowed, "wrong")):
+        assert passed.all(), f"{fault} at {np.argwhere(~passed).tolist()}: {mean} ± {error}, not {expected}"

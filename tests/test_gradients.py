@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from cases import kite, pair, script
+from cases import assert_mean, kite, pair, script
 
 from qkdjax import estimate, evaluate
 from qkdjax.model.buffer import BufferLimits, ramp, smooth_step, step
@@ -32,22 +32,20 @@ FIGURES = [
 ]
 
 
-def _compare(study, keys, step_of, rel):
-    values = {key: study.params.leaves()[key] for key in keys}
-    points = {key: np.full(2 * len(keys), value) for key, value in values.items()}
-    for i, key in enumerate(keys):
-        points[key][2 * i : 2 * i + 2] *= 1 + step_of(key) * np.array([1, -1])
-    found, moved = estimate(study, gradients=keys), estimate(study, points)
-    for figure in FIGURES:
-        up, down = moved.get(*figure).value.reshape(-1, 2).T
-        differences = [
-            (u - d) / (2 * step_of(key) * values[key]) for key, u, d in zip(keys, up, down, strict=True)
-        ]
-        gradients = [found.gradient(key, *figure).value for key in keys]
-        assert dict(zip(keys, gradients, strict=True)) == pytest.approx(
-            dict(zip(keys, differences, strict=True)), rel=rel, abs=1e-18
-        ), figure
-    return found
+def _gradients(study):
+    """An array of FIGURES by KEYS."""
+    found = estimate(study, gradients=KEYS)
+    return np.array([[found.gradient(key, *figure).value for key in KEYS] for figure in FIGURES])
+
+
+def _differences(study, relative_steps):
+    """Central differences on common random numbers, as an array of FIGURES by KEYS."""
+    values = np.array([study.params.leaves()[key] for key in KEYS])
+    steps = values * relative_steps
+    points = np.concatenate([values + np.diag(steps), values - np.diag(steps)])
+    moved = estimate(study, dict(zip(KEYS, points.T, strict=True)))
+    up, down = np.split(np.array([moved.get(*figure).value for figure in FIGURES]), 2, axis=1)
+    return (up - down) / (2 * steps)
 
 
 @pytest.mark.parametrize(
@@ -65,21 +63,29 @@ def _compare(study, keys, step_of, rel):
 )
 def test_event_gradients_match_finite_differences(changes):
     with jax.enable_x64(True):
-        found = _compare(kite(changes), KEYS, lambda _: 1e-5, rel=1e-3)
-    single = estimate(kite(changes), gradients=KEYS)
-    for key in KEYS:
-        assert single.gradient(key, "lcosec").value == pytest.approx(
-            found.gradient(key, "lcosec").value, rel=1e-3
-        )
+        gradients, differences = _gradients(kite(changes)), _differences(kite(changes), 1e-5)
+    assert gradients == pytest.approx(differences, rel=1e-3, abs=1e-18)
+    lcosec = FIGURES.index(("lcosec", "hybrid"))
+    assert _gradients(kite(changes))[lcosec] == pytest.approx(gradients[lcosec], rel=1e-3)
 
 
 def test_smoothed_gradients_match_finite_differences_of_the_hard_model():
-    # The hard model moves in whole seconds, so a weak lever needs a long step and many seeds to rise above
-    # that rounding. A strong one needs a short step, since refill times are far from linear in the supply.
-    study = kite({"solver": "step", "traffic.classes.pmu.refresh_hz": 40, "run.seeds": 16})
+    """Each seed family gives one paired error. docs/solvers.md has the bias and the errors that show."""
+    # The hard model moves in whole seconds, so a weak lever needs a long step to rise above that rounding.
+    # A strong one needs a short step, since refill times are far from linear in the supply.
     steps = {"buffer.b_min": 0.08, "buffer.b_max": 0.08, "traffic.classes.pmu.refresh_hz": 0.02}
     steps |= {"fiber.alpha": 0.001, "fiber.fixed_loss_db": 0.002, "qkd.eta": 0.001}
-    _compare(study, KEYS, lambda key: steps.get(key, 0.004), rel=0.02)
+    study = kite({"solver": "step", "traffic.classes.pmu.refresh_hz": 40})
+    families = [study.replace({"run.seed": seed}) for seed in range(20)]
+    gradients = np.array([_gradients(family) for family in families])
+    differences = np.array(
+        [_differences(family, [steps.get(key, 0.004) for key in KEYS]) for family in families]
+    )
+
+    expected = differences.mean(axis=0)
+    moves = abs(expected) > 1e-18
+    assert gradients[:, ~moves] == pytest.approx(0, abs=1e-18)
+    assert_mean((expected + gradients - differences)[:, moves], expected[moves], bias=0.01, noise=0.04)
 
 
 @pytest.mark.parametrize("solver", ["event", "step"])
@@ -171,10 +177,13 @@ def test_per_site_gradients_add_up_to_the_global_one():
     assert by_site.sum() == pytest.approx(
         estimate(study, gradients=KEYS).gradient("buffer.b_min", "unserved").value, rel=1e-4
     )
-    nudge = jnp.array([0, 0, 0, 1e6])
-    assert by_site[3] == pytest.approx(
-        float(unserved(15e6 + nudge) - unserved(15e6 - nudge)) / 2e6, rel=0.01, abs=0
-    )
+    with jax.enable_x64(True):  # for a step so short that it spans no kink
+        nudge = np.array([0, 0, 0, 100.0])
+        up, down = (
+            float(evaluate(kite({"buffer.b_min": list(15e6 + change)})).get("unserved"))
+            for change in (nudge, -nudge)
+        )
+    assert by_site[3] == pytest.approx((up - down) / 200, rel=1e-3, abs=0)
 
 
 def test_written_out_tangents_equal_autodiff():
