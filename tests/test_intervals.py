@@ -3,7 +3,7 @@
 import networkx as nx
 import numpy as np
 import pytest
-from cases import pair
+from cases import FALSE_ALARM, pair
 from scipy import stats
 
 from qkdjax import InputError, Study, estimate
@@ -34,7 +34,7 @@ def test_intervals_cover_a_known_answer_95_times_in_100(solver, repeats, supply)
         found = estimate(study.replace({"run.seed": seed}), gradients=["buffer.b_min"])
         pairs = (found.get("unserved"), unserved), (found.gradient("buffer.b_min", "unserved"), slope)
         covered += [interval.low <= truth <= interval.high for interval, truth in pairs]
-    fewest, most = stats.binom.interval(0.995, repeats, 0.95)
+    fewest, most = stats.binom.interval(1 - FALSE_ALARM / 2, repeats, 0.95)
     assert ((fewest <= covered) & (covered <= most)).all(), covered / repeats
 
 

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import networkx as nx
 import numpy as np
 import pytest
-from cases import ONLY_PMU, pair
+from cases import ONLY_PMU, critical, pair, standard_error
 from scipy import integrate, optimize
 
 from qkdjax import Study, estimate
@@ -101,13 +101,16 @@ def test_lundberg_exponent_gives_the_simulated_tail():
     changes = {
         "traffic.arrivals": "poisson",
         "solver": "step",
-        "run.seeds": 8,
+        "run.seeds": 128,
         "buffer": {"b_min": 0, "b_max": 1e6},
     }
     study = pair(changes, supply=10_100)
     kappa = Screen(study).sites["kappa_per_bit"][0]
-    near, far = estimate(study, {"buffer.b_min": [1e6 - 5e3, 1e6 - 2e4]}).get("fallback", "qkd").value
-    assert np.log(near / far) / 1.5e4 == pytest.approx(kappa, rel=0.05)
+    tails = estimate(study, {"buffer.b_min": [1e6 - 5e3, 1e6 - 2e4]}).get("fallback", "qkd")
+    near, far = tails.value
+    error = np.hypot(*standard_error(tails) / tails.value) / 1.5e4  # at most: the two rise together
+    assert error < 0.015 * kappa
+    assert np.log(near / far) / 1.5e4 == pytest.approx(kappa, abs=critical(1, 32) * error)
     assert far < np.exp(-kappa * 2e4)
 
 

@@ -5,6 +5,8 @@ import math
 import networkx as nx
 import numpy as np
 import pytest
+from cases import critical
+from scipy import stats
 from test_report_pages import laid_out
 
 from qkdjax import InputError, Study, estimate
@@ -129,7 +131,10 @@ def test_the_bootstrap_interval_of_a_mean_is_the_textbook_one():
     values = np.random.default_rng(2).normal(size=500)
     found = rule.span(Bootstrap(values).mean())
     assert found.value == pytest.approx(values.mean())
-    assert found.high - found.low == pytest.approx(2 * 1.96 * values.std() / math.sqrt(500), rel=0.15)
+    # Each end is a quantile q of the resamples, with a variance of q(1 − q)/(n·density²).
+    error = math.sqrt(2 * 0.025 * 0.975 / rule.RESAMPLES) / stats.norm.pdf(1.96)
+    width = (found.high - found.low) / stats.sem(values)
+    assert width == pytest.approx(2 * 1.96, abs=critical() * error)
 
 
 def test_the_needed_gain_breaks_even():

@@ -6,7 +6,8 @@ import jax
 import numpy as np
 import pandas as pd
 import pytest
-from cases import kite, pair, recursion, script, seed_shares
+from cases import critical, kite, pair, recursion, script, seed_shares, standard_error
+from scipy import stats
 
 from qkdjax import Study, estimate
 from qkdjax.estimation.screen import Screen
@@ -75,19 +76,21 @@ def test_step_solver_agrees_with_exact_poisson_draws(rate_hz):
         "buffer.b_max": b_max,
         "buffer.b_min": 0.47 * b_max + demand / 2,
     }
-    study = pair(changes | {"solver": "step", "run.seeds": 8}, supply=demand, demand=demand)
-    draws = 100.0 * np.random.default_rng(1).poisson(rate_hz, (12_000, 300, 1))
+    changes |= {"solver": "step", "run.seeds": 64, "run.warmup_hours": 1}
+    study = pair(changes, supply=demand, demand=demand)
+    draws = 100.0 * np.random.default_rng(1).poisson(rate_hz, (12_000, 600, 1))
     fallback, unserved = recursion(
         np.full(12_000, demand), draws, changes["buffer.b_min"], b_max, np.array([0, 0.5])
     )
     found = estimate(study)
-    assert found.get("unserved", "qkd").value == pytest.approx(
-        unserved[2000:, :, 0].mean() / demand, rel=0.08
-    )
-    for a, architecture in enumerate(("qkd", "hybrid")):
-        assert found.get("fallback", architecture).value == pytest.approx(
-            fallback[2000:, :, a].mean(), rel=0.05
-        )
+    for interval, paths in (
+        (found.get("unserved", "qkd"), unserved[2000:, :, 0].mean(axis=0) / demand),
+        (found.get("fallback", "qkd"), fallback[2000:, :, 0].mean(axis=0)),
+        (found.get("fallback", "hybrid"), fallback[2000:, :, 1].mean(axis=0)),
+    ):
+        error = np.hypot(standard_error(interval), stats.sem(paths))
+        assert error < 0.025 * paths.mean()
+        assert interval.value == pytest.approx(paths.mean(), abs=critical(3, 32) * error)
 
 
 def test_a_negative_margin_slides_on_the_threshold():
@@ -122,17 +125,18 @@ def test_where_noise_rules_the_event_solver_warns_and_multilevel_is_right():
     assert "A, B" in Screen(event).warnings()[-1]
     assert estimate(event).get("fallback", "qkd").value == 0
 
-    multilevel = event.replace({"solver": "multilevel", "run.seeds": 64})
+    multilevel = event.replace({"solver": "multilevel", "solver.correction_seeds": 64, "run.seeds": 128})
     assert not any("noise" in warning for warning in Screen(multilevel).warnings())
     found, long = (
         estimate(multilevel),
         estimate(event.replace({"solver": "step", "run.seeds": 200, "run.seed": 1})),
     )
     for metric in ("fallback", "unserved"):
-        value, low, high, correction = found.get(metric, "qkd")
-        assert low < long.get(metric, "qkd").value < high
-        assert value == pytest.approx(long.get(metric, "qkd").value, rel=0.05)
-        assert correction == pytest.approx(value)
+        interval, reference = found.get(metric, "qkd"), long.get(metric, "qkd")
+        error = np.hypot(standard_error(interval), standard_error(reference))
+        assert error < 0.02 * reference.value
+        assert interval.value == pytest.approx(reference.value, abs=critical(2, 32) * error)
+        assert interval.correction == pytest.approx(interval.value)
 
 
 @pytest.mark.parametrize("solver", ["event", "step"])

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import networkx as nx
 import numpy as np
 import pytest
-from cases import kite, pair, seed_shares
+from cases import FALSE_ALARM, assert_mean, critical, kite, pair, seed_shares, standard_error
 from scipy import stats
 
 from qkdjax import Study, estimate
@@ -14,7 +14,7 @@ from qkdjax.model.settings import DAY, Profile
 from qkdjax.solvers import arrivals, chunks
 
 
-def _intervals(off_s, on_s, periodic, end_s, seeds=20_000):
+def _intervals(off_s, on_s, periodic, end_s, seeds):
     source = sources.Sources(
         sources.name_keys(["x"]), np.array([off_s]), np.array([on_s]), np.array([periodic])
     )
@@ -23,15 +23,16 @@ def _intervals(off_s, on_s, periodic, end_s, seeds=20_000):
 
 @pytest.mark.parametrize("periodic", [False, True])
 def test_sources_are_stationary_from_the_start(periodic):
-    _, _, start, end = _intervals(3e4, 1e4, periodic, 100_000)
-    for time in (0, 5000, 50_000, 99_999):
-        assert ((start <= time) & (time < end)).sum() / 20_000 == pytest.approx(0.25, abs=0.01)
-    assert (start > 0).sum() / 20_000 == pytest.approx(2.5, rel=0.015)
+    seeds = 40_000
+    seed, _, start, end = _intervals(3e4, 1e4, periodic, 100_000, seeds)
+    counted = [(start <= time) & (time < end) for time in (0, 5000, 50_000, 99_999)] + [start > 0]
+    counts = np.stack([np.bincount(seed[chosen], minlength=seeds) for chosen in counted], axis=1)
+    assert_mean(counts, [0.25, 0.25, 0.25, 0.25, 2.5], noise=0.01)
 
 
 def test_durations_are_exponential_and_maintenance_is_not():
     _, _, start, end = _intervals(1e6, 1e4, False, 10**7, seeds=2000)
-    assert stats.kstest((end - start)[start < 9e6], "expon", args=(0, 1e4)).pvalue > 0.01
+    assert stats.kstest((end - start)[start < 9e6], "expon", args=(0, 1e4)).pvalue > FALSE_ALARM
     _, _, start, end = _intervals(1e6, 1e4, True, 10**7, seeds=50)
     assert set((end - start)[(start > 0) & (end < 10**7)]) == {10_000}
 
@@ -39,7 +40,8 @@ def test_durations_are_exponential_and_maintenance_is_not():
 def test_segments_are_ordered_and_every_change_is_undone_or_still_open():
     study = kite({"traffic.aggregation": "routed"})
     segments = study.sampler.sample(np.arange(30))
-    assert segments.rows.mean() * 4 == pytest.approx(study.chunks.segments_per_seed, rel=0.2)
+    rows = segments.rows.reshape(30, 4).sum(axis=1)
+    assert_mean(rows, study.chunks.segments_per_seed, bias=0.05, noise=0.08)  # a forecast, to size chunks
     lanes = zip(*(np.split(each, np.cumsum(segments.rows)[:-1]) for each in segments[:2]), strict=True)
     for lane, (end, change) in enumerate(lanes):
         assert (np.diff(end) >= 0).all()
@@ -74,9 +76,9 @@ def test_downtime_of_a_chain_matches_its_closed_form():
         "run.seeds": 2000,
     }
     hop_up = 1 / (1 + 20 * 0.75 / 720) / (1 + 4 * 5 * 8 / 8760) * (1 - 50 * 2 / 8760)
-    value, low, high, _ = estimate(pair(changes, supply=1e5)).get("unserved", "qkd")
-    assert low < 1 - hop_up**2 < high
-    assert high - low < 0.1 * value
+    unserved = estimate(pair(changes, supply=1e5)).get("unserved", "qkd")
+    assert unserved.value == pytest.approx(1 - hop_up**2, abs=critical(1, 32) * standard_error(unserved))
+    assert unserved.high - unserved.low < 0.1 * unserved.value
 
 
 def test_bursts_keep_the_mean_rate():
@@ -89,7 +91,12 @@ def test_bursts_keep_the_mean_rate():
     }
     study = pair(changes | {"traffic.classes.pmu.burst_factor": 4, "buffer.b_min": 0, "buffer.b_max": 1})
     assert study.topology.burst_share == pytest.approx(0.1)
-    assert estimate(study).get("unserved", "qkd").value == pytest.approx(0.1 * (4 - 1.5), rel=0.01)
+    unserved = estimate(study).get("unserved", "qkd")
+    # A run divides by its own demand, 2/3 + 10s/3 if a share s of it is in bursts. To second order in s:
+    variance = 2 * 0.1 * 0.9 * 0.45 / 240  # bursts are correlated over 0.45 h of the 240
+    expected = (4 - 1.5) * (0.1 - 2 / 3 * 10 / 3 * variance)
+    assert unserved.value == pytest.approx(expected, abs=critical(1, 32) * standard_error(unserved))
+    assert standard_error(unserved) < 0.006 * unserved.value
 
 
 def test_a_chunk_that_overflows_its_padding_loses_no_event(monkeypatch):
@@ -142,7 +149,7 @@ def test_low_rates_give_exact_poisson_counts(rate):
     top = int(stats.poisson.ppf(1 - 1e-4, rate))
     seen = np.bincount(np.minimum(np.rint(counts).astype(int), top))
     expected = np.append(stats.poisson.pmf(np.arange(top), rate), stats.poisson.sf(top - 1, rate))
-    assert stats.chisquare(seen, expected * len(counts)).pvalue > 0.001
+    assert stats.chisquare(seen, expected * len(counts)).pvalue > FALSE_ALARM
 
 
 @pytest.mark.parametrize(
@@ -152,9 +159,14 @@ def test_low_rates_give_exact_poisson_counts(rate):
 def test_mixed_and_high_rates_match_exact_draws(rates, bits):
     drawn, law = _draws(rates, bits)
     exact = np.random.default_rng(0).poisson(rates, (len(drawn), len(rates))) @ np.array(bits, float)
-    assert drawn.mean() == pytest.approx(exact.mean(), abs=0.008 * exact.std())
-    assert drawn.std() == pytest.approx(exact.std(), rel=0.015)
-    assert stats.skew(drawn) == pytest.approx(stats.skew(exact), rel=0.03, abs=0.02)
+    cumulants = [np.dot(rates, np.array(bits, float) ** order) for order in (1, 2, 3)]
+    scaled = (drawn - cumulants[0]) / np.sqrt(cumulants[1])
+    skew = cumulants[2] / cumulants[1] ** 1.5
+    # The skewed normal that stands for a count of 8 or more has up to 0.7% too much variance.
+    variance = 1 + skew**2 / 18 if skew**-2 >= 8 else 1
+    for order, moment in ((1, 0), (2, variance), (3, skew)):
+        powers = scaled**order
+        assert powers.mean() == pytest.approx(moment, abs=critical(3) * stats.sem(powers))
     assert np.quantile(drawn, 0.999) == pytest.approx(np.quantile(exact, 0.999), rel=0.1)
     assert drawn.max() <= law.ceiling.item()
 
@@ -177,7 +189,9 @@ def test_noise_is_independent_across_seconds_and_lanes():
             (keys[None, :, 0], keys[None, :, 1]), jnp.arange(65_536)[:, None] + jnp.zeros((1, 16), int)
         )
     )
-    assert stats.kstest(uniform.ravel(), "uniform").pvalue > 0.001
+    assert stats.kstest(uniform.ravel(), "uniform").pvalue > FALSE_ALARM / 3
     lagged = np.concatenate([np.roll(uniform, lag, axis=0) for lag in (0, 1, 2, 256)], axis=1)
-    assert np.abs(np.corrcoef(lagged.T) - np.eye(64)).max() < 4.5 / 256
-    assert uniform.reshape(64, 1024, 16).sum(axis=1).var() == pytest.approx(1024 / 12, rel=0.15)
+    correlations = np.corrcoef(lagged.T)[np.triu_indices(64, 1)]
+    assert np.abs(correlations).max() < critical(3 * len(correlations)) / np.sqrt(65_536)
+    sums = uniform.reshape(64, 1024, 16).sum(axis=1)
+    assert sums.var() == pytest.approx(1024 / 12, rel=critical(3) * np.sqrt(2 / sums.size))

@@ -5,7 +5,8 @@ import math
 import numpy as np
 import pandas as pd
 import pytest
-from cases import kite, pair
+from cases import critical, kite, pair
+from scipy import stats
 
 from qkdjax import InputError, Study, estimate
 from qkdjax.core.result import Monitor
@@ -115,15 +116,22 @@ def test_a_boundary_that_leaves_the_bounds_says_so():
 
 
 def test_the_root_agrees_with_a_dense_scan_in_ten_evaluations(random_result):
-    row, alphas = answer(random_result), np.linspace(0.15, 0.5, 101)
-    study = kite(RANDOM)
-    scan = np.array(
-        [estimate(study.replace({"fiber.alpha": each})).get("max_unavailability") for each in alphas]
-    ).T
-    root, latest, earliest = (np.interp(np.log(0.01), np.log(each), alphas) for each in scan[:3])
+    row, study = answer(random_result), kite(RANDOM)
+
+    def unavailability(alpha):
+        return estimate(study.replace({"fiber.alpha": alpha})).get("max_unavailability")
+
+    root = 0.325
+    for reach in (0.175, 0.01):  # the whole range, then around the crossing
+        alphas = np.linspace(root - reach, root + reach, 50)
+        scan = np.log([unavailability(alpha).value for alpha in alphas])
+        root = np.interp(np.log(0.01), scan, alphas)
     assert row["value"] == pytest.approx(root, abs=1e-4)
     assert row["evaluations"] <= 10
-    assert row["ci_high"] - row["ci_low"] == pytest.approx(latest - earliest, rel=0.2)
+    # The interval is the metric's at the root, carried along the slope there.
+    at_root, slope = unavailability(root), np.interp(root, alphas, np.gradient(scan, alphas))
+    width = np.log(at_root.high / at_root.low) / slope
+    assert row["ci_high"] - row["ci_low"] == pytest.approx(width, rel=0.1)
 
 
 def test_the_implicit_derivative_agrees_with_two_more_searches(random_result):
@@ -140,10 +148,15 @@ def test_the_implicit_derivative_agrees_with_two_more_searches(random_result):
 def test_fresh_seeds_confirm_the_root(random_result):
     fresh, row = random_result.tables["confirmation"].iloc[0], answer(random_result)
     other = tipping(kite(RANDOM | {"run.seed": 1}), target=0.99, sensitivities=False, confirm=False)
-    assert (fresh["seed"], fresh["verdict"]) == (1, "confirmed")
+    assert fresh["seed"] == 1
     assert fresh["value"] != row["value"]
     assert fresh["value"] == pytest.approx(answer(other)["value"], abs=0.1 * (row["ci_high"] - row["ci_low"]))
-    assert fresh["ci_low"] < row["ci_high"] and row["ci_low"] < fresh["ci_high"]
+    half_widths = [(root["ci_high"] - root["ci_low"]) / 2 for root in (row, fresh)]
+    gap = abs(fresh["value"] - row["value"]) / math.hypot(*half_widths)
+    assert gap < critical(1, 32) / stats.t.isf(0.025, 31)
+    # One run in 20 differs by chance. The verdict is taken on the metric, so its edge is only near 1.
+    if not 0.8 < gap < 1.25:
+        assert fresh["verdict"] == ("confirmed" if gap < 1 else "differs")
 
 
 def test_a_break_even_in_money_takes_one_simulation(simulated):
@@ -237,7 +250,8 @@ def test_the_page_is_drawn_from_a_saved_run(random_result, tmp_path):
     folder.save(random_result, tmp_path)
     page, *figures = draw(folder.load(tmp_path), tmp_path)
     assert {path.stem for path in figures} == {"tipping", "root_sensitivity"}
-    assert "Fresh seeds confirm it" in page.read_text(encoding="utf-8")
+    words = {"confirmed": "Fresh seeds confirm it", "differs": "Fresh seeds put it at"}
+    assert words[random_result.tables["confirmation"]["verdict"][0]] in page.read_text(encoding="utf-8")
     assert not any(table.isna().any(axis=None) for table in random_result.tables.values())
 
 
