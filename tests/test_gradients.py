@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from cases import assert_mean, kite, pair, script
+from cases import assert_mean, kite, pair, script, seed_shares
 
 from qkdjax import estimate, evaluate
 from qkdjax.model.buffer import BufferLimits, ramp, smooth_step, step
@@ -173,7 +173,9 @@ def test_per_site_gradients_add_up_to_the_global_one():
         return evaluate(study, study.params.replace({"buffer.b_min": b_min})).get("unserved")
 
     by_site = jax.grad(unserved)(jnp.full(4, 15e6))
-    assert (by_site < 0).all()
+    ran_dry = seed_shares(study)[:, :, 1, 1].any(axis=0)
+    assert ran_dry.any()
+    np.testing.assert_array_equal(np.sign(by_site), np.where(ran_dry, -1, 0))
     assert by_site.sum() == pytest.approx(
         estimate(study, gradients=KEYS).gradient("buffer.b_min", "unserved").value, rel=1e-4
     )
