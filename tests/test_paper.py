@@ -32,7 +32,7 @@ class Keeper(Monitor):
         self.tasks[task] = done / total
 
     def checkpoint(self, name, compute):
-        assert name not in self.pieces or name.startswith("runs-"), "two cells share a name"
+        assert name not in self.pieces or name.startswith("simulation-"), "two cells share a name"
         self.pieces[name] = compute()
         return self.pieces[name]
 
