@@ -4,6 +4,8 @@ defaults:
   - network: metro
   - qkd: dv
   - fiber: medium
+  - keys: pooled
+  - traffic: default
   - disturbances: default
   - solver: multilevel
   - _self_

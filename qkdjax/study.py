@@ -10,19 +10,23 @@ import numpy as np
 
 from qkdjax.core import config, limits
 from qkdjax.core.declare import variant
-from qkdjax.core.errors import InputError, suggest
+from qkdjax.core.errors import InputError
+from qkdjax.model import pairwise
 from qkdjax.model.disturbances.event_log import read_disturbances
 from qkdjax.model.disturbances.rate_log import read_rate_log
+from qkdjax.model.disturbances.replay import conditions
 from qkdjax.model.disturbances.script import Replayed
-from qkdjax.model.params import Params
+from qkdjax.model.keys import KEYS, Keys, Pairwise
+from qkdjax.model.params import Buffer, Params
 from qkdjax.model.settings import SCRIPTS, Bursts, Disturbances, Profile, Run
 from qkdjax.model.supply import reach_db
 from qkdjax.model.timeline import Sampler, hourly_load
-from qkdjax.model.topology import buffered_sites, build_topology
+from qkdjax.model.topology import Topology, buffered_sites, build_topology
 from qkdjax.network.convert import from_networkx
 from qkdjax.network.graph import Network
+from qkdjax.network.keygraph import KeyGraph
 from qkdjax.network.options import NETWORKS, NetworkOptions
-from qkdjax.network.routing import chains
+from qkdjax.network.routing import chains, routes
 from qkdjax.solvers import SOLVERS
 from qkdjax.solvers.base import Solver, Term
 from qkdjax.solvers.chunks import Chunks
@@ -34,6 +38,7 @@ class Config(Params):
     """Every key of a study."""
 
     network: NetworkOptions = variant(NETWORKS, "metro")
+    keys: Keys = variant(KEYS, "pooled")
     disturbances: Disturbances = variant(SCRIPTS, "default")
     bursts: Bursts = Bursts()
     profile: Profile = Profile()
@@ -48,8 +53,11 @@ class Study:
     "fiber.alpha": 0.25}`. `graph` is a NetworkX graph to use as the network. Bad input raises
     `InputError` here, before anything is simulated.
 
-    `params` is the pytree to differentiate, and `sites` names the sites in the order of per-site arrays.
+    `params` is the pytree to differentiate, and `sites` names the sites. `pools` names the key buffers in
+    the order of the `buffer.*` arrays: they are the sites or, with pairwise keys, the links.
     """
+
+    _routed_for: pairwise.Steady
 
     def __init__(self, changes: Mapping[str, Any] | None = None, *, graph: nx.Graph | None = None) -> None:
         self._build(config.update(Config(), changes or {}), None if graph is None else graph.copy(), None)
@@ -86,6 +94,14 @@ class Study:
         """Whether seeds differ from each other."""
         return self.sampler.random or self.params.traffic.noisy
 
+    @property
+    def is_pairwise(self) -> bool:
+        return isinstance(self.settings.keys, Pairwise)
+
+    @property
+    def pool_noun(self) -> str:
+        return self.settings.keys.noun
+
     def __repr__(self) -> str:
         run = f"{self.settings.run.days:g} days, {self.seeds} seeds, {self.settings.solver.name} solver"
         return f"<Study of {self.network.name}: {len(self.sites)} sites, {run}>"
@@ -105,52 +121,76 @@ class Study:
             fixed_loss_db=float(settings.fiber.fixed_loss_db),
             max_loss_db=reach_db(settings.qkd, options.min_rate_bps) if options.insert_trusted else 0.0,
         )
-        self.sites = tuple(site.name for site in buffered_sites(self.network))
-        self.params = _params(settings, self.sites)
+        traffic = settings.traffic
         self._shape: tuple[Any, ...] = (
             self.network,
-            *(getattr(settings, name) for name in ("disturbances", "bursts", "profile", "run")),
-            (self.seeds, settings.traffic.arrivals, settings.traffic.aggregation, *settings.traffic.classes),
+            *(getattr(settings, name) for name in ("keys", "disturbances", "bursts", "profile", "run")),
+            (self.seeds, traffic.name, traffic.arrivals, traffic.aggregation, *traffic.classes),
         )
-        if earlier is not None and earlier._shape == self._shape:
-            for name in ("_log_notes", "topology", "sampler", "chunks"):
-                setattr(self, name, getattr(earlier, name))
+        fresh = earlier is None or earlier._shape != self._shape
+        if not fresh:
+            vars(self).update(vars(earlier) | vars(self))
         else:
             self._lay_out()
+        self.params = _params(settings, settings.keys.by_pool(settings.buffer, self.sites, self.chains))
+        if isinstance(settings.keys, Pairwise):
+            with jax.ensure_compile_time_eval():
+                steady = pairwise.steady(_params(settings, Buffer()), self._pooled)
+            if fresh or not all(map(np.array_equal, steady, self._routed_for)):
+                self._routed_for = steady
+                self._sample(
+                    pairwise.with_pairwise_keys(self._pooled, self.key_graph, steady, settings.keys.detours)
+                )
+        elif fresh:
+            self._sample(self._pooled)
         self.check(self.params.leaves())
         self.check_work(points=1)
 
     def _lay_out(self) -> None:
+        """All that no differentiable parameter changes."""
         settings, network = self.settings, self.network
+        if self.is_pairwise and settings.traffic.aggregation == "routed":
+            raise InputError(
+                "traffic.aggregation: keys=pairwise already routes all traffic. Set it to local."
+            )
+        self.chains, paths = chains(network), routes(network)
+        self.key_graph = KeyGraph.of(network, self.chains, paths)
+        self.sites = tuple(site.name for site in buffered_sites(network))
+        self.pools = settings.keys.pools(self.sites, self.chains)
         events, self._log_notes = _replayed(settings, network)
-        load, links = hourly_load(settings.profile, settings.run.end_s), chains(network)
-        bursts = settings.bursts if settings.traffic.arrivals == "mmpp" else None
-        self.topology, replay = build_topology(
+        replayed, self.replay = conditions(self.chains, events, settings.run.end_s)
+        self._load = hourly_load(settings.profile, settings.run.end_s)
+        self._pooled = build_topology(
             network,
-            links,
+            self.chains,
+            paths,
+            self.key_graph,
             settings.traffic,
-            events,
-            end_s=settings.run.end_s,
+            replayed,
             loss_step_db=settings.disturbances.loss_step_db,
-            burst_share=0.0 if bursts is None else bursts.share,
-            peak_load=1.0 if load is None else float(load.max()),
+            burst_share=settings.bursts.share if settings.traffic.bursty else 0.0,
+            peak_load=1.0 if self._load is None else float(self._load.max()),
         )
+
+    def _sample(self, topology: Topology) -> None:
+        settings, self.topology = self.settings, topology
         self.sampler = Sampler(
-            network,
-            links,
-            self.topology,
-            replay,
+            self.network,
+            self.chains,
+            topology,
+            self.replay,
+            pools=self.pools,
             run=settings.run,
             disturbances=settings.disturbances,
-            bursts=bursts,
-            load=load,
+            bursts=settings.bursts if settings.traffic.bursty else None,
+            load=self._load,
         )
         self.chunks = Chunks(
-            self.sampler, self.topology.entry_site, limits.SEEDS if settings.run.grows else self.seeds
+            self.sampler, topology.entry_pool, limits.SEEDS if settings.run.grows else self.seeds
         )
 
     def check(self, values: Mapping[str, Any]) -> None:
-        """Check the rules that join several leaves. A value's last axis, if it has any, is of sites."""
+        """Check the rules that join several leaves. A value's last axis, if it has any, is of pools."""
         topology = self.topology
         b_min, b_max = np.broadcast_arrays(
             np.where(topology.b_min.known, topology.b_min.value, values["buffer.b_min"]),
@@ -158,7 +198,7 @@ class Study:
         )
         if (wrong := b_min > b_max).any():
             at = tuple(np.argwhere(wrong)[0])
-            where = "" if wrong[at[:-1]].all() else f" at site {self.sites[at[-1]]}"
+            where = "" if wrong[at[:-1]].all() else f" at {self.pool_noun} {self.pools[at[-1]]}"
             raise InputError(
                 f"buffer.b_min: {b_min[at]:g} bit exceeds buffer.b_max, {b_max[at]:g} bit{where}. "
                 "Lower b_min or raise b_max."
@@ -174,7 +214,7 @@ class Study:
 
     def check_work(self, *, points: int) -> None:
         """Refuse a run that could never finish."""
-        segments, seconds = self.chunks.segments_per_seed, len(self.sites) * self.settings.run.end_s
+        segments, seconds = self.chunks.segments_per_seed, len(self.pools) * self.settings.run.end_s
         if segments > limits.SEGMENTS_PER_SEED:
             raise InputError(
                 f"run.days: one seed would hold about {segments:.2g} events, and the limit is "
@@ -194,23 +234,12 @@ class Study:
                 )
 
 
-def _params(settings: Config, sites: tuple[str, ...]) -> Params:
-    """The study's parameters, with per-site values as arrays in site order."""
-    resolved = {}
-    for key, value, declared in config.entries(settings.buffer):
-        if isinstance(value, dict):
-            if unknown := [name for name in value if name != "default" and name not in set(sites)]:
-                raise InputError(f"buffer.{key}: there is no site {unknown[0]}. {suggest(unknown[0], sites)}")
-            value = np.array([value.get(site, value.get("default", declared.default)) for site in sites])
-        if np.ndim(value) and len(value) != len(sites):
-            raise InputError(
-                f"buffer.{key}: give one value, or one for each of the {len(sites)} sites, not {len(value)}."
-            )
-        resolved[key] = value
+def _params(settings: Config, buffer: Buffer) -> Params:
     fields = {field.name: getattr(settings, field.name) for field in dataclasses.fields(Params)}
-    fields["buffer"] = dataclasses.replace(settings.buffer, **resolved)
-    params = Params(**fields)
-    return jax.tree.map(lambda leaf: leaf if np.ndim(leaf) else float(leaf), params)
+    return jax.tree.map(
+        lambda leaf: leaf if np.ndim(leaf) else float(leaf),
+        dataclasses.replace(Params(**fields), buffer=buffer),
+    )
 
 
 def _replayed(settings: Config, network: Network) -> tuple[list[Replayed], list[str]]:

@@ -48,7 +48,7 @@ def test_segments_are_ordered_and_every_change_is_undone_or_still_open():
         assert end[-1] == 2 * DAY
         assert 7200 in end
         real = change[change != study.sampler.nothing]
-        assert (study.topology.entry_site[real >> 1] == lane % 4).all()
+        assert (study.topology.entry_pool[real >> 1] == lane % 4).all()
         assert set(np.bincount(real >> 1, 1 - 2 * (real & 1))) <= {0, 1}
 
 

@@ -120,3 +120,11 @@ def short_quantity(value: float, unit: object) -> str:
     if unit.startswith("$"):
         return f"{minus(value)}${number(abs(value), 4)}{unit[1:]}"
     return f"{number(value, 4)} {unit.removeprefix('1')}".strip()
+
+
+def duration(hours: float) -> str:
+    """26 hours, 53 minutes, 32 seconds."""
+    for per_hour, unit in ((1, "hours"), (60, "minutes")):
+        if hours * per_hour >= 1.5:
+            return f"{number(hours * per_hour, 2)} {unit}"
+    return f"{number(hours * 3600, 2, keep_nines=False)} seconds"

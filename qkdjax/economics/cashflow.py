@@ -7,6 +7,7 @@ from jaxtyping import Array, Float
 
 from qkdjax.economics import costs, risk, value
 from qkdjax.economics.costs import Opex, Yearly
+from qkdjax.model.demand import by_class
 from qkdjax.model.params import Params
 from qkdjax.model.service import Service
 from qkdjax.model.topology import Topology
@@ -42,7 +43,10 @@ def cash_flows(params: Params, topology: Topology, service: Service) -> CashFlow
     value_at_risk = prices.secret_year * traffic.column("exposure") * jnp.sum(topology.traffic, axis=0)
     year = jnp.arange(params.finance.years + 1, dtype=float)
     pqc_hazard = risk.pqc_hazard(params.risk, year, traffic.column("confidential_years"))
-    hazard = risk.breach_hazard(params.risk, pqc_hazard, service.qkd_share)
+    relays = jnp.sum(topology.traffic * by_class(traffic, topology.relays), axis=0) / topology.traffic.sum(
+        axis=0
+    )
+    hazard = risk.breach_hazard(pqc_hazard, risk.qkd_hazard(params.risk, relays), service.qkd_share)
     secval = value.secval(secure_output(params, topology), service.unavailability)
     return CashFlows(
         capex=capital.spent,

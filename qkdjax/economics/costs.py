@@ -38,7 +38,7 @@ def capital(params: Params, topology: Topology) -> Capital:
         qkd=prices.qkd_link * topology.device_pairs
         + prices.trusted_node * topology.trusted_nodes
         + prices.kms_site * topology.sites
-        + prices.storage_mbit * topology.b_max.otherwise(params.buffer.b_max).sum() / 1e6,
+        + prices.storage_mbit * (topology.stores * topology.b_max.otherwise(params.buffer.b_max)).sum() / 1e6,
     )
     year, life, horizon = np.arange(finance.years + 1), finance.life_years, finance.years
     price = jnp.where(year == 0, 1.0, finance.replacement)

@@ -5,23 +5,28 @@ from typing import NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
 from qkdjax.core.errors import InputError, suggest
 from qkdjax.economics import risk, value
 from qkdjax.economics.cashflow import cash_flows, secure_output
 from qkdjax.model.params import ARCHITECTURES, Params
-from qkdjax.model.service import Service, Shares, service_levels
+from qkdjax.model.service import Service, Shares, exposure_of, service_levels, site_unavailability
 from qkdjax.model.topology import Topology
 
 Columns = tuple[tuple[str, str], ...]  # (metric, class), where the class "all" is the overall figure
+_LEAST_ALLOWED = 1e-18  # stands in for the downtime that a target of 1 allows
 
 
 class Outcome:
-    """What the metrics are computed from. Every array has a first axis of architectures."""
+    """What the metrics are computed from. Every array has a first axis of architectures.
 
-    def __init__(self, params: Params, topology: Topology, service: Service) -> None:
-        self.params, self.service = params, service
+    `judged` is the unavailability that each class's SLA is judged by. Costs always follow the mean.
+    """
+
+    def __init__(self, params: Params, topology: Topology, service: Service, judged: Array) -> None:
+        self.params, self.service, self.judged = params, service, judged
         finance, down = params.finance, service.unavailability
         flows, output = cash_flows(params, topology, service), secure_output(params, topology)
         self.capex, self.opex, self.risk_sla, self.risk_sndl, self.salvage = (
@@ -36,7 +41,8 @@ class Outcome:
         self.lcosec = value.lcosec(self.npv, self.secval)
         self.delta_npv = value.delta_npv(self.npv)
         self.delta_secval = value.delta_secval_pv(finance, output, down)
-        self.worst_critical = jnp.max(jnp.where(jnp.array([params.traffic.critical]), down, -1), axis=1)
+        self.worst_critical = jnp.max(jnp.where(jnp.array([params.traffic.critical]), judged, -1), axis=1)
+        self.sla_ratio = jnp.max(judged / np.maximum(params.traffic.allowed, _LEAST_ALLOWED)[None], axis=1)
 
 
 class Metric(NamedTuple):
@@ -60,12 +66,13 @@ class Metric(NamedTuple):
 # fmt: off
 METRICS = {
     "availability": Metric(
-        "Availability", "share", "Mean over the sites that have the class; by class",
-        by_class=lambda o: 1 - o.service.unavailability,
+        "Availability", "share",
+        "The mean over the sites that have the class or, with `sla.scope=worst`, the lowest; by class",
+        by_class=lambda o: 1 - o.judged,
         more_is_better=True, complement="unavailability", in_gradients=True),
     "unavailability": Metric(
         "Unavailability", "share", "1 − availability, without its rounding; by class",
-        by_class=lambda o: o.service.unavailability),
+        by_class=lambda o: o.judged),
     "late": Metric(
         "P(delay > bound)", "share", "P(delay > bound); by class", by_class=lambda o: o.service.late),
     "late_fallback": Metric(
@@ -126,6 +133,10 @@ METRICS = {
         "Net benefit", "$", "π·ΔPV(SecVal) − ΔNPV at the shadow price π",
         lambda o: value.net_benefit(o.params.prices.shadow, o.delta_npv, o.delta_secval),
         more_is_better=True, is_difference=True, in_gradients=True),
+    "sla_ratio": Metric(
+        "Downtime over what the SLA allows", "",
+        "The largest unavailability / (1 − target) of any class; up to 1, every SLA is met",
+        lambda o: o.sla_ratio),
 }
 # fmt: on
 
@@ -160,8 +171,19 @@ class Metrics(eqx.Module):
         return self.values[..., *position(self.columns, metric, architecture, traffic_class)]
 
 
-def compute_metrics(params: Params, topology: Topology, shares: Shares) -> Metrics:
-    outcome = Outcome(params, topology, service_levels(params, topology, shares))
+def compute_metrics(
+    params: Params,
+    topology: Topology,
+    shares: Shares,
+    unseen: Float[Array, "site reach"] | None = None,
+    worst: Float[Array, "architecture class"] | None = None,
+) -> Metrics:
+    """The estimator gives `unseen` for `exposure_of`, and may give the `worst` site's unavailability."""
+    exposure = exposure_of(params, topology, shares, unseen)
+    service = service_levels(params, topology, exposure)
+    if params.sla.scope == "worst" and worst is None:
+        worst = site_unavailability(params, topology, exposure).max(axis=1)
+    outcome = Outcome(params, topology, service, service.unavailability if worst is None else worst)
     overall = jnp.stack([metric.overall(outcome) for metric in METRICS.values() if metric.overall], axis=1)
     by_class = [metric.by_class(outcome) for metric in METRICS.values() if metric.by_class]
     return Metrics(jnp.concatenate([overall, *by_class], axis=1), metric_columns(params))

@@ -34,9 +34,16 @@ def pqc_hazard(
     return jnp.minimum(risk.threat * risk.pqc_share * arrived, 1)
 
 
+def qkd_hazard(risk: Risk, relays: Float[Array, " class"]) -> Float[Array, " class"]:
+    """p(QKD): a residual, and a further chance for each relay that sees the key."""
+    return jnp.minimum(risk.qkd_hazard + risk.relay_hazard * relays, 1)
+
+
 def breach_hazard(
-    risk: Risk, pqc: Float[Array, "year class"], qkd_share: Float[Array, "architecture class"]
+    pqc: Float[Array, "year class"],
+    qkd: Float[Array, " class"],
+    qkd_share: Float[Array, "architecture class"],
 ) -> Float[Array, "architecture year class"]:
     """Eq. (42): p = (1 − ρ)·p(PQC) + ρ·p(QKD); ρ is 0 for PQC-only and 1 for QKD-only."""
     rho = qkd_share[:, None]
-    return (1 - rho) * pqc[None] + rho * risk.qkd_hazard
+    return (1 - rho) * pqc[None] + rho * qkd[None, None]

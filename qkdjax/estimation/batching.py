@@ -63,8 +63,8 @@ def over_points(
 
 def _most_simulated(study: Study, groups: int, gradients: bool) -> int:
     """How many points' rate tables and sums fit in a quarter of the memory budget."""
-    entries, sites = len(study.topology.entry_site), study.topology.sites
-    sums = 5 * sites + 3 * entries if gradients else sites
+    entries, pools = len(study.topology.entry_pool), study.topology.pools
+    sums = 5 * pools + 3 * entries if gradients else pools
     rows = group_count(study, groups, gradients=gradients) + 4
     point_bytes = 160 * entries + 32 * (len(study.terms) + 3) * rows * sums
     return min(MOST_POINTS, study.chunks.budget // 4 // point_bytes)

@@ -12,7 +12,8 @@ from qkdjax.core.errors import InputError
 from qkdjax.core.result import Monitor
 from qkdjax.economics.metrics import metric_columns
 from qkdjax.estimation.batching import Arrays, over_points
-from qkdjax.estimation.figures import Interval
+from qkdjax.estimation.figures import Figures, Interval
+from qkdjax.estimation.points import Points
 from qkdjax.estimation.screen import Screen
 from qkdjax.estimation.simulation import Simulation, precision
 from qkdjax.estimation.tables import Estimate
@@ -48,12 +49,11 @@ def estimate(
         figures = {"metrics": simulation.metrics()}
         if keys:
             figures["gradients"] = simulation.gradients(keys)
+        arrays = {name: np.stack(figure.interval(), axis=1) for name, figure in figures.items()}
         if not changes:
-            figures["shares"] = simulation.site_shares()
-        return {name: np.stack(figure.interval(), axis=1) for name, figure in figures.items()} | {
-            "seeds": np.full(len(simulation.points), simulation.seeds),
-            "precision": precision(figures["metrics"], columns),
-        }
+            arrays |= {name: array[None] for name, array in simulation.shares.arrays().items()}
+        seeds = np.full(len(simulation.points), simulation.seeds)
+        return arrays | {"seeds": seeds, "precision": precision(figures["metrics"], columns)}
 
     arrays = over_points(
         study,
@@ -67,17 +67,19 @@ def estimate(
     at: Any = slice(None) if changes else 0
     intervals = {
         name: Interval(*np.moveaxis(arrays[name], 1, 0)[:, at])
-        for name in ("metrics", "gradients", "shares")
+        for name in ("metrics", "gradients")
         if name in arrays
     }
-    if shares := intervals.get("shares"):
-        shares = shares._replace(value=np.clip(shares.value, 0, 1))  # a correction can take it below 0
     leaves, seeds = study.params.leaves(), int(arrays["seeds"].min())
+    simulation = None
+    if not changes:
+        shares = Figures.restored({name: array[0] for name, array in arrays.items()})
+        simulation = Simulation(study, Points(study.params, {}), seeds, shares, None)
     return Estimate(
         columns=columns,
         metrics=intervals["metrics"],
         gradients=intervals.get("gradients"),
-        shares=shares,
+        simulation=simulation,
         parameters={key: changes.get(key, np.full(count, np.mean(leaves[key])))[at] for key in keys},
         points=changes,
         seeds=seeds,
@@ -116,7 +118,7 @@ def _checked_points(study: Study, points: Mapping[str, ArrayLike]) -> dict[str, 
         raise InputError(
             f"points: give {' and '.join(checked)} the same number of values, one for each point."
         )
-    block = max(1, 1_000_000 // len(study.sites))
+    block = max(1, 1_000_000 // len(study.pools))
     for start in range(0, max(map(len, checked.values()), default=0), block):
         study.check(
             study.params.leaves()

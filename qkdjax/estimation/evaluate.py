@@ -31,26 +31,31 @@ def evaluate(study: Study, params: Params | None = None) -> Metrics:
     )
 
     @jax.custom_jvp
-    def shares(rates: Rates) -> Float[Array, "site share keyed"]:
+    def shares(rates: Rates) -> Float[Array, "pool share keyed"]:
         return _simulate(study, rates, groups=0)[0]
 
     @shares.defjvp
     def shares_jvp(primals: tuple[Rates], tangents: tuple[Rates]) -> tuple[Array, Array]:
         value, jacobian = _simulate(study, _only_once(primals[0]), groups=1)
-        return value, _jvp(jacobian, tangents[0], study.topology.entry_site)
+        return value, _jvp(jacobian, tangents[0], study.topology.entry_pool)
 
     return _metrics(params, topology, shares(_rate_table(params, topology)))
 
 
 def _checked(study: Study, params: Params) -> Params:
     def shape(params: Params) -> tuple[Any, ...]:
-        return params.traffic.arrivals, params.traffic.aggregation, *params.traffic.classes
+        return (
+            params.traffic.name,
+            params.traffic.arrivals,
+            params.traffic.aggregation,
+            *params.traffic.classes,
+        )
 
     if not isinstance(params, Params) or shape(params) != shape(study.params):
         raise InputError("params: these are not this study's. Start from study.params.replace({...}).")
     for name in ("b_min", "b_max", "phi"):
-        if (given := jnp.shape(getattr(params.buffer, name))) not in ((), (len(study.sites),)):
-            raise InputError(f"buffer.{name}: give one value or {len(study.sites)}, not the shape {given}.")
+        if (given := jnp.shape(getattr(params.buffer, name))) not in ((), (len(study.pools),)):
+            raise InputError(f"buffer.{name}: give one value or {len(study.pools)}, not the shape {given}.")
     leaves = params.leaves()
     for key, value in leaves.items():
         if jnp.ndim(value) and not key.startswith("buffer."):

@@ -1,7 +1,7 @@
 """Figures with their replicates, and the one place where a 95% interval is computed."""
 
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -77,24 +77,46 @@ class Figures:
         is_share = np.broadcast_to(self.is_share, self.estimate.shape)[at]
         return dataclasses.replace(self, rows=self.rows[:, *at], is_share=is_share)
 
-    def half_width(self) -> Float[np.ndarray, "..."]:
-        """Student's 95% half-width, from the groups' spread. It is infinite if some group's figure is."""
+    def half_width(self, tail: float = 0.025) -> Float[np.ndarray, "..."]:
+        """Student's half-width, from the groups' spread. It is infinite if some group's figure is."""
         count = self.group_count
         if count < 2:
             return np.zeros(self.estimate.shape)
         finite = np.isfinite(self.groups).all(axis=0)
         groups = np.where(finite[None], self.groups, 0)
         spread = (groups - groups[:1]).std(axis=0, ddof=1)  # the shift keeps a constant's spread at exactly 0
-        return np.where(finite, stdtrit(count - 1, 0.975) * spread / self.group_step / np.sqrt(count), np.inf)
+        return np.where(
+            finite, stdtrit(count - 1, 1 - tail) * spread / self.group_step / np.sqrt(count), np.inf
+        )
 
-    def interval(self) -> Interval:
+    def interval(self, tail: float = 0.025) -> Interval:
         """The 95% interval, widened to hold the figure under outages that no seed saw."""
         value = self.estimate
-        half = np.where(np.isfinite(value), self.half_width(), 0)
+        half = np.where(np.isfinite(value), self.half_width(tail), 0)
         low, high = np.fmin.reduce([value - half, *self.unseen]), np.fmax.reduce([value + half, *self.unseen])
         low, high = (np.where(self.is_share, np.clip(end, 0, 1), end)[()] for end in (low, high))
         known = np.isfinite(value) & np.isfinite(self.uncorrected)
         return Interval(value, low, high, np.where(known, value, 0) - np.where(known, self.uncorrected, 0))
+
+    def largest(self, axis: int) -> Self:
+        """The largest along an axis counted from the end, whose interval allows for picking it among many.
+
+        The largest estimate tends to be too large. So the lower end must hold for all figures at once
+        (Bonferroni). The upper end need only hold for the one that is truly the largest.
+        """
+        low = self.interval(0.025 / self.estimate.shape[axis]).low.max(axis=axis)
+        picked = self.map(lambda rows: rows.max(axis=axis), is_share=np.all(self.is_share))
+        return picked.with_unseen(low, self.interval().high.max(axis=axis))
+
+    def arrays(self) -> dict[str, np.ndarray]:
+        """For a checkpoint. `Figures.restored` reads them."""
+        return {field.name: np.asarray(getattr(self, field.name)) for field in dataclasses.fields(self)}
+
+    @classmethod
+    def restored(cls, arrays: Mapping[str, np.ndarray]) -> Self:
+        return cls(
+            arrays["rows"], int(arrays["group_count"]), float(arrays["group_step"]), arrays["is_share"]
+        )
 
 
 def verdict(low: float, high: float, target: float) -> str:

@@ -15,7 +15,7 @@ from qkdjax.model.params import enters_simulation
 from qkdjax.solvers.adjoint import Jacobian
 from qkdjax.study import Study
 
-_APPLIED_AFTERWARDS = ("outage", "availability_target", "critical", "quantity", "reach")
+_APPLIED_AFTERWARDS = ("outage", "availability_target", "critical", "quantity", "scope")
 _KEPT_JACOBIANS = 4  # they are large
 
 
@@ -46,15 +46,13 @@ def checkpointed(
 
     def compute() -> dict[str, np.ndarray]:
         simulation = simulate(study, points, groups=groups, gradients=gradients, progress=progress)
-        shares, jacobian = simulation.shares, simulation.jacobian
-        arrays = {"shares": shares.rows, "count": shares.group_count, "step": shares.group_step}
-        arrays |= {} if jacobian is None else jacobian._asdict()
-        return {name: np.asarray(array) for name, array in arrays.items()}
+        jacobian = {} if simulation.jacobian is None else simulation.jacobian._asdict()
+        return simulation.shares.arrays() | jacobian
 
     changes = {key: values.tolist() for key, values in (points or {}).items()}
     digest = hashlib.sha256(repr((changes, groups, gradients)).encode()).hexdigest()[:12]
     arrays = monitor.checkpoint(f"{simulation_name(study)}-{digest}", compute)
-    shares = Figures(arrays["shares"], int(arrays["count"]), float(arrays["step"]), is_share=True)
+    shares = Figures.restored(arrays)
     jacobian = Jacobian._make(arrays[field] for field in Jacobian._fields) if gradients else None
     return Simulation(study, Points(study.params, points or {}), study.seeds, shares, jacobian)
 

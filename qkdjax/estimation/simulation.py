@@ -8,7 +8,7 @@ simulation.gradients(keys).interval()
 
 import dataclasses
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple, Self
 
 import jax
@@ -21,7 +21,7 @@ from qkdjax.estimation import stages
 from qkdjax.estimation.batch_means import USUAL_GROUPS, BatchMeans, Groups
 from qkdjax.estimation.figures import Figures
 from qkdjax.estimation.points import Changes, Points, even_size, in_batches, padded
-from qkdjax.estimation.unseen import allowing_for_unseen, class_peers, unseen_share
+from qkdjax.estimation.unseen import peers, unseen_share
 from qkdjax.model.params import enters_simulation
 from qkdjax.solvers.adjoint import Jacobian
 from qkdjax.study import Study
@@ -33,9 +33,16 @@ _HEADLINES = (("max_unavailability", "all"), ("lcosec", "all"))  # what `run.pre
 class Cotangents(NamedTuple):
     """Derivatives of some weighted sums of the metrics. Every array starts with the axes (point, sum)."""
 
-    params: dict[str, Float[np.ndarray, "point sum value"]]  # one value, or one for each site
-    shares: Float[np.ndarray, "point sum site share keyed"]
+    params: dict[str, Float[np.ndarray, "point sum value"]]  # one value, or one for each pool
+    shares: Float[np.ndarray, "point sum pool share keyed"]
     trusted_node: Float[np.ndarray, "point sum"]  # through its price and that of its device pair alone
+
+
+class SiteFigures(NamedTuple):
+    """Each site's service, end to end."""
+
+    unavailability: Figures  # point, architecture, site, class; 0 where the site does not have the class
+    shares: Figures  # point, site, share, keyed
 
 
 @dataclasses.dataclass(frozen=True)
@@ -45,7 +52,7 @@ class Simulation:
     study: Study
     points: Points
     seeds: int
-    shares: Figures  # simulation, site, share, keyed
+    shares: Figures  # simulation, pool, share, keyed
     jacobian: Jacobian | None  # row, simulation, ...
 
     @property
@@ -56,20 +63,34 @@ class Simulation:
         """The same simulation for a study whose buffers follow the same paths."""
         return dataclasses.replace(self, study=study, points=Points(study.params, self.points.changes))
 
-    def site_shares(self) -> Figures:
-        """With the axes (point, site, share, keyed)."""
-        return allowing_for_unseen(self.shares, self._unseen(peers=1))[self.points.source]
+    def at(self, points: Changes) -> Self:
+        """A simulation of one point, at others that differ from it only in what the buffers never see."""
+        assert len(self.points) == 1 and not any(map(enters_simulation, points))
+        return dataclasses.replace(self, points=Points(self.study.params, points))
+
+    def pool_shares(self) -> Figures:
+        """With the axes (point, pool, share, keyed)."""
+        shares, unseen = self._with_unseen(np.ones((1, 1)))
+        return shares.map(lambda rows: rows + unseen[..., None, None], is_share=True)[self.points.source]
+
+    def by_site(self, *, cautious: bool = True) -> SiteFigures:
+        """With pairwise keys, `cautious` picks the upper or the lower bound on what a route loses."""
+        parts = [self._by_site(rows, cautious) for rows in self._batches()]
+        return SiteFigures._make(self._joined(field) for field in zip(*parts, strict=True))
 
     def metrics(self) -> Figures:
         """With the axes (point, architecture, column)."""
-        points, topology = self.points, self.study.topology
-        shares = allowing_for_unseen(self.shares, self._unseen(class_peers(self.study)))
-        parts = [
-            stages.metrics(points.layout, topology, points.vectors(rows), shares.rows[:, points.source[rows]])
-            for rows in in_batches(len(points), self._batch_size(self._priced_bytes))
-        ]
+        points, topology, parts = self.points, self.study.topology, []
+        shares, unseen = self._with_unseen(peers(self.study))
         is_share = np.array([METRICS[metric].is_share for metric, _ in self.columns])
-        return shares.map(lambda _: np.concatenate(parts, axis=1)[:, : len(points)], is_share=is_share)
+        for rows in self._batches():
+            worst = None
+            if self.study.params.sla.scope == "worst":
+                worst = self._by_site(rows, True).unavailability.largest(axis=-2).rows
+            simulated = shares.rows[:, points.source[rows]], unseen, worst
+            values = stages.metrics(points.layout, topology, points.vectors(rows), *simulated)
+            parts.append(dataclasses.replace(shares, rows=values, is_share=is_share))
+        return self._joined(parts)
 
     def gradients(self, keys: Sequence[str], *, together: int = _MOST_KEYS) -> Figures:
         """With the axes (point, key, architecture, column). A per-site key moves at all sites together.
@@ -87,11 +108,11 @@ class Simulation:
     def vjp(self, weights: Float[np.ndarray, "sum architecture column"]) -> Cotangents:
         """The cheap way to the gradients of a few figures in many parameters. It gives no intervals."""
         points, topology, parts = self.points, self.study.topology, []
-        entry_site = topology.entry_site
-        for rows in in_batches(len(points), self._batch_size(1000 * len(entry_site) + self._priced_bytes)):
+        entry_pool = topology.entry_pool
+        for rows in in_batches(len(points), self._batch_size(1000 * len(entry_pool) + self._priced_bytes)):
             source = points.source[rows]
             jacobian = jax.tree.map(lambda leaf, source=source: leaf[0, source], self.jacobian)
-            simulated = self.shares.estimate[source], jacobian, entry_site
+            simulated = self.shares.estimate[source], jacobian, entry_pool
             parts.append(
                 stages.cotangents(points.layout, topology, points.vectors(rows), *simulated, weights)
             )
@@ -101,7 +122,9 @@ class Simulation:
     @property
     def _priced_bytes(self) -> int:
         topology = self.study.topology
-        return 8 * (len(self.shares.rows) + 2) * (12 * topology.sites + 4 * topology.traffic.size)
+        legs = 0 if topology.relaying is None else len(topology.relaying.leg_pool)
+        by_class = (24 if self.study.params.sla.scope == "worst" else 4) * topology.traffic.size
+        return 8 * (len(self.shares.rows) + 2) * (12 * (topology.pools + legs) + by_class)
 
     def _fitting(self, item_bytes: int, most: int) -> int:
         """A quarter of the memory budget goes to each stage."""
@@ -112,14 +135,35 @@ class Simulation:
         most = self._fitting(point_bytes, MOST_POINTS)
         return even_size(min(max(len(self.points), len(self.shares.estimate)), most), most)
 
-    def _unseen(self, peers: np.ndarray | int) -> np.ndarray:
-        """One group says no more about the spread than one seed does."""
-        return unseen_share(self.study, self.seeds if self.shares.group_count > 1 else 1, peers)
+    def _batches(self) -> Iterator[np.ndarray]:
+        return in_batches(len(self.points), self._batch_size(self._priced_bytes))
+
+    def _joined(self, batches: Sequence[Figures]) -> Figures:
+        rows = np.concatenate([batch.rows for batch in batches], axis=1)
+        return dataclasses.replace(batches[0], rows=rows[:, : len(self.points)])
+
+    def _with_unseen(self, peers: np.ndarray) -> tuple[Figures, Float[np.ndarray, "row site reach"]]:
+        """The shares with rows for the two extremes, and what each row adds for outages that no seed saw."""
+        # One group says no more about the spread than one seed does.
+        allowance = unseen_share(self.study, self.seeds if self.shares.group_count > 1 else 1, peers)
+        seen = np.where(allowance.max() < 1, self.shares.estimate, 0)
+        unseen = np.zeros((len(self.shares.rows) + 2, *allowance.shape))
+        unseen[-1] = allowance
+        return self.shares.with_unseen(seen, seen), unseen
+
+    def _by_site(self, rows: np.ndarray, cautious: bool) -> SiteFigures:
+        points = self.points
+        shares, unseen = self._with_unseen(np.ones((1, 1)))
+        simulated = shares.rows[:, points.source[rows]], unseen
+        figures = stages.by_site(
+            points.layout, self.study.topology, points.vectors(rows), *simulated, cautious
+        )
+        return SiteFigures._make(dataclasses.replace(shares, rows=field) for field in figures)
 
     def _tangents(
         self, point: int, keys: list[str], together: int
     ) -> Float[np.ndarray, "row key architecture column"]:
-        points, topology, entry_site = self.points, self.study.topology, self.study.topology.entry_site
+        points, topology, entry_pool = self.points, self.study.topology, self.study.topology.entry_pool
         (theta,), source = points.vectors(np.array([point])), points.source[point]
         shares = self.shares.rows[:, source]
         jacobian = jax.tree.map(lambda leaf: leaf[:, source], self.jacobian)
@@ -132,7 +176,7 @@ class Simulation:
         def of_shares(keys: list[str]) -> np.ndarray:
             assert jacobian is not None, "Simulate with gradients=True."
             directions = points.directions(keys)
-            return stages.share_tangents(points.layout, topology, theta, directions, jacobian, entry_site)
+            return stages.share_tangents(points.layout, topology, theta, directions, jacobian, entry_pool)
 
         def of_metrics(keys: list[str]) -> np.ndarray:
             tangents = np.stack([moved.get(key, np.zeros_like(shares)) for key in keys])
@@ -140,7 +184,7 @@ class Simulation:
             return stages.metric_tangents(points.layout, topology, theta, directions, shares, tangents)
 
         physical = [key for key in keys if enters_simulation(key)]
-        moved = by_key(physical, 64 * len(shares) * len(entry_site), of_shares)
+        moved = by_key(physical, 64 * len(shares) * len(entry_pool), of_shares)
         tangents = by_key(keys, self._priced_bytes, of_metrics)
         return np.stack([tangents[key] for key in keys], axis=1)
 

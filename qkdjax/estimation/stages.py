@@ -13,15 +13,23 @@ from qkdjax.core.precision import in_float64
 from qkdjax.economics.metrics import compute_metrics
 from qkdjax.estimation.points import Layout
 from qkdjax.model.rates import Rates, rate_table
+from qkdjax.model.service import exposure_of, site_shares, site_unavailability
 from qkdjax.model.topology import Topology
 from qkdjax.solvers.adjoint import Jacobian, jvp
 
 _stage = functools.partial(in_float64, static=("layout",))
 
 
-def _values(layout: Layout, topology: Topology, theta: Array, rows: Array) -> Array:
+def _values(
+    layout: Layout,
+    topology: Topology,
+    theta: Array,
+    rows: Array,
+    unseen: Array | None = None,
+    worst: Array | None = None,
+) -> Array:
     params = layout.params(theta)
-    return jax.vmap(lambda shares: compute_metrics(params, topology, shares).values)(rows)
+    return jax.vmap(lambda *row: compute_metrics(params, topology, *row).values)(rows, unseen, worst)
 
 
 @_stage
@@ -34,9 +42,30 @@ def metrics(
     layout: Layout,
     topology: Topology,
     theta: Float[Array, "point value"],
-    shares: Float[Array, "row point site share keyed"],
+    shares: Float[Array, "row point pool share keyed"],
+    unseen: Float[Array, "row site reach"],
+    worst: Float[Array, "row point architecture class"] | None,
 ) -> Float[Array, "row point architecture column"]:
-    return jax.vmap(functools.partial(_values, layout, topology), (0, 1), 1)(theta, shares)
+    return jax.vmap(functools.partial(_values, layout, topology), (0, 1, None, 1), 1)(
+        theta, shares, unseen, worst
+    )
+
+
+@functools.partial(in_float64, static=("layout", "cautious"))
+def by_site(
+    layout: Layout,
+    topology: Topology,
+    theta: Float[Array, "point value"],
+    shares: Float[Array, "row point pool share keyed"],
+    unseen: Float[Array, "row site reach"],
+    cautious: bool,
+) -> tuple[Float[Array, "row point architecture site class"], Float[Array, "row point site share keyed"]]:
+    def one(theta: Array, shares: Array, unseen: Array) -> tuple[Array, Array]:
+        params = layout.params(theta)
+        exposure = exposure_of(params, topology, shares, unseen, cautious=cautious)
+        return site_unavailability(params, topology, exposure), site_shares(params, topology, exposure)
+
+    return jax.vmap(jax.vmap(one, (0, 0, None)), (None, 0, 0))(theta, shares, unseen)
 
 
 @_stage
@@ -46,11 +75,11 @@ def share_tangents(
     theta: Float[Array, " value"],
     directions: Float[Array, "key value"],
     jacobian: Jacobian,
-    entry_site: Int[Array, " entry"],
-) -> Float[Array, "key row site share keyed"]:
+    entry_pool: Int[Array, " entry"],
+) -> Float[Array, "key row pool share keyed"]:
     def along(direction: Array) -> Array:
         _, tangent = jax.jvp(lambda point: rate_table(layout.params(point), topology), (theta,), (direction,))
-        return jax.vmap(lambda row: jvp(row, tangent, entry_site))(jacobian)
+        return jax.vmap(lambda row: jvp(row, tangent, entry_pool))(jacobian)
 
     return jax.vmap(along)(directions)
 
@@ -61,8 +90,8 @@ def metric_tangents(
     topology: Topology,
     theta: Float[Array, " value"],
     directions: Float[Array, "key value"],
-    shares: Float[Array, "row site share keyed"],
-    tangents: Float[Array, "key row site share keyed"],
+    shares: Float[Array, "row pool share keyed"],
+    tangents: Float[Array, "key row pool share keyed"],
 ) -> Float[Array, "key row architecture column"]:
     values = functools.partial(_values, layout, topology)
     return jax.vmap(lambda *along: jax.jvp(values, (theta, shares), along)[1])(directions, tangents)
@@ -73,9 +102,9 @@ def cotangents(
     layout: Layout,
     topology: Topology,
     theta: Float[Array, "point value"],
-    shares: Float[Array, "point site share keyed"],
+    shares: Float[Array, "point pool share keyed"],
     jacobian: Jacobian | None,
-    entry_site: Int[Array, " entry"],
+    entry_pool: Int[Array, " entry"],
     weights: Float[Array, "sum architecture column"],
 ) -> tuple[Array, Array, Array]:
     """In θ, in the shares, and in the number of trusted nodes, each with the first axes (point, sum)."""
@@ -85,7 +114,7 @@ def cotangents(
         params = layout.params(theta)
         if jacobian is not None:
             zero = jax.tree.map(lambda leaf: leaf - jax.lax.stop_gradient(leaf), rate_table(params, topology))
-            shares += jvp(jacobian, zero, entry_site)
+            shares += jvp(jacobian, zero, entry_pool)
         counts = topology.device_pairs + nodes, topology.trusted_nodes + nodes
         priced = eqx.tree_at(lambda tree: (tree.device_pairs, tree.trusted_nodes), topology, counts)
         return compute_metrics(params, priced, shares).values

@@ -11,6 +11,7 @@ from jaxtyping import Float
 from qkdjax.core.errors import InputError, suggest
 from qkdjax.economics.metrics import METRICS, Columns, position
 from qkdjax.estimation.figures import Interval, verdict
+from qkdjax.estimation.simulation import Simulation, SiteFigures
 from qkdjax.model.params import ARCHITECTURES
 from qkdjax.study import Study
 
@@ -25,7 +26,7 @@ class Estimate:
     seeds: int  # the fewest that any point was given
     metrics: Interval  # (point,) architecture, column
     gradients: Interval | None = None  # (point,) parameter, architecture, column
-    shares: Interval | None = None  # site, share, keyed; only without points
+    simulation: Simulation | None = field(default=None, repr=False)  # only without points
     parameters: dict[str, Float[np.ndarray, "*point"]] = field(default_factory=dict)  # those differentiated
     points: dict[str, Float[np.ndarray, " point"]] = field(default_factory=dict)
     caution: Callable[[], Iterable[str]] = field(default=tuple, repr=False)
@@ -34,6 +35,17 @@ class Estimate:
     def warnings(self) -> tuple[str, ...]:
         """Worked out on first use, since they take a screen of the sites."""
         return tuple(self.caution())
+
+    @cached_property
+    def shares(self) -> Interval:
+        """By pool, share and keyed architecture."""
+        assert self.simulation is not None
+        return within_unit(self.simulation.pool_shares()[0].interval())
+
+    @cached_property
+    def sites(self) -> SiteFigures:
+        assert self.simulation is not None
+        return SiteFigures._make(figures[0] for figures in self.simulation.by_site())
 
     def get(self, metric: str, architecture: str = "hybrid", traffic_class: str = "all") -> Interval:
         at = position(self.columns, metric, architecture, traffic_class)
@@ -101,13 +113,22 @@ class Estimate:
         return keep, frame
 
 
+def within_unit(share: Interval) -> Interval:
+    """A multilevel correction can take a share's estimate below 0."""
+    return share._replace(value=np.clip(share.value, 0, 1))
+
+
 def sla_table(study: Study, estimate: Estimate) -> pd.DataFrame:
-    """Each class's availability against its target, at the study's own parameters."""
+    """Each class's availability against its target, at the study's own parameters, and its worst site."""
     traffic, rows = study.params.traffic, []
-    for architecture in ARCHITECTURES:
-        for (name, kind), critical in zip(traffic.classes.items(), traffic.critical, strict=True):
+    for architecture, by_site in zip(ARCHITECTURES, estimate.sites.unavailability.estimate, strict=True):
+        for (name, kind), critical, down in zip(
+            traffic.classes.items(), traffic.critical, by_site.T, strict=True
+        ):
             value, low, high, _ = map(float, estimate.get("availability", architecture, name))
             target = kind.availability_target
-            rows.append((architecture, name, critical, target, value, low, high, verdict(low, high, target)))
+            judged = architecture, name, critical, target, value, low, high, verdict(low, high, target)
+            worst = study.sites[np.argmax(down)], 1 - down.max(), int((1 - down < target).sum())
+            rows.append((*judged, *worst))
     columns = ["architecture", "class", "critical", "target", "availability", "ci_low", "ci_high", "verdict"]
-    return pd.DataFrame(rows, columns=columns)
+    return pd.DataFrame(rows, columns=[*columns, "worst_node", "worst_availability", "nodes_missing"])

@@ -4,7 +4,6 @@ import numpy as np
 from jaxtyping import Float
 from numpy.typing import ArrayLike
 
-from qkdjax.estimation.figures import Figures
 from qkdjax.model.settings import HOUR
 from qkdjax.study import Study
 
@@ -24,15 +23,16 @@ def unseen_share(study: Study, seeds: int, peers: ArrayLike = 1) -> Float[np.nda
     return 3 * episode / seeds * np.minimum(1, 2 / np.asarray(peers))
 
 
-def class_peers(study: Study) -> np.ndarray:
-    """For each site, how many sites its rarest class is averaged over."""
-    has = np.asarray(study.topology.traffic) > 0
-    return np.where(has, has.sum(axis=0, keepdims=True), len(has)).min(axis=1)
+def peers(study: Study) -> Float[np.ndarray, "site reach"]:
+    """For each site, how many sites its rarest class is averaged over.
 
-
-def allowing_for_unseen(shares: Figures, allowance: Float[np.ndarray, "*site"]) -> Figures:
-    """`shares`, whose last axes are (site, share, keyed), with the extremes that `allowance` leaves open."""
-    allowance = allowance[..., None, None]
-    return shares.with_unseen(
-        np.where(allowance < 1, shares.estimate, 0), np.where(allowance < 1, shares.estimate + allowance, 1)
-    )
+    With pairwise keys, an episode on the busiest link hits more sites than two, so they count for fewer.
+    """
+    topology = study.topology
+    has = np.asarray(topology.traffic) > 0
+    count = np.where(has, has.sum(axis=0, keepdims=True), len(has)).min(axis=1, keepdims=True)
+    if topology.relaying is None:
+        return count
+    users = np.zeros((topology.pools, 2))
+    np.add.at(users, topology.draw_pool, topology.draw_share)
+    return count * 2 / np.maximum(users.max(axis=0, keepdims=True), 2)

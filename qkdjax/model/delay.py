@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from qkdjax.core.declare import Real
+from qkdjax.model.demand import by_class
 from qkdjax.model.params import Params
 from qkdjax.model.topology import Topology
 
@@ -21,8 +22,7 @@ class Lateness(NamedTuple):
 
 def fixed_delay_ms(params: Params, topology: Topology) -> Float[Array, "site class"]:
     """T_prop + T_crypto."""
-    to_centre = jnp.array([kind.reach == "centre" for kind in params.traffic.classes.values()])
-    km = jnp.where(to_centre[None], topology.centre_km[:, None], topology.neighbour_km[:, None])
+    km = by_class(params.traffic, jnp.stack([topology.centre_km, topology.neighbour_km], axis=1))
     return params.delay.propagation_ms_km * km + params.delay.crypto_ms
 
 

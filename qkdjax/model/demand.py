@@ -1,14 +1,15 @@
 """Key demand, in bit/s."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
 from qkdjax.core.declare import Real
-from qkdjax.model.topology import Topology
-from qkdjax.model.traffic import Traffic
+from qkdjax.model.topology import Floats, Topology
+from qkdjax.model.traffic import REACHES, Traffic
 
 
 class MessageRates(NamedTuple):
@@ -41,28 +42,52 @@ def session_bits(traffic: Traffic) -> Float[Array, " class"]:
 
 def message_bits(traffic: Traffic) -> Float[Array, " class"]:
     """Eqs. (3), (4), (13), (14): a message spends ℓ_mac, and its payload s too under a one-time pad."""
+    if traffic.name == "session_keys":
+        return jnp.zeros(len(traffic.classes))
     padded = jnp.array([kind.one_time_pad for kind in traffic.classes.values()])
     return traffic.column("mac_bits") + jnp.where(padded, traffic.column("size_bits"), 0)
 
 
-def carried(topology: Topology, local: Float[Array, "site ..."]) -> Float[Array, "site ..."]:
-    """What each site carries, given what each site originates."""
-    return jax.ops.segment_sum(
-        jnp.asarray(local)[topology.flow_origin], topology.flow_carrier, topology.sites
-    )
+def reaches(traffic: Traffic) -> Float[np.ndarray, "reach class"]:
+    """1 where a class has the reach."""
+    return np.array([[kind.reach == reach for kind in traffic.classes.values()] for reach in REACHES], float)
 
 
-def session_demand(traffic: Traffic, topology: Topology) -> Float[Array, "site class"]:
+def by_class(traffic: Traffic, by_reach: Float[Floats, "... reach"]) -> Any:
+    return by_reach[..., np.array([REACHES.index(kind.reach) for kind in traffic.classes.values()])]
+
+
+def site_demand(
+    traffic: Traffic, topology: Topology, rate: Float[Array, " class"]
+) -> Float[Array, "site class"]:
+    """Eqs. (5), (15): D_i is the sum of these over the classes, at the message `rate`."""
+    sessions = jnp.where(topology.traffic > 0, session_bits(traffic)[None], 0)
+    return sessions + topology.traffic * (rate * message_bits(traffic))[None]
+
+
+def drawn(
+    traffic: Traffic, topology: Topology, by_site: Float[Floats, "site class"]
+) -> Float[Array, "draw class"]:
+    """Each draw's part of what its site originates."""
+    return jnp.asarray(by_site)[topology.draw_site] * by_class(traffic, topology.draw_share)
+
+
+def carried(
+    traffic: Traffic, topology: Topology, by_site: Float[Floats, "site class"]
+) -> Float[Array, "pool class"]:
+    """What each pool carries, given what each site originates."""
+    return jax.ops.segment_sum(drawn(traffic, topology, by_site), topology.draw_pool, topology.pools)
+
+
+def session_demand(traffic: Traffic, topology: Topology) -> Float[Array, "pool class"]:
     """Bit/s spent on refreshing session keys."""
-    return carried(topology, jnp.asarray(topology.traffic > 0, float)) * session_bits(traffic)[None]
+    return carried(traffic, topology, jnp.asarray(topology.traffic > 0, float)) * session_bits(traffic)[None]
 
 
-def mean_demand(traffic: Traffic, topology: Topology) -> Float[Array, "site class"]:
-    """Eqs. (5), (15): D_i is the sum of these over the classes."""
-    per_site = message_rates(traffic, topology.burst_share).mean * message_bits(traffic)
-    return (
-        session_demand(traffic, topology) + carried(topology, jnp.asarray(topology.traffic)) * per_site[None]
-    )
+def mean_demand(traffic: Traffic, topology: Topology) -> Float[Array, "pool class"]:
+    """Long-run bit/s."""
+    rate = message_rates(traffic, topology.burst_share).mean
+    return carried(traffic, topology, site_demand(traffic, topology, rate))
 
 
 def cumulants(

@@ -65,3 +65,4 @@ class Risk(Section):
     quantum_shape: Real = param(1.6, "", "Weibull shape of that wait", low=0.1, high=10)
     pqc_share: Real = param(0.05, "", "Hazard to PQC, against that to classical ciphers", low=0, high=1)
     qkd_hazard: Real = param(1e-3, "", "Residual chance that a year of QKD traffic leaks", low=0, high=1)
+    relay_hazard: Real = param(0.0, "", "What each relay on the key's route adds to that", low=0, high=1)

@@ -12,7 +12,7 @@ from qkdjax.core.errors import InputError, suggest
 from qkdjax.model.curves import CURVES
 from qkdjax.model.curves.base import Curve
 from qkdjax.model.money import Finance, Prices, Risk
-from qkdjax.model.traffic import CLASS_SOURCES, Traffic
+from qkdjax.model.traffic import CLASS_SOURCES, TRAFFIC, Traffic
 
 ARCHITECTURES = ("pqc", "qkd", "hybrid")
 
@@ -31,7 +31,7 @@ BANDS = {
 
 
 class Buffer(Section):
-    """Each key takes one number, a list in site order, or a mapping from site names and `default`."""
+    """Each key takes one number, a list with one for each pool, or a mapping from names and `default`."""
 
     b_min: Real = param(15e6, "bit", "Reserve below which fallback starts", low=0, high=1e15, per_site=True)
     b_max: Real = param(50e6, "bit", "Capacity; buffers start full", low=1, high=1e15, per_site=True)
@@ -63,6 +63,23 @@ class Pqc(Section):
     extra_ms: Real = param(
         0.3, "ms", "Computation that PQC adds to a message", low=0, high=1e6, source="AWS Security Blog, 2020"
     )
+    key_lifetime_hours: Real = param(
+        0.0, "h", "How long keys that were sent ahead bridge an outage of that service", low=0, high=1e6
+    )
+    repair_hours: Real = param(4.0, "h", "Mean duration of such an outage", low=1e-3, high=1e6)
+    credential_hours: Real = param(
+        8760.0, "h", "How long Hybrid's PQC credentials bridge such an outage", low=0, high=1e6
+    )
+
+
+class Sla(Section):
+    scope: str = setting(
+        "mean",
+        "",
+        "Whether a class's target binds the mean over its sites, or every site",
+        choices=("mean", "worst"),
+        source="",
+    )
 
 
 class Params(Section):
@@ -72,7 +89,7 @@ class Params(Section):
     qkd: Curve = variant(CURVES, "dv")
     buffer: Buffer = Buffer()
     supply: Supply = Supply()
-    traffic: Traffic = Traffic()
+    traffic: Traffic = variant(TRAFFIC, "default")
     delay: Delay = Delay()
     pqc: Pqc = Pqc()
     outage: str = setting(
@@ -81,6 +98,7 @@ class Params(Section):
         "What counts as an outage: demand left without key, or any time below b_min",
         choices=("exhaustion", "threshold"),
     )
+    sla: Sla = Sla()
     prices: Prices = Prices()
     finance: Finance = Finance()
     risk: Risk = Risk()

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from qkdjax.model import demand, supply
+from qkdjax.model import demand, pairwise, supply
 from qkdjax.model.params import Params
 from qkdjax.model.topology import Topology
 
@@ -14,30 +14,31 @@ SUPPLY, MEAN, VARIANCE, THIRD = range(4)  # the channels of the rate table
 
 
 class Buffers(NamedTuple):
-    """What is constant at a site."""
+    """What is constant at a pool."""
 
-    session: Float[Array, "site ..."]  # bit/s that no burst or load profile changes
-    b_min: Float[Array, "site ..."]
-    b_max: Float[Array, "site ..."]
-    phi: Float[Array, "site ..."]
+    session: Float[Array, "pool ..."]  # bit/s that no burst or load profile changes
+    b_min: Float[Array, "pool ..."]
+    b_max: Float[Array, "pool ..."]
+    phi: Float[Array, "pool ..."]
 
 
 class Rates(NamedTuple):
     """All that the solvers know of the parameters. For a batch, every array gains a last axis of points.
 
     The channels of `table` are supply, and the mean, variance and third cumulant of the key that
-    messages spend in a second. Its first rows hold each site when calm and undisturbed. Every later
-    entry is what one state adds to one site while it lasts, in this order: each end of each
-    condition without and with a random loss step; each end of each chain when down; each flow in a
-    burst; and a last entry of zeros, for boundaries that change nothing.
+    messages spend in a second. Its first rows hold each pool when calm and undisturbed. Every later
+    entry is what one state adds to one pool while it lasts, in this order: each pool of each
+    condition without and with a random loss step; each pool of each chain when down; each draw in a
+    burst; each detour's own pool, and then its legs; and a last entry of zeros, for boundaries that
+    change nothing.
     """
 
     table: Float[Array, "channel entry ..."]
     buffers: Buffers
-    step_bits: Float[Array, "site ..."]  # a site's largest typical draw in a step; scales the smoothing
+    step_bits: Float[Array, "pool ..."]  # a pool's largest typical draw in a step; scales the smoothing
 
 
-def site_buffers(params: Params, topology: Topology) -> Buffers:
+def pool_buffers(params: Params, topology: Topology) -> Buffers:
     return Buffers(
         session=demand.session_demand(params.traffic, topology).sum(axis=1),
         b_min=topology.b_min.otherwise(params.buffer.b_min),
@@ -47,28 +48,35 @@ def site_buffers(params: Params, topology: Topology) -> Buffers:
 
 
 def rate_table(params: Params, topology: Topology) -> Rates:
-    traffic = params.traffic
+    traffic, buffers = params.traffic, pool_buffers(params, topology)
     steps = jnp.stack([jnp.zeros(()), jnp.asarray(topology.loss_step_db)])
     ends = jax.vmap(lambda step_db: supply.end_rates(params, topology, step_db), out_axes=1)(steps)
-    usual = ends[: len(topology.chain_ends), 0]
+    usual = ends[: topology.chains, 0]
     live = ends - usual[topology.condition_chain][:, None]
     links = jnp.concatenate([live.ravel(), -usual.ravel()])
 
-    calm, _, peak = demand.message_rates(traffic, topology.burst_share)
-    scale = jnp.asarray(topology.traffic)
-    carried = demand.carried(topology, scale)
-    bursts = demand.cumulants(traffic, scale, peak - calm)[:, topology.flow_origin]
-    sites = [supply.site_supply(topology, usual)[None], demand.cumulants(traffic, carried, calm)]
+    calm, mean, peak = demand.message_rates(traffic, topology.burst_share)
+    carried = demand.carried(traffic, topology, topology.traffic)
+    bursts = demand.cumulants(traffic, demand.drawn(traffic, topology, topology.traffic), peak - calm)
+    supplied, messages = supply.pool_supply(topology, usual), demand.cumulants(traffic, carried, calm)
+
+    relayed = jnp.zeros(1, links.dtype)
+    if (ways := topology.detours) is not None:
+        load = buffers.session + demand.cumulants(traffic, carried, mean)[0]
+        surge = jnp.maximum(jax.ops.segment_max(bursts[0], topology.draw_pool, topology.pools), 0)
+        most = buffers.session + topology.peak_load * (messages[0] + surge)
+        rate = pairwise.detour_rates(ways, supplied, load, most, params.supply.margin)
+        relayed = jnp.concatenate([rate, -rate[ways.leg_detour], relayed])
     parts = [
-        jnp.concatenate(sites),
+        jnp.concatenate([supplied[None], messages]),
         jnp.pad(links[None], ((0, 3), (0, 0))),
-        jnp.pad(bursts, ((1, 0), (0, 1))),
+        jnp.pad(bursts, ((1, 0), (0, 0))),
+        jnp.pad(relayed[None], ((0, 3), (0, 0))),
     ]
 
-    buffers = site_buffers(params, topology)
-    mean, variance, third = jax.lax.stop_gradient(
+    busiest, variance, third = jax.lax.stop_gradient(
         topology.peak_load * demand.cumulants(traffic, carried, peak)
     )
     lump = third / jnp.where(variance > 0, variance, 1)
-    step_bits = jnp.maximum(jnp.maximum(jax.lax.stop_gradient(buffers.session) + mean, lump), 1e-3)
+    step_bits = jnp.maximum(jnp.maximum(jax.lax.stop_gradient(buffers.session) + busiest, lump), 1e-3)
     return Rates(jnp.concatenate(parts, axis=1), buffers, step_bits)

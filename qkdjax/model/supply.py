@@ -44,19 +44,21 @@ def proportional(rate: Float[Array, " link"], weights: Float[Array, "link end"])
 
 
 def end_rates(params: Params, topology: Topology, step_db: Real = 0.0) -> Float[Array, "condition end"]:
-    """Bit/s that each end of a chain receives. The two add up to the chain's rate."""
+    """Bit/s that each pool of a chain receives. Together they get the chain's rate."""
     rate = chain_rate(params, topology, step_db)
+    if topology.relaying is not None:
+        return rate[:, None]
     demand = mean_demand(params.traffic, topology)
-    ends = jnp.asarray(topology.chain_ends)[topology.condition_chain]
+    ends = jnp.asarray(topology.chain_pools)[topology.condition_chain]
     if params.supply.sharing == "max_min":
         return max_min(rate, (1 + params.supply.margin) * demand.sum(axis=1)[ends])
     return proportional(rate, (demand * params.traffic.column("weight")[None]).sum(axis=1)[ends])
 
 
-def site_supply(topology: Topology, ends: Float[Array, "condition end"]) -> Float[Array, " site"]:
-    """Eqs. (7), (19): A_i = Σ_ℓ R_ℓ, of the site's part of each undisturbed link."""
-    undisturbed = ends[: len(topology.chain_ends)]
-    return jax.ops.segment_sum(undisturbed.ravel(), jnp.ravel(topology.chain_ends), topology.sites)
+def pool_supply(topology: Topology, ends: Float[Array, "condition end"]) -> Float[Array, " pool"]:
+    """Eqs. (7), (19): A_i = Σ_ℓ R_ℓ, of the pool's part of each undisturbed link."""
+    undisturbed = ends[: topology.chains]
+    return jax.ops.segment_sum(undisturbed.ravel(), jnp.ravel(topology.chain_pools), topology.pools)
 
 
 def reach_db(curve: Curve, rate_bps: float) -> float:

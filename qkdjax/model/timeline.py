@@ -1,18 +1,22 @@
-"""Turn seeds into each site's list of segments, in which supply and mean demand are constant.
+"""Turn seeds into each pool's list of segments, in which supply and mean demand are constant.
 
 A timeline holds states, not rates, so one timeline serves every value of the differentiable parameters.
-A *lane* is one site under one seed.
+A *lane* is one pool under one seed.
 """
 
 from collections import Counter
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float, Int, UInt32
 
+from qkdjax.core import limits
 from qkdjax.core.errors import InputError
 from qkdjax.model import sources
+from qkdjax.model.disturbances.detouring import Detouring, Switches
+from qkdjax.model.disturbances.replay import Replay
+from qkdjax.model.packing import FanOut, Packing
 from qkdjax.model.rates import MEAN
 from qkdjax.model.settings import (
     DAY,
@@ -26,7 +30,7 @@ from qkdjax.model.settings import (
     Profile,
     Run,
 )
-from qkdjax.model.topology import Replay, Topology, buffered_sites
+from qkdjax.model.topology import Topology, buffered_sites
 from qkdjax.network.graph import Network
 from qkdjax.network.routing import Chain
 
@@ -35,7 +39,7 @@ _CONDITION, _STEP, _DOWN = 1, 1 << 24, 1 << 42
 
 
 class Segments(NamedTuple):
-    """Lanes one after another, by seed and then by site.
+    """Lanes one after another, by seed and then by pool.
 
     A segment runs from the end of the one before to `end`. Then entry `change // 2` of the rate table
     is added to the lane's rates or, if `change` is odd, taken away. A lane's last change is nothing.
@@ -45,33 +49,6 @@ class Segments(NamedTuple):
     change: Int[np.ndarray, " segment"]
     rows: Int[np.ndarray, " lane"]
     noise_key: UInt32[np.ndarray, "lane word"]
-
-
-class _Packing(NamedTuple):
-    """(owner, time, code) in one integer, which sorts far faster than three."""
-
-    time_bits: int
-    code_bits: int
-
-    @property
-    def owners(self) -> int:
-        return 2**63 >> (self.time_bits + self.code_bits)
-
-    def pack(self, owner: Any, time: Any, code: Any) -> np.ndarray:
-        return (owner << (self.time_bits + self.code_bits)) | (time << self.code_bits) | code
-
-    def owner(self, packed: np.ndarray) -> np.ndarray:
-        return packed >> (self.time_bits + self.code_bits)
-
-    def time(self, packed: np.ndarray) -> np.ndarray:
-        time = np.right_shift(packed, self.code_bits, out=np.empty(len(packed), np.int32), casting="unsafe")
-        time &= (1 << self.time_bits) - 1
-        return time
-
-    def code(self, packed: np.ndarray) -> np.ndarray:
-        code = packed.astype(np.int32)
-        code &= (1 << self.code_bits) - 1
-        return code
 
 
 def hourly_load(profile: Profile, end_s: int) -> Float[np.ndarray, " hour"] | None:
@@ -95,25 +72,30 @@ class Sampler:
         topology: Topology,
         replay: Replay,
         *,
+        pools: Sequence[str],
         run: Run,
         disturbances: Disturbances,
         bursts: Bursts | None,
         load: np.ndarray | None,
     ) -> None:
-        self.run, self.load, self.sites = run, load, topology.sites
-        self._replay, self._ends = replay, np.asarray(topology.chain_ends, np.int64)
+        self.run, self.load, self.pools = run, load, topology.pools
+        self._replay, self._ends = replay, np.asarray(topology.chain_pools, np.int64)
         names = [site.name for site in buffered_sites(network)]
-        self._site_keys = sources.name_keys(f"noise {name}" for name in names)
+        self._noise_keys = sources.name_keys(f"noise {name}" for name in pools)
         self._links, self._link_chain, self._link_step = _link_sources(network, chains, disturbances)
         self._bursts = _burst_sources(names, bursts)
 
         # The first row of each part of the rate table.
         self._down_state = 2 * len(topology.condition_chain)
-        self._burst_entry = self.sites + 2 * (self._down_state + len(chains))
-        self.nothing = 2 * (self._burst_entry + len(topology.flow_origin))
-        self._carrier = np.asarray(topology.flow_carrier, np.int64)
-        self._flow_count = np.bincount(topology.flow_origin, minlength=self.sites)
-        self._first_flow = np.cumsum(self._flow_count) - self._flow_count
+        sides = self._ends.shape[1]
+        self._burst_entry = self.pools + sides * (self._down_state + len(chains))
+        self._detour_entry = self._burst_entry + len(topology.draw_site)
+        self.nothing = 2 * (len(topology.entry_pool) - 1)
+        self._draw_pool = np.asarray(topology.draw_pool, np.int64)
+        # None where every site has exactly one draw, which is its own number.
+        alone = np.array_equal(topology.draw_site, np.arange(len(names)))
+        self._draws = None if alone else FanOut.of(np.asarray(topology.draw_site), len(names))
+        self._detours = topology.detours and Detouring(topology.detours, len(chains), run.end_s)
 
         shifts = np.zeros(0) if load is None else (np.flatnonzero(np.diff(load)) + 1) * HOUR
         fixed = np.unique(np.concatenate([shifts, [run.warmup_s, run.end_s]])).astype(np.int64)
@@ -121,12 +103,14 @@ class Sampler:
         state = replay.down * _DOWN + (replay.condition - replay.chain) * _CONDITION
         self._jumps = np.concatenate([[_DOWN, -_DOWN, _STEP, -_STEP], np.diff(state, prepend=0)])
 
-        self._site_packing = _Packing(run.end_s.bit_length(), self.nothing.bit_length())
-        self._chain_packing = _Packing(run.end_s.bit_length(), len(self._jumps).bit_length())
+        self._pool_packing = Packing(run.end_s.bit_length(), self.nothing.bit_length())
+        self._chain_packing = Packing(run.end_s.bit_length(), len(self._jumps).bit_length())
         self._chain_bits = len(chains).bit_length()
-        self._sides = [self._site_packing.pack(self._ends[:, side], 0, 2 * side) for side in (0, 1)]
+        self._sides = [self._pool_packing.pack(self._ends[:, side], 0, 2 * side) for side in range(sides)]
         self._most_seeds = min(
-            (self._site_packing.owners - 1) // self.sites, self._chain_packing.owners >> self._chain_bits
+            (self._pool_packing.owners - 1) // self.pools,
+            self._chain_packing.owners >> self._chain_bits,
+            self._detours.most_seeds if self._detours else limits.SEEDS,
         )
         if not self._most_seeds:
             raise InputError("run.days: too long for a network and a script of this size. Shorten the run.")
@@ -140,47 +124,53 @@ class Sampler:
         """The longest mean duration of a random disturbance or burst."""
         return float(np.concatenate([self._links.on_s, self._bursts.on_s, [0.0]]).max())
 
-    def expected_segments(self) -> Float[np.ndarray, " site"]:
-        """About how many segments each site has under one seed."""
+    def expected_segments(self) -> Float[np.ndarray, " pool"]:
+        """About how many segments each pool has under one seed."""
         chains, end_s = len(self._ends), self.run.end_s
         on_chain = 2.0 * np.bincount(self._replay.chain, minlength=chains)
         on_chain += 2 * np.bincount(self._link_chain, self._links.expected(end_s), chains)
         bursts = 2 * self._bursts.expected(end_s).max(initial=0)
-        from_links = np.bincount(self._ends.ravel(), np.repeat(on_chain, 2), self.sites)
-        return len(self._fixed) + from_links + bursts * np.bincount(self._carrier, minlength=self.sites)
+        segments = len(self._fixed) + bursts * np.bincount(self._draw_pool, minlength=self.pools)
+        segments = segments + np.bincount(
+            self._ends.ravel(), np.repeat(on_chain, len(self._sides)), self.pools
+        )
+        if self._detours:
+            segments += np.bincount(self._detours.part_pool, on_chain[self._detours.part_chain], self.pools)
+        return segments
 
     def sample(self, seeds: Int[np.ndarray, " seed"]) -> Segments:
         if len(seeds) > self._most_seeds:
             halves = (self.sample(half) for half in np.array_split(seeds, 2))
             return Segments._make(map(np.concatenate, zip(*halves, strict=True)))
         keys = sources.seed_keys(self.run.seed, seeds)
-        packing, lanes = self._site_packing, np.arange(len(seeds) * self.sites + 1)
+        packing, lanes = self._pool_packing, np.arange(len(seeds) * self.pools + 1)
         first = packing.pack(lanes, 0, 0)
         fixed = (first[:-1, None] | packing.pack(0, self._fixed, self.nothing)[None]).ravel()
         packed = np.concatenate([*self._link_changes(keys), *self._burst_changes(keys), fixed])
         packed.sort()
         rows = np.diff(np.searchsorted(packed, first)).astype(np.int32)
-        noise = sources.mix(keys[:, None] ^ self._site_keys[None]).astype("<u8").view("<u4").reshape(-1, 2)
+        noise = sources.mix(keys[:, None] ^ self._noise_keys[None]).astype("<u8").view("<u4").reshape(-1, 2)
         return Segments(packing.time(packed), packing.code(packed), rows, noise)
 
     def lane_rates(
         self, table: Float[np.ndarray, "channel entry *point"], seed: int
     ) -> list[tuple[np.ndarray, Float[np.ndarray, "channel segment *point"]]]:
-        """For each site under one seed: when its segments end, and the table's channels within each."""
+        """For each pool under one seed: when its segments end, and the table's channels within each."""
         segments, lanes = self.sample(np.array([seed])), []
         splits = np.cumsum(segments.rows)[:-1]
-        by_site = zip(np.split(segments.end, splits), np.split(segments.change, splits), strict=True)
+        by_pool = zip(np.split(segments.end, splits), np.split(segments.change, splits), strict=True)
         signed = np.stack([table, -table], axis=2).reshape(len(table), -1, *table.shape[2:])
-        for site, (ends, change) in enumerate(by_site):
+        for pool, (ends, change) in enumerate(by_pool):
             jumps = signed[:, change]
-            rates = np.maximum(table[:, [site]] + np.cumsum(jumps, axis=1) - jumps, 0)
+            rates = table[:, [pool]] + np.cumsum(jumps, axis=1) - jumps
+            rates[MEAN:] = np.maximum(rates[MEAN:], 0)
             if self.load is not None:
                 np.moveaxis(rates[MEAN:], 1, -1)[...] *= self.load[np.append(0, ends[:-1]) // HOUR]
             lanes.append((ends, rates))
         return lanes
 
     def _link_changes(self, keys: np.ndarray) -> list[np.ndarray]:
-        """Resolve each chain's overlapping disturbances to one state, and tell both its ends."""
+        """Resolve each chain's overlapping disturbances to one state, and tell its pools."""
         packing, replay = self._chain_packing, self._replay
         seed, source, start, end = sources.intervals(self._links, keys, self.run.end_s)
         owner = (seed << self._chain_bits) | self._link_chain.take(source)
@@ -204,24 +194,37 @@ class Sampler:
         before = np.roll(state, 1)
         moved = (state != before) & (time < self.run.end_s)
 
-        when = self._site_packing.pack((owner >> self._chain_bits) * self.sites, time, 2 * self.sites)
+        when = self._pool_packing.pack((owner >> self._chain_bits) * self.pools, time, 2 * self.pools)
         changes = []
         for leaving, which in enumerate((state, before)):
             at = np.flatnonzero(moved & (which >= 0))
-            change, moved_chain = when.take(at) + (4 * which.take(at) + leaving), chain.take(at)
+            change, moved_chain = (
+                when.take(at) + (2 * len(self._sides) * which.take(at) + leaving),
+                chain.take(at),
+            )
             changes += [change + side.take(moved_chain) for side in self._sides]
+        if self._detours:
+            down = counters >= _DOWN
+            at = np.flatnonzero(np.diff(down, prepend=False))
+            used = self._detours.parts_in_use(
+                Switches(owner[at] >> self._chain_bits, chain[at], time[at], ~down[at])
+            )
+            lane = used.seed * self.pools + self._detours.part_pool.take(used.item)
+            changes.append(
+                self._pool_packing.pack(lane, used.time, 2 * (self._detour_entry + used.item) + used.off)
+            )
         return changes
 
     def _burst_changes(self, keys: np.ndarray) -> list[np.ndarray]:
-        """Tell every site that carries a site's traffic of its bursts."""
-        seed, flow, start, end = sources.intervals(self._bursts, keys, self.run.end_s)
-        if len(self._carrier) > self.sites:
-            copies = self._flow_count[flow]
-            flow = np.repeat(self._first_flow[flow] - (np.cumsum(copies) - copies), copies)
-            flow += np.arange(len(flow))
-            seed, start, end = (np.repeat(field, copies) for field in (seed, start, end))
-        packing = self._site_packing
-        change = packing.pack(seed * self.sites + self._carrier.take(flow), 0, 2 * (self._burst_entry + flow))
+        """Tell every pool on which a site draws of the site's bursts."""
+        seed, draw, start, end = sources.intervals(self._bursts, keys, self.run.end_s)
+        if self._draws is not None:
+            burst, draw = self._draws.expand(draw)
+            seed, start, end = seed.take(burst), start.take(burst), end.take(burst)
+        packing = self._pool_packing
+        change = packing.pack(
+            seed * self.pools + self._draw_pool.take(draw), 0, 2 * (self._burst_entry + draw)
+        )
         # At the end of the run this sorts before the lane's last segment, which is then empty.
         return [change | packing.pack(0, start, 0), change | packing.pack(0, end, 1)]
 

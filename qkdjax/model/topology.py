@@ -1,9 +1,6 @@
 """The network as arrays: everything about sites and links that no differentiable parameter changes."""
 
-from collections import defaultdict
-from collections.abc import Iterator, Sequence
-from itertools import groupby
-from typing import NamedTuple
+from collections.abc import Sequence
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -14,10 +11,11 @@ from qkdjax.core import limits
 from qkdjax.core.declare import Real
 from qkdjax.core.errors import InputError, suggest
 from qkdjax.inputs.columns import snake
-from qkdjax.model.disturbances.script import Replayed
+from qkdjax.model.disturbances.replay import Condition
 from qkdjax.model.traffic import Traffic
 from qkdjax.network.graph import Link, Network, Site
-from qkdjax.network.routing import Chain, routes
+from qkdjax.network.keygraph import KeyGraph
+from qkdjax.network.routing import Chain, Routes
 
 Floats = np.ndarray | Array
 _HOPS = 64  # hops are padded to a multiple of this, so that adding a trusted node seldom compiles anew
@@ -49,22 +47,47 @@ class Hops(eqx.Module):
     replayed_db: Float[Floats, " hop"]
 
 
-class Topology(eqx.Module):
-    """Sites are those with a buffer; trusted nodes appear only as the joints of chains.
+class Relaying(eqx.Module):
+    """The routes of pairwise keys. A *flow* is a site's traffic of one reach, numbered 2·site + reach."""
 
-    A *condition* is a chain with given replayed losses and rates on its hops. The first conditions
-    are the undisturbed chains, in order. A *flow* is one site's traffic as carried by one site.
+    route_flow: Int[Floats, " route"]
+    route_share: Float[Floats, " route"]  # of its flow
+    leg_route: Int[Floats, " leg"]
+    leg_pool: Int[Floats, " leg"]
+    unrouted: Float[Floats, "site reach"]  # 1 for a flow with no key path
+    site_phi: Given
+
+
+class Detours(eqx.Module):
+    """While its `pool`'s chain is down and all its legs are up, a detour relays key to that pool."""
+
+    pool: Int[Floats, " detour"]
+    rank: Int[Floats, " detour"]
+    leg_detour: Int[Floats, " leg"]
+    leg_pool: Int[Floats, " leg"]
+    ranks: int = eqx.field(static=True)
+
+
+class Topology(eqx.Module):
+    """Trusted nodes are not sites here; they appear only as the joints of chains.
+
+    A *pool* is a key buffer: a site's or, with pairwise keys, a chain's. A *draw* is the share of one
+    site's traffic that spends key from one pool. A *condition* is a chain with given replayed losses and
+    rates on its hops. The first conditions are the undisturbed chains, in order.
     """
 
     traffic: Float[Floats, "site class"]
     centre_km: Float[Floats, " site"]
     neighbour_km: Float[Floats, " site"]
+    relays: Float[Floats, "site reach"]  # how many other places see the key
     b_min: Given
     b_max: Given
     phi: Given
-    flow_origin: Int[Floats, " flow"]
-    flow_carrier: Int[Floats, " flow"]
-    chain_ends: Int[Floats, "chain end"]
+    stores: Float[Floats, " pool"]  # how many copies of each pool are paid for
+    draw_site: Int[Floats, " draw"]  # in order
+    draw_pool: Int[Floats, " draw"]
+    draw_share: Float[Floats, "draw reach"]
+    chain_pools: Int[Floats, "chain end"]  # the two pools that a chain feeds, or its own one
     condition_chain: Int[Floats, " condition"]
     hop_condition: Int[Floats, " hop"]
     hops: Hops
@@ -75,37 +98,35 @@ class Topology(eqx.Module):
     trusted_nodes: Real
     quantum_km: Real
     classical_km: Real
+    relaying: Relaying | None = None  # only with pairwise keys
+    detours: Detours | None = None
 
     @property
     def sites(self) -> int:
         return len(self.traffic)
 
     @property
-    def entry_site(self) -> Int[np.ndarray, " entry"]:
-        """The site of each entry of the rate table; see `model.rates.Rates`. On the host only."""
-        live = np.repeat(self.chain_ends[self.condition_chain], 2, axis=0)
-        parts = (np.arange(self.sites), live, self.chain_ends, self.flow_carrier, [0])
+    def pools(self) -> int:
+        return len(self.stores)
+
+    @property
+    def chains(self) -> int:
+        return len(self.chain_pools)
+
+    @property
+    def entry_pool(self) -> Int[np.ndarray, " entry"]:
+        """The pool of each entry of the rate table; see `model.rates.Rates`. On the host only."""
+        live = np.repeat(self.chain_pools[self.condition_chain], 2, axis=0)
+        detoured = () if self.detours is None else (self.detours.pool, self.detours.leg_pool)
+        parts = (np.arange(self.pools), live, self.chain_pools, self.draw_pool, *detoured, [0])
         return np.concatenate([np.ravel(part) for part in parts]).astype(np.int32)
-
-
-class Replay(NamedTuple):
-    """From `time` on, `chain` is `down` or in `condition`. Each chain ends undisturbed."""
-
-    chain: Int[np.ndarray, " change"]
-    time: Int[np.ndarray, " change"]
-    down: Int[np.ndarray, " change"]
-    condition: Int[np.ndarray, " change"]
-
-
-# The replayed (loss in dB, rate or None) of each hop of a chain.
-_Condition = tuple[tuple[float, float | None], ...]
 
 
 def buffered_sites(network: Network) -> list[Site]:
     return [site for site in network.sites if site.role != "trusted"]
 
 
-def hops_of(links: Sequence[Link], replayed: _Condition | None = None) -> Hops:
+def hops_of(links: Sequence[Link], replayed: Condition | None = None) -> Hops:
     replayed = ((0.0, None),) * len(links) if replayed is None else replayed
     rates = [link.rate_bps if rate is None else rate for link, (_, rate) in zip(links, replayed, strict=True)]
     return Hops(
@@ -121,50 +142,44 @@ def hops_of(links: Sequence[Link], replayed: _Condition | None = None) -> Hops:
 def build_topology(
     network: Network,
     chains: Sequence[Chain],
+    paths: Routes,
+    graph: KeyGraph,
     traffic: Traffic,
-    events: Sequence[Replayed],
+    conditions: Sequence[tuple[int, Condition]],
     *,
-    end_s: int,
     loss_step_db: float,
     burst_share: float,
     peak_load: float,
-) -> tuple[Topology, Replay]:
+) -> Topology:
+    """With a pool at each site."""
     sites = buffered_sites(network)
     index = {site.name: i for i, site in enumerate(sites)}
-    paths = routes(network)
-    flows = []
-    for origin, site in enumerate(sites):
-        carrier: str | None = site.name
-        while carrier is not None:
-            flows.append((origin, index[carrier]))
-            carrier = paths.parent[carrier] if traffic.aggregation == "routed" else None
-        if len(flows) > limits.FLOWS:
-            raise InputError(
-                f"traffic.aggregation: routing needs over {limits.FLOWS:,} site-to-site flows. "
-                "Add control centres, or use traffic.aggregation=local."
-            )
-    conditions, replay = _conditions(chains, events, end_s)
+    draw_site, draw_pool = _draws(paths, index, traffic.aggregation == "routed")
     hops = [
         (number, network.links[link], replayed)
         for number, (chain, condition) in enumerate(conditions)
         for link, replayed in zip(chains[chain].links, condition, strict=True)
     ]
-    hops += hops[-1:] * (
-        -len(hops) % _HOPS
-    )  # a chain delivers its slowest hop's rate, so this changes nothing
+    # A chain delivers its slowest hop's rate, so repeating a hop changes nothing.
+    hops += hops[-1:] * (-len(hops) % _HOPS)
+    ends = graph.site_ends.ravel()
+    trusted = np.bincount(ends, np.repeat(graph.hops - 1, 2), len(sites))
+    trusted_nearby = trusted / np.maximum(np.bincount(ends, minlength=len(sites)), 1)
     quantum = [link for link in network.links if link.qkd]
-    topology = Topology(
+    return Topology(
         traffic=_traffic_matrix(sites, list(traffic.classes)),
         centre_km=np.array([paths.centre_km[name] for name in index], float),
         neighbour_km=np.array([paths.neighbour_km[name] for name in index], float),
         b_min=Given.of([site.b_min for site in sites]),
         b_max=Given.of([site.b_max for site in sites]),
         phi=Given.of([site.phi for site in sites]),
-        flow_origin=np.array([origin for origin, _ in flows], np.int32),
-        flow_carrier=np.array([carrier for _, carrier in flows], np.int32),
-        chain_ends=np.array([[index[end] for end in chain.ends] for chain in chains], np.int32).reshape(
-            -1, 2
-        ),
+        relays=np.stack([graph.fewest_relays(), trusted_nearby], axis=1),
+        stores=np.ones(len(sites)),
+        draw_site=draw_site,
+        draw_pool=draw_pool,
+        # Traffic to a neighbour passes no other site.
+        draw_share=np.stack([np.ones(len(draw_site)), draw_site == draw_pool], axis=1),
+        chain_pools=graph.site_ends,
         condition_chain=np.array([chain for chain, _ in conditions], np.int32),
         hop_condition=np.array([number for number, _, _ in hops], np.int32),
         hops=hops_of([link for _, link, _ in hops], tuple(replayed for _, _, replayed in hops)),
@@ -176,7 +191,22 @@ def build_topology(
         quantum_km=float(sum(link.length_km for link in quantum)),
         classical_km=float(sum(link.length_km for link in network.links)),
     )
-    return topology, replay
+
+
+def _draws(paths: Routes, index: dict[str, int], routed: bool) -> Int[np.ndarray, "site_or_pool draw"]:
+    """Each site draws on its own pool and, if `routed`, on every pool on the way to its centre."""
+    draws = []
+    for name, site in index.items():
+        carrier: str | None = name
+        while carrier is not None:
+            draws.append((site, index[carrier]))
+            carrier = paths.parent[carrier] if routed else None
+        if len(draws) > limits.FLOWS:
+            raise InputError(
+                f"traffic.aggregation: routing needs over {limits.FLOWS:,} site-to-site flows. "
+                "Add control centres, or use traffic.aggregation=local."
+            )
+    return np.array(draws, np.int32).T
 
 
 def _traffic_matrix(sites: Sequence[Site], classes: list[str]) -> Float[np.ndarray, "site class"]:
@@ -196,47 +226,3 @@ def _traffic_matrix(sites: Sequence[Site], classes: list[str]) -> Float[np.ndarr
                 f"Give a site some, or remove the class with traffic.classes.{name}=null."
             )
     return matrix
-
-
-def _conditions(
-    chains: Sequence[Chain], events: Sequence[Replayed], end_s: int
-) -> tuple[list[tuple[int, _Condition]], Replay]:
-    """Every condition that the replayed events put a chain in, and when."""
-    place = {link: (c, hop) for c, chain in enumerate(chains) for hop, link in enumerate(chain.links)}
-    by_chain = defaultdict(list)
-    for event in events:
-        if event.link in place:
-            by_chain[place[event.link][0]].append((place[event.link][1], event))
-    known: dict[tuple[int, _Condition], int] = {
-        (c, ((0.0, None),) * len(chain.links)): c for c, chain in enumerate(chains)
-    }
-    changes = [
-        (c, time, down, known.setdefault((c, condition), len(known)))
-        for c, on_chain in sorted(by_chain.items())
-        for time, down, condition in _sweep(on_chain, len(chains[c].links), end_s)
-    ]
-    return list(known), Replay(*np.array(changes, np.int64).reshape(-1, 4).T)
-
-
-def _sweep(
-    events: list[tuple[int, Replayed]], hops: int, end_s: int
-) -> Iterator[tuple[int, bool, _Condition]]:
-    """One chain's state after each second at which a replayed event starts or ends."""
-    edges = []
-    for hop, event in events:
-        start, end = (round(min(max(t, 0), end_s)) for t in (event.start_s, event.start_s + event.duration_s))
-        if start < end:
-            edges += [(start, 1, hop, event), (end, -1, hop, event)]
-    edges.sort(key=lambda edge: edge[:2])
-    down = 0
-    microbels = [0] * hops  # integers, so that steps cancel exactly
-    rates: list[float | None] = [None] * hops
-    for time, together in groupby(edges, key=lambda edge: edge[0]):
-        for _, sign, hop, event in together:
-            if event.kind == "loss_step":
-                microbels[hop] += sign * round(event.value * 1e5)
-            elif event.kind == "rate":
-                rates[hop] = event.value if sign > 0 else None
-            else:
-                down += sign
-        yield time, down > 0, tuple(zip((loss / 1e5 for loss in microbels), rates, strict=True))

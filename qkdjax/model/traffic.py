@@ -4,11 +4,14 @@ from collections import OrderedDict
 from typing import Any, Self
 
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
 from qkdjax.core import limits
 from qkdjax.core.declare import REQUIRED, Real, Section, collection, param, setting
 from qkdjax.core.errors import InputError
+
+REACHES = ("centre", "neighbour")
 
 
 class TrafficClass(Section):
@@ -22,7 +25,7 @@ class TrafficClass(Section):
     one_time_pad: bool = setting(False, "", "Also spend one key bit on each payload bit")
     delay_bound_ms: Real = param(1000.0, "ms", "End-to-end delay bound L", above=0, high=1e9)
     queue_ms: Real = param(10.0, "ms", "Mean of the exponential queueing delay", low=1e-6, high=1e9)
-    reach: str = setting("centre", "", "Where messages go", choices=("centre", "neighbour"))
+    reach: str = setting("centre", "", "Where messages go", choices=REACHES)
     availability_target: float = setting(0.999, "", "The SLA on availability", above=0, high=1)
     critical: bool = setting(False, "", "Counts towards `min_availability`")
     confidential_years: Real = param(5.0, "year", "Confidentiality horizon", low=0, high=1000)
@@ -68,6 +71,7 @@ def _default_classes() -> OrderedDict[str, TrafficClass]:
 
 
 class Traffic(Section):
+    name: str = setting("default", "", "How messages are keyed; choose it with `traffic=`", source="")
     arrivals: str = setting(
         "mmpp",
         "",
@@ -77,7 +81,7 @@ class Traffic(Section):
     aggregation: str = setting(
         "local",
         "",
-        "With `routed`, every site on the way to the control centre also spends key on a site's traffic",
+        "With `routed` and pooled keys, traffic to the centre also spends key at every site on its way",
         choices=("local", "routed"),
     )
     session_bits: Real = param(256.0, "bit", "Length of a session key", low=0, high=1e6)
@@ -100,4 +104,17 @@ class Traffic(Section):
 
     @property
     def noisy(self) -> bool:
-        return self.arrivals in ("mmpp", "poisson")
+        return self.arrivals in ("mmpp", "poisson") and self.name != "session_keys"
+
+    @property
+    def bursty(self) -> bool:
+        return self.arrivals == "mmpp" and self.noisy
+
+    @property
+    def allowed(self) -> np.ndarray:
+        """The unavailability that each class's SLA allows."""
+        return np.array([1 - kind.availability_target for kind in self.classes.values()])
+
+
+# With session keys, QKD only refreshes those, and a message spends no key whatever its class says.
+TRAFFIC = {"default": Traffic, "session_keys": lambda: Traffic(name="session_keys")}

@@ -23,10 +23,12 @@ class Routes:
     """By the name of each site that is not trusted, in the network's order.
 
     `parent` is the next such site on the shortest path to the nearest centre, or None at a centre.
+    `centre` is where that path ends.
     `neighbour_km` is the mean length of the site's connections, or 0 if it has none.
     """
 
     parent: dict[str, str | None]
+    centre: dict[str, str]
     centre_km: dict[str, float]
     neighbour_km: dict[str, float]
 
@@ -78,7 +80,12 @@ def routes(network: Network) -> Routes:
     before, distance = nx.dijkstra_predecessor_and_distance(graph, root, weight="km")
     if stranded := [name for name in names if name not in distance]:
         raise InputError(f"network: no path leads from {some(stranded)} to a centre. Add a link or a centre.")
+    centre: dict[str, str] = {}
+    for name in distance:  # a site comes after those on its path
+        if name is not root:
+            centre[name] = name if before[name][0] is root else centre[before[name][0]]
     return Routes(
+        centre={name: centre[name] for name in names},
         parent={name: None if before[name][0] is root else before[name][0] for name in names},
         centre_km={name: float(distance[name]) for name in names},
         neighbour_km={name: fmean(lengths[name] or [0.0]) for name in names},

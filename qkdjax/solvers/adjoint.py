@@ -1,6 +1,6 @@
-"""Derivatives of each site's two shares with respect to the whole rate table, in one backward pass.
+"""Derivatives of each pool's two shares with respect to the whole rate table, in one backward pass.
 
-Sites are independent and a buffer is one number. So however many parameters there are, a solver need
+Pools are independent and a buffer is one number. So however many parameters there are, a solver need
 only say how a segment's results depend on the seven `Inputs`, and no step is ever stored.
 """
 
@@ -27,7 +27,7 @@ class Jacobian(NamedTuple):
     """
 
     table: Float[Array, "group entry channel share keyed point"]
-    buffers: Float[Array, "group site field share keyed point"]
+    buffers: Float[Array, "group pool field share keyed point"]
 
     @classmethod
     def zeros(cls, rates: Rates, sizes: Sizes) -> "Jacobian":
@@ -37,16 +37,16 @@ class Jacobian(NamedTuple):
 
 
 def jvp(
-    jacobian: Jacobian, tangent: Rates, entry_site: Int[Array, " entry"]
-) -> Float[Array, "site share keyed"]:
+    jacobian: Jacobian, tangent: Rates, entry_pool: Int[Array, " entry"]
+) -> Float[Array, "pool share keyed"]:
     """The change in the shares under a change of the rates, for one group and one point."""
     by_entry = jnp.einsum("ecsa,ce->esa", jacobian.table, tangent.table[:3], precision="highest")
-    by_site = jnp.einsum("ncsa,cn->nsa", jacobian.buffers, jnp.stack(tangent.buffers), precision="highest")
-    return by_site + jax.ops.segment_sum(by_entry, entry_site, len(by_site))
+    by_pool = jnp.einsum("ncsa,cn->nsa", jacobian.buffers, jnp.stack(tangent.buffers), precision="highest")
+    return by_pool + jax.ops.segment_sum(by_entry, entry_pool, len(by_pool))
 
 
 class _Later(NamedTuple):
-    """The weights on the three channels of the table and on a site's `Buffers`, over all later segments."""
+    """The weights on the three channels of the table and on a pool's `Buffers`, over all later segments."""
 
     channels: list[Weight]  # lists, not stacked arrays: XLA computes a stack one element at a time
     buffers: Buffers
@@ -90,4 +90,4 @@ def backward(
     hybrid = jnp.array([0, 1], zero.dtype)[None, :, None, None]
     # A buffer starts at b_max, and QKD-only has no φ.
     buffers = total.buffers._replace(b_max=total.buffers.b_max + on_level, phi=total.buffers.phi * hybrid)
-    return Jacobian(add(table, block.site, total.channels), add(jacobian.buffers, block.site, buffers))
+    return Jacobian(add(table, block.pool, total.channels), add(jacobian.buffers, block.pool, buffers))

@@ -1,4 +1,4 @@
-"""The key that a site's messages spend in one second.
+"""The key that a pool's messages spend in one second.
 
 The exact law is a sum over classes of bits × Poisson counts. It is drawn as shift + lump × Poisson(count),
 with the same mean, variance and third cumulant; that is exact when all classes spend equal bits.

@@ -24,7 +24,7 @@ class Solved(NamedTuple):
     """One chunk's results, with a first axis of devices."""
 
     chunk: Chunk
-    shares: Float[Array, "device seed site share keyed point"]
+    shares: Float[Array, "device seed pool share keyed point"]
     jacobian: Jacobian | None
 
 
@@ -86,19 +86,19 @@ def prepare(term: Term, rates: Rates, chunks: Chunks, *, groups: int = 0) -> Non
 def _solved(
     term: Term, rates: Rates, chunks: Chunks, first: int, groups: int, idle: bool
 ) -> Iterator[Solved]:
-    devices, (_, entries, points), sites = jax.local_device_count(), rates.table.shape, len(rates.step_bits)
+    devices, (_, entries, points), pools = jax.local_device_count(), rates.table.shape, len(rates.step_bits)
     # On a CPU, small chunks keep the progress bar moving and let Ctrl-C through.
     most, lanes = (8, 32) if term.steps else (128, 512)
     size = chunks.seeds_per_device(devices, points, most * (1 if jax.default_backend() == "cpu" else 64))
-    by_site = jax.tree.map(lambda leaf: _padded(leaf, 0, chunks.sites), rates[1:])
-    padded = Rates(_padded(rates.table, 1, chunks.entries), *by_site)
+    by_pool = jax.tree.map(lambda leaf: _padded(leaf, 0, chunks.pools), rates[1:])
+    padded = Rates(_padded(rates.table, 1, chunks.entries), *by_pool)
     all_groups = max(groups, _SMALL_GROUPS) if groups and chunks.small else groups
 
     def trimmed(chunk: Chunk, results: tuple[Array, Jacobian | None]) -> Solved:
         shares, jacobian = jax.tree.map(_on_host, results)
         if jacobian is not None:
-            jacobian = Jacobian(jacobian.table[:, :groups, :entries], jacobian.buffers[:, :groups, :sites])
-        return Solved(chunk, shares[:, : size * sites].reshape(-1, size, sites, 2, 2, points), jacobian)
+            jacobian = Jacobian(jacobian.table[:, :groups, :entries], jacobian.buffers[:, :groups, :pools])
+        return Solved(chunk, shares[:, : size * pools].reshape(-1, size, pools, 2, 2, points), jacobian)
 
     drawn = chunks.between(first, term.seeds, devices=devices, size=size, lanes=lanes, groups=groups)
     if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(padded)):

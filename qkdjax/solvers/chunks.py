@@ -17,7 +17,7 @@ from qkdjax.solvers.lanes import Sizes, Timeline
 _DRAWN_LANES, _DRAWN_SEGMENTS = 7_000, 400_000
 
 # Arrays are padded to at least these sizes, so that all small studies share their compiled code.
-_LEAST_SEGMENTS, _LEAST_DEPTH, _LEAST_ENTRIES, _LEAST_SITES = 32_768, 256, 128, 16
+_LEAST_SEGMENTS, _LEAST_DEPTH, _LEAST_ENTRIES, _LEAST_POOLS = 32_768, 256, 128, 16
 
 
 class Chunk(NamedTuple):
@@ -35,11 +35,11 @@ class Chunks:
     code. A chunk that overflows it gets a larger shape: no event is dropped.
     """
 
-    def __init__(self, sampler: Sampler, entry_site: np.ndarray, seeds: int) -> None:
+    def __init__(self, sampler: Sampler, entry_pool: np.ndarray, seeds: int) -> None:
         self._sampler, self._seeds = sampler, seeds
-        self.entries, self.sites = _room(len(entry_site), _LEAST_ENTRIES), max(sampler.sites, _LEAST_SITES)
-        self.small = (self.entries, self.sites) == (_LEAST_ENTRIES, _LEAST_SITES)
-        self._entry_site = np.pad(entry_site, (0, self.entries - len(entry_site)))
+        self.entries, self.pools = _room(len(entry_pool), _LEAST_ENTRIES), max(sampler.pools, _LEAST_POOLS)
+        self.small = (self.entries, self.pools) == (_LEAST_ENTRIES, _LEAST_POOLS)
+        self._entry_pool = np.pad(entry_pool, (0, self.entries - len(entry_pool)))
         self.budget = int(sampler.run.memory_mb * 1e6)
         expected = sampler.expected_segments()
         self.segments_per_seed = float(expected.sum())
@@ -49,7 +49,7 @@ class Chunks:
 
     def seeds_per_device(self, devices: int, points: int, most: int) -> int:
         """A quarter of the budget holds a chunk: 16 bytes a segment, and three copies of its results."""
-        per_seed = 16 * self.segments_per_seed + self._sampler.sites * (64 + 48 * points)
+        per_seed = 16 * self.segments_per_seed + self._sampler.pools * (64 + 48 * points)
         fitting = max(1, int(self.budget / 4 / devices / per_seed))
         return min(1 << (fitting.bit_length() - 1), most, math.ceil(self._seeds / devices))
 
@@ -60,8 +60,8 @@ class Chunks:
 
         Seed s belongs to group s mod `groups`.
         """
-        sites = self._sampler.sites
-        lanes = max(lanes, size * sites)
+        pools = self._sampler.pools
+        lanes = max(lanes, size * pools)
         for start in range(first, last, size * devices):
             key = start, min(last, start + size * devices), size, devices, lanes
             chunk = self._kept.get(key)
@@ -72,14 +72,14 @@ class Chunks:
                     self._kept[key] = chunk
                     self._kept_bytes += weight
             group: Any = np.zeros((devices, lanes), np.int32)
-            group[:, : size * sites] = np.repeat(chunk.seeds % max(groups, 1), sites, axis=1)
+            group[:, : size * pools] = np.repeat(chunk.seeds % max(groups, 1), pools, axis=1)
             yield chunk._replace(timeline=chunk.timeline._replace(group=group))
 
     def _draw(self, first: int, last: int, size: int, devices: int, lanes: int) -> Chunk:
         sampler = self._sampler
         seeds = first + np.arange(size * devices).reshape(size, devices).T
         seeds[seeds >= last] = -1
-        together = max(1, int(min(_DRAWN_LANES / sampler.sites, _DRAWN_SEGMENTS / self.segments_per_seed)))
+        together = max(1, int(min(_DRAWN_LANES / sampler.pools, _DRAWN_SEGMENTS / self.segments_per_seed)))
         jobs = [
             (d, batch[i : i + together]) for d, batch in enumerate(seeds) for i in range(0, size, together)
         ]
@@ -102,7 +102,7 @@ class Chunks:
         count = padded.rows
         rank = (count.max() - count).astype(np.uint16 if count.max() < 2**16 else np.int32)  # sorts by radix
 
-        shared = {"entry_site": self._entry_site, "sites": sampler.sites}
+        shared = {"entry_pool": self._entry_pool, "pools": sampler.pools}
         shared |= {"warmup_s": sampler.run.warmup_s, "end_s": sampler.run.end_s}
         fields: dict[str, Any] = {
             **padded._asdict(),

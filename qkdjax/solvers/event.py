@@ -23,7 +23,7 @@ VALUE_ELEMENTS, GRADIENT_ELEMENTS = 512, 128
 class Segment(NamedTuple):
     seconds: Float[Array, "lane 1"]
     counted: Float[Array, "lane 1"]
-    supply: Float[Array, "lane point"]
+    supply: Float[Array, "lane point"]  # below 0 while detours take more than the link makes
     messages: tuple[Float[Array, "lane point"], ...]  # cumulants
 
 
@@ -41,7 +41,7 @@ def walk(
         state, (supply, *messages) = carry
         seconds, counted, load, changes = inputs
         loaded = tuple(jnp.maximum(cumulant, 0) * (1 if load is None else load) for cumulant in messages)
-        state, output = body(state, Segment(seconds, counted, jnp.maximum(supply, 0), loaded))
+        state, output = body(state, Segment(seconds, counted, supply, loaded))
         return (state, [rate + change for rate, change in zip(carry[1], changes, strict=True)]), output
 
     def tile(i: Array, carry: tuple[Any, ...]) -> tuple[Any, ...]:
@@ -61,7 +61,7 @@ def walk(
 
     channels = list(table)
     start = (
-        (state, [pick(channel, 2 * block.site) for channel in channels]),
+        (state, [pick(channel, 2 * block.pool) for channel in channels]),
         jnp.zeros_like(block.first),
         tape,
     )

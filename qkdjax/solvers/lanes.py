@@ -29,8 +29,8 @@ class Timeline(NamedTuple):
     noise_key: UInt32[Array, "lane word"]
     group: Int[Array, " lane"]  # the group of seeds whose derivatives are summed together
     by_count: Int[Array, " lane"]  # lanes, from the most segments to the fewest
-    entry_site: Int[Array, " entry"]
-    sites: Int[Array, ""]
+    entry_pool: Int[Array, " entry"]
+    pools: Int[Array, ""]
     warmup_s: Int[Array, ""]
     end_s: Int[Array, ""]
     load: Float[Array, " hour"] | None
@@ -52,7 +52,7 @@ class Block(NamedTuple):
 
     lane: Int[Array, " lane"]
     real: Bool[Array, " lane"]
-    site: Int[Array, " lane"]
+    pool: Int[Array, " lane"]
     first: Int[Array, " lane"]
     rows: Int[Array, " lane"]
     buffers: Buffers
@@ -92,16 +92,16 @@ def pick(values: Array, index: Int[Array, "..."]) -> Array:
 
 
 def signed_table(rates: Rates, timeline: Timeline) -> Float[Array, "channel change point"]:
-    """The table indexed by a segment's `change`; row 2·site is a site's start.
+    """The table indexed by a segment's `change`; row 2·pool is a pool's start.
 
-    Each site's entries are rounded to a common last place, so that adding and removing them any
+    Each pool's entries are rounded to a common last place, so that adding and removing them any
     number of times is exact.
     """
     size = jnp.abs(rates.table).swapaxes(0, 1)
-    largest = jax.ops.segment_max(size, timeline.entry_site, len(rates.step_bits))
+    largest = jax.ops.segment_max(size, timeline.entry_pool, len(rates.step_bits))
     digits = jnp.finfo(size.dtype).nmant - 1
     place = jnp.ldexp(jnp.ones_like(largest), jnp.frexp(jnp.maximum(largest, 1e-20))[1] - digits)
-    place = place[timeline.entry_site].swapaxes(0, 1)
+    place = place[timeline.entry_pool].swapaxes(0, 1)
     table = jnp.round(rates.table / place) * place
     return jnp.stack([table, -table], axis=2).reshape(4, -1, table.shape[-1])
 
@@ -137,10 +137,10 @@ def for_blocks(
         place = i * width + jnp.arange(width, dtype=i.dtype)
         real = place < visited
         lane = pick(order, jnp.where(real, place, i * width))
-        site = lane % timeline.sites
-        buffers = Buffers(*(pick(field, site) for field in rates.buffers))
+        pool = lane % timeline.pools
+        buffers = Buffers(*(pick(field, pool) for field in rates.buffers))
         return body(
-            Block(lane, real, site, pick(timeline.first, lane), pick(timeline.rows, lane), buffers), carry
+            Block(lane, real, pool, pick(timeline.first, lane), pick(timeline.rows, lane), buffers), carry
         )
 
     return jax.lax.fori_loop(jnp.int32(0), (visited + width - 1) // width, visit, carry)

@@ -15,7 +15,7 @@ from jaxtyping import Array, Float, Int
 
 from qkdjax.core.declare import setting
 from qkdjax.model.buffer import Inputs, advance
-from qkdjax.model.rates import Rates
+from qkdjax.model.rates import MEAN, SUPPLY, Rates
 from qkdjax.model.stability import NARROWEST, clearance
 from qkdjax.solvers import arrivals, event, lanes
 from qkdjax.solvers.adjoint import Jacobian, backward
@@ -84,7 +84,7 @@ def _simulate(table: Array, timeline: Timeline, block: Block, width: Array, tape
     def tick(clock: Clock) -> Clock:
         index = block.place(clock.row)
         left = pick(timeline.end, index) - clock.now
-        supply, *messages = jnp.maximum(clock.rates, 0)
+        supply, messages = clock.rates[SUPPLY], jnp.maximum(clock.rates[MEAN:], 0)
         moments = DemandMoments.of(*(cumulant * timeline.load_at(clock.now) for cumulant in messages))
 
         lowest = (
@@ -137,7 +137,7 @@ def _simulate(table: Array, timeline: Timeline, block: Block, width: Array, tape
     full, start = CompensatedSum(zero + b_max[None], zero), jnp.zeros_like(block.first)
     used = CompensatedSum(zero, zero), CompensatedSum(zero, zero), CompensatedSum(zero[0], zero[0])
     smooth = None if tape is None else Smoothed(full, _unit_transition("level", zero), tape)
-    clock = Clock(start, start, table[:, 2 * block.site], full, used, smooth)
+    clock = Clock(start, start, table[:, 2 * block.pool], full, used, smooth)
     clock = jax.lax.while_loop(lambda clock: (clock.row < block.rows).any(), tick, clock)
     return Usage(*(total.high for total in clock.used)), None if clock.smooth is None else clock.smooth.tape
 
@@ -155,7 +155,7 @@ def _at_risk(rates: Rates, table: Array, timeline: Timeline, widths: Array) -> t
 
     def screen(block: Block, busy: Array) -> Array:
         session, b_min, b_max, _ = block.buffers
-        threshold = b_min + pick(widths, block.site)
+        threshold = b_min + pick(widths, block.pool)
 
         def body(state: tuple[Array, ...], segment: event.Segment) -> tuple[tuple[Array, ...], None]:
             level, exposed, seconds = state
@@ -189,7 +189,7 @@ class StepKernel:
 
         def solve(block: Block, carry: tuple[Array, Any, Any]) -> tuple[Array, Any, Any]:
             shares, jacobian, tape = carry
-            used, tape = _simulate(table, timeline, block, pick(widths, block.site), tape)
+            used, tape = _simulate(table, timeline, block, pick(widths, block.pool), tape)
             if sizes.groups:
                 jacobian = backward(timeline, block, used, partial(_pullback, block, tape), jacobian)
             return block.store(shares, used.shares(timeline)), jacobian, tape

@@ -16,11 +16,10 @@ def check(study: Study, *, monitor: Monitor | None = None) -> Result:
         f"{topology.quantum_km:,.1f} km, and {topology.trusted_nodes:,.0f} trusted nodes."
     )
     margin = f"{sites['meets_margin'].sum():,} of {counted(len(sites), 'site')} meet the margin condition."
-    return Result(
-        "check",
-        {"margins": sites, "links": screen.links, **screen.layout()},
-        [summary, margin],
-        screen.warnings(),
-        {"notes": list(study.notes)},
-        config=study.config,
+    tables = {"margins": sites, "links": screen.links, **screen.layout()}
+    if study.is_pairwise:
+        tables["pools"] = screen.pools.sort_values("margin_bps", kind="stable").reset_index(drop=True)
+    findings, facts = [summary, margin, screen.keys.summary()], {"notes": list(study.notes)}
+    return screen.keys.applied(
+        Result("check", tables, findings, screen.warnings(), facts, config=study.config)
     )

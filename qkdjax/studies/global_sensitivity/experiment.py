@@ -14,6 +14,7 @@ from qkdjax.core.result import Monitor, Result
 from qkdjax.core.wording import NAMES, availability, listing, money
 from qkdjax.economics.metrics import METRICS, metric_columns, position
 from qkdjax.estimation.batching import Arrays, over_points
+from qkdjax.estimation.keycheck import KeyCheck
 from qkdjax.estimation.simulation import Simulation
 from qkdjax.model.params import ARCHITECTURES, enters_simulation
 from qkdjax.studies.global_sensitivity import sobol
@@ -154,7 +155,8 @@ def global_sensitivity(study: Study, *, monitor: Monitor | None = None, **option
         "notes": list(study.notes),
     }
     warnings += _sample_warnings(tables["sobol"], chosen.samples)
-    return Result(_KEY, tables, [*_findings(tables, chosen, facts)], warnings, facts, config=study.config)
+    result = Result(_KEY, tables, [*_findings(tables, chosen, facts)], warnings, facts, config=study.config)
+    return KeyCheck(study).applied(result)
 
 
 def _evaluated(

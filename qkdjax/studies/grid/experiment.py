@@ -13,6 +13,7 @@ from qkdjax.core.result import Monitor, Result
 from qkdjax.core.wording import NAMES, availability, quantity
 from qkdjax.economics.metrics import METRICS, metric_columns, position
 from qkdjax.estimation.estimate import estimate
+from qkdjax.estimation.keycheck import KeyCheck
 from qkdjax.estimation.screen import Screen
 from qkdjax.model.params import ARCHITECTURES, enters_simulation
 from qkdjax.studies.grid.axes import read_axes
@@ -96,7 +97,8 @@ def grid(study: Study, *, monitor: Monitor | None = None, **options: Any) -> Res
         "notes": list(study.notes),
     }
     sentences = _findings(tables["grid"], {key: units[key] for key in axes}, chosen, min(seeds))
-    return Result("grid", tables, sentences, list(dict.fromkeys(warnings)), facts, config=study.config)
+    result = Result("grid", tables, sentences, list(dict.fromkeys(warnings)), facts, config=study.config)
+    return KeyCheck(study).applied(result)
 
 
 def _gradient_keys(wanted: Any, axes: list[str]) -> list[str]:

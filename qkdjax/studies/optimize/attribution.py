@@ -4,14 +4,21 @@ from collections.abc import Collection
 
 import numpy as np
 import pandas as pd
+from jaxtyping import Array, Float
 
 from qkdjax.core.precision import in_float64
-from qkdjax.model.service import FALLBACK, site_unavailability
+from qkdjax.model.params import Params
+from qkdjax.model.service import FALLBACK, Shares, exposure_of, site_unavailability
+from qkdjax.model.topology import Topology
 from qkdjax.study import Study
 
 CAUSES = ("delay", "fallback", "unserved")
 COLUMNS = ["class", "node", "unavailability", "share", "cause"]
-_by_site = in_float64(site_unavailability)
+
+
+@in_float64
+def _by_site(params: Params, topology: Topology, shares: Shares) -> Float[Array, "architecture site class"]:
+    return site_unavailability(params, topology, exposure_of(params, topology, shares))
 
 
 def attribution(

@@ -74,7 +74,7 @@ def optimize(study: Study, *, monitor: Monitor | None = None, **options: Any) ->
         "targets_bind": bool(optimum.best.multiplier > 0),
         "notes": list(designed.notes),
     }
-    return Result(
+    result = Result(
         "optimize",
         frames,
         findings(frames, chosen, status, study.seeds, search.by_site),
@@ -83,6 +83,7 @@ def optimize(study: Study, *, monitor: Monitor | None = None, **options: Any) ->
         {"design.yaml": export.design_file(designed)},
         study.config,
     )
+    return screen.keys.applied(result)
 
 
 def _judge(name: str, objective: Objective, design: Vector, monitor: Monitor) -> Judged:

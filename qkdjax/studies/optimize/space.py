@@ -184,5 +184,5 @@ _ranges = in_float64(decode)
 @in_float64
 def _demand(traffic: Traffic, topology: Topology) -> tuple[Array, Array]:
     messages = demand.mean_demand(traffic, topology) - demand.session_demand(traffic, topology)
-    sessions = demand.carried(topology, jnp.asarray(topology.traffic > 0, float))
+    sessions = demand.carried(traffic, topology, jnp.asarray(topology.traffic > 0, float))
     return messages.sum(axis=1), traffic.session_bits * sessions

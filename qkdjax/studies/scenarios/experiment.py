@@ -13,6 +13,7 @@ from qkdjax.core.wording import NAMES
 from qkdjax.economics.metrics import METRICS
 from qkdjax.estimation.estimate import with_fixed_seeds
 from qkdjax.estimation.figures import verdict
+from qkdjax.estimation.keycheck import KeyCheck
 from qkdjax.estimation.reuse import Simulations, simulation_name
 from qkdjax.estimation.screen import Screen
 from qkdjax.estimation.tables import Estimate, sla_table
@@ -91,7 +92,8 @@ def scenarios(study: Study, *, monitor: Monitor | None = None, **options: Any) -
         "notes": list(study.notes),
     }
     warnings += _warnings(studies, names, estimates)
-    return Result("scenarios", tables, findings(tables, facts), warnings, facts, config=study.config)
+    result = Result("scenarios", tables, findings(tables, facts), warnings, facts, config=study.config)
+    return KeyCheck(study).applied(result)
 
 
 def _studies(study: Study, cases: dict[str, Scenario]) -> dict[str, Study]:
@@ -106,7 +108,9 @@ def _studies(study: Study, cases: dict[str, Scenario]) -> dict[str, Study]:
 
 def _estimate(study: Study, simulations: Simulations) -> Estimate:
     simulation = simulations.of(study)
-    return Estimate(simulation.columns, study.seeds, simulation.metrics()[0].interval())
+    return Estimate(
+        simulation.columns, study.seeds, simulation.metrics()[0].interval(), simulation=simulation
+    )
 
 
 def _summary(estimates: list[Estimate], probabilities: np.ndarray, chosen: Options) -> pd.DataFrame:

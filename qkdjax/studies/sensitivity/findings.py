@@ -1,18 +1,27 @@
 """The answer of the main job in plain sentences, computed from its tables."""
 
+from collections.abc import Iterator
+
 import numpy as np
 import pandas as pd
 
-from qkdjax.core.wording import NAMES, availability, listing, money, quantity
+from qkdjax.core.wording import NAMES, availability, counted, duration, listing, money, quantity
+from qkdjax.economics.cashflow import HOURS_A_YEAR
+from qkdjax.estimation.keycheck import KeyCheck
 from qkdjax.estimation.tables import Estimate
+from qkdjax.study import Study
 
 
-def findings(estimate: Estimate, sla: pd.DataFrame, levers: pd.DataFrame, shadow_price: float) -> list[str]:
+def findings(study: Study, estimate: Estimate, tables: dict[str, pd.DataFrame], keys: KeyCheck) -> list[str]:
+    sla, service = tables["sla"], tables["service"]
     return [
         _recommendation(estimate, sla),
+        *_sites(study, estimate, sla, service),
         *(_architecture(estimate, sla, name) for name in NAMES),
-        _increment(estimate, shadow_price),
-        *_first_levers(levers),
+        *_bounds(study, service),
+        keys.summary(),
+        _increment(estimate, float(study.params.prices.shadow)),
+        *_first_levers(tables["levers"], "next" if keys.faults else "first"),
         _confidence(estimate),
     ]
 
@@ -37,6 +46,44 @@ def _recommendation(estimate: Estimate, sla: pd.DataFrame) -> str:
         else ""
     )
     return f"{NAMES[best]} is {kind} architecture shown to meet every SLA{ratio}."
+
+
+def _sites(study: Study, estimate: Estimate, sla: pd.DataFrame, service: pd.DataFrame) -> Iterator[str]:
+    """How the sites fare under the cheapest architecture that meets the SLAs, or else the nearest."""
+
+    def rank(name: str) -> tuple[float, float]:
+        met = (sla["verdict"][sla["architecture"] == name] == "met").all()
+        ratio = 0 if met else float(estimate.get("sla_ratio", name).value)
+        return ratio, float(estimate.get("lcosec", name).value)
+
+    name = min(NAMES, key=rank)
+    rows = service[service["architecture"] == name]
+    excess = rows["hours_down_a_year"] / np.maximum(1 - rows["target"], 1e-18)
+    worst, missing = rows.loc[excess.idxmax()], rows["node"][rows["availability"] < rows["target"]].nunique()
+    count = f"{missing:,} of {counted(len(study.sites), 'site')}" if missing else "no site"
+    hours = worst["hours_down_a_year"]
+    scope = "Every site is held to each SLA"
+    if study.params.sla.scope == "mean":
+        scope = "Each SLA is judged by the mean over sites (sla.scope=worst judges every site)"
+    yield (
+        f"{scope}. Under {NAMES[name]}, {count} {'miss' if missing > 1 else 'misses'} a target. The worst is "
+        f"{worst['node']}, where {worst['class']} is down {duration(hours)} a year against "
+        f"{duration(HOURS_A_YEAR * (1 - worst['target']))} allowed."
+    )
+
+
+def _bounds(study: Study, service: pd.DataFrame) -> Iterator[str]:
+    rows = service[service["architecture"] == "hybrid"]
+    by_class = rows.groupby("class", sort=False)[["availability", "best_case"]].agg(
+        "min" if study.params.sla.scope == "worst" else "mean"
+    )
+    name = (by_class["best_case"] - by_class["availability"]).idxmax()
+    cautious, best = map(availability, by_class.loc[name])
+    if cautious != best:
+        yield (
+            "These figures add up the losses of the links on a route. If the links ran dry together, "
+            f"Hybrid's availability of {name} would be {best} and not {cautious}."
+        )
 
 
 def _architecture(estimate: Estimate, sla: pd.DataFrame, name: str) -> str:
@@ -72,7 +119,7 @@ def _increment(estimate: Estimate, shadow_price: float) -> str:
     return f"Against PQC-only, at a shadow price of ${shadow_price:g}: {'; '.join(parts)}."
 
 
-def _first_levers(levers: pd.DataFrame) -> list[str]:
+def _first_levers(levers: pd.DataFrame, when: str) -> list[str]:
     sentences = []
     for metric, figure in (("min_availability", "worst unavailability"), ("lcosec", "LCoSec")):
         rows = levers[(levers["architecture"] == "hybrid") & (levers["metric"] == metric) & levers["design"]]
@@ -80,7 +127,7 @@ def _first_levers(levers: pd.DataFrame) -> list[str]:
             top = rows.iloc[0]
             verb = "lowering" if top["elasticity"] > 0 else "raising"
             sentences.append(
-                f"To cut Hybrid's {figure}, change {top['parameter']} first: {verb} it by 1% from "
+                f"To cut Hybrid's {figure}, change {top['parameter']} {when}: {verb} it by 1% from "
                 f"{quantity(top['value'], top['unit'])} cuts it by {abs(top['elasticity']):.2g}%."
             )
     return sentences

@@ -34,17 +34,17 @@ def worst_event(study: Study) -> tuple[pd.DataFrame, dict[str, Any]] | None:
     fell below b_min.
     """
     rates, run = rates_at(study), study.settings.run
-    searched = min(study.seeds, max(1, _SEARCHED_LANES // len(study.sites)))
+    searched = min(study.seeds, max(1, _SEARCHED_LANES // len(study.pools)))
     first_seeds = {"solver": "event", "run": {"seeds": searched, "precision": None, "budget_s": None}}
     shares = simulate(study.replace(first_seeds), groups="seed").shares.groups[:, 0, ..., QKD_ONLY]
     fallback, unserved = shares[..., FALLBACK], shares[..., UNSERVED]
     if not (fallback.any() or unserved.any()):
         return None
-    seed, site = np.unravel_index(np.argmax(unserved if unserved.any() else fallback), fallback.shape)
+    seed, pool = np.unravel_index(np.argmax(unserved if unserved.any() else fallback), fallback.shape)
 
-    ends, (supply, messages, _, _) = study.sampler.lane_rates(rates.table[..., 0], int(seed))[site]
+    ends, (supply, messages, _, _) = study.sampler.lane_rates(rates.table[..., 0], int(seed))[pool]
     starts = np.concatenate([[0], ends[:-1]])
-    session, b_min, b_max, phi = (float(values[site, 0]) for values in rates.buffers)
+    session, b_min, b_max, phi = (float(values[pool, 0]) for values in rates.buffers)
     demand = session + messages
 
     def follow(times: np.ndarray) -> tuple[np.ndarray, ...]:
@@ -69,7 +69,7 @@ def worst_event(study: Study) -> tuple[pd.DataFrame, dict[str, Any]] | None:
         "hybrid_bits": level[:, HYBRID],
     }
     where = {
-        "node": study.sites[site],
+        "node": study.pools[pool],
         "seed": int(seed),
         "searched_seeds": searched,
         "b_min": b_min,

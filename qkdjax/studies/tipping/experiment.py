@@ -9,6 +9,7 @@ import pandas as pd
 from qkdjax.core import config
 from qkdjax.core.result import Monitor, Result
 from qkdjax.estimation.estimate import with_fixed_seeds
+from qkdjax.estimation.keycheck import KeyCheck
 from qkdjax.estimation.reuse import Simulations
 from qkdjax.estimation.screen import Screen
 from qkdjax.model.params import enters_simulation
@@ -60,9 +61,10 @@ def tipping(study: Study, *, monitor: Monitor | None = None, **options: Any) -> 
         "notes": list(study.notes),
     }
     warnings = [*question.warnings, *warnings, *_warnings(question, root, log)]
-    return Result(
+    result = Result(
         "tipping", tables, findings(question, root, tables), warnings, facts, config=question.study.config
     )
+    return KeyCheck(study).applied(result)
 
 
 def _expected_simulations(question: Question) -> int:

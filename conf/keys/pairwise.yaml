@@ -1,0 +1,2 @@
+# One pool a link, with key relayed hop by hop.
+name: pairwise

@@ -1,0 +1,2 @@
+# The paper's model: one key buffer a site.
+name: pooled

@@ -1,0 +1,2 @@
+# Every message spends key on its MAC.
+name: default

@@ -1,0 +1,2 @@
+# QKD only refreshes session keys; messages spend none.
+name: session_keys

@@ -1,0 +1,102 @@
+"""The graph along which key can be relayed, and what is cut off from its control centre."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import Self
+
+import networkx as nx
+import numpy as np
+from jaxtyping import Bool, Int
+from scipy import sparse
+from scipy.sparse import csgraph
+
+from qkdjax.network.graph import Network
+from qkdjax.network.routing import Chain, Routes
+
+
+@dataclass(frozen=True)
+class KeyGraph:
+    """Sites by their number among those that are not trusted, and the chains between them.
+
+    Sites that a link of no length and no QKD joins stand in one building, and hand key over inside it.
+    Together they are one *node*, which has the number of the first of them.
+    """
+
+    site_ends: Int[np.ndarray, "chain end"]
+    hops: Int[np.ndarray, " chain"]
+    node: Int[np.ndarray, " site"]
+    centre: Int[np.ndarray, " site"]  # the node of each site's control centre
+
+    @classmethod
+    def of(cls, network: Network, chains: Sequence[Chain], routes: Routes) -> Self:
+        index = {name: i for i, name in enumerate(routes.centre)}
+        indoors = [link for link in network.links if not link.qkd and link.length_km == 0]
+        pairs = np.array([(index[link.source], index[link.target]) for link in indoors], int).reshape(-1, 2)
+        building = _components(pairs, len(index))
+        node = np.unique(building, return_index=True)[1][building]
+        return cls(
+            np.array([[index[end] for end in chain.ends] for chain in chains], np.int32).reshape(-1, 2),
+            np.array([len(chain.links) for chain in chains], int),
+            node,
+            node[[index[centre] for centre in routes.centre.values()]],
+        )
+
+    @property
+    def ends(self) -> Int[np.ndarray, "chain end"]:
+        return self.node[self.site_ends]
+
+    def parts(self, live: Bool[np.ndarray, " chain"]) -> Int[np.ndarray, " site"]:
+        """A number that is equal for sites that the `live` chains join."""
+        return _components(self.ends[live], len(self.node))[self.node]
+
+    def cut_off(self, live: Bool[np.ndarray, " chain"]) -> Bool[np.ndarray, " site"]:
+        """The sites with no path of `live` chains to their centre."""
+        parts = self.parts(live)
+        return parts != parts[self.centre]
+
+    def towards_centres(self, live: Bool[np.ndarray, " chain"]) -> Iterator[tuple[int, dict[int, int]]]:
+        """For each centre, the chain by which each node first reaches it over the fewest hops.
+
+        A node comes after the nodes on its way.
+        """
+        graph, ends = nx.Graph(), self.ends
+        graph.add_nodes_from(self.centre.tolist())
+        for chain in sorted(np.flatnonzero(live).tolist(), key=lambda chain: (-self.hops[chain], -chain)):
+            graph.add_edge(*ends[chain].tolist(), chain=chain, weight=int(self.hops[chain]))
+        for centre in np.unique(self.centre).tolist():
+            before, distance = nx.dijkstra_predecessor_and_distance(graph, centre)
+            yield centre, {node: graph[node][before[node][0]]["chain"] for node in distance if node != centre}
+
+    def fewest_relays(self) -> Int[np.ndarray, " site"]:
+        """The sites and trusted nodes between each site and its centre; 0 where there is no key path."""
+        relays, other_end = np.zeros(len(self.node), int), self.ends.sum(axis=1)
+        for centre, onward in self.towards_centres(np.ones(len(self.hops), bool)):
+            hops = {centre: 0}
+            for node, chain in onward.items():
+                hops[node] = hops[other_end[chain] - node] + self.hops[chain]
+            for site in np.flatnonzero(self.centre == centre):
+                relays[site] = max(hops.get(self.node[site], 0) - 1, 0)
+        return relays
+
+    def bridges(self, live: Bool[np.ndarray, " chain"]) -> Bool[np.ndarray, " chain"]:
+        """The live chains with no way round."""
+        ends = self.ends
+        pairs = set(map(frozenset, nx.bridges(nx.MultiGraph(ends[live].tolist()))))
+        return live & np.array([frozenset(pair) in pairs for pair in ends.tolist()], bool)
+
+    def dependants(
+        self, live: Bool[np.ndarray, " chain"], counted: Bool[np.ndarray, " site"]
+    ) -> Int[np.ndarray, " chain"]:
+        """How many of the `counted` sites the loss of each chain alone would cut off."""
+        through, other_end = np.zeros(len(self.hops), int), self.ends.sum(axis=1)
+        for centre, onward in self.towards_centres(live):
+            behind = np.bincount(self.node[counted & (self.centre == centre)], minlength=len(self.node))
+            for node, chain in reversed(onward.items()):
+                through[chain] += behind[node]
+                behind[other_end[chain] - node] += behind[node]
+        return np.where(self.bridges(live), through, 0)
+
+
+def _components(pairs: Int[np.ndarray, "pair end"], count: int) -> Int[np.ndarray, " node"]:
+    graph = sparse.coo_array((np.ones(len(pairs)), tuple(pairs.T)), shape=(count, count))
+    return csgraph.connected_components(graph, directed=False)[1]
