@@ -3,7 +3,7 @@
     pip install ".[benchmark]"
     python experiments/benchmark.py [section ...]
 
-Sections are loops, gradients, scaling and jobs; the default is all. Run it on an idle machine. Times are
+Sections are loops, gradients, scaling, pairwise and jobs; the default is all. Run it on an idle machine. Times are
 the best of a few runs after compilation, except for whole jobs, which are fresh processes.
 """
 
@@ -113,15 +113,18 @@ def gradients() -> Iterator[Row]:
             yield f"{solver}: jax.value_and_grad on kept timelines, {name}", f"{ratio:.1f} value runs"
 
 
-def metro_copies(copies: int) -> nx.Graph:
-    """Separate copies of the metro network, so that the work for each site stays the same."""
+def metro_copies(copies: int, joined: bool) -> nx.Graph:
+    """Copies of the metro network, each with its centre, so that the work for each site stays the same."""
     metro = to_networkx(Study().network)
-    return nx.union_all([metro] * copies, rename=[f"{copy}-" for copy in range(copies)])
+    graph = nx.union_all([metro] * copies, rename=[f"{copy}-" for copy in range(copies)])
+    if joined:
+        graph.add_edges_from(((f"{copy}-1", f"{copy + 1}-118") for copy in range(copies - 1)), length_km=40.0)
+    return graph
 
 
 def measure_case(case: dict[str, Any]) -> None:
     """Runs in a process of its own, so that its peak memory is its own."""
-    graph = metro_copies(case.pop("copies")) if "copies" in case else None
+    graph = metro_copies(case.pop("copies"), case.pop("joined", False)) if "copies" in case else None
     gradients = case.pop("gradients", False)
     print(from_scratch(Study(case, graph=graph), repeats=1, gradients=gradients))
 
@@ -165,6 +168,22 @@ def scaling() -> Iterator[Row]:
             )
 
 
+def pairwise() -> Iterator[Row]:
+    pooled = Study({"solver": "event", "run.seeds": 1024})
+    seconds = [from_scratch(study) / 1024 for study in (pooled, pooled.replace({"keys": "pairwise"}))]
+    yield (
+        "Pairwise keys, a seed with sampling",
+        f"{seconds[1]:.3g} s, {seconds[1] / seconds[0]:.1f} pooled seeds",
+    )
+    for name, shape in (
+        ("separate metros", {"copies": 43}),
+        ("metros in one chain", {"copies": 43, "joined": True}),
+    ):
+        case = {"keys": "pairwise", "solver": "event", "run.seeds": 64, "gradients": ["fiber.alpha"]} | shape
+        _, peak, output = process(os.path.abspath(__file__), "--case", json.dumps(case))
+        yield f"5,074 sites as {name}, 64 seeds with a gradient", f"{float(output):.1f} s, {peak:.2f} GB"
+
+
 def jobs() -> Iterator[Row]:
     with tempfile.TemporaryDirectory() as cache:
         for name, *arguments in (
@@ -181,7 +200,7 @@ def jobs() -> Iterator[Row]:
             yield name, f"{seconds:.0f} s, {peak:.2f} GB"
 
 
-SECTIONS = {"loops": loops, "gradients": gradients, "scaling": scaling, "jobs": jobs}
+SECTIONS = {"loops": loops, "gradients": gradients, "scaling": scaling, "pairwise": pairwise, "jobs": jobs}
 
 
 def main() -> None:

@@ -63,6 +63,25 @@ def test_buffers_and_gain_match_the_closed_form(cut):
     np.testing.assert_allclose(front["storage_bits"][1:], least, rtol=0.03)
 
 
+def test_every_site_gets_the_buffer_that_its_own_target_needs(cut):
+    result = optimize(cut.replace({"sla.scope": "worst"}), architecture="qkd", objective="npv", **BUFFERS)
+    assert result.facts["status"] == "met"
+    least = np.array(list(DEMAND.values())) * (CUT_S - (1 - TARGET) * DAY)
+    b_max = result.tables["sites"]["b_max"]
+    assert (b_max >= least).all()
+    assert b_max.sum() == pytest.approx(least.sum(), rel=0.03)
+    assert (result.tables["sla"].query("design == 'optimized'")["nodes_missing"] == 0).all()
+
+
+def test_a_pairwise_pool_is_sized_for_the_flow_that_crosses_it(cut):
+    """A is the centre, so only B's traffic needs the link."""
+    study = cut.replace({"keys": "pairwise", "sla.scope": "worst"})
+    result = optimize(study, architecture="qkd", objective="npv", **BUFFERS)
+    (pool,) = result.tables["sites"].itertuples()
+    assert (result.facts["status"], pool.node) == ("met", f"{A}–{B}")
+    assert pool.b_max == pytest.approx(DEMAND[B] * (CUT_S - (1 - TARGET) * DAY), rel=0.01)
+
+
 @pytest.mark.parametrize("target", [0.99, 0.998])
 def test_two_parameters_match_a_grid_search(cut, target):
     study = cut.replace({"buffer.b_min": 8e6, "risk.threat": 20, f"{PMU}.availability_target": target})

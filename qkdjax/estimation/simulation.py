@@ -105,8 +105,15 @@ class Simulation:
         unknown[..., 1:, :] = np.inf  # PQC-only is not simulated
         return figures.with_unseen(figures.estimate - unknown, figures.estimate + unknown)
 
-    def vjp(self, weights: Float[np.ndarray, "sum architecture column"]) -> Cotangents:
-        """The cheap way to the gradients of a few figures in many parameters. It gives no intervals."""
+    def vjp(
+        self,
+        weights: Float[np.ndarray, "sum architecture column"],
+        site_weights: Float[np.ndarray, "sum architecture site class"] | None = None,
+    ) -> Cotangents:
+        """The cheap way to the gradients of a few figures in many parameters. It gives no intervals.
+
+        Each figure is a weighted sum of the metrics, and of the sites' unavailabilities.
+        """
         points, topology, parts = self.points, self.study.topology, []
         entry_pool = topology.entry_pool
         for rows in in_batches(len(points), self._batch_size(1000 * len(entry_pool) + self._priced_bytes)):
@@ -114,7 +121,9 @@ class Simulation:
             jacobian = jax.tree.map(lambda leaf, source=source: leaf[0, source], self.jacobian)
             simulated = self.shares.estimate[source], jacobian, entry_pool
             parts.append(
-                stages.cotangents(points.layout, topology, points.vectors(rows), *simulated, weights)
+                stages.cotangents(
+                    points.layout, topology, points.vectors(rows), *simulated, weights, site_weights
+                )
             )
         theta, shares, nodes = (np.concatenate(part)[: len(points)] for part in zip(*parts, strict=True))
         return Cotangents({key: theta[..., span] for key, span in points.slices.items()}, shares, nodes)

@@ -106,10 +106,13 @@ def cotangents(
     jacobian: Jacobian | None,
     entry_pool: Int[Array, " entry"],
     weights: Float[Array, "sum architecture column"],
+    site_weights: Float[Array, "sum architecture site class"] | None,
 ) -> tuple[Array, Array, Array]:
     """In θ, in the shares, and in the number of trusted nodes, each with the first axes (point, sum)."""
 
-    def linearised(jacobian: Jacobian | None, theta: Array, shares: Array, nodes: Array) -> Array:
+    def linearised(
+        jacobian: Jacobian | None, theta: Array, shares: Array, nodes: Array
+    ) -> tuple[Array, Array | None]:
         """The shares and their Jacobian were simulated at θ, so value and first derivatives are exact."""
         params = layout.params(theta)
         if jacobian is not None:
@@ -117,9 +120,13 @@ def cotangents(
             shares += jvp(jacobian, zero, entry_pool)
         counts = topology.device_pairs + nodes, topology.trusted_nodes + nodes
         priced = eqx.tree_at(lambda tree: (tree.device_pairs, tree.trusted_nodes), topology, counts)
-        return compute_metrics(params, priced, shares).values
+        values = compute_metrics(params, priced, shares).values
+        if site_weights is None:
+            return values, None
+        return values, site_unavailability(params, topology, exposure_of(params, topology, shares))
 
     def at_point(theta: Array, shares: Array, jacobian: Jacobian | None) -> tuple[Array, Array, Array]:
-        return jax.vmap(jax.vjp(functools.partial(linearised, jacobian), theta, shares, 0.0)[1])(weights)
+        _, pull = jax.vjp(functools.partial(linearised, jacobian), theta, shares, 0.0)
+        return jax.vmap(pull)((weights, site_weights))
 
     return jax.vmap(at_point)(theta, shares, jacobian)

@@ -1,8 +1,9 @@
 """An estimate: metrics and gradients with their intervals, and the tidy tables made from them."""
 
-from collections.abc import Callable, Collection, Iterable
+from collections.abc import Callable, Collection, Iterable, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -16,6 +17,10 @@ from qkdjax.model.params import ARCHITECTURES
 from qkdjax.study import Study
 
 GRADIENT_METRICS = tuple(name for name, metric in METRICS.items() if metric.in_gradients)
+SLA_COLUMNS = (
+    *("target", "availability", "ci_low", "ci_high", "verdict"),
+    *("worst_node", "worst_availability", "nodes_missing"),
+)
 
 
 @dataclass(frozen=True)
@@ -122,13 +127,17 @@ def sla_table(study: Study, estimate: Estimate) -> pd.DataFrame:
     """Each class's availability against its target, at the study's own parameters, and its worst site."""
     traffic, rows = study.params.traffic, []
     for architecture, by_site in zip(ARCHITECTURES, estimate.sites.unavailability.estimate, strict=True):
-        for (name, kind), critical, down in zip(
-            traffic.classes.items(), traffic.critical, by_site.T, strict=True
-        ):
-            value, low, high, _ = map(float, estimate.get("availability", architecture, name))
-            target = kind.availability_target
-            judged = architecture, name, critical, target, value, low, high, verdict(low, high, target)
-            worst = study.sites[np.argmax(down)], 1 - down.max(), int((1 - down < target).sum())
-            rows.append((*judged, *worst))
-    columns = ["architecture", "class", "critical", "target", "availability", "ci_low", "ci_high", "verdict"]
-    return pd.DataFrame(rows, columns=[*columns, "worst_node", "worst_availability", "nodes_missing"])
+        for name, critical, down in zip(traffic.classes, traffic.critical, by_site.T, strict=True):
+            interval = estimate.get("availability", architecture, name)
+            rows.append((architecture, name, critical, *judged_against(study, name, interval, down)))
+    return pd.DataFrame(rows, columns=["architecture", "class", "critical", *SLA_COLUMNS])
+
+
+def judged_against(
+    study: Study, traffic_class: str, availability: Sequence[Any], down: Float[np.ndarray, " site"]
+) -> tuple[Any, ...]:
+    """The `SLA_COLUMNS` of a class, from its availability with interval and each site's unavailability."""
+    value, low, high = map(float, availability[:3])
+    target = study.params.traffic.classes[traffic_class].availability_target
+    worst = study.sites[np.argmax(down)], 1 - down.max(), int((1 - down < target).sum())
+    return target, value, low, high, verdict(low, high, target), *worst

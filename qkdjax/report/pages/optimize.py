@@ -59,14 +59,21 @@ def _trade_off(result: Result) -> PageSection:
 def _design(result: Result) -> PageSection:
     tables, headers = result.tables, {"b_min": "b_min (bit)", "b_max": "b_max (bit)", "phi": "φ"}
     sites = tables["sites"].sort_values("b_max", ascending=False, kind="stable")
+    noun = "link" if result.config.get("keys", {}).get("name") == "pairwise" else "site"
     variables = tables["variables"].drop(columns="slope_at_upper")
     return PageSection(
         "The design",
         "Key age is the time that mean demand takes to turn a full buffer over.",
-        [Plot("design", "Each site's buffer, the largest first.", _sites(sites, result.facts["options"]))],
+        [
+            Plot(
+                "design",
+                f"Each {noun}'s buffer, the largest first.",
+                _sites(sites, result.facts["options"], noun),
+            )
+        ],
         [
             *PageTable("Where each variable ended", variables, "variables").if_any(),
-            PageTable("Sites", sites.drop(columns="weakness"), "sites", 12, headers),
+            PageTable(f"{noun.capitalize()}s", sites.drop(columns="weakness"), "sites", 12, headers),
             *PageTable("Trusted nodes on each link", tables["trusted"], "trusted").if_any(),
             *PageTable("Networks tried", tables["trusted_trials"], "trusted_trials", folded=True).if_any(),
         ],
@@ -116,7 +123,7 @@ def _pareto(result: Result) -> Figure:
     return figure
 
 
-def _sites(sites: pd.DataFrame, options: dict[str, Any]) -> Figure:
+def _sites(sites: pd.DataFrame, options: dict[str, Any], noun: str) -> Figure:
     architecture, rank = options["architecture"], np.arange(1, len(sites) + 1)
     falls_back = architecture == "hybrid"
     ratios = [3, 1.3, 1.3] if falls_back else [3, 1.3]
@@ -141,7 +148,9 @@ def _sites(sites: pd.DataFrame, options: dict[str, Any]) -> Figure:
     if len(sites) <= _NAMED_SITES:
         names = [labels.literal(name, 14) for name in sites["node"]]
         panels[-1].set_xticks(rank, names, rotation=90 if sum(map(len, names)) > 60 else 0)
-    panels[-1].set_xlabel("Site" if len(sites) <= _NAMED_SITES else "Sites, ranked by capacity")
+    panels[-1].set_xlabel(
+        noun.capitalize() if len(sites) <= _NAMED_SITES else f"Rank of the {noun} by capacity"
+    )
     for axes in panels:
         axes.grid(axis="y")
     figure.align_ylabels()

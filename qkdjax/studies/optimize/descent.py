@@ -25,6 +25,9 @@ _OPTIMIZER = optax.rmsprop(1.0, decay=0.6, eps=1e-9, eps_in_sqrt=False, bias_cor
 _LAST_RATE = 3e-4
 _INSIDE = 2e-3  # steps aim this far within the limit, as a share of it, to allow for curvature
 _SHARPNESS = 200.0  # classes within about 1/200 of the worst share the multiplier
+# Each site needs a multiplier of its own, so sites share it far more widely. One that is out of reach
+# counts as no further off than this, or it would leave nothing for the others.
+_SITE_SHARPNESS, _FAR_OFF = 10.0, 0.3
 _TINY = 1e-15  # an unavailability that counts as none
 _LOGITS = 16.0
 
@@ -32,7 +35,7 @@ _LOGITS = 16.0
 class Goal(NamedTuple):
     """Keep each class's unavailability, plus a margin, within its limit."""
 
-    limits: Float[np.ndarray, " class"]
+    limits: Float[np.ndarray, "*site class"]
     margin: float = 0.0
     seed_ratio: float = 1.0  # the seeds of the search, against those that will judge its design
 
@@ -51,13 +54,13 @@ class Point(NamedTuple):
     position: Vector
     design: Vector
     cost: np.ndarray
-    unavailability: Float[np.ndarray, " class"]
-    margins: Float[np.ndarray, " class"]
+    unavailability: Float[np.ndarray, "*site class"]
+    margins: Float[np.ndarray, "*site class"]
     excess: np.ndarray  # log of (unavailability + margin) / limit, for the worst class
     multiplier: np.ndarray
     prices: Vector
-    burden: Float[np.ndarray, " site"]  # what a site's outages and spare storage cost
-    supply_worth: Float[np.ndarray, " site"]  # what a further bit/s would save
+    burden: Float[np.ndarray, " pool"]  # what a pool's outages and spare storage cost
+    supply_worth: Float[np.ndarray, " pool"]  # what a further bit/s would save
     node_price: np.ndarray
 
     @property
@@ -103,13 +106,16 @@ def _visit(
     design = space.ranges(position)[0]
     simulation = objective.simulate(design, gradients=True)
     metrics = objective.metrics(simulation)
-    down, margins = metrics.estimate[objective.classes], goal.margins(metrics[objective.classes])
+    constraints = objective.constraints(simulation, metrics)
+    down, margins = constraints.estimate, goal.margins(constraints)
     guarded = np.maximum(down + margins, _TINY)
     excess = np.log(guarded / np.maximum(goal.limits, _TINY))
-    weights = np.zeros((2, len(objective.columns)))
-    weights[0, objective.cost] = 1
+    if objective.by_site:
+        shares = softmax(_SITE_SHARPNESS * np.minimum(excess, _FAR_OFF))
+    else:
+        shares = softmax(_SHARPNESS * excess)
     # The margin shrinks with the unavailability, at about its square root.
-    weights[1, objective.classes] = softmax(_SHARPNESS * excess) / np.maximum(down + margins / 2, _TINY)
+    weights = shares / np.maximum(down + margins / 2, _TINY)
     on_design, cotangents = objective.vjp(simulation, weights)
     gradients = np.stack([space.pooled(row) for row in _in_position(space, position, on_design)])
     following, state, multiplier = _step(state, position, gradients, excess.max() + _INSIDE, rate)

@@ -38,7 +38,8 @@ def optimize(study: Study, *, monitor: Monitor | None = None, **options: Any) ->
 
     placed = study.replace(optimum.network)
     objective, design = Objective(placed, chosen), export.rounded(space, optimum.best.design)
-    judged = {"optimized": _judge("optimized", objective, design, monitor)}
+    designed = placed.replace(export.design_keys(study, space, design))
+    judged = {"optimized": _judge("optimized", Objective(designed, chosen), design, monitor)}
     if optimum.uniform is optimum.best:
         judged["uniform"] = judged["optimized"]
     elif optimum.uniform is not None:
@@ -49,7 +50,6 @@ def optimize(study: Study, *, monitor: Monitor | None = None, **options: Any) ->
     quick = Objective(placed.replace({"solver": "event", "run.seeds": study.seeds}), chosen)
     front = [_judge(f"pareto-{i + 1}", quick, point.design, monitor) for i, point in enumerate(optimum.front)]
 
-    designed = placed.replace(export.design_keys(study, space, design))
     screen, best, sla = Screen(designed), judged["optimized"], tables.sla(judged)
     verdicts = sla[sla["design"] == "optimized"].set_index("class")["verdict"]
     status = _status(set(verdicts), optimum.best.feasible)
@@ -57,7 +57,7 @@ def optimize(study: Study, *, monitor: Monitor | None = None, **options: Any) ->
         "designs": tables.designs(judged),
         "gains": tables.gains(judged),
         "sla": sla,
-        "sites": tables.sites(space, best, screen.sites),
+        "sites": tables.sites(space, best, screen.pools),
         "variables": tables.variables(space, best, optimum.best),
         "trusted": tables.trusted(search.relays, optimum.counts),
         "trusted_trials": pd.DataFrame(search.trials, columns=tables.TRIALS),
@@ -77,7 +77,7 @@ def optimize(study: Study, *, monitor: Monitor | None = None, **options: Any) ->
     result = Result(
         "optimize",
         frames,
-        findings(frames, chosen, status, study.seeds, search.by_site),
+        findings(frames, chosen, status, study, search.by_site),
         [*search.warnings, *screen.warnings(), *_warnings(study, chosen, status, frames["sites"])],
         facts,
         {"design.yaml": export.design_file(designed)},
@@ -89,7 +89,7 @@ def optimize(study: Study, *, monitor: Monitor | None = None, **options: Any) ->
 def _judge(name: str, objective: Objective, design: Vector, monitor: Monitor) -> Judged:
     progress = partial(monitor.progress, f"Judging on fresh seeds: {name}", total=1)
     simulation = checkpointed(objective.study, monitor, objective.point(design), progress=progress)
-    return Judged(objective, design, objective.metrics(simulation), simulation.shares.estimate[0])
+    return Judged(objective, design, simulation, objective.metrics(simulation))
 
 
 def _status(verdicts: set[str], feasible: bool) -> str:
@@ -99,8 +99,8 @@ def _status(verdicts: set[str], feasible: bool) -> str:
 
 
 def _warnings(study: Study, options: Options, status: str, sites: pd.DataFrame) -> Iterator[str]:
-    limit = min(1 - kind.availability_target for kind in study.params.traffic.classes.values())
-    unseen = float(unseen_share(study, study.seeds, len(study.sites)))
+    limit, worst = study.params.traffic.allowed.min(), study.params.sla.scope == "worst"
+    unseen = float(unseen_share(study, study.seeds, 1 if worst else len(study.sites)))
     if status == "undecided" and unseen > limit / 2 > 0:
         yield (
             f"{study.seeds:,} seeds could all miss outages worth an unavailability of "

@@ -28,7 +28,7 @@ def design_keys(study: Study, space: Space, design: Vector) -> dict[str, Any]:
     for name, values, free in zip(BUFFER, buffers, space.split(space.free), strict=False):
         if free.any():
             same = np.ptp(values[free]) == 0
-            by_site = dict(zip(study.sites, values.tolist(), strict=True))
+            by_site = dict(zip(study.pools, values.tolist(), strict=True))
             keys[f"buffer.{name}"] = float(values[free][0]) if same else by_site
     for name, value in zip(study.params.traffic.classes, refresh.tolist(), strict=True):
         keys[f"traffic.classes.{name}.refresh_hz"] = value

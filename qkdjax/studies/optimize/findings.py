@@ -5,8 +5,10 @@ from collections.abc import Iterator, Mapping
 import pandas as pd
 
 from qkdjax.core.errors import some
-from qkdjax.core.wording import NAMES, availability, counted, listing, minus, money
+from qkdjax.core.wording import NAMES, availability, counted, duration, listing, minus, money
+from qkdjax.economics.cashflow import HOURS_A_YEAR
 from qkdjax.studies.optimize.options import Options
+from qkdjax.study import Study
 
 Tables = Mapping[str, pd.DataFrame]
 _OBJECTIVES = {"lcosec": "LCoSec", "npv": "NPV"}
@@ -18,13 +20,14 @@ _CAUSES = {
 }
 
 
-def findings(tables: Tables, options: Options, status: str, seeds: int, by_site: bool) -> list[str]:
+def findings(tables: Tables, options: Options, status: str, study: Study, by_site: bool) -> list[str]:
     return [
-        _headline(tables, options, status, seeds),
+        _headline(tables, options, status, study.seeds),
+        _scope(tables["sla"], study),
         *_blame(tables),
         *_gains(tables, options, by_site),
-        *_buffers(tables, options),
-        *_phi(tables["variables"], options, status),
+        *_buffers(tables, options, study.pool_noun),
+        *_phi(tables["variables"], options, status, study.pool_noun),
         *_refresh(tables, options),
         *_trusted(tables, options),
         *_front(tables["pareto"], options),
@@ -61,6 +64,17 @@ def _headline(tables: Tables, options: Options, status: str, seeds: int) -> str:
     return f"The {name} design found has {figures}, but {fresh} leave the targets of {unsure} undecided."
 
 
+def _scope(sla: pd.DataFrame, study: Study) -> str:
+    rows = sla[sla["design"] == "optimized"]
+    worst = rows.loc[((1 - rows["worst_availability"]) / (1 - rows["target"]).clip(lower=1e-18)).idxmax()]
+    down = duration(HOURS_A_YEAR * (1 - worst["worst_availability"]))
+    where = f"The worst is {worst['worst_node']}, where {worst['class']} is down {down} a year."
+    if study.params.sla.scope == "worst":
+        return f"Every site is held to each target. {where}"
+    missing = counted(int(rows["nodes_missing"].max()), "site")
+    return f"Each target is on the mean over sites, and missed at up to {missing}; see sla.scope. {where}"
+
+
 def _blame(tables: Tables) -> Iterator[str]:
     """Classes with the same worst sites and cause share a sentence."""
     blamed: dict[tuple[str, str], list[str]] = {}
@@ -93,7 +107,7 @@ def _gains(tables: Tables, options: Options, by_site: bool) -> Iterator[str]:
         yield sentence
 
 
-def _buffers(tables: Tables, options: Options) -> Iterator[str]:
+def _buffers(tables: Tables, options: Options, noun: str) -> Iterator[str]:
     variables, spans = tables["variables"].set_index("parameter"), []
     for name in ("b_max", "b_min"):
         if f"buffer.{name}" in variables.index:
@@ -104,13 +118,13 @@ def _buffers(tables: Tables, options: Options) -> Iterator[str]:
     if spans:
         ages, limit = tables["sites"]["key_age_h"], options.max_key_age_hours
         if held := _aged(tables, options):
-            age = f"The key-age limit of {limit:g} h is reached at {counted(held, 'site')}"
+            age = f"The key-age limit of {limit:g} h is reached at {counted(held, noun)}"
         else:
             age = f"The slowest buffer turns over in {ages.max():.2g} h"
         yield f"{'; '.join(spans)}. {age}."
 
 
-def _phi(variables: pd.DataFrame, options: Options, status: str) -> Iterator[str]:
+def _phi(variables: pd.DataFrame, options: Options, status: str, noun: str) -> Iterator[str]:
     for _, row in variables[variables["parameter"] == "buffer.phi"].iterrows():
         if row["lower"] == row["upper"]:
             yield f"φ is held at {row['upper']:g} by its bounds; optimize.phi widens them."
@@ -120,13 +134,13 @@ def _phi(variables: pd.DataFrame, options: Options, status: str) -> Iterator[str
             why = "fallback to PQC costs less there than more storage or an outage"
             if status == "infeasible":
                 why = "fallback keeps those buffers from draining"
-            parts.append(f"at its cap of {row['upper']:g} at {counted(row['at_upper'], 'site')}, since {why}")
+            parts.append(f"at its cap of {row['upper']:g} at {counted(row['at_upper'], noun)}, since {why}")
         if row["at_lower"]:
-            sites = counted(row["at_lower"], "site")
+            sites = counted(row["at_lower"], noun)
             parts.append(f"at its floor of {row['lower']:g} at {sites}, where a higher φ gains nothing")
         if inside:
             parts.append(
-                f"between its bounds at {counted(inside, 'site')}, where a higher φ would not save more than "
+                f"between its bounds at {counted(inside, noun)}, where a higher φ would not save more than "
                 "its exposure to PQC costs"
             )
         sentence = f"φ is {'; '.join(parts)}."

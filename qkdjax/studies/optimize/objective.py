@@ -19,6 +19,7 @@ class Objective:
     def __init__(self, study: Study, options: Options) -> None:
         self.study, classes = study, study.params.traffic.classes
         self.columns = metric_columns(study.params)
+        self.by_site = study.params.sla.scope == "worst"
         self.architecture = ARCHITECTURES.index(options.architecture)
         self.cost = self.columns.index((options.objective, "all"))
         self.classes = [self.columns.index(("unavailability", name)) for name in classes]
@@ -27,8 +28,8 @@ class Objective:
 
     def point(self, design: Vector) -> Changes:
         buffers, refresh = np.split(design, [-len(self._refresh_keys)])
-        by_site = zip(self._buffer_keys, buffers.reshape(len(BUFFER), 1, -1), strict=True)
-        return dict(by_site) | dict(zip(self._refresh_keys, refresh[:, None], strict=True))
+        by_pool = zip(self._buffer_keys, buffers.reshape(len(BUFFER), 1, -1), strict=True)
+        return dict(by_pool) | dict(zip(self._refresh_keys, refresh[:, None], strict=True))
 
     def simulate(self, design: Vector, *, gradients: bool = False) -> Simulation:
         return simulate(self.study, self.point(design), gradients=gradients)
@@ -37,12 +38,23 @@ class Objective:
         """The chosen architecture's, by column."""
         return simulation.metrics()[0, self.architecture]
 
+    def constraints(self, simulation: Simulation, metrics: Figures) -> Figures:
+        """The unavailabilities that the targets bind: by class, or by site and class."""
+        if self.by_site:
+            return simulation.by_site().unavailability[0, self.architecture]
+        return metrics[self.classes]
+
     def vjp(
-        self, simulation: Simulation, weights: Float[np.ndarray, "sum column"]
+        self, simulation: Simulation, weights: Float[np.ndarray, "*site class"]
     ) -> tuple[Float[np.ndarray, "sum variable"], Cotangents]:
-        """The derivatives of weighted sums of the metrics: in the design, and in everything else."""
-        everywhere = np.zeros((len(weights), len(ARCHITECTURES), len(self.columns)))
-        everywhere[:, self.architecture] = weights
-        cotangents = simulation.vjp(everywhere)
+        """Derivatives of the cost and of a weighted sum of the constraints: in the design, and in all."""
+        on_metrics, on_sites = np.zeros((2, len(ARCHITECTURES), len(self.columns))), None
+        on_metrics[0, self.architecture, self.cost] = 1
+        if self.by_site:
+            on_sites = np.zeros((2, len(ARCHITECTURES), *weights.shape))
+            on_sites[1, self.architecture] = weights
+        else:
+            on_metrics[1, self.architecture, self.classes] = weights
+        cotangents = simulation.vjp(on_metrics, on_sites)
         keys = [*self._buffer_keys, *self._refresh_keys]
         return np.concatenate([cotangents.params[key][0] for key in keys], axis=1), cotangents

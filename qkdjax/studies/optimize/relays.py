@@ -27,7 +27,7 @@ class Move(NamedTuple):
     pair: Pair
     nodes: int
     added: int
-    ends: tuple[int, ...]  # the sites that the links feed
+    ends: tuple[int, ...]  # the pools that the links feed
 
     def saving(self, before: Point, after: Point) -> float:
         """What the move saved at its own two sites, which no other link's nodes affect."""
@@ -55,10 +55,10 @@ class Relays:
                 self.given[pair] = max(count, self.given.get(pair, 0))
         self._counts = sorted({*range(most + 1), *self.given.values()})
         self._most, self._study = most, study
-        site = {name: i for i, name in enumerate(study.sites)}
         self._chain = {link: chain for chain in chains(network) for link in chain.links}
+        pools = dict(zip(chains(network), study.topology.chain_pools.tolist(), strict=True))
         self._ends = {
-            pair: tuple(site[end] for end in self._chain[links[0]].ends)
+            pair: tuple({pool: None for link in links for pool in pools[self._chain[link]]})
             for pair, links in self._links.items()
         }
         self._rates = self._link_rates()
@@ -94,7 +94,7 @@ class Relays:
                     continue
                 gained = self.rate_bps({**counts, pair: count}, pair) - rate
                 move = Move(pair, count, (count - now) * len(self._links[pair]), self._ends[pair])
-                relief = np.minimum(point.burden[ends], point.supply_worth[ends] * gained / 2).sum()
+                relief = np.minimum(point.burden[ends], point.supply_worth[ends] * gained / len(ends)).sum()
                 hopes.append((relief - move.added * point.node_price, move))
         moves, taken = [], set[int]()
         for hope, move in sorted(hopes, key=lambda pair: -pair[0]):

@@ -36,13 +36,12 @@ class Search:
     def __init__(self, study: Study, options: Options, monitor: Monitor) -> None:
         self._options, self._monitor, self._descents = options, monitor, itertools.count()
         self.seeds = options.seeds or max(min(study.seeds, USUAL_SEEDS), 2)
-        seed = study.settings.run.seed
+        seed, self._judging_seeds = study.settings.run.seed, study.seeds
         self._study = study.replace({"solver": "event", "run.seeds": self.seeds, "run.seed": seed ^ _SEARCH})
         self._validation = {"run.seeds": max(study.seeds, self.seeds), "run.seed": seed ^ _VALIDATION}
         self.space = Space.of(study, options)
         self._flat = self.space.tying(BUFFER)
-        targets = np.array([kind.availability_target for kind in study.params.traffic.classes.values()])
-        self.goal = Goal(1 - targets, options.margin, self.seeds / study.seeds)
+        self.goal = Goal(study.params.traffic.allowed, options.margin, self.seeds / study.seeds)
         self.warnings: list[str] = []
         self.trials: list[tuple[Any, ...]] = []
         self.relays: Relays | None = None
@@ -51,7 +50,7 @@ class Search:
                 self.relays = Relays(self._study, options.max_trusted)
             except InputError as error:
                 self.warnings.append(f"The trusted nodes stay as they are, since without them: {error}")
-        if conflict := self._flat.conflict(study.sites):
+        if conflict := self._flat.conflict(study):
             self.warnings.append(f"No uniform design keeps the bounds, so none is compared. {conflict}")
         self.has_uniform = not conflict
         per_site = zip(self.space.tied, self.space.split(self.space.free), strict=False)
@@ -65,7 +64,7 @@ class Search:
         uniform = self._uniform(objective, self.space.given)
         start = self.space.given if uniform is None else uniform.design
         if uniform is None or self.by_site:
-            best = self._descend("Sizing each site", objective, start, _FAR)
+            best = self._descend(f"Sizing each {self._study.pool_noun}", objective, start, _FAR)
         else:
             best = uniform
         network = {}
@@ -74,7 +73,7 @@ class Search:
             if counts != self.relays.given:
                 network = self.relays.changes(counts)
                 uniform = self._uniform(objective, start)
-                best = self._descend("Sizing each site", objective, best.design, _NEAR)
+                best = self._descend(f"Sizing each {self._study.pool_noun}", objective, best.design, _NEAR)
         if uniform is not None:
             best = best if best.beats(uniform) else uniform
         front, best = self._front(objective, best), self._validated(objective, best, self.space)
@@ -102,10 +101,13 @@ class Search:
         limits, aim = self.goal.limits, self.goal
         other = Objective(objective.study.replace(self._validation), self._options)
         for _ in range(_CORRECTIONS if point.feasible and aim.margin else 0):
-            down = other.metrics(other.simulate(point.design))[other.classes]
+            simulation = other.simulate(point.design)
+            down = other.constraints(simulation, other.metrics(simulation))
             guarded = down.estimate + Goal(limits, 1.0).margins(down)
             if not (short := guarded > limits).any():
                 break
+            if objective.by_site:
+                return self._enlarged(other, point, space)
             lower = (point.unavailability + point.margins) * limits / np.where(short, guarded, 1)
             aim = aim._replace(limits=np.where(short, lower, aim.limits))
             safer = self._descend(
@@ -115,6 +117,22 @@ class Search:
                 break
             point = safer
         return point
+
+    def _enlarged(self, objective: Objective, point: Point, space: Space) -> Point:
+        """The search's seeds may hold no outage at all at a site that is short, so go on with the others.
+
+        No buffer may shrink, or it would fit those seeds alone in turn.
+        """
+        floor = space.low.copy()
+        space.split(floor).b_max[:] = space.split(point.design).b_max
+        goal = self.goal._replace(seed_ratio=objective.study.seeds / self._judging_seeds)
+        changes = {
+            "space": space._replace(low=floor),
+            "goal": goal,
+            "steps": max(self._options.steps // 4, 4),
+        }
+        safer = self._descend("Widening the margin", objective, point.design, _NEAR, **changes)
+        return safer._replace(position=space.position(safer.design))
 
     def _place(self, relays: Relays, objective: Objective, best: Point) -> tuple[Objective, Point, Counts]:
         """Try promising moves together. Those that did not pay at their own sites are not tried again."""
@@ -165,7 +183,7 @@ class Search:
             )
 
         front = [best if best.feasible and best.multiplier == 0 else under(2.0, best, 1)]
-        loosest, chosen = (point.unavailability[critical].max() for point in (front[0], best))
+        loosest, chosen = (point.unavailability[..., critical].max() for point in (front[0], best))
         if loosest > 0:
             # If the targets are out of reach, the search has already found the end of the front.
             tightest = min(loosest / _FRONT_SPAN, chosen / 2) if best.feasible else min(chosen, loosest)

@@ -1,6 +1,6 @@
 """The designs that bounds and policy allow, as a unit box.
 
-A *design* is one vector: b_min, b_max and φ at every site, and then each class's f. A *position* has a
+A *design* is one vector: b_min, b_max and φ at every pool, and then each class's f. A *position* has a
 number in [0, 1] for each. A range may depend on other variables: key age caps b_max by the demand,
 which grows with f, and b_max caps b_min. So every position keeps every rule.
 """
@@ -39,24 +39,24 @@ class Space(NamedTuple):
     free: Bool[np.ndarray, " variable"]
     low: Vector
     high: Vector
-    tied: Bool[np.ndarray, " 3"]  # whether b_min, b_max and φ take one value at all free sites
-    message_bps: Float[np.ndarray, " site"]
-    session_bits: Float[np.ndarray, "site class"]  # demand for each unit of f
+    tied: Bool[np.ndarray, " 3"]  # whether b_min, b_max and φ take one value at all free pools
+    message_bps: Float[np.ndarray, " pool"]
+    session_bits: Float[np.ndarray, "pool class"]  # demand for each unit of f
     age_s: float
     reserve_share: float
 
     @classmethod
     def of(cls, study: Study, options: Options) -> "Space":
-        topology, params, sites = study.topology, study.params, len(study.sites)
+        topology, params = study.topology, study.params
         given, free, bounds = [], [], []
         for name in BUFFER:
-            by_site = getattr(topology, name)
-            given.append(np.where(by_site.known, by_site.value, getattr(params.buffer, name)))
-            free.append(~by_site.known & (name in options.moving))
+            stated = getattr(topology, name)
+            given.append(np.where(stated.known, stated.value, getattr(params.buffer, name)))
+            free.append(~stated.known & (name in options.moving))
             ends = getattr(options, name) or (0.0, np.max(params.buffer.phi))
             if name == "b_min" and options.architecture == "qkd" and params.outage == "exhaustion":
                 ends = ends[0], ends[0]  # it changes nothing, and would drift on rounding errors
-            bounds.append(np.repeat([ends], sites, axis=0))
+            bounds.append(np.repeat([ends], topology.pools, axis=0))
         floors = options.floors(params.traffic)
         given.append(np.array([member.refresh_hz for member in params.traffic.classes.values()]))
         free.append(np.full(len(floors), "refresh_hz" in options.moving))
@@ -75,7 +75,7 @@ class Space(NamedTuple):
             _NO_LIMIT_S if hours is None else hours * HOUR,
             options.reserve_share,
         ).tying(options.uniform)
-        if conflict := space.conflict(study.sites):
+        if conflict := space.conflict(study):
             raise InputError(conflict)
         return space
 
@@ -108,14 +108,14 @@ class Space(NamedTuple):
         return position
 
     def pooled(self, vector: Vector) -> Vector:
-        """Zero where a variable is not free, and the mean over sites where it is tied."""
+        """Zero where a variable is not free, and the mean over pools where it is tied."""
         vector = np.where(self.free, vector, 0)
         for tied, part, free in zip(self.tied, self.split(vector), self.split(self.free), strict=False):
             if tied and free.any():
                 part[free] = part[free].mean()
         return vector
 
-    def conflict(self, sites: tuple[str, ...]) -> str | None:
+    def conflict(self, study: Study) -> str | None:
         """Why some range is empty, if one is. Ranges are narrowest at the lowest f."""
         _, low, high = self.ranges(np.zeros_like(self.given))
         empty = self.split(self.free & (low > high * (1 + 1e-9)))
@@ -125,8 +125,8 @@ class Space(NamedTuple):
             if aged.any():
                 at = int(np.argmax(np.where(aged, least / np.where(aged, needed, 1), 0)))
                 return (
-                    f"optimize.max_key_age_hours: the smallest buffer allowed at site {sites[at]}, "
-                    f"{least[at]:g} bit, takes {least[at] / needed[at] / HOUR:.3g} h to turn over. "
+                    f"optimize.max_key_age_hours: the smallest buffer allowed at "
+                    f"{study.pool_noun} {study.pools[at]}, {least[at]:g} bit, takes {least[at] / needed[at] / HOUR:.3g} h to turn over. "
                     "Raise the limit, or lower the bounds optimize.b_max and optimize.b_min."
                 )
             return (
@@ -152,7 +152,7 @@ def decode(space: Space, position: Float[Array, " variable"]) -> tuple[Array, Ar
         return jnp.where(getattr(free, name), moved, getattr(given, name))
 
     def least(name: str, values: Array) -> Array:
-        """A variable that is tied must keep the tightest limit of any free site."""
+        """A variable that is tied must keep the tightest limit of any free pool."""
         return jnp.where(tied[name], jnp.min(jnp.where(getattr(free, name), values, _NO_LIMIT_S)), values)
 
     def reserve_top(b_max: Array) -> Array:
@@ -162,7 +162,7 @@ def decode(space: Space, position: Float[Array, " variable"]) -> tuple[Array, Ar
     needed = space.demand_bps(refresh)
     top = least("b_max", jnp.where(needed > 0, jnp.minimum(high.b_max, space.age_s * needed), high.b_max))
 
-    # If all sites share one reserve but not one capacity, the reserve is chosen first.
+    # If all pools share one reserve but not one capacity, the reserve is chosen first.
     # Each capacity then makes room for it.
     leads = tied["b_min"] & ~tied["b_max"]
     widest = reserve_top(jnp.where(free.b_max, top, given.b_max))

@@ -7,7 +7,9 @@ import numpy as np
 import pandas as pd
 
 from qkdjax.economics.metrics import METRICS
-from qkdjax.estimation.figures import Figures, verdict
+from qkdjax.estimation.figures import Figures
+from qkdjax.estimation.simulation import Simulation
+from qkdjax.estimation.tables import SLA_COLUMNS, judged_against
 from qkdjax.model.service import FALLBACK, UNSERVED
 from qkdjax.model.settings import HOUR
 from qkdjax.studies.optimize.descent import Point
@@ -29,8 +31,12 @@ class Judged(NamedTuple):
 
     objective: Objective
     design: Vector
+    simulation: Simulation
     metrics: Figures
-    shares: np.ndarray
+
+    @property
+    def shares(self) -> np.ndarray:
+        return self.simulation.shares.estimate[0]
 
     def figure(self, metric: str, traffic_class: str = "all") -> Figures:
         return self.metrics[self.objective.columns.index((metric, traffic_class))]
@@ -65,13 +71,13 @@ def gains(judged: Mapping[str, Judged]) -> pd.DataFrame:
 def sla(judged: Mapping[str, Judged]) -> pd.DataFrame:
     rows = []
     for label, trial in judged.items():
-        for name, traffic in trial.objective.study.params.traffic.classes.items():
-            value, low, high = trial.interval("availability", name)
-            target = traffic.availability_target
-            rows.append((label, name, target, value, low, high, verdict(low, high, target)))
-    return pd.DataFrame(
-        rows, columns=["design", "class", "target", "availability", "ci_low", "ci_high", "verdict"]
-    )
+        study = trial.objective.study
+        by_site = trial.simulation.by_site().unavailability.estimate[0, trial.objective.architecture]
+        for name, down in zip(study.params.traffic.classes, by_site.T, strict=True):
+            rows.append(
+                (label, name, *judged_against(study, name, trial.interval("availability", name), down))
+            )
+    return pd.DataFrame(rows, columns=["design", "class", *SLA_COLUMNS])
 
 
 def sites(space: Space, best: Judged, margins: pd.DataFrame) -> pd.DataFrame:
