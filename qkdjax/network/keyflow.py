@@ -21,6 +21,9 @@ _UTILISATIONS = np.array([1 / 3, 1 / 2, 2 / 3, 0.8, 0.9, 1, 1.1, 1.25, 1.5, 2, 3
 _COSTS = np.array([1, 3, 10, 30, 100, 300, 1e5, 2e5, 4e5, 8e5, 16e5, 32e5])
 _UNEVEN = 15.0  # the cost of moving neighbour traffic: it leaves a link that is over two thirds full
 _HOP = 0.01  # of two equal routes, the one with fewer trusted nodes wins
+# Where many centres share a very large network, each one's key stays near its own sites: within this many
+# nodes over all centres. The share that can be keyed is then a lower bound.
+_NODES = 10_000
 _NEGLIGIBLE = 1e-4  # of a site's traffic
 
 
@@ -111,7 +114,11 @@ def paths(graph: KeyGraph, rate: Float[np.ndarray, " chain"], demand: Demand) ->
     for commodity in commodities:
         for path in _decomposed(graph, commodity, x[commodity.flow], demand, shortest[commodity.centre]):
             routed.append(path)
-            _check_size(legs := legs + len(path.chains))
+            if (legs := legs + len(path.chains)) > limits.FLOWS:
+                raise InputError(
+                    f"keys: relaying key to the centres needs over {limits.FLOWS:,} pairs of a route and a "
+                    "link. Add control centres, or use keys=pooled."
+                )
     return sorted(routed)
 
 
@@ -125,14 +132,16 @@ def _commodities(
 ) -> Iterator[_Commodity]:
     """Add a flow to each centre that is conserved at every other node, and adds to the `load` rows."""
     parts, ends = graph.parts(live), graph.ends
-    for centre in np.unique(graph.centre).tolist():
-        inside = (parts == parts[centre]) & (graph.node != centre)
-        sites = np.flatnonzero(inside & (graph.centre == centre))
+    for centre, onward in graph.towards_centres(live):
+        sites = np.flatnonzero((parts == parts[centre]) & (graph.node != centre) & (graph.centre == centre))
         if not len(sites):
             continue
-        chains = np.flatnonzero(live & (parts[ends[:, 0]] == parts[centre]) & (ends[:, 0] != ends[:, 1]))
+        region = parts == parts[centre]
+        if region.sum() > (most := max(_NODES // len(np.unique(graph.centre[region])), 2 * len(sites))):
+            region = graph.around(sites, live, onward, most)
+        inside = region & (graph.node != centre)
+        chains = np.flatnonzero(live & region[ends].all(axis=1) & (ends[:, 0] != ends[:, 1]))
         flow = program.variables((len(chains), 2), hop_cost * graph.hops[chains, None])
-        _check_size(len(program.cost) // 4)
         program.add(load[chains, None], flow)
         nodes, balance = np.unique(graph.node[inside]), np.full(len(parts), -1)
         balance[nodes] = program.rows(np.zeros(len(nodes)), equal=True)
@@ -177,11 +186,3 @@ def _decomposed(
         amounts = amounts or {tuple(walk(start, False).values()): wanted}
         total = sum(amounts.values())
         yield from (Path(site, CENTRE, float(amount / total), chains) for chains, amount in amounts.items())
-
-
-def _check_size(count: int) -> None:
-    if count > limits.FLOWS:
-        raise InputError(
-            f"network: relaying key to the control centres needs over {limits.FLOWS:,} pairs of a route and "
-            "a link. Study a part of the network, such as one centre's."
-        )

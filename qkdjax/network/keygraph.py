@@ -67,6 +67,20 @@ class KeyGraph:
             before, distance = nx.dijkstra_predecessor_and_distance(graph, centre)
             yield centre, {node: graph[node][before[node][0]]["chain"] for node in distance if node != centre}
 
+    def around(
+        self, sites: np.ndarray, live: Bool[np.ndarray, " chain"], onward: dict[int, int], count: int
+    ) -> Bool[np.ndarray, " site"]:
+        """The `count` nodes nearest to `sites`, and all on their ways `onward` to their centre."""
+        ends, nodes = self.ends, np.unique(self.node[sites])
+        graph = _adjacency(ends[live], len(self.node))
+        distance = csgraph.dijkstra(graph, directed=False, indices=nodes, unweighted=True, min_only=True)
+        region = np.zeros(len(self.node), bool)
+        region[nodes] = True
+        for node, chain in reversed(onward.items()):
+            region[ends[chain]] |= region[node]
+        region[np.argsort(distance, kind="stable")[:count]] = True
+        return (region & np.isfinite(distance))[self.node]
+
     def fewest_relays(self) -> Int[np.ndarray, " site"]:
         """The sites and trusted nodes between each site and its centre; 0 where there is no key path."""
         relays, other_end = np.zeros(len(self.node), int), self.ends.sum(axis=1)
@@ -97,6 +111,9 @@ class KeyGraph:
         return np.where(self.bridges(live), through, 0)
 
 
+def _adjacency(pairs: Int[np.ndarray, "pair end"], count: int) -> sparse.csr_array:
+    return sparse.csr_array((np.ones(len(pairs)), tuple(pairs.T.astype(np.int32))), shape=(count, count))
+
+
 def _components(pairs: Int[np.ndarray, "pair end"], count: int) -> Int[np.ndarray, " node"]:
-    graph = sparse.coo_array((np.ones(len(pairs)), tuple(pairs.T)), shape=(count, count))
-    return csgraph.connected_components(graph, directed=False)[1]
+    return csgraph.connected_components(_adjacency(pairs, count), directed=False)[1]

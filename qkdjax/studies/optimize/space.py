@@ -126,7 +126,8 @@ class Space(NamedTuple):
                 at = int(np.argmax(np.where(aged, least / np.where(aged, needed, 1), 0)))
                 return (
                     f"optimize.max_key_age_hours: the smallest buffer allowed at "
-                    f"{study.pool_noun} {study.pools[at]}, {least[at]:g} bit, takes {least[at] / needed[at] / HOUR:.3g} h to turn over. "
+                    f"{study.pool_noun} {study.pools[at]}, "
+                    f"{least[at]:g} bit, takes {least[at] / needed[at] / HOUR:.3g} h to turn over. "
                     "Raise the limit, or lower the bounds optimize.b_max and optimize.b_min."
                 )
             return (
