@@ -7,6 +7,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from qkdjax.core.declare import Real
+from qkdjax.economics.value import present_value
 from qkdjax.model.money import Finance
 from qkdjax.model.params import Params
 from qkdjax.model.settings import MONTH_DAYS
@@ -62,7 +63,7 @@ def energy(params: Params, topology: Topology) -> Yearly:
 
 def lease(params: Params, topology: Topology) -> Yearly:
     """Eq. (30): Σ_ℓ c_ℓ·d_ℓ, for the quantum channel and for the classical one."""
-    quantum = params.prices.lease_km_year * topology.quantum_km
+    quantum = params.prices.lease_km_year * topology.unpriced_km + topology.stated_lease
     classical = params.prices.channel_km_year * topology.classical_km
     finance = params.finance
     return _by_architecture(qkd=quantum, shared=classical) * each_year(finance, finance.lease_growth)
@@ -86,6 +87,14 @@ def opex(params: Params, topology: Topology, in_service: Yearly) -> Opex:
         staffing=staff * each_year(finance),
         compliance=_by_architecture(pqc=audit, qkd=audit) * each_year(finance),
         spares=finance.spares * in_service,
+    )
+
+
+def before_risk(params: Params, topology: Topology) -> Float[Array, " architecture"]:
+    """The part of the NPV that needs no simulation: PV(CAPEX + OPEX − salvage)."""
+    spent, in_service, salvage = capital(params, topology)
+    return present_value(
+        params.finance, spent + jnp.stack(opex(params, topology, in_service)).sum(axis=0) - salvage
     )
 
 

@@ -1,5 +1,6 @@
 """What can be said of a study without simulating: its links, each pool's key margin, and warnings."""
 
+import dataclasses
 import functools
 from typing import Any, NamedTuple
 
@@ -12,6 +13,7 @@ from jaxtyping import Array, Float
 from qkdjax.core.errors import some
 from qkdjax.core.precision import in_float64
 from qkdjax.core.wording import counted
+from qkdjax.economics import costs
 from qkdjax.estimation.keycheck import KeyCheck
 from qkdjax.model import demand, stability, supply
 from qkdjax.model.params import Params
@@ -49,6 +51,14 @@ def _undisturbed(params: Params, topology: Topology, hops: Hops) -> _Undisturbed
         carried * mean[None],
         demand.message_bits(traffic),
     )
+
+
+@in_float64
+def _share_of_cost(params: Params, topology: Topology, device_pairs: float) -> Float[Array, ""]:
+    """What this many device pairs, bought and run, are of Hybrid's cost before risk."""
+    fewer = dataclasses.replace(topology, device_pairs=topology.device_pairs - device_pairs)
+    (_, _, whole), (_, _, rest) = costs.before_risk(params, topology), costs.before_risk(params, fewer)
+    return jnp.where(whole > 0, 1 - rest / whole, 0)
 
 
 class Screen:
@@ -185,6 +195,13 @@ class Screen:
             warnings.append(
                 f"Gradients are rough at {counted(len(shallow), noun)}, where b_min is within two seconds' "
                 f"demand of an empty or a full buffer: {some(shallow['node'])}. Values are not affected."
+            )
+        if transformers := sum(map(self._study.network.is_transformer, self._hops)):
+            share = float(_share_of_cost(self._params, self._study.topology, float(transformers)))
+            warnings.append(
+                f"The devices on {counted(transformers, 'zero-length QKD link')} across transformers are "
+                f"{share:.1%} of Hybrid's cost before risk. "
+                "network.transformers=merge makes one site of the buses at a transformer."
             )
         return [*warnings, *self.keys.warnings()]
 

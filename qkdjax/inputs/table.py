@@ -166,7 +166,8 @@ class Table:
         """Move a row of units, right below the header, into the header."""
         cells = [_clean(cell).strip("()[]") for cell in self._rows[0]] if self._rows else []
         units = {squash(unit) for column in columns for unit in column.units}
-        if not any(squash(cell) in units for cell in cells) or any(map(str.isdigit, "".join(cells))):
+        others = [cell for cell in cells if squash(cell) not in units]
+        if len(others) == len(cells) or any(map(str.isdigit, "".join(others))):
             return
         matches = match(self._header, columns)
         texts = [column.name for column in columns if not (column.number or column.units)]

@@ -31,7 +31,7 @@ from qkdjax.model.settings import (
     Run,
 )
 from qkdjax.model.topology import Topology, buffered_sites
-from qkdjax.network.graph import Network
+from qkdjax.network.graph import Link, Network
 from qkdjax.network.routing import Chain
 
 # A chain's state is one integer, so that a running sum follows it: these are its three counters.
@@ -243,7 +243,7 @@ def _link_sources(
                 ("outage", script.outages_per_month / MONTH, script.outage_minutes * MINUTE),
                 ("maintenance", script.maintenance_per_year / YEAR, script.maintenance_hours * HOUR),
                 ("step", script.loss_steps_per_month / MONTH, script.loss_step_hours * HOUR),
-                ("cut", script.cuts_per_km_year * link.length_km / YEAR, script.repair_hours * HOUR),
+                ("cut", _cut_rate(link, script) * link.length_km / YEAR, script.repair_hours * HOUR),
             ):
                 if rate > 1e-30:
                     periodic = kind == "maintenance"
@@ -252,6 +252,13 @@ def _link_sources(
     names, off, on, periodic_, chain_, step = zip(*rows, strict=True) if rows else [()] * 6
     drawn = sources.Sources(sources.name_keys(names), np.array(off), np.array(on), np.array(periodic_, bool))
     return drawn, np.array(chain_, np.int64), np.array(step, np.int64)
+
+
+def _cut_rate(link: Link, script: Disturbances) -> float:
+    """Per km and year. `disturbances=none` also stops a link's own cuts, unless cuts are turned on again."""
+    if link.cuts_per_km_year is None or (script.name == "none" and script.cuts_per_km_year == 0):
+        return script.cuts_per_km_year
+    return link.cuts_per_km_year
 
 
 def _burst_sources(names: Sequence[str], bursts: Bursts | None) -> sources.Sources:

@@ -97,6 +97,8 @@ class Topology(eqx.Module):
     device_pairs: Real
     trusted_nodes: Real
     quantum_km: Real
+    unpriced_km: Real  # the part of it on links that state no lease price
+    stated_lease: Real  # $ a year, for the rest
     classical_km: Real
     relaying: Relaying | None = None  # only with pairwise keys
     detours: Detours | None = None
@@ -189,6 +191,8 @@ def build_topology(
         device_pairs=float(len(quantum)),
         trusted_nodes=float(len(network.sites) - len(sites)),
         quantum_km=float(sum(link.length_km for link in quantum)),
+        unpriced_km=float(sum(link.length_km for link in quantum if link.lease_km_year is None)),
+        stated_lease=float(sum(link.length_km * (link.lease_km_year or 0) for link in quantum)),
         classical_km=float(sum(link.length_km for link in network.links)),
     )
 

@@ -12,7 +12,7 @@ from qkdjax.core.declare import Declaration
 from qkdjax.core.errors import InputError, some
 from qkdjax.core.wording import counted
 from qkdjax.inputs.columns import squash
-from qkdjax.network import lengths
+from qkdjax.network import lengths, per_km, transformers
 from qkdjax.network.fields import CLASS_PREFIX, ROLES
 from qkdjax.network.graph import Link, Network, Role, Site
 from qkdjax.network.raw import RawNetwork, Record, itemised
@@ -26,6 +26,8 @@ RANGES = {
     "extra_loss": _LOSS,
     "loss": _LOSS,
     "rate": Declaration(None, "bit/s", "", low=0, high=1e15),
+    "lease": Declaration(None, "$/km/year", "", low=0, high=1e12),
+    "cuts": Declaration(None, "1/km/year", "", low=0, high=1e6),
     "traffic": Declaration(None, "", "", low=0, high=1e9),
     "b_min": Declaration(None, "bit", "", low=0),
     "b_max": Declaration(None, "bit", "", above=0),
@@ -60,17 +62,30 @@ def assemble(raw: RawNetwork, options: ReadOptions) -> Network:
             raw.notes.append(f"Dropped {itemised(dropped, noun)}.")
     raw.sites = {identifier: site for identifier, site in raw.sites.items() if identifier in linked}
 
-    places = lengths.positions(raw, options)
+    merging = options.transformers == "merge"
+    substations = transformers.substations(raw) if merging else []
+    places = transformers.share_positions(lengths.positions(raw, options), substations)
     lengths.fill(raw, places, options, label)
     drawn = lengths.drawing(places)
     sites = [_site(site, names[key], *drawn.get(key, (None, None))) for key, site in raw.sites.items()]
-    links = _treat_parallel([_link(link, names) for link in raw.links], options.parallel, raw.notes)
-    sites = _treat_trusted(sites, links, raw.notes)
+    joined = (
+        frozenset(names[end] for end in link.ends) for link in raw.links if "transformer" in link.values
+    )
+    stated = tuple(_link(link, names) for link in raw.links)
+    network = Network(raw.name, tuple(sites), stated, transformers=frozenset(joined))
+    if merging:
+        groups = [[names[bus] for bus in buses] for buses in substations]
+        network = transformers.merge(network, groups, raw.where, raw.notes)
+    elif count := sum("transformer" in link.values for link in raw.links):
+        raw.notes.append(f"Read {counted(count, 'transformer')} as links of zero length.")
+    links = _treat_parallel(list(network.links), options.parallel, raw.notes)
+    sites = _treat_trusted(list(network.sites), links, raw.notes)
+    raw.notes += per_km.notes(links)
     if zero := [link.label for link in links if link.length_km == 0 and link.qkd]:
         raw.notes.append(f"Kept {itemised(zero, 'zero-length link')}, each with devices and the fixed loss.")
     if raw.unused:
         raw.notes.append(f"Not used from the input: {some(raw.unused, 12)}.")
-    return Network(raw.name, tuple(sites), tuple(links), tuple(dict.fromkeys(raw.notes)))
+    return replace(network, sites=tuple(sites), links=tuple(links), notes=tuple(dict.fromkeys(raw.notes)))
 
 
 def _names(raw: RawNetwork) -> dict[str, str]:
@@ -139,6 +154,8 @@ def _link(record: Record, names: dict[str, str]) -> Link:
         loss_db=_number(record, "loss"),
         rate_bps=_number(record, "rate"),
         qkd=_flag(record, "qkd"),
+        lease_km_year=_number(record, "lease"),
+        cuts_per_km_year=_number(record, "cuts"),
     )
 
 

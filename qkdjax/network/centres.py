@@ -12,6 +12,7 @@ from qkdjax.network.graph import Network, Site
 def with_centres(network: Network, chosen: Sequence[str]) -> Network:
     """In each part: the `chosen` sites, else those marked as centres, else the site with most links."""
     sites = {site.name: site for site in network.sites}
+    chosen = [network.site_of(name) for name in chosen]
     for name in chosen:
         if name not in sites:
             raise InputError(f"network.centre: no linked site is named {name!r:.60}. {suggest(name, sites)}")

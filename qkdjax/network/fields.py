@@ -12,6 +12,7 @@ from qkdjax.core.errors import InputError
 from qkdjax.inputs import numerals
 from qkdjax.inputs.columns import BITS, BPS, DB, KM, Column, Match, match, snake, squash, without_brackets
 from qkdjax.inputs.table import Table
+from qkdjax.network import per_km
 from qkdjax.network.graph import Role
 from qkdjax.network.raw import RawNetwork, Record
 
@@ -43,6 +44,8 @@ LINK_DETAILS = (
     _number("extra_loss", "splitter_loss", DB),
     _number("loss", "measured_loss total_loss link_loss", DB),
     _number("rate", "key_rate measured_rate measured_key_rate secret_key_rate skr", BPS),
+    per_km.LEASE,
+    per_km.CUTS,
     _text("qkd"),
     _text("in_service", "active"),
     GEOMETRY,
@@ -100,7 +103,9 @@ def from_table(table: Table, columns: Sequence[Column], raw: RawNetwork) -> list
             raw.unused[table.header(name)] = None
         if name == "length" and not column.unit and not table.unit(name):
             raw.bare_length |= numerals.any_bare(table.optional_texts(name))
+    missing = [column for column in columns if column.name not in read]
     for name in table.extra:
+        per_km.refuse_unread(table.header(name), missing, table.where)
         if columns is SITE and name.startswith(CLASS_PREFIX):
             read[name] = table.optional_numbers(name)
         else:
@@ -150,6 +155,7 @@ class Attributes:
                     f"{self._raw.where}: the unit of {key!r:.60} is unknown. "
                     f"Name it {column.name}_{snake(next(iter(column.units)))}."
                 )
+        per_km.refuse_unread(key, self._columns, self._raw.where)
         if self._columns is SITE and snake(key).startswith(CLASS_PREFIX):
             return _number(snake(key)), Match(0, 0, None)
         return None
@@ -168,12 +174,15 @@ class Attributes:
 
 def _is_blank(value: Any, column: Column) -> bool:
     if isinstance(value, str):
-        return value.strip().lower() in (numerals.BLANKS if column.number else {""})
+        blanks = numerals.BLANKS - per_km.ZERO_OR_UNKNOWN if column.name in per_km.FIXES else numerals.BLANKS
+        return value.strip().lower() in (blanks if column.number else {""})
     return value is None or (isinstance(value, numbers.Real) and value != value)
 
 
 def _is_usable(column: Column, header: str, unit: str | None, cells: Sequence[str], where: str) -> bool:
     """False for a bare `loss` or `rate`. A header that surely means a key rate has to give its unit."""
+    if column.name in per_km.FIXES:
+        return per_km.is_usable(column.name, header, unit, cells, where)
     if column.name not in NEEDS_UNIT or unit or not numerals.any_bare(cells):
         return True
     if squash(header) == column.name:

@@ -1,9 +1,10 @@
 """The communication network as plain data: sites, and the fibre links between them."""
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 from typing import Literal
 
-Role = Literal["centre", "hub", "site", "trusted"]
+Role = Literal["centre", "hub", "site", "trusted"]  # highest first
 
 
 @dataclass(frozen=True)
@@ -32,6 +33,7 @@ class Link:
     Its loss is α·length_km + fixed loss + `extra_loss_db`, where `fixed_loss_db` replaces
     `fiber.fixed_loss_db`. A measured `loss_db` replaces that sum, and a measured `rate_bps` replaces
     the curve. With `qkd=False` the link carries traffic, but has no devices and makes no key.
+    `lease_km_year` and `cuts_per_km_year` replace the keys of those names in `prices` and `disturbances`.
     """
 
     source: str
@@ -42,6 +44,8 @@ class Link:
     loss_db: float | None = None
     rate_bps: float | None = None
     qkd: bool = True
+    lease_km_year: float | None = None
+    cuts_per_km_year: float | None = None
 
     @property
     def label(self) -> str:
@@ -53,9 +57,20 @@ class Network:
     """Sites with distinct names, and links between different sites. Links may be parallel.
 
     Every connected component has at least one `centre`. `notes` say what was done to the input.
+    `transformers` has the pairs of sites that a transformer joins, and `merged` the site that took in
+    each bus that is no longer one.
     """
 
     name: str
     sites: tuple[Site, ...]
     links: tuple[Link, ...]
     notes: tuple[str, ...] = ()
+    transformers: frozenset[frozenset[str]] = frozenset()
+    merged: Mapping[str, str] = field(default_factory=dict, hash=False)
+
+    def is_transformer(self, link: Link) -> bool:
+        return link.length_km == 0 and frozenset((link.source, link.target)) in self.transformers
+
+    def site_of(self, name: str) -> str:
+        """The site of a merged bus. Any other name stays as it is."""
+        return self.merged.get(name, name)

@@ -11,7 +11,10 @@ from qkdjax.core.wording import counted
 
 @dataclass(slots=True)
 class Record:
-    """One site or link: its values by the column names in `fields`, and its place in the file."""
+    """One site or link: its values by the column names in `fields`, and its place in the file.
+
+    A reader marks a transformer by giving its link the value `transformer`.
+    """
 
     where: str
     values: dict[str, Any]

@@ -29,6 +29,12 @@ class ReadOptions(Section):
     parallel: str = setting(
         "keep", "", "Keep each parallel link in a file, or only the shortest.", choices=("keep", "merge")
     )
+    transformers: str = setting(
+        "keep",
+        "",
+        "Keep each transformer as a link of zero length, or merge its buses into one site.",
+        choices=("keep", "merge"),
+    )
 
     @property
     def geometry_unit(self) -> str:

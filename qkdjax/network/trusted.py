@@ -21,7 +21,8 @@ def place(network: Network, wanted: Iterable[tuple[str, str, int]], fixed_loss_d
         if link.qkd:
             between[frozenset((link.source, link.target))].append(index)
     counts: dict[int, int] = {}
-    for source, target, count in wanted:
+    for first, second, count in wanted:
+        source, target = network.site_of(first), network.site_of(second)
         indices = between.get(frozenset((source, target)))
         if not indices:
             near = sorted(name for pair in between if source in pair for name in pair - {source})
@@ -109,9 +110,10 @@ def _hops(link: Link, stops: list[str], fixed_loss_db: float) -> list[Link]:
     count = len(stops) - 1
     fibre_db, hop_db = _losses(link, 0.0, fixed_loss_db)
     loss_db = None if link.loss_db is None else fibre_db / count + hop_db
+    hop = replace(link, length_km=link.length_km / count, loss_db=loss_db, rate_bps=None)
     return [
         # A splitter stands in one place, so only the first hop has its loss.
-        Link(a, b, link.length_km / count, link.fixed_loss_db, 0.0 if step else link.extra_loss_db, loss_db)
+        replace(hop, source=a, target=b, extra_loss_db=0.0 if step else link.extra_loss_db)
         for step, (a, b) in enumerate(itertools.pairwise(stops))
     ]
 

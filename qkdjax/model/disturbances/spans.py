@@ -26,7 +26,7 @@ class Spans:
             self._ends[link.source].append((index, link.target))
             self._ends[link.target].append((index, link.source))
         self._spellings = defaultdict(list)
-        for name in self._ends:
+        for name in (*self._ends, *network.merged):
             self._spellings[_folded(name)].append(name)
         self._reached: dict[str, dict[str, list[HopIndices]]] = {}
 
@@ -35,7 +35,12 @@ class Spans:
 
         Raises `InputError`, to which the caller adds the place.
         """
-        source, target = self._site(source), self._site(target)
+        first, second = self._spelled(source), self._spelled(target)
+        source, target = self._network.site_of(first), self._network.site_of(second)
+        if source == target and first != second:
+            raise InputError(
+                f"{first} and {second} are one site under network.transformers=merge. Leave this link out."
+            )
         if source not in self._reached:
             reached = defaultdict(list)
             for site, chain in self._walk(source):
@@ -55,8 +60,8 @@ class Spans:
         """The first of the longest hops."""
         return max(chain, key=lambda index: self._network.links[index].length_km)
 
-    def _site(self, name: str) -> str:
-        if name in self._ends:
+    def _spelled(self, name: str) -> str:
+        if name in self._ends or name in self._network.merged:
             return name
         if len(alike := self._spellings.get(_folded(name), [])) == 1:
             return alike[0]

@@ -5,7 +5,6 @@ import re
 from collections.abc import Iterator
 
 from qkdjax.core.errors import InputError, some
-from qkdjax.core.wording import counted
 from qkdjax.inputs.text import read_text
 from qkdjax.network.raw import RawNetwork, Record
 from qkdjax.network.reading import ReadOptions
@@ -27,7 +26,6 @@ def read(file: str, raw: RawNetwork, options: ReadOptions) -> None:
         name = _bus(row[BUS_NUMBER], where)
         buses[name] = row
         raw.add_site(name, Record(where, {"role": "centre"} if _value(row, BUS_TYPE) == SLACK else {}))
-    transformers = 0
     for table, status in (("branch", BRANCH_STATUS), ("dcline", DC_STATUS)):
         for where, row in _rows(*tables.get(table, (0, "")), raw, least=status + 1):
             source, target = _bus(row[FROM_BUS], where), _bus(row[TO_BUS], where)
@@ -37,11 +35,8 @@ def read(file: str, raw: RawNetwork, options: ReadOptions) -> None:
             live = _value(row, status) != 0 and all(_value(end, BUS_TYPE) != ISOLATED for end in ends)
             link = Record(where, {"from": source, "to": target, "in_service": str(live)})
             if live and table == "branch" and _is_transformer(row, ends):
-                link.values["length"] = 0.0
-                transformers += 1
+                link.values.update(length=0.0, transformer=True)
             raw.add_link(link)
-    if transformers:
-        raw.notes.append(f"Read {counted(transformers, 'transformer')} as links of zero length.")
 
 
 def _code(text: str) -> str:

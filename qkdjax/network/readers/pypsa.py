@@ -39,12 +39,10 @@ def read(folder: str, raw: RawNetwork, options: ReadOptions) -> None:
         table = read_table(paths[name], columns, key=KEY, max_rows=limits.LINKS, allow_empty=True)
         for link in fields.from_table(table, columns, raw):
             if name == "transformers":
-                link.values["length"] = 0.0
+                link.values.update(length=0.0, transformer=True)
             elif link.values.get("length") == 0:  # PyPSA's default, where none was given
                 del link.values["length"]
             raw.add_link(link)
-        if name == "transformers" and table:
-            raw.notes.append(f"Read {counted(len(table), 'transformer')} as links of zero length.")
         if name == "links" and table:
             raw.notes.append(f"Read {counted(len(table), 'row')} of links.csv as links from bus0 to bus1.")
     raw.unused.clear()  # the electrical columns, of which every folder has dozens
