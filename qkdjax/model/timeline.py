@@ -14,7 +14,7 @@ from jaxtyping import Float, Int, UInt32
 from qkdjax.core import limits
 from qkdjax.core.errors import InputError
 from qkdjax.model import sources
-from qkdjax.model.disturbances.detouring import Detouring, Switches
+from qkdjax.model.detouring import Detouring, Switches
 from qkdjax.model.disturbances.replay import Replay
 from qkdjax.model.packing import FanOut, Packing
 from qkdjax.model.rates import MEAN
