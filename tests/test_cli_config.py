@@ -37,6 +37,7 @@ def test_every_option_has_a_file_and_is_in_the_help(cli):
             }
     shown = cli("--help")
     assert all(name in shown for name in (*EXPERIMENTS, "longhaul", "multilevel*", "slurm_gpu"))
+    assert all(text in shown for text in ("pairwise, pooled*", "default*, session_keys", "sla.scope=worst"))
     assert max(map(len, shown.splitlines())) <= 80
 
 
@@ -90,6 +91,51 @@ def test_classes_are_added_and_removed(keys):
     )["traffic"]["classes"]
     assert (classes["new"]["rate_hz"], classes["new"]["refresh_hz"]) == (3, 0.5)
     assert [name for name, traffic in classes.items() if traffic is None] == ["sv", "m1"]
+
+
+def test_the_keys_of_a_real_key_network(keys):
+    shown = keys("keys.detours=1 keys=pairwise traffic=session_keys sla.scope=worst")
+    assert (shown["keys"], shown["sla"]) == ({"name": "pairwise", "detours": 1}, {"scope": "worst"})
+    assert shown["traffic"] == keys("")["traffic"] | {"name": "session_keys"}
+
+
+@pytest.mark.parametrize(
+    "line",
+    [
+        "traffic={classes:{pmu:{rate_hz:7}}}",
+        "+traffic={classes:{pmu:{rate_hz:7}}}",
+        "traffic.classes={pmu:{rate_hz:7}}",
+        "++traffic.classes.pmu.rate_hz=7",
+        "traffic.session_bits=1 ~traffic traffic.classes.pmu.rate_hz=7",
+        "design=design.yaml",
+        "+experiment=inline",
+        "+experiment=listing",
+        "--config-name primary",
+        "+traffic=slow",
+        "+traffic=slower design=design.yaml",
+    ],
+)
+def test_traffic_is_set_in_every_way_that_a_plain_section_is(keys, line):
+    write("design.yaml", "traffic: {classes: {pmu: {rate_hz: 7}}}\n")
+    write("my/experiment/inline.yaml", "traffic: {classes: {pmu: {rate_hz: 7}}}\n")
+    write("my/traffic/slow.yaml", "classes: {pmu: {rate_hz: 7}}\n")
+    write("my/traffic/slower.yaml", "classes: {pmu: {rate_hz: 1}}\n")
+    write("my/experiment/listing.yaml", "defaults: [{/traffic: slow}]\n")
+    write("my/primary.yaml", "defaults: [config, {traffic: slow}]\n")
+    assert keys(f"--config-dir my {line}") == keys("traffic.classes.pmu.rate_hz=7")
+
+
+def test_an_own_default_traffic_is_read(keys):
+    write("my/traffic/default.yaml", "session_bits: 128\n")
+    assert keys("--config-dir my") == keys("")
+    assert keys("--config-dir my +traffic=default") == keys("traffic.session_bits=128")
+
+
+def test_session_keys_keep_the_classes_of_a_design(cli, keys):
+    own = "traffic.classes.pmu.rate_hz=7 ~traffic.classes.sv"
+    write("all.yaml", cli(f"--cfg job {own}"))
+    assert keys("design=all.yaml traffic=session_keys") == keys(f"traffic=session_keys {own}")
+    assert keys("design=all.yaml traffic=session_keys")["traffic"]["classes"]["pmu"]["rate_hz"] == 7
 
 
 def test_an_experiments_keys_and_presets(keys):

@@ -115,8 +115,10 @@ def _assign(tree: dict[str, Any], known: dict[str, Any] | _Collection, change: C
 
 
 def _choose(tree: dict[str, Any], group: str, value: Any) -> Any:
-    """Another option of a group drops the keys that were set for the last one."""
+    """Another option of a group drops the keys that were set for the last one, but never the traffic's."""
     value = {"name": value} if isinstance(value, str) else value
+    if group == "traffic":  # its options share every key and default
+        return value
     earlier = tree.get(group, {}).get("name")
     if isinstance(value, Mapping) and earlier is not None and value.get("name", earlier) != earlier:
         del tree[group]

@@ -25,6 +25,7 @@ Groups (* is the default):
 Examples:
   python -m qkdjax +experiment=check network.file=links.csv
   python -m qkdjax qkd=cv fiber.alpha=0.25 buffer.b_min=2e7 run.seeds=512
+  python -m qkdjax keys=pairwise traffic=session_keys sla.scope=worst
   python -m qkdjax +experiment=grid 'grid.axes={{fiber.alpha:[0.2,0.25]}}'
   python -m qkdjax -m network=metro,longhaul fiber.alpha=0.18,0.22,0.26
 
@@ -46,7 +47,7 @@ def text() -> str:
     groups: dict[str, list[str]] = {}
     for path in sorted(CONF.rglob("*.yaml")):
         if (group := path.parent.relative_to(CONF).as_posix()) not in (".", "experiment"):
-            mark = "*" if (group, path.stem) in chosen else ""
+            mark = "*" if (group, path.stem) in chosen or path.stem == "default" else ""
             groups.setdefault(group, []).append(path.stem + mark)
     return _TEXT.format(
         experiments="\n".join(_row(name, experiment.question) for name, experiment in EXPERIMENTS.items()),

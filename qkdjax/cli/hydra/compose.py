@@ -84,7 +84,7 @@ class Composer:
                 design = None if change.sign == "~" else change.value
             elif not self._is_group(change) and not _is_hydras(change):
                 assigned.append(change)
-            elif change.key in VARIANTS and change.sign != "~":
+            elif change.key in VARIANTS and change.sign != "~" and not _is_own_traffic(change):
                 picked.append(change)
         if design is not None:
             designed = Layers(sections)
@@ -131,6 +131,8 @@ class Composer:
 
     def _is_group(self, change: Change) -> bool:
         group = change.key.partition("@")[0]
+        if (change.key, change.sign) == ("traffic", "~"):  # drops the traffic's keys, wherever they were set
+            return False
         # With `--config-dir .`, any folder would look like a group.
         has_options = bool(self.loader.get_group_options(group))
         return has_options and not isinstance(change.value, dict) and group != "design"
@@ -181,6 +183,11 @@ class Composer:
             name = error.missing_cfg_file
             return f"--config-dir: there is no config {name}.yaml. Check its name and folder."
         return f"{group}: unknown option {option!r}. {suggest(option, options)}"
+
+
+def _is_own_traffic(change: Change) -> bool:
+    """A user's file in `traffic/` is plain YAML, which a design overrides."""
+    return change.key == "traffic" and change.value not in VARIANTS["traffic"].metadata["options"]
 
 
 def _is_hydras(change: Change) -> bool:

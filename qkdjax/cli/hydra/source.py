@@ -56,6 +56,8 @@ class CheckedSource(internals.FileConfigSource):
 
     def load_config(self, config_path: str) -> ConfigResult:
         if self.rival is not None and (hidden := self.rival.find(config_path)):
+            if posixpath.normpath(_SUFFIX.sub("", config_path)) == "traffic/default":
+                return self.rival.load_config(config_path)  # the built-in one changes nothing
             raise InputError(f"{KEY}: {hidden} has the name of a built-in config. Rename it.")
         path, experiment = self.find(config_path), self._experiment(config_path)
         content, package = read_yaml(path, KEY, self.notes) if path else ({}, None)
