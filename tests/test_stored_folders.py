@@ -16,14 +16,20 @@ from qkdjax.cli.monitor import RunMonitor
 from qkdjax.report import folder
 
 STORED = Path(__file__).parent / "data" / "format-1"
+# The columns that name a row, in the tables that have gained rows or whose order rounding decides.
+KEYS = {
+    "metrics": ["architecture", "metric", "class"],
+    "gradients": ["architecture", "metric", "class", "parameter"],
+    "levers": ["architecture", "metric", "parameter"],
+}
 
 
 def assert_repeats(repeated, stored):
+    """Every stored row and column comes again. Further ones may join them."""
     for name, expected in stored.tables.items():
-        table = repeated.tables[name][expected.columns]
-        if name == "levers":  # rounding decides the order of equal elasticities
-            keys = ["architecture", "metric", "parameter"]
-            table, expected = (frame.sort_values(keys, ignore_index=True) for frame in (table, expected))
+        table = repeated.tables[name].iloc[:, : len(expected.columns)]
+        if name in KEYS:
+            table = expected[KEYS[name]].merge(table, how="left", validate="one_to_one")[table.columns]
         # The solver sums in float32, in an order that depends on the machine.
         pd.testing.assert_frame_equal(table, expected, rtol=1e-4, atol=1e-12, obj=name)
 
