@@ -3,6 +3,7 @@
 # ruff: noqa: F811  (pytest finds the imported fixture by its name)
 
 import os
+import re
 import shutil
 from pathlib import Path
 
@@ -37,6 +38,15 @@ def test_the_main_job(cli):
     assert saved["device"]["count"] == jax.local_device_count()
     assert saved["started"] < saved["ended"]
     assert Study(saved["config"]).config == saved["config"]
+
+
+def test_the_remedy_and_the_worst_site_come_before_any_lever(cli):
+    write("net.csv", NETWORK.replace(",35", ",400").replace(",60", ",400"))
+    shown = flowing(cli(f"{TINY} hydra.run.dir=out --no-draw"))
+    first, remedy = folder.load("out").findings[:2]
+    assert "fails its check" in first and "network.insert_trusted=true" in remedy
+    assert shown.index(first) < shown.index(remedy) < min(map(shown.index, ("To cut Hybrid's", "elasticity")))
+    assert re.search(r"Worst site \S+ Zürich Zürich .* hours down a year 4.38 8,760 ", shown)
 
 
 def test_check_shows_what_was_read_and_never_as_markup(cli):

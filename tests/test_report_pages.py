@@ -21,7 +21,7 @@ from qkdjax.report.pages import check as check_page
 from qkdjax.report.pages import grid as grid_page
 from qkdjax.report.pages import sensitivity as sensitivity_page
 from qkdjax.report.pages import sweep as sweep_page
-from qkdjax.report.plots import costs
+from qkdjax.report.plots import costs, network
 from qkdjax.studies.check import check
 from qkdjax.studies.sensitivity.experiment import sensitivity
 
@@ -143,6 +143,50 @@ def test_check_shows_margins_and_the_map(study):
     assert "schematic" in words and SITES[0] in words
 
 
+def legend(figure):
+    return {text.get_text() for text in figure.legends[0].get_texts()}
+
+
+def test_a_passed_check_follows_the_service_and_its_worst_site(result, drawn):
+    words = visible(drawn[0].read_text(encoding="utf-8"))
+    assert words.index("judged by the mean over sites, so") < words.index("could key 100%")
+    assert "Links whose loss would cut sites off" in words and "Links that bind" not in words
+    worst = result.tables["sla"].query("architecture == 'qkd' and `class` == 'pmu'").iloc[0]
+    assert f"{8760 * (1 - worst['worst_availability']):,.0f} site {worst['worst_node'][:4]}" in words
+
+
+def test_the_map_marks_links_without_key_and_the_sites_behind_them(study):
+    figures, words = laid_out(check_page, check(study.replace({"fiber.alpha": 0.6})))
+    assert {"Link that makes no key", "Site cut off from its centre"} <= legend(figures["map"])
+    assert re.search(r"Sites without a key path\s+Site\s+Cut off\s+=1\+1 東京 (long)+\s+always", words)
+    (crosses,) = [line for line in figures["map"].axes[0].lines if line.get_marker() == "X"]
+    assert len(crosses.get_xdata()) == 1
+
+
+def test_an_overloaded_pairwise_network_leads_the_page_with_its_loads(study):
+    pairwise = study.replace({"keys": "pairwise", "sla.scope": "worst", "fiber.alpha": 0.25})
+    result = sensitivity(pairwise)
+    figures, words = laid_out(sensitivity_page, result)
+    links = result.tables["links"]
+    assert f"{(links['load_bps'] / links['rate_bps']).max():.0%}" in words
+    assert words.index("Links that bind") < words.index("Side by side") < words.index("levers are those")
+    assert {"Link that binds", "Load over 100%"} <= legend(figures["key_network"]) & legend(figures["map"])
+    assert all(text in words for text in ("End-to-end service", "judged by its worst site", "struck link"))
+    assert "The tightest links" in laid_out(check_page, check(pairwise))[1]
+
+
+def test_two_networks_share_a_map_and_the_sites_asked_for_are_named():
+    sites = pd.DataFrame({"node": [f"s{i}" for i in range(20)], "role": "site"})
+    links = pd.DataFrame(
+        {"from": sites["node"], "to": np.roll(sites["node"], 1), "length_km": 9, "qkd": True}
+    )
+    panels = [network.MapPanel(sites[:16], links[1:16], "Before"), network.MapPanel(sites, links, "After")]
+    with style.applied():
+        before, after = network.network_map(panels, named=["s3", "s18"]).axes
+    assert [[text.get_text() for text in axes.texts] for axes in (before, after)] == [["s3"], ["s3", "s18"]]
+    assert tuple(before.texts[0].xy) == tuple(after.texts[0].xy)
+
+
 def grid_result(result, axes, **options):
     """A grid in which the study's unavailability grows with each axis."""
     points = pd.MultiIndex.from_product(axes.values(), names=list(axes)).to_frame(index=False)
@@ -207,8 +251,10 @@ def sweep_result(table, key, values, failed=()):
 
 def test_a_numeric_sweep_is_drawn_as_curves_and_lists_its_failures(result):
     swept = sweep_result(result.tables["metrics"], "fiber.alpha", [0.2, 0.25, 0.3, 9.0], failed=[3])
+    swept.tables["jobs"]["key_check"] = ["passed", "passed", "failed", ""]
     figures, words = laid_out(sweep_page, swept)
     assert figures["sweep"].axes[0].get_xlabel() == "Fibre attenuation α (dB/km)"
+    assert "fails its check in job 2" in words
     assert "1 of 4 jobs did not finish" in words and "<b>out of range</b>" in words
 
 

@@ -52,6 +52,17 @@ def test_one_table_with_a_column_for_each_swept_key_and_the_failures(cli, monkey
     assert drawn[-1].facts == result.facts == {"swept": ["fiber", "buffer.b_min"], "experiment": "check"}
 
 
+def test_a_sweep_says_which_jobs_fail_the_check_of_the_key_network(cli):
+    line = f"-m {CHECK} fiber.alpha=0.5 sla.scope=worst keys=pooled,pairwise traffic=default,session_keys"
+    shown = flowing(cli(f"{line} hydra.sweep.dir=out"))
+    assert folder.load("out").tables["jobs"]["key_check"].tolist() == ["failed", "passed"] * 2
+    assert "4 of 4 check jobs finished; but the key network fails its check in jobs 0, 2." in shown
+    assert [record("out/3")["config"][key]["name"] for key in ("keys", "traffic")] == [
+        "pairwise",
+        "session_keys",
+    ]
+
+
 def test_a_sweep_from_yaml_is_kept_and_repeats_from_its_folder(cli):
     write("other.csv", NETWORK.replace("60", "50"))
     params = "hydra:\n  mode: MULTIRUN\n  sweeper:\n    params:\n      fiber.alpha: 0.2,0.3\n"

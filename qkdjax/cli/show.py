@@ -18,10 +18,13 @@ from rich.text import Text
 from qkdjax.cli.usage import CONTROLS
 from qkdjax.core.errors import some
 from qkdjax.core.result import Result
-from qkdjax.core.wording import NAMES, availability, money, quantity
+from qkdjax.core.wording import NAMES, availability, money, number, quantity
+from qkdjax.economics.cashflow import HOURS_A_YEAR
+from qkdjax.estimation import keycheck
 from qkdjax.report import folder
 
 _MOST_ROWS, _MOST_NOTES, _MOST_SITES, _LEVERS = 10, 20, 25, 5
+_ROUNDING = 1e-6  # an elasticity below this is no lever
 
 
 class _Console(Console):
@@ -52,23 +55,39 @@ def summary(result: Result) -> None:
         say(note, label="Note: ", style="dim")
     if len(notes) > _MOST_NOTES:
         say(f"{len(notes) - _MOST_NOTES:,} more notes are in {folder.RECORD}.", style="dim")
+    # A failed check of the key network, and its remedy, come before anything that reads as advice.
+    leading = keycheck.failed(result) and result.experiment not in ("sensitivity", "check")
+    if leading:
+        _findings(result)
+    _main_table(result)
+    if not leading:
+        _findings(result)
     if result.experiment == "sensitivity":
-        _comparison(result.tables["metrics"], result.tables["sla"])
-        _levers(result.tables["levers"])
+        _levers(result.tables["levers"], keycheck.failed(result))
+    if result.warnings:
+        say()
+    for warning in result.warnings:
+        warn(warning)
+    say()
+
+
+def _findings(result: Result) -> None:
+    say()
+    for index, finding in enumerate(result.findings):
+        say(finding, label="- ", style="bold" if index < 2 and keycheck.failed(result) else "")
+
+
+def _main_table(result: Result) -> None:
+    if result.experiment == "sensitivity":
+        _comparison(result)
     elif result.experiment == "check":
-        _check(result.tables["margins"], result.tables["links"])
+        _check(result.tables)
     elif result.experiment == "sweep":
         _head("jobs", result.tables["jobs"].drop(columns=["reason", "folder"]))
     elif result.experiment == "paper":
         _head("claims", result.tables["claims"][["claim", "verdict", "paper", "ours"]])
     elif result.tables:
         _head(*next(iter(result.tables.items())))
-    say()
-    for finding in result.findings:
-        say(finding, label="- ")
-    for warning in result.warnings:
-        warn(warning)
-    say()
 
 
 def files(directory: Path, names: Sequence[str], drawn: Sequence[Path]) -> None:
@@ -100,7 +119,8 @@ def _cell(value: Any) -> str:
     return str(value)
 
 
-def _comparison(metrics: pd.DataFrame, sla: pd.DataFrame) -> None:
+def _comparison(result: Result) -> None:
+    metrics, sla = result.tables["metrics"], result.tables["sla"]
     overall = metrics[metrics["class"] == "all"].set_index(["metric", "architecture"])
 
     def row(label: str, metric: str, column: str, form: Any) -> list[str]:
@@ -125,20 +145,38 @@ def _comparison(metrics: pd.DataFrame, sla: pd.DataFrame) -> None:
         counts = [((sla["architecture"] == name) & (sla["verdict"] == verdict)).sum() for name in NAMES]
         rows.append([f"SLAs {verdict}", *map(str, counts)])
     rows += [
+        *_worst_sites(sla),
         row("Time in fallback", "fallback", "value", "{:.2g}".format),
         row("Demand unserved", "unserved", "value", "{:.2g}".format),
         row("Annual cost (EAC)", "eac", "value", money),
         row("LCoSec, $/SecVal", "lcosec", "value", "{:.4g}".format),
         row("  95% interval", "lcosec", "interval", "{:.4g}".format),
     ]
-    _table("The three architectures", ["", *NAMES.values()], rows)
+    judged = "at the worst site" if result.config["sla"]["scope"] == "worst" else "by the mean over sites"
+    _table(f"The three architectures, with SLAs judged {judged}", ["", *NAMES.values()], rows)
+    if keycheck.failed(result) and result.config["keys"]["name"] == "pooled":
+        say("QKD-only's and Hybrid's figures take no account of the key network's faults.", style="yellow")
+
+
+def _worst_sites(sla: pd.DataFrame) -> list[list[str]]:
+    """For each architecture, the site and class with the most downtime beyond what the SLA allows."""
+    excess = sla["target"] - sla["worst_availability"]
+    worst = sla.loc[excess.groupby(sla["architecture"]).idxmax()[list(NAMES)]]
+    down = HOURS_A_YEAR * (1 - worst["worst_availability"])
+    return [
+        ["Worst site", *worst["worst_node"].where(down > 0, "none")],
+        ["  its worst class", *worst["class"].where(down > 0, "")],
+        ["  hours down a year", *(number(hours, keep_nines=False) for hours in down)],
+        ["  sites missing that SLA", *(f"{count:,}" for count in worst["nodes_missing"])],
+    ]
 
 
 def _signed(value: float) -> str:
     return f"{value:+.1e}" if value else "0"
 
 
-def _levers(levers: pd.DataFrame) -> None:
+def _levers(levers: pd.DataFrame, failed: bool) -> None:
+    lead = "Only after the key network: levers" if failed else "Levers"
     for metric, name in (("min_availability", "worst unavailability"), ("lcosec", "LCoSec")):
         best = levers[(levers["architecture"] == "hybrid") & (levers["metric"] == metric) & levers["design"]]
         rows = [
@@ -149,13 +187,22 @@ def _levers(levers: pd.DataFrame) -> None:
                 f"±{(lever.elasticity_high - lever.elasticity_low) / 2:.2g}",
             ]
             for lever in best.head(_LEVERS).itertuples()
+            if abs(lever.elasticity) > _ROUNDING
         ]
         if rows:
-            title = f"Levers on Hybrid's {name} (% change for a 1% rise)"
+            title = f"{lead} on Hybrid's {name} (% change for a 1% rise)"
             _table(title, ["parameter", "now", "elasticity", "95%"], rows)
 
 
-def _check(margins: pd.DataFrame, links: pd.DataFrame) -> None:
+def _check(tables: dict[str, pd.DataFrame]) -> None:
+    source, noun = ("pools", "link") if "pools" in tables else ("margins", "site")
+    margins, links = tables[source], tables["links"]
+
+    def enough(pool: pd.Series) -> str:
+        if noun == "link" and pool["supply_bps"] <= 0:  # no route uses it, so it has no demand either
+            return "no key"
+        return "yes" if pool["meets_margin"] else "no"
+
     def title(text: str, table: pd.DataFrame, most: int, name: str) -> str:
         return f"{text} ({most} of {len(table):,}; all are in {name}.csv)" if len(table) > most else text
 
@@ -167,11 +214,13 @@ def _check(margins: pd.DataFrame, links: pd.DataFrame) -> None:
     _table(title("Links, highest loss first", links, _MOST_ROWS, "links"), header, rows, left=(0, 1))
     rates = ["supply_bps", "demand_bps", "margin_bps"]
     rows = [
-        [site["node"], *(f"{site[rate]:,.0f}" for rate in rates), "yes" if site["meets_margin"] else "no"]
+        [site["node"], *(f"{site[rate]:,.0f}" for rate in rates), enough(site)]
         for _, site in margins.head(_MOST_SITES).iterrows()
     ]
-    header = ["site", "supply, bit/s", "demand, bit/s", "margin, bit/s", "enough"]
-    _table(title("Sites, lowest key margin first", margins, _MOST_SITES, "margins"), header, rows)
+    header = [noun, "supply, bit/s", "demand, bit/s", "margin, bit/s", "enough"]
+    _table(
+        title(f"{noun.capitalize()}s, lowest key margin first", margins, _MOST_SITES, source), header, rows
+    )
 
 
 def _head(name: str, table: pd.DataFrame) -> None:

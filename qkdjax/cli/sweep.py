@@ -21,6 +21,7 @@ from qkdjax.cli.job import Job
 from qkdjax.cli.usage import reason
 from qkdjax.core.errors import InputError, some
 from qkdjax.core.result import Result
+from qkdjax.estimation import keycheck
 from qkdjax.report import folder
 
 
@@ -185,12 +186,24 @@ def _cell(value: Any) -> Any:
     return value if plain else json.dumps(value, ensure_ascii=False, separators=(",", ":"))
 
 
+def _findings(jobs: pd.DataFrame, experiment: str) -> list[str]:
+    finished = f"{(jobs['status'] == 'finished').sum():,} of {len(jobs):,} {experiment} jobs finished"
+    faulty = jobs["job"][jobs["key_check"] == "failed"].tolist()
+    if not faulty:
+        return [f"{finished}."]
+    noun = "jobs" if len(faulty) > 1 else "job"
+    return [
+        f"{finished}; but the key network fails its check in {noun} {some(faulty)}.",
+        "Mend the key network first: the findings of each such job give the remedy.",
+    ]
+
+
 def _combined(jobs: list[dict[str, Any]], directory: Path, died: dict[int, str]) -> Result:
     keys, rows, parts = list(jobs[0]["swept"]), [], []
     warned: dict[str, list[int]] = {}
     for number, entry in enumerate(jobs):
         state = {} if "reason" in entry else _state(directory, entry)
-        swept, cause = [_cell(value) for value in entry["swept"].values()], ""
+        swept, cause, checked = [_cell(value) for value in entry["swept"].values()], "", ""
         if state.get("status") == "finished":
             try:
                 result = folder.load(directory / entry["folder"])
@@ -198,13 +211,15 @@ def _combined(jobs: list[dict[str, Any]], directory: Path, died: dict[int, str])
                 cause = reason(error)
             else:
                 parts.append((number, next(iter(result.tables.values()))))
+                if "key_network" in result.facts:
+                    checked = "failed" if keycheck.failed(result) else "passed"
                 for warning in result.warnings:
                     warned.setdefault(warning, []).append(number)
         else:
             lost = "It left no result: another process has its folder, or the folder cannot be written."
             cause = entry.get("reason") or state.get("reason") or died.get(number, lost)
-        rows.append((number, *swept, "failed" if cause else "finished", cause, entry["folder"]))
-    listed = pd.DataFrame(rows, columns=["job", *keys, "status", "reason", "folder"])
+        rows.append((number, *swept, "failed" if cause else "finished", cause, entry["folder"], checked))
+    listed = pd.DataFrame(rows, columns=["job", *keys, "status", "reason", "folder", "key_check"])
     stacked = listed.loc[[number for number, table in parts for _ in range(len(table))], [*keys, "job"]]
     if parts:
         # A grid may have a swept key as an axis, too.
@@ -215,6 +230,6 @@ def _combined(jobs: list[dict[str, Any]], directory: Path, died: dict[int, str])
     warnings = [f"Job {_label(n, jobs[n])} failed: {why}" for n, why in enumerate(listed["reason"]) if why]
     for text, numbers in warned.items():
         warnings.append(f"In {'jobs' if len(numbers) > 1 else 'job'} {some(numbers)}: {text}")
-    findings = [f"{len(parts):,} of {len(jobs):,} {name} jobs finished."]
+    findings = _findings(listed, name)
     facts = {"swept": keys, "experiment": name}
     return Result("sweep", {"sweep": stacked, "jobs": listed}, findings, warnings, facts)

@@ -32,6 +32,16 @@ class Fault(NamedTuple):
     remedy: str
 
 
+def failed(result: Result) -> bool:
+    """Whether `result` had this check applied, and failed it."""
+    return not result.facts.get("key_network", {}).get("passed", True)
+
+
+def keyed_share(share: float) -> str:
+    """As a percentage that says 100% only of all."""
+    return percent(share if share >= 1 else min(share, 0.999))
+
+
 class KeyCheck:
     """A study's key network at mean demand, without random disturbances.
 
@@ -84,13 +94,12 @@ class KeyCheck:
                 (self.centre.share, " bound for the control centre") if bound else (self.overall.share, "")
             )
             binding = some(self._chains[self.binding])
-            more = (
-                f"add device pairs or trusted nodes on {binding}, "
-                "or spend less key, as traffic=session_keys does"
-            )
+            more = f"add device pairs or trusted nodes on {binding}, or spend less key"
+            if self._study.params.traffic.name != "session_keys":
+                more += ", as traffic=session_keys does"
             faults.append(
                 Fault(
-                    f"the links can key only {percent(min(share, 0.999))} of the traffic{kind}",
+                    f"the links can key only {keyed_share(share)} of the traffic{kind}",
                     f"Whatever the routing, these links bind: {binding}." if binding else "",
                     more if binding else "give every site a QKD link" if self._live.all() else relight,
                 )
@@ -107,9 +116,9 @@ class KeyCheck:
         """`result` with this check. A failure qualifies the first sentence, and its remedy comes next."""
         findings, warnings = result.findings, result.warnings
         if self.faults:
-            clause = (
-                f"; but the key network fails its check: {listing([fault.what for fault in self.faults])}."
-            )
+            joint = "and" if findings[0].startswith("No ") else "but"
+            what = listing([fault.what for fault in self.faults])
+            clause = f"; {joint} the key network fails its check: {what}."
             remedies = ". Then ".join(dict.fromkeys(fault.remedy for fault in self.faults))
             remedy = f"Mend the key network first: {remedies}."
             if not self._study.is_pairwise:
@@ -131,10 +140,11 @@ class KeyCheck:
         if weak := np.argsort(-self.dependants, kind="stable")[: np.count_nonzero(self.dependants)].tolist():
             named = some((f"{self._chains[i]} ({counted(self.dependants[i], 'site')})" for i in weak), 5)
             sentences.append(
-                f"One cut would part sites from their centre on {counted(len(weak), 'link')}: {named}."
+                f"On {counted(len(weak), 'link')}, one cut would leave sites without a key path: {named}."
             )
         else:
-            sentences.append("No one cut parts a further site from its control centre.")
+            further = "further " if self.cut_off.any() else ""
+            sentences.append(f"No single cut would leave a {further}site without a key path.")
         return " ".join(sentences)
 
     def _facts(self) -> dict[str, object]:

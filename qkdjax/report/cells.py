@@ -13,7 +13,7 @@ from qkdjax.core.wording import NAMES
 from qkdjax.report import labels
 from qkdjax.report.section import PageTable
 
-_MARKS = {"met": "good", "missed": "bad", "failed": "bad", "undecided": "open"}
+_MARKS = {"met": "good", "passed": "good", "missed": "bad", "failed": "bad", "undecided": "open"}
 _NO_NINES = ("elasticity", "gradient", "lcosec", "supply", "demand", "margin")
 _LONGEST = 400  # characters in a cell
 
@@ -76,6 +76,6 @@ def _cell(column: str, value: Any) -> Cell:
         return Cell(NAMES.get(text, text))
     if column == "class":
         text = labels.traffic_class(text)
-    if column in ("verdict", "status") and verdict(text):
+    if column in ("verdict", "status", "key_check") and verdict(text):
         return Cell(text, verdict(text))
     return Cell(labels.shortened(text, _LONGEST), "prose" if len(text) > 36 else "")

@@ -29,6 +29,9 @@ _PARAMETERS = {
     "delay.fallback_ms": "Fallback delay",
     "pqc.unavailability": "PQC unavailability",
     "pqc.extra_ms": "PQC delay",
+    "pqc.key_lifetime_hours": "Lifetime of cached keys",
+    "pqc.repair_hours": "PQC service repair time",
+    "pqc.credential_hours": "Lifetime of PQC credentials",
     "prices.qkd_link": "QKD device pair price",
     "prices.trusted_node": "Trusted node price",
     "prices.kms_site": "Key manager price",
@@ -57,6 +60,7 @@ _PARAMETERS = {
     "risk.quantum_shape": "Threat timeline shape",
     "risk.pqc_share": "Relative hazard to PQC",
     "risk.qkd_hazard": "Residual hazard to QKD",
+    "risk.relay_hazard": "Hazard of each relay",
 }
 _CLASS_FIELDS = {
     "rate_hz": "message rate λ",
@@ -68,7 +72,20 @@ _CLASS_FIELDS = {
     "queue_ms": "queueing delay",
 }
 _UNITS = {"bps": "bit/s", "km": "km", "db": "dB", "bits": "bit", "ms": "ms", "hz": "1/s", "s": "s", "h": "h"}
-_HEADINGS = {"ci_low": "95% interval", "node": "Site", "fallback": "Time below b_min", "unserved": "Unserved"}
+_HEADINGS = {
+    "ci_low": "95% interval",
+    "node": "Site",
+    "fallback": "Time below b_min",
+    "unserved": "Unserved",
+    "pool": "Link",
+    "worst_node": "Worst site",
+    "worst_availability": "Worst site's availability",
+    "nodes_missing": "Sites that miss",
+    "hours_down_a_year": "Downtime (h a year)",
+    "hours_cut_off": "Cut off in replay (h)",
+    "dependent_sites": "Sites its loss cuts off",
+    "key_check": "Key network check",
+}
 
 
 def literal(name: object, most: int = 28) -> str:

@@ -1,4 +1,4 @@
-"""The page of `check`: the network as it was read, and each site's key margin."""
+"""The page of `check`: the network as it was read, its check, and the key margins."""
 
 from collections.abc import Iterator
 
@@ -9,7 +9,7 @@ from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 
 from qkdjax.core.result import Result
-from qkdjax.report import charts, labels, style
+from qkdjax.report import charts, keynetwork, labels, style
 from qkdjax.report.plots import network
 from qkdjax.report.section import PageSection, PageTable, Plot
 
@@ -23,33 +23,53 @@ _HEADERS = {
 
 
 def sections(result: Result) -> Iterator[PageSection]:
-    margins, sites, links = (result.tables[name] for name in ("margins", "map_sites", "links"))
-    supply, demand = (margins[column].to_numpy(float) for column in ("supply_bps", "demand_bps"))
-    load = np.divide(demand, supply, out=np.where(demand > 0, np.inf, 0), where=supply > 0)
-    by_site = pd.Series(load, margins["node"])
-    figure = network.network_map(sites, result.tables["map_links"], {"": by_site}, "Mean demand / supply")
-    caption = "How much of its key supply each site uses: darker is tighter, and above 1 it cannot keep up."
-    plot = Plot("map", caption + network.map_caption(sites), figure)
-    links = links.sort_values("rate_bps", kind="stable")
-    weakest = PageTable("The links with the least key", links, "links", 10)
-    yield PageSection("The network", figures=[plot], tables=[weakest])
+    margins, pairwise = result.tables["margins"], keynetwork.is_pairwise(result)
+    load = np.where(margins["key_path"], _load(margins), np.inf) if pairwise else _load(margins)
+    panel = keynetwork.panel(result, values=pd.Series(load, margins["node"]))
+    whose = "the tightest link on each site's routes" if pairwise else "each site"
+    caption = f"How much of its key supply {whose} uses: darker is tighter, and above 1 it cannot keep up."
+    figure = network.network_map([panel], "Mean demand / supply")
+    plot = Plot("map", caption + network.map_caption(panel.sites), figure)
+    if "key_network" in result.facts:
+        yield keynetwork.section(result, "margins", [plot])
+    else:
+        yield PageSection("The network", figures=[plot])
+    yield _key_margins(result, *(("pools", "link") if pairwise else ("margins", "site")))
 
-    tightest = margins.iloc[np.argsort(-load, kind="stable")]
-    frame = tightest[["node", "links"]].assign(node=tightest["node"].map(str))
+
+def _load(pools: pd.DataFrame) -> np.ndarray:
+    supply, demand = (pools[column].to_numpy(float) for column in ("supply_bps", "demand_bps"))
+    return np.divide(demand, supply, out=np.where(demand > 0, np.inf, 0), where=supply > 0)
+
+
+def _key_margins(result: Result, source: str, noun: str) -> PageSection:
+    """Of whatever has a key buffer: the sites or, with pairwise keys, the links."""
+    pools = result.tables[source]
+    if noun == "link":  # no route uses a link without key, so its margin alone would look sound
+        pools = pools.copy()
+        pools.loc[pools["supply_bps"] <= 0, ["meets_margin", "weakness"]] = [False, "it makes no key"]
+    tightest = pools.iloc[np.argsort(-_load(pools), kind="stable")]
+    frame = tightest[["node", "links"] if noun == "site" else ["node"]].assign(node=tightest["node"].map(str))
     for name in ("supply", "demand", "margin"):
         frame[name] = tightest[f"{name}_bps"] / 1e3
     frame = frame.assign(meets_margin=tightest["meets_margin"], weakness=tightest["weakness"])
-    caption = "Key supply against demand at the sites with the least to spare."
-    yield PageSection(
+    caption = f"Key supply against demand at the {noun}s with the least to spare."
+    links = result.tables["links"][["from", "to", "length_km", "loss_db", "rate_bps"]]
+    return PageSection(
         "Key margins",
-        f"A site meets the margin condition if its undisturbed supply exceeds its mean demand by δ = "
+        f"A {noun} meets the margin condition if its undisturbed supply exceeds its mean demand by δ = "
         f"{result.config['supply']['margin']:.0%}. Its buffer must bridge bursts and the loss of a link.",
-        [Plot("margins", caption, _margins(tightest.head(_SITES)))],
-        [PageTable("The tightest sites", frame, "margins", _SITES, _HEADERS)],
+        [Plot("margins", caption, _margins(tightest.head(_SITES), noun))],
+        [
+            PageTable(f"The tightest {noun}s", frame, source, _SITES, _HEADERS | {"node": noun.capitalize()}),
+            PageTable(
+                "The links with the least key", links.sort_values("rate_bps", kind="stable"), "links", 10
+            ),
+        ],
     )
 
 
-def _margins(sites: pd.DataFrame) -> Figure:
+def _margins(sites: pd.DataFrame, noun: str) -> Figure:
     figure, axes = style.figure(height=charts.rows_height(len(sites), 0.18))
     short = "#F0B48A"
     names = [labels.literal(name) for name in sites["node"]]
@@ -61,6 +81,6 @@ def _margins(sites: pd.DataFrame) -> Figure:
     keys += axes.plot(sites["demand_bps"] / 1e3, rows, "o", color=style.INK, label="Mean demand")
     keys += axes.plot(sites["burst_demand_bps"] / 1e3, rows, "x", color=style.INK, label="Demand in a burst")
     charts.name_rows(axes, names)
-    axes.set(xlabel="Key rate (kbit/s)", ylabel="Site")
+    axes.set(xlabel="Key rate (kbit/s)", ylabel=noun.capitalize())
     style.architecture_legend(figure, (), keys)
     return figure

@@ -1,14 +1,17 @@
-"""The main job's page: service, weak spots, cost, levers and assumptions."""
+"""The main job's page: the key network, service, weak spots, cost, levers and assumptions."""
 
 from collections.abc import Iterator
 
+import numpy as np
 import pandas as pd
 
 from qkdjax.core import wording
 from qkdjax.core.result import Result
 from qkdjax.core.wording import NAMES
+from qkdjax.economics.cashflow import HOURS_A_YEAR
 from qkdjax.economics.metrics import METRICS
-from qkdjax.report import labels, settings
+from qkdjax.estimation import keycheck
+from qkdjax.report import keynetwork, labels, settings
 from qkdjax.report.cells import Cell, estimates, verdict
 from qkdjax.report.plots import availability, costs, network, tornado, trace
 from qkdjax.report.section import PageSection, PageTable, Plot
@@ -19,20 +22,48 @@ _NEGLIGIBLE = 0.01  # an elasticity
 
 
 def sections(result: Result) -> Iterator[PageSection]:
+    failed = keycheck.failed(result)
+    if failed:
+        yield _key_network(result)
     yield _comparison(result)
-    yield _service(result.tables["sla"])
+    yield _service(result)
     yield _weak_spots(result)
+    if "key_network" in result.facts and not failed:
+        yield _key_network(result)
     if "trace" in result.tables:
         yield _worst_event(result)
     yield _costs(result)
-    yield _levers(result.tables["levers"])
+    yield _levers(result.tables["levers"], failed)
     yield _assumptions(result)
+
+
+def _key_network(result: Result) -> PageSection:
+    """It has a map of its own if there is anything to mark."""
+    plots = []
+    if keycheck.failed(result) or keynetwork.is_pairwise(result):
+        panel = keynetwork.panel(result)
+        centres = panel.sites["node"][panel.sites["role"] == "centre"]
+        binding = panel.links.loc[panel.links["binds"].eq(True), ["from", "to"]].to_numpy().ravel()
+        sites = set(panel.sites["node"][panel.sites["role"] != "trusted"])
+        figure = network.network_map([panel], named=sites & {*centres, *binding})
+        caption = "Where key gets through, and where it does not."
+        if result.facts["key_network"]["cut_off_in_replay"]:
+            caption += " Lines show normal service, and rings also the sites that replayed events cut off."
+        plots.append(Plot("key_network", caption + network.map_caption(panel.sites), figure))
+    return keynetwork.section(result, "nodes", plots)
+
+
+def _holds_every_site(result: Result) -> bool:
+    return result.config.get("sla", {}).get("scope") == "worst"
 
 
 def _comparison(result: Result) -> PageSection:
     metrics, sla = result.tables["metrics"], result.tables["sla"]
     verdicts = sla.groupby("architecture")["verdict"]
-    rows = [["SLAs met", *(_tally(verdicts.get_group(name)) for name in NAMES)]]
+    judged = Cell(
+        "SLAs met", detail="at every site" if _holds_every_site(result) else "by the mean over sites"
+    )
+    rows: list[list[Cell | str]] = [[judged, *(_tally(verdicts.get_group(name)) for name in NAMES)]]
     for metric in _COMPARED:
         overall = metrics[(metrics["metric"] == metric) & (metrics["class"] == "all")]
         as_percent = METRICS[metric].is_share and not labels.is_availability(metric)
@@ -44,10 +75,12 @@ def _comparison(result: Result) -> PageSection:
         rows.append([labels.metric(metric), *cells])
     text = (
         "PQC-only protects traffic with post-quantum algorithms. QKD-only uses quantum keys alone. Hybrid "
-        "uses quantum keys, and moves part of its traffic to PQC while a site's key buffer is below its "
+        "uses quantum keys, and moves part of its traffic to PQC while a key buffer is below its "
         "reserve, b_min. LCoSec is the lifetime cost of one unit of secure output (SecVal), and CIS the "
         "cost of each unit gained over PQC-only."
     )
+    if keycheck.failed(result) and not keynetwork.is_pairwise(result):
+        text += " The figures of QKD-only and Hybrid take no account of the key network's faults."
     table = PageTable("Side by side, with 95% intervals", pd.DataFrame(rows, columns=["", *NAMES]), "metrics")
     return PageSection("The architectures", text, tables=[table])
 
@@ -59,7 +92,8 @@ def _tally(verdicts: pd.Series) -> Cell:
     return Cell(f"{counts.get('met', 0)} of {len(verdicts)}", f"number {verdict(worst)}", rest)
 
 
-def _service(sla: pd.DataFrame) -> PageSection:
+def _service(result: Result) -> PageSection:
+    sla, every_site = result.tables["sla"], _holds_every_site(result)
     marked = [
         Cell(wording.number(row.availability), f"number {verdict(row.verdict)}", row.verdict)
         for row in sla.itertuples()
@@ -71,38 +105,88 @@ def _service(sla: pd.DataFrame) -> PageSection:
     caption = "Availability of each traffic class, with 95% intervals. Further right is better."
     if len(classes) > availability.MOST_CLASSES:
         caption += f" The first {availability.MOST_CLASSES} classes."
+    judged = "at the worst site" if every_site else "as a mean over sites"
+    scope = "Each SLA is judged by the mean over sites, so single sites may miss one that is met. "
+    if every_site:
+        scope = (
+            "Each SLA is judged by its worst site, and the interval allows for picking the worst of many. "
+        )
+    tables = [PageTable(f"Availability {judged}, and the verdict", frame, "sla", availability.MOST_CLASSES)]
+    if "worst_node" in sla:
+        tables.append(_worst_sites(sla))
     return PageSection(
         "Service levels",
-        "An SLA is met if the whole 95% interval reaches its target, and missed if all of it falls short. "
-        "Otherwise it is undecided, and more seeds may settle it.",
-        [Plot("availability", caption, availability.availability_by_class(sla))],
-        [PageTable("Availability and verdict by class", frame, "sla", availability.MOST_CLASSES)],
+        f"{scope}An SLA is met if the whole 95% interval reaches its target, and missed if all of it falls "
+        "short. Otherwise it is undecided, and more seeds may settle it.",
+        [Plot("availability", caption, availability.availability_by_class(sla, every_site=every_site))],
+        tables,
     )
+
+
+def _hours_down(available: float) -> str:
+    return wording.number(HOURS_A_YEAR * (1 - available), keep_nines=False)
+
+
+def _worst_sites(sla: pd.DataFrame) -> PageTable:
+    marked = []
+    for row in sla.itertuples():
+        missing = (
+            f"{wording.counted(row.nodes_missing, 'site')} {'misses' if row.nodes_missing == 1 else 'miss'}"
+        )
+        where = f"site {labels.shortened(str(row.worst_node), 20)}; " if row.worst_availability < 1 else ""
+        kind, count = ("number bad", missing) if row.nodes_missing else ("number", "no site misses")
+        marked.append(Cell(_hours_down(row.worst_availability), kind, where + count))
+    cells = sla.assign(cell=marked).pivot(index="class", columns="architecture", values="cell")
+    classes = sla.drop_duplicates("class")
+    frame = classes[["class"]].assign(
+        allowed=[Cell(_hours_down(target), "number") for target in classes["target"]]
+    )
+    title = "The worst site's downtime in hours a year, as estimated from this run"
+    return PageTable(title, frame.join(cells[list(NAMES)], on="class"), "sla", availability.MOST_CLASSES)
 
 
 def _weak_spots(result: Result) -> PageSection:
     share = "fallback" if result.config.get("outage") == "threshold" else "unserved"
-    nodes, sites = result.tables["nodes"], result.tables["map_sites"]
+    nodes, pairwise = result.tables["nodes"], keynetwork.is_pairwise(result)
     keyed = {name: nodes[nodes["architecture"] == name].set_index("node") for name in ("qkd", "hybrid")}
-    panels = {NAMES[name]: rows[share] for name, rows in keyed.items()}
-    figure = network.network_map(sites, result.tables["map_links"], panels, labels.metric(share))
-    caption = "Outage at each site: darker is worse, and white is none. The worst sites are named."
+    panels = [keynetwork.panel(result, NAMES[name], rows[share]) for name, rows in keyed.items()]
+    figure = network.network_map(panels, labels.metric(share))
+    outage = "Outage of each site's traffic, end to end" if pairwise else "Outage at each site"
+    caption = f"{outage}: darker is worse, and white is none. The worst sites are named."
 
     site = keyed["qkd"]
     frame = pd.DataFrame({name: rows[share] for name, rows in keyed.items()}).assign(
         supply=site["supply_bps"] / 1e3, demand=site["demand_bps"] / 1e3, weakness=site["weakness"]
     )
-    frame = frame.iloc[(frame["supply"] / frame["demand"]).argsort(kind="stable")]
+    frame = frame.iloc[np.argsort((frame["supply"] / frame["demand"]).to_numpy(), kind="stable")]
     frame = frame.sort_values("qkd", ascending=False, kind="stable").rename(index=str).reset_index()
     percents = frame[list(keyed)].map(lambda outage: Cell(wording.percent(outage), "number"))
     headers = {"supply": "Supply (kbit/s)", "demand": "Demand (kbit/s)", "weakness": "Why"}
-    title = f"The weakest sites, by {labels.metric(share).lower()}"
-    return PageSection(
-        "Weak spots",
-        _concentration(frame["qkd"]),
-        [Plot("map", caption + network.map_caption(sites), figure)],
-        [PageTable(title, frame.assign(**percents), "nodes", 10, headers)],
-    )
+    shown = frame.assign(**percents).drop(columns=["supply", "demand"] if pairwise else [])
+    tables = [PageTable(f"The weakest sites, by {labels.metric(share).lower()}", shown, "nodes", 10, headers)]
+    if pairwise:
+        tables.append(_end_to_end(result.tables["service"]))
+    plot = Plot("map", caption + network.map_caption(panels[0].sites), figure)
+    return PageSection("Weak spots", _concentration(frame["qkd"]), [plot], tables)
+
+
+def _end_to_end(service: pd.DataFrame) -> PageTable:
+    """For each site, the class with the most downtime beyond what its SLA allows, under Hybrid."""
+    rows = service[service["architecture"] == "hybrid"]
+    rows = rows.assign(excess=rows["target"] - rows["availability"])
+    rows = rows.sort_values("excess", ascending=False, kind="stable").drop_duplicates("node")
+    columns = [
+        "node",
+        "class",
+        "target",
+        "availability",
+        "ci_low",
+        "ci_high",
+        "best_case",
+        "hours_down_a_year",
+    ]
+    title = "End-to-end service under Hybrid: each site's worst class"
+    return PageTable(title, rows[[*columns, "relays"]], "service", 10)
 
 
 def _concentration(outage: pd.Series) -> str:
@@ -124,11 +208,14 @@ def _worst_event(result: Result) -> PageSection:
         name: "runs dry" if bits <= 0 else f"falls to {wording.number(bits / 1e6)} Mbit"
         for name, bits in lowest.items()
     }
+    noun = "link" if keynetwork.is_pairwise(result) else "site"
     text = (
-        f"The worst event in {wording.counted(where['searched_seeds'], 'simulated run')} struck site "
+        f"The worst event in {wording.counted(where['searched_seeds'], 'simulated run')} struck {noun} "
         f"{labels.shortened(str(where['node']), 60)}. Its key buffer {_by_architecture(fates, 'under')}."
     )
-    caption = "Key supply and demand at that site (top), and what they leave in its buffer (bottom)."
+    caption = f"That {noun}'s key supply and demand (top), and what they leave in its buffer (bottom)."
+    if noun == "link":
+        caption += " Supply includes the key that detours bring to the link, or take from it."
     return PageSection("The worst event", text, [Plot("trace", caption, trace.buffer_trace(table, where))])
 
 
@@ -163,7 +250,7 @@ def _costs(result: Result) -> PageSection:
     )
 
 
-def _levers(levers: pd.DataFrame) -> PageSection:
+def _levers(levers: pd.DataFrame, failed: bool) -> PageSection:
     tables = [
         PageTable(f"The levers of {NAMES[name]}", _lever_rows(levers, name), "levers", folded=True)
         for name in reversed(NAMES)
@@ -177,6 +264,9 @@ def _levers(levers: pd.DataFrame) -> PageSection:
         "off the scale. Class weights are left out of LCoSec, because they define its unit."
     )
     plot = Plot("tornado", caption, tornado.tornado(levers))
+    if failed:
+        first = "Mend the key network first, and run again: these levers are those of the network as it is."
+        return PageSection("What to change next", [first, text], [plot], tables)
     return PageSection("What to change first", text, [plot], tables)
 
 

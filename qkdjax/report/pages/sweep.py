@@ -9,6 +9,7 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from qkdjax.core import wording
+from qkdjax.core.errors import some
 from qkdjax.core.result import Result
 from qkdjax.core.wording import NAMES
 from qkdjax.report import charts, labels, scales, style
@@ -34,7 +35,7 @@ def sections(result: Result) -> Iterator[PageSection]:
     if table.empty:
         yield PageSection("Comparison", "No job finished with a table, so there is nothing to compare.")
     else:
-        yield _comparison(table, swept, result.facts["experiment"])
+        yield _comparison(table, jobs, swept, result.facts["experiment"])
     headers = {key: key for key in swept}
     if len(failed):
         text = f"{len(failed):,} of {len(jobs):,} jobs did not finish. The comparison leaves them out."
@@ -48,7 +49,7 @@ def _has_reason(jobs: pd.DataFrame) -> pd.Series:
     return jobs["reason"].map(lambda reason: isinstance(reason, str) and reason != "").astype(bool)
 
 
-def _comparison(table: pd.DataFrame, swept: list[str], experiment: str) -> PageSection:
+def _comparison(table: pd.DataFrame, jobs: pd.DataFrame, swept: list[str], experiment: str) -> PageSection:
     panels, plots = _panels(table, swept), []
     count = table["job"].nunique()
     single = all(
@@ -69,6 +70,9 @@ def _comparison(table: pd.DataFrame, swept: list[str], experiment: str) -> PageS
     if panels and single and all(panel.name in _HEADLINES for panel in panels):
         table = _side_by_side(panels, swept)
     text = f"Each job ran {experiment}" + (f" with its own {', '.join(swept)}." if swept else ".")
+    if "key_check" in jobs and (faulty := jobs["job"][jobs["key_check"] == "failed"].tolist()):
+        text += f" The key network fails its check in {'jobs' if faulty[1:] else 'job'} {some(faulty)}."
+        table = table.join(jobs.set_index("job")["key_check"], on="job")
     return PageSection("Comparison", text, plots, [PageTable("The results", table, "sweep", 60, headers)])
 
 

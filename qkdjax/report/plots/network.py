@@ -1,7 +1,7 @@
-"""The network map, with its sites coloured by a figure of merit."""
+"""The network map: sites coloured by a figure of merit, and marks where key does not get through."""
 
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Collection, Iterator, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -16,52 +16,91 @@ from qkdjax.report import charts, labels, scales, style
 from qkdjax.report.plots.layout import lay_out
 
 _NAMED, _ALL_NAMED = 5, 14  # the worst few sites are named, or all in a small network
+_MOST_ASKED, _MOST_CUT_OFF = 40, 12  # further names
 _DECADES = 4  # of colour, below the worst site
 _SIDES = ((1, 1), (-1, 1), (1, -1), (-1, -1), (1, 0), (-1, 0), (0, 1), (0, -1))
 _ROLES = {"centre": ("*", 4.0, "Control centre"), "hub": ("s", 1.1, "Hub"), "": ("o", 1.0, "Site")}
+_GREY, _BLUE = "#A0A0A0", "#0072B2"
+FULL = 1.005  # routing fills a link to exactly its rate, and rounding must not make that an overload
+# Up to each load over rate: the line's width against a plain link's, its colour and its name.
+_LOADS = (
+    (0.5, 1.0, _GREY, "Load under 50% of rate"),
+    (FULL, 2.0, "#707070", "Load 50–100%"),
+    (np.inf, 3.4, style.INK, "Load over 100%"),
+)
+
+
+class MapPanel(NamedTuple):
+    """One network. `values` colours its sites by name: higher is worse, and 0 is white.
+
+    `sites` and `links` are as in `map_sites.csv` and `map_links.csv`. Further columns, all optional, add
+    marks: `cut_off` of sites, and `rate_bps`, `binds` and `load_bps` of links.
+    """
+
+    sites: pd.DataFrame
+    links: pd.DataFrame
+    title: str = ""
+    values: pd.Series | None = None
 
 
 def map_caption(sites: pd.DataFrame) -> str:
     return "" if _has_places(sites) else " The network gave no coordinates, so the layout is schematic."
 
 
-def network_map(
-    sites: pd.DataFrame, links: pd.DataFrame, panels: Mapping[str, pd.Series], label: str
-) -> Figure:
-    """One map for each titled series of values by site name. Higher is worse, and 0 is white."""
-    names = pd.Index(sites["node"].map(str))
-    ends = np.column_stack([names.get_indexer(links[end].map(str)) for end in ("from", "to")])
-    if _has_places(sites):
-        places = sites[["x", "y"]].to_numpy(float)
-    else:
-        places = lay_out(len(names), ends, links["length_km"].to_numpy(float))
-    wide, tall = np.ptp(places, axis=0)
+def network_map(panels: Sequence[MapPanel], label: str = "", *, named: Collection[str] = ()) -> Figure:
+    """The panels may show different networks; a site has the same place in all. `label` names the colours.
+
+    The sites in `named` are named where there is room, then the worst, then some that are cut off.
+    """
+    located = _places(panels)
+    wide, tall = np.ptp(located.to_numpy(), axis=0)
     shape = tall / wide if wide else 1.0
     stacked = shape < 0.55 or len(panels) == 1
     rows, columns = (len(panels), 1) if stacked else (1, len(panels))
-    height = 0.5 + rows * np.clip(shape * 6.2 / columns + 0.2, 1.4, 4.4 if rows == 1 else 2.5)
+    height = 0.7 + rows * np.clip(shape * 6.2 / columns + 0.2, 1.4, 4.4 if rows == 1 else 2.5)
     figure, grid = style.figure(rows, columns, height=height, squeeze=False)
 
-    columns_of = {
-        title: values.rename(index=str).reindex(names).to_numpy(float) for title, values in panels.items()
-    }
-    paint = _paint(*columns_of.values())
-    size = float(np.clip(3600 / len(names) / columns**0.5, 2, 48))
+    tables = [_site_table(panel, located) for panel in panels]
+    paint = _paint(*(sites["value"].to_numpy() for sites in tables))
+    size = float(np.clip(3600 / len(located) / columns**0.5, 2, 48))
     keys: dict[str, Any] = {}
-    for axes, (title, values) in zip(grid.flat, columns_of.items(), strict=True):
-        keys |= _links(axes, places[ends], links["qkd"].to_numpy(bool), size)
-        marks = _sites(axes, places, sites["role"].to_numpy(), values, size, paint, keys)
-        axes.set_title(title)
+    for axes, panel, sites in zip(grid.flat, panels, tables, strict=True):
+        ends = [located.loc[panel.links[end].map(str)].to_numpy() for end in ("from", "to")]
+        keys |= _links(axes, np.stack(ends, axis=1), panel.links, size)
+        marks = _sites(axes, sites, size, paint, keys)
+        axes.update_datalim(located.to_numpy())
+        axes.set_title(panel.title)
         axes.margins(0.07)
         axes.set_aspect("equal", adjustable="datalim")
         axes.set_axis_off()
-    if any((values > 0).any() for values in columns_of.values()):
+    if any((sites["value"] > 0).any() for sites in tables):
         charts.colour_bar(marks, grid, label, ())
-    figure.legend(handles=list(keys.values()), loc="outside lower center", ncols=len(keys), columnspacing=1)
+    across = len(keys) if len(keys) <= 5 else 4
+    figure.legend(handles=list(keys.values()), loc="outside lower center", ncols=across, columnspacing=1)
     style.settle(figure)  # names are placed by their size on the finished page
-    for axes, values in zip(grid.flat, columns_of.values(), strict=True):
-        _name_worst(axes, places, names, values)
+    for axes, sites in zip(grid.flat, tables, strict=True):
+        _name_sites(axes, sites, named)
     return figure
+
+
+def _places(panels: Sequence[MapPanel]) -> pd.DataFrame:
+    """`x` and `y` of every panel's sites, by name."""
+    sites = pd.concat([panel.sites for panel in panels]).drop_duplicates("node")
+    names = pd.Index(sites["node"].map(str))
+    if _has_places(sites):
+        return sites[["x", "y"]].astype(float).set_axis(names)
+    links = pd.concat([panel.links for panel in panels])
+    ends = np.column_stack([names.get_indexer(links[end].map(str)) for end in ("from", "to")])
+    return pd.DataFrame(lay_out(len(names), ends, links["length_km"].to_numpy(float)), names, ["x", "y"])
+
+
+def _site_table(panel: MapPanel, located: pd.DataFrame) -> pd.DataFrame:
+    sites = panel.sites.set_axis(panel.sites["node"].map(str))
+    return located.loc[sites.index].assign(
+        role=sites["role"],
+        cut_off=sites.get("cut_off", False),
+        value=0.0 if panel.values is None else panel.values.rename(index=str).astype(float),
+    )
 
 
 def _has_places(sites: pd.DataFrame) -> bool:
@@ -80,28 +119,53 @@ def _paint(*values: np.ndarray) -> dict[str, Any]:
     return {"norm": colors.LogNorm(bottom, top), "cmap": shades.with_extremes(bad="white")}
 
 
-def _links(axes: Axes, segments: np.ndarray, quantum: np.ndarray, size: float) -> dict[str, Line2D]:
-    keys = {}
-    for chosen, dashes, name in ((quantum, "-", "QKD link"), (~quantum, ":", "No QKD")):
-        if chosen.any():
-            look: dict[str, Any] = {"color": "#A0A0A0", "linestyle": dashes}
-            axes.add_collection(
-                LineCollection(list(segments[chosen]), linewidth=0.7 if size > 8 else 0.3, **look)
-            )
-            keys[name] = Line2D([], [], label=name, linewidth=0.9, **look)
+def _link_kinds(links: pd.DataFrame) -> Iterator[tuple[str, np.ndarray, dict[str, Any]]]:
+    """Each kind's name, its links and its look, from the bottom up. Colour alone tells none apart."""
+    quantum = links["qkd"].to_numpy(bool)
+    rate, load, binds = links.reindex(columns=["rate_bps", "load_bps", "binds"]).to_numpy(float).T
+    dark = quantum & (rate <= 0)
+    yield "Link that binds", binds > 0, {"color": "#A9D3EE", "linewidth": 7, "marker": "^", "mfc": _BLUE}
+    yield "No QKD", ~quantum, {"color": _GREY, "linewidth": 1, "linestyle": ":"}
+    left = quantum & ~dark
+    yield "QKD link", left & np.isnan(load), {"color": _GREY, "linewidth": 1}
+    for most, width, colour, name in _LOADS:
+        chosen = left & (load <= most * np.where(dark, 1, rate))
+        yield name, chosen, {"color": colour, "linewidth": width}
+        left = left & ~chosen
+    look = {"color": style.ALERT, "linewidth": 1.2, "linestyle": "--", "marker": "X", "mfc": style.ALERT}
+    yield "Link that makes no key", dark, look
+
+
+def _links(axes: Axes, segments: np.ndarray, links: pd.DataFrame, size: float) -> dict[str, Line2D]:
+    keys, plain = {}, 0.7 if size > 8 else 0.3
+    for name, chosen, look in _link_kinds(links):
+        if not chosen.any():
+            continue
+        line = {"color": look["color"], "linestyle": look.get("linestyle", "-")}
+        axes.add_collection(
+            LineCollection(list(segments[chosen]), linewidth=plain * look["linewidth"], **line)
+        )
+        mark: dict[str, Any] = {
+            "marker": look.get("marker"),
+            "mfc": look.get("mfc"),
+            "mec": "white",
+            "mew": 0.4,
+        }
+        if "marker" in look:
+            middles = segments[chosen].mean(axis=1)
+            axes.plot(*middles.T, ls="", ms=np.clip(size**0.5, 3, 6), zorder=3.5, **mark)
+        keys[name] = Line2D([], [], label=name, linewidth=0.8 * look["linewidth"], ms=5.5, **line, **mark)
     return keys
 
 
-def _sites(
-    axes: Axes,
-    places: np.ndarray,
-    roles: np.ndarray,
-    values: np.ndarray,
-    size: float,
-    paint: dict[str, Any],
-    keys: dict[str, Any],
-) -> Any:
+def _sites(axes: Axes, sites: pd.DataFrame, size: float, paint: dict[str, Any], keys: dict[str, Any]) -> Any:
     """Draw the sites, the worst on top, and add their symbols to `keys`."""
+    places, roles, values = sites[["x", "y"]].to_numpy(), sites["role"].to_numpy(), sites["value"].to_numpy()
+    if sites["cut_off"].any():
+        x, y = places[sites["cut_off"]].T
+        axes.scatter(x, y, s=3 * size + 8, facecolors="white", edgecolors=style.INK, linewidths=1, zorder=3.8)
+        ring: dict[str, Any] = {"mfc": "white", "mec": style.INK, "mew": 1, "ms": 9}
+        keys["cut off"] = Line2D([], [], ls="", marker="o", label="Site cut off from its centre", **ring)
     relays = roles == "trusted"
     if relays.any():
         x, y = places[relays].T
@@ -129,11 +193,14 @@ def _sites(
     return marks
 
 
-def _name_worst(axes: Axes, places: np.ndarray, names: pd.Index, values: np.ndarray) -> None:
+def _name_sites(axes: Axes, sites: pd.DataFrame, named: Collection[str]) -> None:
     """Each name goes on the side where it hides the fewest sites. One that fits nowhere is left out."""
+    places, names, values = sites[["x", "y"]].to_numpy(), sites.index, sites["value"].to_numpy()
     ranked = np.argsort(-values, kind="stable")
-    crowded = len(names) > _ALL_NAMED
-    chosen = ranked[values[ranked] > 0][:_NAMED] if crowded else ranked
+    crowded = (sites["role"] != "trusted").sum() > _ALL_NAMED
+    rest = ranked[values[ranked] > 0][:_NAMED] if crowded else ranked[sites["role"].iloc[ranked] != "trusted"]
+    asked, cut_off = np.flatnonzero(names.isin(named)), np.flatnonzero(sites["cut_off"])
+    chosen = dict.fromkeys([*asked[:_MOST_ASKED], *rest, *cut_off[:_MOST_CUT_OFF]])
     axes.apply_aspect()
     pixels, point = axes.transData.transform(places), axes.figure.dpi / 72
     taken: list[Bbox] = []
@@ -152,7 +219,7 @@ def _name_worst(axes: Axes, places: np.ndarray, names: pd.Index, values: np.ndar
         box = name.get_window_extent()
         free = []
         for order, side in enumerate(_SIDES):
-            gap = (2.5 if all(side) else 5.5) + (4 if crowded else 0)
+            gap = (2.5 if all(side) else 5.5) + (4 if crowded or sites["cut_off"].iloc[site] else 0)
             step = np.multiply(side, np.array(box.size) / 2 + gap * point)
             moved = box.translated(*step)
             if axes.bbox.count_contains(moved.corners()) == 4 and not moved.count_overlaps(taken):

@@ -1,4 +1,4 @@
-"""One site's key rates and buffers through an event."""
+"""One pool's key rates and buffers through an event."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -22,7 +22,8 @@ def buffer_trace(trace: pd.DataFrame, where: Mapping[str, Any]) -> Figure:
     rates.step(time, supply, color=style.SERIES[0], label="Supply")
     rates.step(time, demand, color=style.ALERT, linestyle="--", label="Demand")
     rates.set_ylabel("Key rate (kbit/s)")
-    rates.set_ylim(np.array([-0.05, 1.08]) * (max(supply.max(), demand.max()) or 1))
+    top = max(supply.max(), demand.max()) or 1
+    rates.set_ylim(min(supply.min(), 0) - 0.05 * top, 1.08 * top)  # detours can take more than a link makes
 
     for name, dashes in (("qkd", "-"), ("hybrid", (0, (4, 1.2)))):
         level = trace[f"{name}_bits"] / 1e6

@@ -58,7 +58,7 @@ def _sites(study: Study, estimate: Estimate, sla: pd.DataFrame, service: pd.Data
 
     name = min(NAMES, key=rank)
     rows = service[service["architecture"] == name]
-    excess = rows["hours_down_a_year"] / np.maximum(1 - rows["target"], 1e-18)
+    excess = rows["target"] - rows["availability"]
     worst, missing = rows.loc[excess.idxmax()], rows["node"][rows["availability"] < rows["target"]].nunique()
     count = f"{missing:,} of {counted(len(study.sites), 'site')}" if missing else "no site"
     hours = worst["hours_down_a_year"]
