@@ -175,7 +175,9 @@ class Screen:
                 f"{some(dark)}. network.insert_trusted=true adds trusted nodes."
             )
         ranked = pools.iloc[np.argsort(self._cover, kind="stable")]
-        starved = ranked["margin_bps"] < 0
+        # Routing fills a link to exactly its rate, which rounding must not make a shortfall.
+        slack = 1e-3 if self._study.is_pairwise else 0
+        starved = ranked["margin_bps"] < -slack * ranked["demand_bps"]
         if starved.any():
             warnings.append(
                 f"Supply cannot keep up with mean demand at {counted(len(ranked[starved]), noun)}: "

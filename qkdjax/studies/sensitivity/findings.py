@@ -49,14 +49,9 @@ def _recommendation(estimate: Estimate, sla: pd.DataFrame) -> str:
 
 
 def _sites(study: Study, estimate: Estimate, sla: pd.DataFrame, service: pd.DataFrame) -> Iterator[str]:
-    """How the sites fare under the cheapest architecture that meets the SLAs, or else the nearest."""
-
-    def rank(name: str) -> tuple[float, float]:
-        met = (sla["verdict"][sla["architecture"] == name] == "met").all()
-        ratio = 0 if met else float(estimate.get("sla_ratio", name).value)
-        return ratio, float(estimate.get("lcosec", name).value)
-
-    name = min(NAMES, key=rank)
+    """How the sites fare under the cheapest architecture that meets the SLAs, or else under Hybrid."""
+    meeting = [name for name in NAMES if (sla["verdict"][sla["architecture"] == name] == "met").all()]
+    name = min(meeting, key=lambda name: float(estimate.get("lcosec", name).value), default="hybrid")
     rows = service[service["architecture"] == name]
     excess = rows["target"] - rows["availability"]
     worst, missing = rows.loc[excess.idxmax()], rows["node"][rows["availability"] < rows["target"]].nunique()
