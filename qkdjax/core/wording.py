@@ -24,6 +24,17 @@ def quantity(value: float, unit: str) -> str:
     return f"${digits}{unit[1:]}" if unit.startswith("$") else f"{digits} {unit}".strip()
 
 
+def flip_values(now: float, then: float, unit: str) -> tuple[str, str]:
+    """A value and the one it moves to, with enough digits to tell them apart. The second has the unit."""
+    for digits in range(3, 16):
+        ends = number(now, digits), number(then, digits)
+        if ends[0] != ends[1]:
+            break
+    if unit.startswith("$"):
+        return f"${ends[0]}", f"${ends[1]}{unit[1:]}"
+    return ends[0], f"{ends[1]} {unit.removeprefix('1')}".strip()
+
+
 def minus(value: float) -> str:
     """The sign to write before the size of `value`."""
     return "−" if value < 0 else ""

@@ -26,14 +26,16 @@ def over_points(
     groups: int = USUAL_GROUPS,
     gradients: bool = False,
     budget_s: float | None = None,
+    width: int = 0,
 ) -> Arrays:
     """What `read` takes from each batch, joined along its first axis in the order of the points.
 
-    `reading` tells this use of the points from others, in the checkpoints' names.
+    `reading` tells this use of the points from others, in the checkpoints' names. Calls with one `width`
+    of batch share their compiled code.
     """
     flat = Points(study.params, points)
     study.check_work(points=len(flat.simulated))
-    width = even_size(len(flat.simulated), _most_simulated(study, groups, gradients))
+    width = even_size(width or len(flat.simulated), _most_simulated(study, groups, gradients))
     batches, parts = flat.batches(width), []
 
     def compute(number: int, changes: Changes) -> Arrays:

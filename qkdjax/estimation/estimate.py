@@ -93,12 +93,17 @@ def with_fixed_seeds(study: Study, monitor: Monitor) -> tuple[Study, list[str]]:
         alone = study.seeds < 2 and study.is_random
         return study, ["One seed says nothing about the spread. Raise run.seeds."] if alone else []
     pilot = estimate(study, monitor=monitor)
-    changes = {"run.seeds": pilot.seeds, "run.precision": None, "run.budget_s": None}
+    return with_seeds(study, pilot.seeds), list(pilot.warnings)
+
+
+def with_seeds(study: Study, seeds: int) -> Study:
+    """The study that simulates, at once, what an estimate that ended with `seeds` did."""
+    if not study.settings.run.grows:
+        return study
+    changes = {"run.seeds": seeds, "run.precision": None, "run.budget_s": None}
     if correction := getattr(study.settings.solver, "correction_seeds", 0):
-        changes["solver.correction_seeds"] = (
-            round(min(correction, study.seeds) * pilot.seeds / study.seeds) or 2
-        )
-    return study.replace(changes), list(pilot.warnings)
+        changes["solver.correction_seeds"] = round(min(correction, study.seeds) * seeds / study.seeds) or 2
+    return study.replace(changes)
 
 
 def _checked_points(study: Study, points: Mapping[str, ArrayLike]) -> dict[str, np.ndarray]:

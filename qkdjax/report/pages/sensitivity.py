@@ -13,7 +13,7 @@ from qkdjax.economics.metrics import METRICS
 from qkdjax.estimation import keycheck
 from qkdjax.report import keynetwork, labels, settings
 from qkdjax.report.cells import Cell, estimates, verdict
-from qkdjax.report.plots import availability, costs, network, tornado, trace
+from qkdjax.report.plots import availability, costs, flips, network, tornado, trace
 from qkdjax.report.section import PageSection, PageTable, Plot
 
 _COMPARED = ("min_availability", "unserved", "fallback", "eac", "npv", "lcosec", "cis", "net_benefit")
@@ -26,6 +26,8 @@ def sections(result: Result) -> Iterator[PageSection]:
     if failed:
         yield _key_network(result)
     yield _comparison(result)
+    if len(result.tables.get("flips", ())) or result.facts.get("flips", {}).get("predicted"):
+        yield _flips(result)
     yield _service(result)
     yield _weak_spots(result)
     if "key_network" in result.facts and not failed:
@@ -90,6 +92,19 @@ def _tally(verdicts: pd.Series) -> Cell:
     rest = ", ".join(f"{counts[word]} {word}" for word in ("missed", "undecided") if word in counts)
     worst = next(word for word in ("missed", "undecided", "met") if word in counts)
     return Cell(f"{counts.get('met', 0)} of {len(verdicts)}", f"number {verdict(worst)}", rest)
+
+
+def _flips(result: Result) -> PageSection:
+    table = result.tables["flips"]
+    text = (
+        "The verdict is the cheapest architecture that is shown to meet every SLA. Each bar moves one "
+        "parameter until the verdict changes. If a bar is shorter than your doubt about that parameter, "
+        "settle it before you decide."
+    )
+    caption = "The nearest changes of verdict, and the nearest that lead to each other architecture."
+    plot = Plot("flips", caption, flips.flips(table, result.facts["flips"]))
+    listed = PageTable("Confirmed flips, nearest first", table, "flips", folded=True)
+    return PageSection("What would change the verdict", text, [plot], listed.if_any())
 
 
 def _service(result: Result) -> PageSection:

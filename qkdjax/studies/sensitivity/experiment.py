@@ -2,25 +2,40 @@
 
 from typing import Any
 
+import pandas as pd
+
+from qkdjax.core import config
+from qkdjax.core.declare import Section, setting
 from qkdjax.core.result import Monitor, Result
 from qkdjax.estimation.estimate import estimate
 from qkdjax.estimation.screen import Screen
 from qkdjax.estimation.tables import sla_table, within_unit
 from qkdjax.studies.sensitivity import tables
 from qkdjax.studies.sensitivity.findings import findings
+from qkdjax.studies.sensitivity.flips import find_flips
+from qkdjax.studies.sensitivity.ray import Flip
 from qkdjax.studies.sensitivity.trace import worst_event
 from qkdjax.study import Study
 
 
-def sensitivity(study: Study, *, monitor: Monitor | None = None) -> Result:
+class Options(Section):
+    flips: int = setting(
+        4, "", "Flips of the verdict to confirm, of those that need a new simulation", low=0, source=""
+    )
+
+
+def sensitivity(study: Study, *, monitor: Monitor | None = None, **options: Any) -> Result:
     """Compare the three architectures, and rank the parameters by how much they move the answer."""
+    chosen = config.update(Options(), options, "sensitivity")
     screen = Screen(study)
     figures = estimate(study, gradients=True, monitor=monitor)
     gradients = figures.gradient_table()
+    flips = find_flips(study, figures, chosen.flips, monitor or Monitor())
     frames = {
         "metrics": figures.table(),
         "gradients": gradients,
         "sla": sla_table(study, figures),
+        "flips": pd.DataFrame(flips.confirmed, columns=list(Flip._fields)),
         "levers": tables.levers(study, figures, gradients),
         "nodes": tables.by_architecture(study, screen.sites, within_unit(figures.sites.shares.interval())),
         "service": tables.service(study, figures),
@@ -31,6 +46,7 @@ def sensitivity(study: Study, *, monitor: Monitor | None = None) -> Result:
     if study.is_pairwise:
         frames["pools"] = tables.by_architecture(study, screen.pools, figures.shares)
     facts: dict[str, Any] = {"seeds": figures.seeds, "notes": list(study.notes)}
+    facts["flips"] = {"predicted": [flip._asdict() for flip in flips.predicted], "units": flips.units}
     if (worst := worst_event(study)) is not None:
         frames["trace"], facts["trace"] = worst
     warnings = list(figures.warnings)
@@ -39,5 +55,5 @@ def sensitivity(study: Study, *, monitor: Monitor | None = None) -> Result:
             "No seed saw a buffer fall below b_min. The intervals bound what could have been missed, "
             "but gradients through the buffers are 0 only for lack of events."
         )
-    sentences = findings(study, figures, frames, screen.keys)
+    sentences = findings(study, figures, frames, screen.keys, flips)
     return screen.keys.applied(Result("sensitivity", frames, sentences, warnings, facts, config=study.config))

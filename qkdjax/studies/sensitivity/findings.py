@@ -5,18 +5,27 @@ from collections.abc import Iterator
 import numpy as np
 import pandas as pd
 
-from qkdjax.core.wording import NAMES, availability, counted, duration, listing, money, quantity
+from qkdjax.core.wording import NAMES, availability, counted, duration, flip_values, listing, money, quantity
 from qkdjax.economics.cashflow import HOURS_A_YEAR
 from qkdjax.estimation.keycheck import KeyCheck
 from qkdjax.estimation.tables import Estimate
+from qkdjax.studies.sensitivity.flips import Flips
+from qkdjax.studies.sensitivity.ray import Flip
+from qkdjax.studies.sensitivity.verdict import NONE, standing_of, verdict_of
 from qkdjax.study import Study
 
+_NAMED_FLIPS = 3
 
-def findings(study: Study, estimate: Estimate, tables: dict[str, pd.DataFrame], keys: KeyCheck) -> list[str]:
+
+def findings(
+    study: Study, estimate: Estimate, tables: dict[str, pd.DataFrame], keys: KeyCheck, flips: Flips
+) -> list[str]:
     sla, service = tables["sla"], tables["service"]
+    best = str(verdict_of(standing_of(study, estimate.metrics)))
     return [
-        _recommendation(estimate, sla),
+        _recommendation(estimate, sla, best),
         *_sites(study, estimate, sla, service),
+        *_flips(flips, best),
         *(_architecture(estimate, sla, name) for name in NAMES),
         *_bounds(study, service),
         keys.summary(),
@@ -26,16 +35,15 @@ def findings(study: Study, estimate: Estimate, tables: dict[str, pd.DataFrame], 
     ]
 
 
-def _recommendation(estimate: Estimate, sla: pd.DataFrame) -> str:
+def _recommendation(estimate: Estimate, sla: pd.DataFrame, best: str) -> str:
     cost = {name: float(estimate.get("lcosec", name).value) for name in NAMES}
     verdicts = {name: set(sla["verdict"][sla["architecture"] == name]) for name in NAMES}
     cheapest = min(cost, key=cost.__getitem__)
     meeting = [name for name in NAMES if verdicts[name] == {"met"}]
-    if not meeting:
+    if best == NONE:
         open_ = [NAMES[name] for name in NAMES if "missed" not in verdicts[name]]
         maybe = f" ({listing(open_)} may, but this run cannot tell)" if open_ else ""
         return f"No architecture is shown to meet every SLA{maybe}. {NAMES[cheapest]} has the lowest LCoSec."
-    best = min(meeting, key=cost.__getitem__)
     if best == cheapest:
         answer = "QKD does not pay" if best == "pqc" else "QKD pays"
         return f"On these assumptions {answer}: {NAMES[best]} is the cheapest architecture, and it suffices."
@@ -65,6 +73,42 @@ def _sites(study: Study, estimate: Estimate, sla: pd.DataFrame, service: pd.Data
         f"{worst['node']}, where {worst['class']} is down {duration(hours)} a year against "
         f"{duration(HOURS_A_YEAR * (1 - worst['target']))} allowed."
     )
+
+
+def _flips(flips: Flips, best: str) -> Iterator[str]:
+    """The nearest few, and the nearest that leads to each other architecture, also from a value of 0."""
+
+    def move(flip: Flip) -> str:
+        now, then = flip_values(flip.value, flip.flips_at, flips.units[flip.parameter])
+        return f"{flip.parameter} {'falls' if flip.flips_at < flip.value else 'rises'} from {now} to {then}"
+
+    outcomes: dict[str, list[Flip]] = {}
+    for rank, flip in enumerate(flips.confirmed):
+        alike = [
+            other for other in outcomes.get(flip.verdict_after, []) if bool(other.value) == bool(flip.value)
+        ]
+        if rank < _NAMED_FLIPS or (flip.verdict_after != NONE and not alike):
+            outcomes.setdefault(flip.verdict_after, []).append(flip)
+    sentences = []
+    for after, named in outcomes.items():
+        outcome = "No architecture is shown" if after == NONE else f"{NAMES[after]} becomes the cheapest"
+        sentences.append(f"{outcome} to meet every SLA if {', or if '.join(map(move, named))}.")
+    if sentences:
+        yield f"One change can overturn this verdict. {' '.join(sentences)}"
+    else:
+        aim = "lets an architecture meet every SLA" if best == NONE else "overturns this verdict"
+        yield f"No change of one parameter was found that {aim}."
+
+    limits = []
+    if predicted := flips.predicted:
+        limits.append(
+            f"The gradients predict {counted(len(predicted), 'unconfirmed flip')}, which flips.csv leaves "
+            f"out; the nearest is if {move(predicted[0])}. Raise sensitivity.flips to confirm more."
+        )
+    if flips.left_out:
+        limits.append(f"Not searched, for having a value for each pool: {listing(flips.left_out)}.")
+    if limits:
+        yield " ".join(limits)
 
 
 def _bounds(study: Study, service: pd.DataFrame) -> Iterator[str]:

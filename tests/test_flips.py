@@ -1,0 +1,92 @@
+"""What would change the verdict, against closed forms and fresh runs."""
+
+import math
+
+import numpy as np
+import pytest
+from cases import CLASSES, kite, pair, script
+
+from qkdjax import estimate
+from qkdjax.core.errors import InputError
+from qkdjax.core.result import Monitor
+from qkdjax.estimation.tables import sla_table
+from qkdjax.model.params import enters_simulation
+from qkdjax.studies.sensitivity import sensitivity
+from qkdjax.studies.sensitivity.nearby import Nearby
+from qkdjax.studies.sensitivity.verdict import standing_of
+
+
+def fresh_verdict(study):
+    """From the tables, as a reader would."""
+    figures = estimate(study)
+    met = (
+        sla_table(study, figures).groupby("architecture")["verdict"].agg(lambda words: set(words) == {"met"})
+    )
+    return min(met.index[met], key=lambda name: figures.get("lcosec", name).value, default="none")
+
+
+def only_hybrid(changes):
+    """The kite, with a target that Hybrid meets narrowly and PQC-only misses."""
+    study = kite({"run.seeds": 32, "pqc.unavailability": 0.6, "pqc.repair_hours": 1} | changes)
+    target = 1 - 1.1 * (1 - min(estimate(study).get("availability", "hybrid", name).low for name in CLASSES))
+    return study.replace({f"traffic.classes.{name}.availability_target": target for name in CLASSES})
+
+
+@pytest.mark.parametrize("scope", ["mean", "worst"])
+@pytest.mark.parametrize("keys", ["pooled", "pairwise"])
+def test_a_fresh_run_either_side_of_each_flip_gives_its_two_verdicts(keys, scope):
+    study = only_hybrid({"keys": keys, "sla.scope": scope, "fiber.alpha": 0.18})
+    flips = sensitivity(study).tables["flips"]
+    assert any(map(enters_simulation, flips["parameter"]))
+    assert {"pqc.unavailability", "traffic.classes.goose.delay_bound_ms"} <= set(flips["parameter"])
+    assert set(flips["verdict_before"]) == {fresh_verdict(study)}
+    for flip in flips.itertuples():
+        step = math.copysign(0.01 * flip.flips_at, flip.flips_at - flip.value)
+        sides = [study.replace({flip.parameter: flip.flips_at + side * step}) for side in (-1, 1)]
+        assert list(map(fresh_verdict, sides)) == [flip.verdict_before, flip.verdict_after], flip
+
+
+@pytest.fixture
+def cut(tmp_path):
+    """An hour without key in a day. QKD-only bridges 1,000 s of it, and misses 0.98; Hybrid meets it."""
+    return {
+        "disturbances.file": script(tmp_path, "outage,A,B,3600,3600,"),
+        "buffer": {"b_min": 1e7, "b_max": 1e7},
+        "pqc.unavailability": 0.05,
+        "traffic.classes.pmu.availability_target": 0.98,
+    }
+
+
+def test_flips_match_closed_forms(cut):
+    result = sensitivity(pair(cut), flips=20)
+    flips = result.tables["flips"]
+    assert list(flips) == ["parameter", "value", "flips_at", "verdict_before", "verdict_after"]
+    assert (flips["flips_at"] / flips["value"] - 1).abs().is_monotonic_increasing
+    for key, after, expected in (
+        ("pqc.unavailability", "pqc", 0.02),
+        ("pqc.key_lifetime_hours", "pqc", 4 * math.log(0.05 / 0.02)),
+        ("buffer.b_max", "qkd", 1e4 * (3600 - 0.02 * 86_400)),
+    ):
+        (found,) = flips["flips_at"][(flips["parameter"] == key) & (flips["verdict_after"] == after)]
+        assert found == pytest.approx(expected, rel=1e-3)
+    assert "pqc.key_lifetime_hours rises from 0 to 3.67 h" in " ".join(result.findings)
+    assert "buffer.b_min" not in set(flips.query("flips_at > value")["parameter"])  # it may not pass b_max
+
+
+def test_the_findings_own_up_to_what_was_not_searched(cut):
+    result = sensitivity(pair(cut | {"buffer.phi": [0.5, 0.6]}), flips=0)
+    assert not any(map(enters_simulation, result.tables["flips"]["parameter"]))
+    said = " ".join(result.findings)
+    assert f"predict {len(result.facts['flips']['predicted'])} unconfirmed" in said
+    assert "a value for each pool: buffer.phi" in said
+    with pytest.raises(InputError, match=r"sensitivity\.flips"):
+        sensitivity(pair(cut), flips=-1)
+
+
+@pytest.mark.parametrize("changes", [{"solver": "multilevel"}, {"run.precision": 0.15}, {"run.seeds": 1}])
+def test_an_unmoved_point_repeats_the_estimate(changes):
+    study = kite(changes)
+    figures = estimate(study)
+    nearby, unmoved = Nearby(study, figures, Monitor()), [("buffer.phi", 0.5)]
+    for standings in (nearby.simulated, nearby.rerun):
+        np.testing.assert_allclose(standings(unmoved)[0], standing_of(study, figures.metrics), atol=1e-5)
