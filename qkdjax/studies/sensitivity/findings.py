@@ -9,6 +9,7 @@ from qkdjax.core.wording import NAMES, availability, counted, duration, flip_val
 from qkdjax.economics.cashflow import HOURS_A_YEAR
 from qkdjax.estimation.keycheck import KeyCheck
 from qkdjax.estimation.tables import Estimate
+from qkdjax.model.params import enters_simulation
 from qkdjax.studies.sensitivity.flips import Flips
 from qkdjax.studies.sensitivity.ray import Flip
 from qkdjax.studies.sensitivity.verdict import NONE, standing_of, verdict_of
@@ -94,9 +95,9 @@ def _flips(flips: Flips, best: str) -> Iterator[str]:
         outcome = "No architecture is shown" if after == NONE else f"{NAMES[after]} becomes the cheapest"
         sentences.append(f"{outcome} to meet every SLA if {', or if '.join(map(move, named))}.")
     if sentences:
-        yield f"One change can overturn this verdict. {' '.join(sentences)}"
+        yield f"One change can overturn the verdict. {' '.join(sentences)}"
     else:
-        aim = "lets an architecture meet every SLA" if best == NONE else "overturns this verdict"
+        aim = "lets an architecture meet every SLA" if best == NONE else "overturns the verdict"
         yield f"No change of one parameter was found that {aim}."
 
     limits = []
@@ -104,6 +105,11 @@ def _flips(flips: Flips, best: str) -> Iterator[str]:
         limits.append(
             f"The gradients predict {counted(len(predicted), 'unconfirmed flip')}, which flips.csv leaves "
             f"out; the nearest is if {move(predicted[0])}. Raise sensitivity.flips to confirm more."
+        )
+    elif not any(enters_simulation(flip.parameter) for flip in flips.confirmed):
+        limits.append(
+            "Fibre, key rates, buffers and demand were searched only where their gradients point to a flip. "
+            "A large change in them may still give one."
         )
     if flips.left_out:
         limits.append(f"Not searched, for having a value for each pool: {listing(flips.left_out)}.")

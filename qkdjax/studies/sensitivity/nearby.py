@@ -96,6 +96,8 @@ class Nearby:
         return {key: values[order] for key, values in points.items()}
 
     def _rows(self, study: Study, points: Changes) -> Float[np.ndarray, "row point pool share keyed"]:
+        # Padding a few points, or compiling for a small study, would cost more than a batch saves.
+        singly = study.chunks.small or len(Points(study.params, points)) < _WIDTH // 2
         arrays = over_points(
             study,
             points,
@@ -104,7 +106,7 @@ class Nearby:
             reading="flips",
             task="Confirming flips",
             groups=self._simulation.shares.group_count,
-            width=_WIDTH if points else 1,
+            width=1 if singly else _WIDTH,
         )
         return arrays["rows"].swapaxes(0, 1)
 
