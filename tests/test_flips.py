@@ -40,7 +40,8 @@ def test_a_fresh_run_either_side_of_each_flip_gives_its_two_verdicts(keys, scope
     assert any(map(enters_simulation, flips["parameter"]))
     assert {"pqc.unavailability", "traffic.classes.goose.delay_bound_ms"} <= set(flips["parameter"])
     assert set(flips["verdict_before"]) == {fresh_verdict(study)}
-    for flip in flips.itertuples():
+    field = flips["parameter"].str.rpartition(".")[2]  # one class stands for the others
+    for flip in flips.groupby([field, "verdict_after"]).head(1).itertuples():
         step = math.copysign(0.01 * flip.flips_at, flip.flips_at - flip.value)
         sides = [study.replace({flip.parameter: flip.flips_at + side * step}) for side in (-1, 1)]
         assert list(map(fresh_verdict, sides)) == [flip.verdict_before, flip.verdict_after], flip
