@@ -26,7 +26,9 @@ def keys(cli):
 
 
 def test_the_defaults_are_the_declared_ones(keys):
-    assert keys("") == {"experiment": "sensitivity"} | config.to_mapping(Config())
+    assert keys("") == {"experiment": "sensitivity", "sensitivity": {"flips": 4}} | config.to_mapping(
+        Config()
+    )
 
 
 def test_every_option_has_a_file_and_is_in_the_help(cli):

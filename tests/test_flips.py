@@ -54,6 +54,7 @@ def cut(tmp_path):
         "disturbances.file": script(tmp_path, "outage,A,B,3600,3600,"),
         "buffer": {"b_min": 1e7, "b_max": 1e7},
         "pqc.unavailability": 0.05,
+        "prices.sla_hour": 0,  # so QKD-only is cheaper than Hybrid
         "traffic.classes.pmu.availability_target": 0.98,
     }
 

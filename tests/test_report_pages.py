@@ -83,7 +83,7 @@ def lettering(figure):
 
 
 def test_every_figure_is_saved_as_png_and_as_pdf_with_truetype(drawn):
-    names = ["availability", "map", "trace", "costs", "tornado"]
+    names = ["flips", "availability", "map", "trace", "costs", "tornado"]
     assert [path.name for path in drawn] == ["report.html"] + [
         f"{a}.{b}" for a in names for b in ("png", "pdf")
     ]
@@ -309,6 +309,6 @@ def test_the_page_opens_offline_in_a_browser_at_phone_width(drawn, tmp_path):
     seen = json.loads(html.unescape(re.search(r"<body>(.*)</body>", output, re.S)[1]))
     assert seen["title"].endswith("qkdjax") and seen["scripts"] == 0
     assert all(name in seen["text"] for name in SITES)
-    assert len(seen["images"]) == 5 and min(seen["images"]) > 1000
+    assert len(seen["images"]) == 6 and min(seen["images"]) > 1000
     assert all(address.startswith(("#", "data:")) for address in seen["addresses"])
     assert seen["fetched"] == [] and seen["overflow"] == 0
