@@ -9,7 +9,9 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from cases import critical
 from commandline import cli, write  # noqa: F401
+from scipy import stats
 
 import qkdjax
 from qkdjax.cli import commands
@@ -34,8 +36,15 @@ def test_the_tutorial_leads_to_its_tipping_point(cli):  # noqa: F811
     ]
     assert Path("outputs/default/report.html").is_file()
     assert "cannot keep up" in printed[1]
-    root = qkdjax.load("outputs/alpha").tables["tipping"].iloc[0]
-    assert (root["status"], round(root["value"], 2)) == ("found", 0.28)
+    assert "key network fails its check" in qkdjax.load("outputs/default").findings[0]
+    search = qkdjax.load("outputs/alpha")
+    root = search.tables["tipping"].iloc[0]
+    assert (root["status"], root["metric"]) == ("found", "sla_ratio")
+    # Four seeds place it roughly: within the reach of their own interval, widened to a rare false alarm.
+    reach = max(root["ci_high"] - root["value"], root["value"] - root["ci_low"])
+    assert abs(root["value"] - 0.223) < reach * critical(1, 4) / stats.t.isf(0.025, 3)
+    assert root["value"] < 0.27
+    assert "The first SLAs to fail are those of goose and sv (0.9999)." in search.findings
     assert "risk.threat" in printed[4]
     assert "found" in printed[4]
 

@@ -234,6 +234,11 @@ def test_the_four_checks(result):
     assert found["gain_needed_qkd"] > 20 * found["largest_gain_from_availability"]
 
 
+def test_the_first_finding_says_that_metro_fails_its_key_check(result):
+    assert "but the metro key network fails its check" in result.findings[0]
+    assert result.findings[1].startswith("Mend the metro key network first")
+
+
 def test_a_saved_run_draws_nine_figures_without_colliding_labels(result, tmp_path):
     folder.save(result, tmp_path)
     figures, words = laid_out(page, folder.load(tmp_path))

@@ -225,6 +225,30 @@ def test_without_a_single_crossing_no_root_is_given(options, status, words, tmp_
     assert any(section.figures for section in sections(folder.load(tmp_path)))
 
 
+def test_the_sla_is_the_studys_own_target():
+    study = pair({"traffic.classes.pmu.availability_target": 1 - LOST})
+    options = {"target": "sla", "architecture": "qkd", "sensitivities": ["qkd.eta"]}
+    for of_class, metric in (("pmu", "availability"), ("all", "sla_ratio")):
+        result = tipping(study, traffic_class=of_class, **options)
+        assert answer(result)["metric"] == metric
+        assert answer(result)["value"] == pytest.approx(highest_alpha(), rel=1e-3)
+        assert result.tables["root_sensitivity"]["elasticity"][0] == pytest.approx(-1, rel=1e-3)
+        assert list(result.tables["root_sla"]["verdict"]) == ["undecided"]
+        assert not any("already misses" in sentence for sentence in result.findings)
+    assert result.findings[0].startswith("QKD-only meets every SLA for fiber.alpha up to")
+    assert result.findings[1] == "The first SLA to fail is that of pmu (0.99)."
+
+
+def test_another_target_says_which_slas_are_missed_at_its_root():
+    result = tipping(pair(), **ON_LINK)
+    assert result.findings[1].startswith("At the root, QKD-only already misses the SLA of pmu")
+    assert "mean over sites" in result.findings[2]
+    lax = tipping(pair({"traffic.classes.pmu.availability_target": 0.9}), **ON_LINK)
+    assert lax.findings[1] == "At the root, QKD-only meets every SLA."
+    rootless = tipping(pair(), bounds=[0.15, 0.16], **ON_LINK)
+    assert "root_sla" not in rootless.tables and "SLA" not in " ".join(rootless.findings)
+
+
 def test_a_precision_is_settled_before_the_search():
     fixed, _ = with_fixed_seeds(kite(RANDOM | {"run.precision": 0.12}), Monitor())
     assert fixed.seeds > 64
@@ -278,6 +302,8 @@ def test_explicit_keys_amend_a_search_and_drop_what_no_longer_fits(metro):
     assert asked(search="b_min", metric="delta_lcosec")[2] == 0
     assert asked(search="alpha", parameter="risk.threat") == ("risk.threat", "net_benefit", 0, (0, 20))
     assert asked(metric="availability", traffic_class="m1")[2] == 0.995
+    assert asked(search="b_min", target="sla")[1:3] == ("sla_ratio", 1)
+    assert asked(target="sla", traffic_class="m1")[1:3] == ("availability", 0.995)
 
 
 @pytest.mark.parametrize(
@@ -297,6 +323,10 @@ def test_explicit_keys_amend_a_search_and_drop_what_no_longer_fits(metro):
         ({"search": "b_min", "bounds": [0, 9e7]}, "tipping.bounds: .*b_max"),
         ({"target": 99.9}, "tipping.target: .*share"),
         ({"metric": "npv"}, "tipping.target: give"),
+        ({"target": "slas"}, "tipping.target: .*or sla"),
+        ({"target": "sla", "metric": "npv"}, "tipping.target: .*Remove tipping.metric"),
+        ({"target": "sla", "versus": "qkd"}, "tipping.target: .*Remove tipping.versus"),
+        ({"target": "sla", "traffic_class": "pmv"}, "tipping.traffic_class: .*pmu"),
         ({"metric": "availability"}, "tipping.traffic_class: .*pmu"),
         ({"versus": "hybrid"}, "tipping.versus"),
         ({"versus": "qkd", "metric": "cis"}, "tipping.versus"),

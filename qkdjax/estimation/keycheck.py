@@ -112,15 +112,15 @@ class KeyCheck:
             faults = [*faults, self._replay_fault()]
         return [f"{fault.what[0].upper()}{fault.what[1:]}. {fault.where}".strip() for fault in faults]
 
-    def applied(self, result: Result) -> Result:
+    def applied(self, result: Result, subject: str = "the key network") -> Result:
         """`result` with this check. A failure qualifies the first sentence, and its remedy comes next."""
         findings, warnings = result.findings, result.warnings
         if self.faults:
             joint = "and" if findings[0].startswith("No ") else "but"
             what = listing([fault.what for fault in self.faults])
-            clause = f"; {joint} the key network fails its check: {what}."
+            clause = f"; {joint} {subject} fails its check: {what}."
             remedies = ". Then ".join(dict.fromkeys(fault.remedy for fault in self.faults))
-            remedy = f"Mend the key network first: {remedies}."
+            remedy = f"Mend {subject} first: {remedies}."
             if not self._study.is_pairwise:
                 remedy += " The paper's pooled keys hide what this costs in service; keys=pairwise shows it."
             findings = [

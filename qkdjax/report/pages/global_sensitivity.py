@@ -8,6 +8,7 @@ from matplotlib.figure import Figure
 
 from qkdjax.core.result import Result
 from qkdjax.report import charts, labels, scales, style
+from qkdjax.report.plots.targets import sla_lines
 from qkdjax.report.section import PageSection, PageTable, Plot
 
 _MOST_ROWS, _MOST_DOTS = 16, 2048
@@ -35,7 +36,9 @@ def sections(result: Result) -> Iterator[PageSection]:
         indices = tables["sobol"][tables["sobol"]["metric"] == metric]
         leader = indices["parameter"].iloc[0]
         of = "the logarithm" if output["scale"] == "log10" else "the output"
-        figure = _figure(indices.head(_MOST_ROWS), tables["samples"], labels.parameter(leader, units[leader]))
+        slas = result.facts.get("sla_levels", {}).get(metric, [])
+        label = labels.parameter(leader, units[leader])
+        figure = _figure(indices.head(_MOST_ROWS), tables["samples"], label, slas)
         shown = indices[["parameter", "first_order", "total", "total_low", "total_high", "total_bound"]]
         shown = shown.round(4).rename(columns={"total_low": "ci_low", "total_high": "ci_high"})
         headers = {"first_order": "First-order", "total_bound": "Derivative bound"}
@@ -46,7 +49,7 @@ def sections(result: Result) -> Iterator[PageSection]:
         yield PageSection(name, figures=[Plot(f"sobol_{metric}", caption, figure)], tables=[table])
 
 
-def _figure(indices: pd.DataFrame, samples: pd.DataFrame, leader_label: str) -> Figure:
+def _figure(indices: pd.DataFrame, samples: pd.DataFrame, leader_label: str, slas: list[float]) -> Figure:
     height = max(charts.rows_height(len(indices), 0.25), 2.4)
     figure, (bars, dots) = style.figure(1, 2, height=height, width_ratios=[1.2, 1])
     rows = np.arange(len(indices))
@@ -73,6 +76,7 @@ def _figure(indices: pd.DataFrame, samples: pd.DataFrame, leader_label: str) -> 
     if dots.get_xscale() == "linear":
         dots.locator_params(axis="x", nbins=5)
     dots.set_xlabel(leader_label)
-    scales.metric_axis(dots.yaxis, first["metric"], y, of_class=first["class"])
-    figure.legend(loc="outside upper center", ncols=3)
+    sla_lines(dots.yaxis, slas)
+    scales.metric_axis(dots.yaxis, first["metric"], y, slas, of_class=first["class"])
+    figure.legend(loc="outside upper center", ncols=4)
     return figure

@@ -8,13 +8,13 @@ import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.lines import Line2D
 
 from qkdjax.core import wording
 from qkdjax.core.result import Result
 from qkdjax.core.wording import NAMES
 from qkdjax.report import charts, labels, scales, style
 from qkdjax.report.plots.curves import architecture_curves
+from qkdjax.report.plots.targets import sla_lines
 from qkdjax.report.section import PageSection, PageTable, Plot
 
 _PANELS, _GRADIENTS = 12, 6  # at most, in one figure
@@ -36,6 +36,7 @@ class _Axis(NamedTuple):
 
 def sections(result: Result) -> Iterator[PageSection]:
     table, options = result.tables["grid"], result.facts["options"]
+    slas = result.facts.get("sla_levels", {})
     axes = [_Axis(axis["key"], axis["unit"], axis["scale"]) for axis in result.facts["axes"]]
     varied = [axis for axis in axes if table[axis.key].nunique() > 1]
     metric, of_class = options["metric"], options["traffic_class"]
@@ -43,9 +44,9 @@ def sections(result: Result) -> Iterator[PageSection]:
 
     # Service is drawn beside its cost, and anything else beside service.
     second = "lcosec" if labels.is_availability(metric) else "min_availability"
-    plots = [_plot("grid", _select(table, metric, of_class), varied, options)]
+    plots = [_plot("grid", _select(table, metric, of_class), varied, options, slas)]
     if len(rows := _select(table, second, "all")):
-        plots.append(_plot(f"grid_{second}", rows, varied, options))
+        plots.append(_plot(f"grid_{second}", rows, varied, options, slas))
     rows = _select(table, metric, of_class)
     if len(varied) > 1:
         rows = rows[rows["architecture"] == options["architecture"]]
@@ -69,13 +70,18 @@ def _select(table: pd.DataFrame, metric: str, of_class: str) -> pd.DataFrame:
     return table[(table["metric"] == metric) & (table["class"].map(str) == of_class)]
 
 
-def _plot(name: str, rows: pd.DataFrame, axes: list[_Axis], options: dict[str, Any]) -> Plot | None:
+def _plot(
+    name: str, rows: pd.DataFrame, axes: list[_Axis], options: dict[str, Any], slas: dict[str, list[float]]
+) -> Plot | None:
     if len(axes) > 1:
         rows = rows[rows["architecture"] == options["architecture"]]
     if rows.empty:
         return None
     metric, of_class = rows["metric"].iloc[0], rows["class"].iloc[0]
-    levels = options["contours"] if labels.is_availability(metric) else []
+    levels, sides = slas.get(metric, []), ("is at least", "is at most")
+    if labels.is_availability(metric):
+        levels = levels if options["contours"] is None else options["contours"]
+        sides = "reaches", "falls short of"
     words = labels.metric(metric, of_class, unit=False)
     if not axes:
         return Plot(name, f"{words}, with 95% intervals.", _point(rows, metric, of_class))
@@ -86,7 +92,7 @@ def _plot(name: str, rows: pd.DataFrame, axes: list[_Axis], options: dict[str, A
     lines = f" Lines mark SLA levels: {', '.join(map(wording.nines, crossed))}." if crossed else ""
     for level in levels:
         if level not in crossed:
-            side = "reaches" if rows["value"].min() >= level else "falls short of"
+            side = sides[0] if rows["value"].min() >= level else sides[1]
             lines += f" Every point's estimate {side} {wording.nines(level)}."
     return Plot(name, f"{words} of {NAMES[options['architecture']]}.{lines}{cut}", figure)
 
@@ -104,13 +110,9 @@ def _point(rows: pd.DataFrame, metric: str, of_class: str) -> Figure:
 def _curves(rows: pd.DataFrame, axis: _Axis, metric: str, of_class: str, levels: Sequence[float]) -> Figure:
     figure, axes = style.figure(width=5.4)
     architecture_curves(axes, rows, axis.key, axis.scale)
+    targets = sla_lines(axes.yaxis, levels)
     scales.metric_axis(axes.yaxis, metric, rows[_FIGURES], levels, of_class=of_class)
     axes.set_xlabel(axis.label)
-    look: dict[str, Any] = {"color": style.INK, "linestyle": "--", "linewidth": 0.7}
-    for level in levels:
-        axes.axhline(level, **look)
-    label = f"SLA {', '.join(map(wording.nines, levels[:3]))}"
-    targets = [Line2D([], [], label=label, **look)] if levels else []
     style.architecture_legend(figure, rows["architecture"].unique(), targets)
     return figure
 

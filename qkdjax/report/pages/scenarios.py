@@ -10,6 +10,7 @@ from matplotlib.lines import Line2D
 from qkdjax.core.result import Result
 from qkdjax.core.wording import NAMES
 from qkdjax.report import charts, labels, scales, style
+from qkdjax.report.plots.targets import sla_lines
 from qkdjax.report.section import PageSection, PageTable, Plot
 
 _MOST_ROWS = 30
@@ -29,7 +30,7 @@ def sections(result: Result) -> Iterator[PageSection]:
     yield PageSection(
         "Each scenario",
         "Every scenario replays the same random scripts, so the differences between them are not chance.",
-        [Plot("scenarios", caption, _by_scenario(shown, values))],
+        [Plot("scenarios", caption, _by_scenario(shown, values, result.facts.get("sla_levels", [])))],
         [PageTable("The scenarios", cases.drop(columns="label"), "scenario_set")],
     )
     caption = "The chance that LCoSec is at most a given value, over the scenarios."
@@ -64,20 +65,21 @@ def _statistic(name: str) -> str:
     return f"{100 * float(level):.10g}% {word}" if level else word
 
 
-def _by_scenario(cases: pd.DataFrame, values: pd.DataFrame) -> Figure:
+def _by_scenario(cases: pd.DataFrame, values: pd.DataFrame, slas: list[float]) -> Figure:
     figure, panels = style.figure(1, 2, height=charts.rows_height(len(cases), 0.34), sharey=True)
     rows = dict(zip(cases["scenario"], range(len(cases)), strict=True))
     names = [f"{labels.literal(case.label)} ({100 * case.probability:.3g}%)" for case in cases.itertuples()]
-    for axes, metric in zip(panels, ("lcosec", "min_availability"), strict=True):
+    targets = sla_lines(panels[1].xaxis, slas)
+    for axes, metric, levels in zip(panels, ("lcosec", "min_availability"), ([], slas), strict=True):
         shown = values[(values["metric"] == metric) & values["scenario"].isin(rows)]
         for architecture, part in shown.groupby("architecture"):
             heights = part["scenario"].map(rows) + _OFFSETS[architecture]
             charts.interval_points(axes, heights, part, architecture)
         for row in range(0, len(cases), 2):
             axes.axhspan(row - 0.5, row + 0.5, color=style.FAINT, alpha=0.35, linewidth=0, zorder=0)
-        scales.metric_axis(axes.xaxis, metric, shown["value"], most=7 if metric == "lcosec" else 5)
+        scales.metric_axis(axes.xaxis, metric, shown["value"], levels, most=7 if metric == "lcosec" else 5)
         charts.name_rows(axes, names)
-    style.architecture_legend(figure)
+    style.architecture_legend(figure, extra=targets)
     return figure
 
 

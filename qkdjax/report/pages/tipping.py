@@ -12,6 +12,7 @@ from qkdjax.core.result import Result
 from qkdjax.core.wording import NAMES
 from qkdjax.report import charts, labels, scales, style
 from qkdjax.report.cells import Cell
+from qkdjax.report.plots.targets import sla_lines
 from qkdjax.report.section import PageSection, PageTable, Plot
 
 _MOST_BARS = 12
@@ -35,8 +36,11 @@ def sections(result: Result) -> Iterator[PageSection]:
     answers = [PageTable("The answer", _precise(main), "tipping")]
     if "brackets" in tables:
         answers.append(PageTable("What was found instead of one root", tables["brackets"], "brackets"))
+    if "root_sla" in tables:
+        slas = tables["root_sla"].drop(columns="critical")
+        answers.append(PageTable("The SLAs at the root", slas, "root_sla", 60, folded=True))
     searched = points[points["stage"] == "search"]
-    figure = _crossing(searched, answer, facts["parameter"], tables.get("brackets"))
+    figure = _crossing(searched, answer, facts, tables.get("brackets"))
     caption = "at each point of the search, with 95% intervals. Straight lines join the points."
     yield PageSection(
         "The crossing" if answer["status"] == "found" else "The search",
@@ -93,18 +97,21 @@ def _span(axis: Any, key: dict[str, Any]) -> None:
 
 
 def _crossing(
-    points: pd.DataFrame, answer: pd.Series, key: dict[str, Any], brackets: pd.DataFrame | None
+    points: pd.DataFrame, answer: pd.Series, facts: dict[str, Any], brackets: pd.DataFrame | None
 ) -> Figure:
     figure, axes = style.figure(width=5.2, height=3.2)
     if points.empty:
         charts.note(axes, "The metric is undefined at every point")
         return figure
     points = points.sort_values("parameter_value")
-    architecture, target = answer["architecture"], answer["target"]
+    key, architecture, target = facts["parameter"], answer["architecture"], answer["target"]
+    slas = [] if answer["versus"] in NAMES else facts.get("sla_levels", [])
     colour, marker, at = style.COLOURS[architecture], style.MARKERS[architecture], points["parameter_value"]
     axes.plot(at, points["value"], marker=marker, color=colour, linewidth=0.9, label=NAMES[architecture])
     axes.vlines(at, points["ci_low"], points["ci_high"], colour)
-    axes.axhline(target, color=style.INK, linestyle="--", linewidth=0.8, label="Target")
+    label = "Target: the SLA" if target in slas else "Target"
+    axes.axhline(target, color=style.INK, linestyle="--", linewidth=0.8, label=label)
+    sla_lines(axes.yaxis, [level for level in slas if level != target], style.MUTED)
     if answer["status"] == "found":
         axes.axvspan(answer["ci_low"], answer["ci_high"], color=style.ALERT, alpha=0.18, linewidth=0)
         root = answer["value"]
@@ -120,9 +127,12 @@ def _crossing(
         label = labels.metric(answer["metric"], answer["class"])
         axes.set_ylabel(f"{label}\nless that of {NAMES[answer['versus']]}")
     else:
-        scales.metric_axis(axes.yaxis, answer["metric"], points["value"], target, of_class=answer["class"])
+        scales.metric_axis(
+            axes.yaxis, answer["metric"], points["value"], target, slas, of_class=answer["class"]
+        )
     axes.grid(axis="y")
-    figure.legend(loc="outside upper center", ncols=4, columnspacing=1.2)
+    entries = len(axes.get_legend_handles_labels()[1])
+    figure.legend(loc="outside upper center", ncols=4 if entries <= 4 else 3, columnspacing=1.2)
     return figure
 
 

@@ -14,6 +14,7 @@ from qkdjax.core.result import Monitor, Result
 from qkdjax.core.wording import NAMES, availability, listing, money
 from qkdjax.economics.metrics import METRICS, metric_columns, position
 from qkdjax.estimation.batching import Arrays, over_points
+from qkdjax.estimation.caveats import held_routes, scope_sentence, sla_levels
 from qkdjax.estimation.keycheck import KeyCheck
 from qkdjax.estimation.simulation import Simulation
 from qkdjax.model.params import ARCHITECTURES, enters_simulation
@@ -150,12 +151,14 @@ def global_sensitivity(study: Study, *, monitor: Monitor | None = None, **option
         "seeds": seeds,
         "solver": sampled.settings.solver.name,
         "points": count,
+        "sla_levels": {metric: sla_levels(study.params, metric, of_class) for metric, of_class in outputs},
         "share_meeting_targets": float(met.mean()),
         "share_with_net_benefit": float((values[:2, :, columns.index(("net_benefit", "all"))] > 0).mean()),
         "notes": list(study.notes),
     }
     warnings += _sample_warnings(tables["sobol"], chosen.samples)
-    result = Result(_KEY, tables, [*_findings(tables, chosen, facts)], warnings, facts, config=study.config)
+    sentences = [*_findings(tables, chosen, facts), scope_sentence(study.params)]
+    result = Result(_KEY, tables, sentences, warnings, facts, config=study.config)
     return KeyCheck(study).applied(result)
 
 
@@ -190,10 +193,15 @@ def usual_parameters(study: Study) -> dict[str, Any]:
     """Assumed spreads around the study's own values. A value of 0, or one set by site, stays fixed."""
     leaves, classes = study.params.leaves(), study.params.traffic.classes
     hungriest = max(classes, key=lambda name: float(classes[name].rate_hz * classes[name].mac_bits))
+    demand = f"traffic.classes.{hungriest}.rate_hz"
+    if study.params.traffic.name == "session_keys":  # messages spend no key
+        demand = (
+            f"traffic.classes.{max(classes, key=lambda name: float(classes[name].refresh_hz))}.refresh_hz"
+        )
     factors = {
         "fiber.alpha": ("triangular", (0.8, 1, 1.3)),
         "fiber.fixed_loss_db": ("uniform", (2 / 3, 4 / 3)),
-        f"traffic.classes.{hungriest}.rate_hz": ("log_uniform", (0.8, 1.25)),
+        demand: ("log_uniform", (0.8, 1.25)),
         "buffer.b_min": ("uniform", (0.5, 1.5)),
         "pqc.unavailability": ("log_uniform", (1 / 3, 3)),
         "prices.qkd_link": ("log_normal", (1,)),
@@ -249,6 +257,7 @@ def _input_warnings(study: Study, laws: dict[str, Marginal]) -> Iterator[str]:
             yield f"{1 - law.kept:.0%} of the distribution of {key} lies outside {allowed}, and was cut off."
         if np.ndim(study.params.leaves()[key]):
             yield f"A sample gives {key} one value at all sites, in place of the study's values by site."
+    yield from held_routes(study, laws, "The samples", "Scenarios do so.")
     if study.settings.run.precision is not None or study.settings.run.budget_s is not None:
         yield (
             "All points share one fixed set of seeds, so run.precision and run.budget_s are ignored. Set "

@@ -1,6 +1,7 @@
 """Metrics over every combination of some parameters' values, on common random numbers."""
 
 import itertools
+from collections import Counter
 from typing import Any
 
 import numpy as np
@@ -10,11 +11,14 @@ from qkdjax.core import config
 from qkdjax.core.declare import Section, setting
 from qkdjax.core.errors import InputError, some
 from qkdjax.core.result import Monitor, Result
-from qkdjax.core.wording import NAMES, availability, quantity
+from qkdjax.core.wording import NAMES, availability, counted, quantity
 from qkdjax.economics.metrics import METRICS, metric_columns, position
+from qkdjax.estimation.caveats import held_routes, scope_sentence, sla_levels
 from qkdjax.estimation.estimate import estimate
+from qkdjax.estimation.figures import verdict
 from qkdjax.estimation.keycheck import KeyCheck
 from qkdjax.estimation.screen import Screen
+from qkdjax.estimation.tables import Estimate
 from qkdjax.model.params import ARCHITECTURES, enters_simulation
 from qkdjax.studies.grid.axes import read_axes
 from qkdjax.study import Study
@@ -35,8 +39,8 @@ class Options(Section):
         "hybrid", "", "Its architecture, in a heatmap", choices=ARCHITECTURES, source=""
     )
     traffic_class: str = setting("all", "", "Its class, if it has one", source="")
-    contours: tuple[float, ...] = setting(
-        (0.999, 0.9995), "", "SLA levels to mark on an availability", above=0, below=1, source="paper"
+    contours: tuple[float, ...] | None = setting(
+        None, "", "Levels to mark on an availability; if null, the study's SLAs", above=0, below=1, source=""
     )
     metrics: tuple[str, ...] = setting(
         ("min_availability", "availability", "fallback", "unserved", "npv", "eac", "lcosec", "net_benefit"),
@@ -73,7 +77,8 @@ def grid(study: Study, *, monitor: Monitor | None = None, **options: Any) -> Res
     metrics = {chosen.metric, *chosen.metrics}
 
     parts: dict[str, list[pd.DataFrame]] = {"grid": [], "grid_gradients": []}
-    warnings, seeds = [], []
+    warnings, seeds = held_routes(study, inner, "The grid's points", "A sweep with -m does so."), []
+    verdicts: Counter[str] = Counter()
     combinations = list(itertools.product(*outer.values()))
     for done, values in enumerate(combinations):
         fixed = dict(zip(outer, values, strict=True))
@@ -84,6 +89,7 @@ def grid(study: Study, *, monitor: Monitor | None = None, **options: Any) -> Res
             parts["grid_gradients"].append(solved.gradient_table(metrics).assign(**fixed))
         warnings += [*solved.warnings, *(_corner_warnings(shaped, inner, fixed) if inner else ())]
         seeds.append(solved.seeds)
+        verdicts.update(_verdicts(shaped, solved, chosen))
         if outer and monitor is not None:
             monitor.progress(f"Values of {some(outer)}", done + 1, len(combinations))
     tables = {name: pd.concat(frames, ignore_index=True) for name, frames in parts.items() if frames}
@@ -93,10 +99,19 @@ def grid(study: Study, *, monitor: Monitor | None = None, **options: Any) -> Res
     facts = {
         "axes": [{"key": key, "unit": units[key], "scale": scale} for key, (_, scale) in axes.items()],
         "options": config.to_mapping(chosen),
+        "sla_levels": {
+            "min_availability": sla_levels(study.params, "min_availability"),
+            chosen.metric: sla_levels(study.params, chosen.metric, chosen.traffic_class),
+        },
         "seeds": min(seeds),
         "notes": list(study.notes),
     }
     sentences = _findings(tables["grid"], {key: units[key] for key in axes}, chosen, min(seeds))
+    slas = "every SLA" if chosen.traffic_class == "all" else f"the SLA of {chosen.traffic_class}"
+    sentences += [
+        f"For {NAMES[chosen.architecture]}, {slas} is {_tally(verdicts)}.",
+        scope_sentence(study.params),
+    ]
     result = Result("grid", tables, sentences, list(dict.fromkeys(warnings)), facts, config=study.config)
     return KeyCheck(study).applied(result)
 
@@ -123,6 +138,25 @@ def _corner_warnings(study: Study, axes: dict[str, np.ndarray], fixed: dict[str,
     return list(by_kind.values())
 
 
+def _verdicts(study: Study, solved: Estimate, chosen: Options) -> list[str]:
+    """At each point, the worst verdict on the chosen class's SLA, or on all of them."""
+    lows, highs = [], []
+    for name, kind in study.params.traffic.classes.items():
+        if chosen.traffic_class in ("all", name):
+            figure = solved.get("availability", chosen.architecture, name)
+            lows.append(np.atleast_1d(figure.low - kind.availability_target))
+            highs.append(np.atleast_1d(figure.high - kind.availability_target))
+    margins = zip(np.min(lows, axis=0), np.min(highs, axis=0), strict=True)
+    return [verdict(low, high, 0) for low, high in margins]
+
+
+def _tally(verdicts: Counter[str]) -> str:
+    return (
+        f"met at {counted(verdicts['met'], 'point')}, missed at {verdicts['missed']:,} "
+        f"and undecided at {verdicts['undecided']:,}"
+    )
+
+
 def _findings(table: pd.DataFrame, axes: dict[str, str], chosen: Options, seeds: int) -> list[str]:
     shown = table[
         (table["architecture"] == chosen.architecture)
@@ -145,10 +179,7 @@ def _findings(table: pd.DataFrame, axes: dict[str, str], chosen: Options, seeds:
     sentences = [
         f"Over {len(shown):,} points and {seeds:,} seeds, {name} runs from {at(lowest)} to {at(highest)}."
     ]
-    for level in chosen.contours if is_availability else ():
-        met, missed = int((shown["ci_low"] >= level).sum()), int((shown["ci_high"] < level).sum())
-        sentences.append(
-            f"A target of {level:g} is met at {met:,} points, missed at {missed:,} "
-            f"and undecided at {len(shown) - met - missed:,}."
-        )
+    for level in (chosen.contours or ()) if is_availability else ():
+        verdicts = Counter(map(verdict, shown["ci_low"], shown["ci_high"], itertools.repeat(level)))
+        sentences.append(f"A target of {level:.12g} is {_tally(verdicts)}.")
     return sentences

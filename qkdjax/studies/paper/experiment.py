@@ -1,6 +1,6 @@
 """Run the paper's study: simulate, then judge its claims from the tables."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -8,6 +8,9 @@ import pandas as pd
 
 from qkdjax.core import config
 from qkdjax.core.result import Monitor, Result
+from qkdjax.core.wording import listing
+from qkdjax.estimation.caveats import held_routes, scope_sentence
+from qkdjax.estimation.keycheck import KeyCheck
 from qkdjax.estimation.screen import Screen
 from qkdjax.studies.paper import design, runs
 from qkdjax.studies.paper.checks import checks_table
@@ -26,7 +29,9 @@ def paper(study: Study, *, monitor: Monitor | None = None, **options: Any) -> Re
     """
     chosen = config.update(Options(), options, "paper")
     plan = Plan(study, chosen)
-    warnings = list(_screened(plan))
+    screens = {name: Screen(network) for name, network in plan.reference.items()}
+    warnings = [f"{NETWORKS[name]}: {said}" for name, screen in screens.items() for said in screen.warnings()]
+    warnings += held_routes(study, ["fiber.alpha"], "The points of the map", "The design table does so.")
     simulated = _simulate(plan, monitor or Monitor(), warnings)
     tables = {
         "claims": claims_table(simulated, chosen.tolerance),
@@ -44,8 +49,17 @@ def paper(study: Study, *, monitor: Monitor | None = None, **options: Any) -> Re
         "scenarios": {name: case.label for name, case in PAPER_SCENARIOS.items()},
         "notes": list(dict.fromkeys(note for network in plan.reference.values() for note in network.notes)),
     }
-    sentences = findings(tables, study.params.outage, plan.runs)
-    return Result("paper", tables, sentences, list(dict.fromkeys(warnings)), facts, config=study.config)
+    checks = {NETWORKS[name]: screen.keys for name, screen in screens.items()}
+    failing = [name for name, check in checks.items() if check.faults]
+    caveats = [_also_fails(name, checks[name]) for name in failing[1:]]
+    sentences = findings(tables, study.params.outage, plan.runs, [*caveats, scope_sentence(study.params)])
+    result = Result("paper", tables, sentences, list(dict.fromkeys(warnings)), facts, config=study.config)
+    first = failing[0] if failing else NETWORKS["metro"]
+    return checks[first].applied(result, f"the {first.lower()} key network")
+
+
+def _also_fails(name: str, check: KeyCheck) -> str:
+    return f"The {name.lower()} key network fails too: {listing([fault.what for fault in check.faults])}."
 
 
 class _Part(Monitor):
@@ -91,9 +105,3 @@ def _classes(study: Study) -> pd.DataFrame:
     classes = study.params.traffic.classes
     rows = [(name, each.availability_target, float(each.delay_bound_ms)) for name, each in classes.items()]
     return pd.DataFrame(rows, columns=["class", "availability_target", "delay_bound_ms"])
-
-
-def _screened(plan: Plan) -> Iterator[str]:
-    """The screen's warnings for each network, at the study's own α, curve and sharing rule."""
-    for name, study in plan.reference.items():
-        yield from (f"{NETWORKS[name]}: {warning}" for warning in Screen(study).warnings())

@@ -26,9 +26,10 @@ def sla_table(design: pd.DataFrame, classes: pd.DataFrame) -> pd.DataFrame:
     return table.to_frame().join(figures).reset_index()
 
 
-def findings(tables: Mapping[str, pd.DataFrame], outage: str, runs: int) -> list[str]:
+def findings(tables: Mapping[str, pd.DataFrame], outage: str, runs: int, caveats: list[str]) -> list[str]:
     return [
         *_slas(tables["sla"]),
+        *caveats,
         *_networks(tables["runs"][tables["runs"]["outage"] == outage]),
         *_verdicts(tables["claims"]),
         _confidence(tables, runs),

@@ -61,6 +61,7 @@ class Plan:
 
         on = {name: study.replace(_network_changes(study, name)) for name in NETWORKS}
         exact = {"solver": "event", "run.seeds": self.runs, "run.precision": None, "run.budget_s": None}
+        exact["sla.scope"] = "mean"  # the paper's figures and claims are about means
         self.reference = {name: network.replace(exact) for name, network in on.items()}
         metro = self.reference["metro"]
 

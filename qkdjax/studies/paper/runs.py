@@ -81,7 +81,8 @@ def stressed_runs(plan: Plan, simulations: Mapping[str, Simulation]) -> pd.DataF
     The paper ranks sites by PQC-only, which here is the same everywhere.
     """
     sites = [(name, site) for name, study in plan.reference.items() for site in study.sites]
-    joined = np.concatenate([simulations[name].shares.groups[:, 0] for name in plan.reference], axis=1)
+    by_site = [simulations[name].by_site().shares.groups[:, 0] for name in plan.reference]
+    joined = np.concatenate(by_site, axis=1)
     pqc = float(plan.reference["metro"].params.pqc.unavailability)
     frames = []
     for outage in OUTAGES:

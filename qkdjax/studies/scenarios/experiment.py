@@ -11,6 +11,7 @@ from qkdjax.core.errors import InputError, some
 from qkdjax.core.result import Monitor, Result
 from qkdjax.core.wording import NAMES
 from qkdjax.economics.metrics import METRICS
+from qkdjax.estimation.caveats import scope_sentence, sla_levels
 from qkdjax.estimation.estimate import with_fixed_seeds
 from qkdjax.estimation.figures import verdict
 from qkdjax.estimation.keycheck import KeyCheck
@@ -86,14 +87,30 @@ def scenarios(study: Study, *, monitor: Monitor | None = None, **options: Any) -
         "options": config.to_mapping(chosen),
         "level": chosen.level,
         "epsilon": chosen.epsilon,
+        "sla_levels": sla_levels(study.params, "min_availability"),
         "seeds": fixed.seeds,
         "simulations": simulations.count,
         "assumed": _assumed(cases),
         "notes": list(study.notes),
     }
-    warnings += _warnings(studies, names, estimates)
-    result = Result("scenarios", tables, findings(tables, facts), warnings, facts, config=study.config)
-    return KeyCheck(study).applied(result)
+    simulated = {names[name]: future for name, future in studies.items()}
+    screens = {simulation: Screen(future) for simulation, future in simulated.items()}
+    warnings += _warnings(screens, names, estimates)
+    check = KeyCheck(study)
+    failing = [name for name in cases if screens[names[name]].keys.faults not in ([], check.faults)]
+    sentences = findings(tables, facts, _caveats(study, studies, failing))
+    return check.applied(Result("scenarios", tables, sentences, warnings, facts, config=study.config))
+
+
+def _caveats(study: Study, studies: dict[str, Study], failing: list[str]) -> list[str]:
+    """What the recommendation rests on. The `failing` scenarios' key networks have faults of their own."""
+    sentences = []
+    if failing:
+        sentences.append(f"The key network has faults of its own in {some(failing)}: see the warnings.")
+    sentences.append(scope_sentence(study.params))
+    if others := [name for name, future in studies.items() if future.params.sla != study.params.sla]:
+        sentences.append(f"The other sla.scope holds in {some(others)}.")
+    return sentences
 
 
 def _studies(study: Study, cases: dict[str, Scenario]) -> dict[str, Study]:
@@ -189,14 +206,13 @@ def _assumed(cases: dict[str, Scenario]) -> list[str]:
 
 
 def _warnings(
-    studies: dict[str, Study], simulations: dict[str, str], estimates: dict[str, Estimate]
+    screens: dict[str, Screen], simulations: dict[str, str], estimates: dict[str, Estimate]
 ) -> list[str]:
-    screened = {simulation: studies[name] for name, simulation in simulations.items()}
-    said = {simulation: Screen(study).warnings() for simulation, study in screened.items()}
+    said = {simulation: screen.warnings() for simulation, screen in screens.items()}
     warnings = []
     for warning in dict.fromkeys(warning for warnings in said.values() for warning in warnings):
         names = [name for name, simulation in simulations.items() if warning in said[simulation]]
-        warnings.append(warning if len(names) == len(studies) else f"In {some(names)}: {warning}")
+        warnings.append(warning if len(names) == len(simulations) else f"In {some(names)}: {warning}")
     for architecture, label in NAMES.items():
         if dark := [
             name

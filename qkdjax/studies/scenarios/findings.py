@@ -7,14 +7,14 @@ import pandas as pd
 from qkdjax.core.wording import NAMES, counted, listing, with_interval
 
 
-def findings(tables: dict[str, pd.DataFrame], facts: dict[str, Any]) -> list[str]:
+def findings(tables: dict[str, pd.DataFrame], facts: dict[str, Any], caveats: list[str]) -> list[str]:
     summary = tables["summary"].query("metric == 'lcosec'").set_index(["architecture", "statistic"])
     chance = tables["chance"][tables["chance"]["class"] == "all"].set_index("architecture")
     cases = tables["scenario_set"].set_index("scenario")
     possible = tables["scenarios"].query("metric == 'lcosec' and probability > 0")
     costs = possible.pivot(index="scenario", columns="architecture", values="value")
     means = {name: summary["value"][name, "mean"] for name in NAMES if (name, "mean") in summary.index}
-    sentences = [_recommendation(means, chance, facts["epsilon"])]
+    sentences = [_recommendation(means, chance, facts["epsilon"]), *caveats]
     for name in NAMES:
         sentences.append(f"{_cost(name, summary, costs, cases, facts['level'])} {_chance(chance.loc[name])}")
     return [*sentences, *_cheapest(costs, cases), _basis(cases, facts)]

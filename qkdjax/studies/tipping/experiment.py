@@ -8,6 +8,7 @@ import pandas as pd
 
 from qkdjax.core import config
 from qkdjax.core.result import Monitor, Result
+from qkdjax.estimation.caveats import held_routes, sla_levels
 from qkdjax.estimation.estimate import with_fixed_seeds
 from qkdjax.estimation.keycheck import KeyCheck
 from qkdjax.estimation.reuse import Simulations
@@ -17,6 +18,7 @@ from qkdjax.studies.tipping.boundary import trace
 from qkdjax.studies.tipping.findings import findings
 from qkdjax.studies.tipping.question import Question, Range, read_question
 from qkdjax.studies.tipping.residual import Residual, Root, movement
+from qkdjax.studies.tipping.slas import root_sla
 from qkdjax.study import Study
 
 _STAGES = ("search", "interval", "sensitivities", "boundary", "confirmation")
@@ -26,6 +28,7 @@ def tipping(study: Study, *, monitor: Monitor | None = None, **options: Any) -> 
     """Find a tipping point, or say why there is none; `options` are the `tipping.*` keys.
 
     With none, it finds the highest attenuation at which Hybrid keeps an availability of 0.999.
+    `target="sla"` finds where the first of the study's own SLAs fails instead.
     `search` names a ready-made search, and `along` a second key along which to trace a boundary.
     """
     monitor = monitor or Monitor()
@@ -38,6 +41,9 @@ def tipping(study: Study, *, monitor: Monitor | None = None, **options: Any) -> 
     tables = {"tipping": _answer(question, root)}
     if root.places:
         tables["brackets"] = pd.DataFrame(root.places, columns=["low", "high"]).assign(status=root.status)
+    if root.reading:
+        log_gap = float(residual.gap(root.reading.value)) if residual.is_logarithmic else 0.0
+        tables["root_sla"] = root_sla(question, residual.simulation(root.reading), log_gap)
     if root.reading and question.others:
         residual.stage = "sensitivities"
         tables["root_sensitivity"] = _sensitivities(residual, root)
@@ -57,6 +63,7 @@ def tipping(study: Study, *, monitor: Monitor | None = None, **options: Any) -> 
         "options": config.to_mapping(question.options),
         "parameter": _described(question.parameter),
         "along": _described(question.along) if question.along else None,
+        "sla_levels": sla_levels(study.params, question.metric, question.options.traffic_class),
         "seeds": study.seeds,
         "notes": list(study.notes),
     }
@@ -156,6 +163,10 @@ def _warnings(question: Question, root: Root, log: pd.DataFrame) -> list[str]:
         return []
     key = question.parameter.key
     warnings = [f"At {key}={root.value:.4g}: {warning}" for warning in Screen(root.reading.study).warnings()]
+    if question.options.sensitivities is True:
+        others = [other for other in question.others if other != question.options.along]
+        remedy = "List such keys in tipping.sensitivities to allow for that."
+        warnings += held_routes(question.study, others, "The root's derivatives", remedy)
     slope = root.slope_figure.interval()
     if root.unbounded:
         warnings.append(

@@ -5,9 +5,11 @@ import pandas as pd
 
 from qkdjax.core.wording import NAMES, availability, counted, listing, money, with_interval
 from qkdjax.economics.metrics import METRICS
+from qkdjax.estimation.caveats import scope_sentence, sla_levels
 from qkdjax.studies.tipping import roots
 from qkdjax.studies.tipping.question import Question, Range
 from qkdjax.studies.tipping.residual import Root
+from qkdjax.studies.tipping.slas import sla_sentences
 
 _STEP_DB_KM = 0.01  # the paper's step in attenuation
 
@@ -21,6 +23,13 @@ def findings(question: Question, root: Root, tables: dict[str, pd.DataFrame]) ->
         sentences.append(_found(question, root))
     else:
         sentences.append(_not_found(question, root, searched))
+    params = question.study.params
+    if "root_sla" in tables:
+        sentences += sla_sentences(question, tables["root_sla"], params.sla.scope)
+    elif question.is_ratio:
+        sentences.append("sla_ratio is the most downtime of any class, over what its SLA allows.")
+    if "root_sla" in tables or sla_levels(params, question.metric, question.options.traffic_class):
+        sentences.append(scope_sentence(params))
     if "root_sensitivity" in tables:
         sentences += _offset(question, root, tables["root_sensitivity"]) + _movers(tables["root_sensitivity"])
     if "confirmation" in tables:
@@ -64,6 +73,8 @@ def _subject(question: Question) -> str:
 
 def _claim(question: Question) -> str:
     """What holds on the favourable side."""
+    if question.is_sla:
+        return f"{NAMES[question.options.architecture]} meets every SLA"
     if question.rival:
         return f"{NAMES[question.options.architecture]} beats {NAMES[question.rival]} on {question.metric}"
     side = "at least" if question.more_is_better else "at most"
@@ -109,6 +120,8 @@ def _not_found(question: Question, root: Root, searched: pd.DataFrame) -> str:
     if root.status == roots.FLAT:
         return f"Flat: for {span}, {subject} stays at {level}. Try another parameter."
     outcome = _claim(question) if root.favourable == "everywhere" else _denial(question)
+    if question.is_sla:
+        level = f"an sla_ratio of {level}"
     sentence = f"No crossing: {outcome} for {span}. It comes nearest at {at}, with {level}."
     if ((searched["ci_low"] <= question.target) & (question.target <= searched["ci_high"])).any():
         sentence += " The intervals do not rule a crossing out: raise run.seeds."
@@ -116,6 +129,8 @@ def _not_found(question: Question, root: Root, searched: pd.DataFrame) -> str:
 
 
 def _denial(question: Question) -> str:
+    if question.is_sla:
+        return f"{NAMES[question.options.architecture]} misses an SLA"
     if question.rival:
         return _claim(question).replace(" beats ", " never beats ")
     return f"{_subject(question)} stays {'below' if question.more_is_better else 'above'} {_target(question)}"

@@ -3,7 +3,7 @@
 import dataclasses
 import itertools
 import math
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
@@ -38,7 +38,9 @@ _BOUNDS = {
 _REFRESH_BOUNDS = (0.1, 1000.0)
 _RESERVE_BOUNDS = (0.02, 0.98)  # of the smallest b_max
 _DIFFERENCES = tuple(name for name, metric in METRICS.items() if metric.is_difference)
-_TARGETS = {"min_availability": 0.999, "max_unavailability": 0.001} | dict.fromkeys(_DIFFERENCES, 0.0)
+_TARGETS = {"min_availability": 0.999, "max_unavailability": 0.001, "sla_ratio": 1.0}
+_TARGETS |= dict.fromkeys(_DIFFERENCES, 0.0)
+_SLA = "sla"
 
 
 class Options(Section):
@@ -54,7 +56,12 @@ class Options(Section):
         None, "", "Subtract this architecture's metric, to find a break-even", choices=ARCHITECTURES
     )
     traffic_class: str = setting("all", "", "The metric's class, if it has one")
-    target: float | None = setting(None, "", "The level to cross; if null the SLA, or 0 for a break-even")
+    target: Any = setting(
+        None,
+        "",
+        "The level to cross, or sla for where the first SLA fails; if null 0.999, the class's SLA, "
+        "or 0 for a break-even",
+    )
     bounds: tuple[float, ...] | None = setting(None, "", "The range to search, as [low,high]")
     scale: str = setting("auto", "", "The parameter's scale", choices=("auto", "linear", "log"))
     scan: int = setting(5, "", "Evenly spaced points to look at first", low=2, high=1000)
@@ -66,6 +73,15 @@ class Options(Section):
     along: str | None = setting(None, "", "A second key, along which to trace a boundary")
     along_bounds: tuple[float, ...] | None = setting(None, "", "Its range, as [low,high]")
     along_points: int = setting(7, "", "Points on the boundary", low=2, high=1000)
+
+    def checked(self, key: str) -> Self:
+        if self.target in (None, _SLA):
+            return self
+        try:
+            target = config.number(self.target, Declaration(0, "", ""), f"{key}.target")
+        except InputError as error:
+            raise InputError(f"{error} Give a level, such as 0.999, or {_SLA}.") from None
+        return dataclasses.replace(self, target=target)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -113,6 +129,15 @@ class Question:
         return METRICS[self.metric].is_share and self.options.versus is None
 
     @property
+    def is_ratio(self) -> bool:
+        return self.metric == "sla_ratio" and self.options.versus is None and self.target > 0
+
+    @property
+    def is_sla(self) -> bool:
+        """Whether the root is where the first of the study's SLAs fails."""
+        return self.is_ratio and self.target == 1
+
+    @property
     def more_is_better(self) -> bool:
         return METRICS[self.metric].more_is_better
 
@@ -152,6 +177,8 @@ def read_question(study: Study, given: dict[str, Any]) -> Question:
         if varied and np.ndim(study.params.leaves().get(varied, 0)):
             warnings.append(f"{varied} differs by site in this study. The search gives all sites one value.")
 
+    if chosen.target == _SLA:
+        chosen, ready = _for_sla(chosen), {}
     metric = chosen.metric or ready.get("metric") or ("net_benefit" if _is_money(key) else "min_availability")
     _check_metric(study, chosen, metric)
     target = _target(study, chosen, metric, ready)
@@ -224,6 +251,18 @@ def _try(study: Study, changes: dict[str, float], option: str) -> None:
         study.replace(changes)
     except InputError as error:
         raise InputError(f"{option}: {error}") from None
+
+
+def _for_sla(chosen: Options) -> Options:
+    """`target=sla` as a metric whose usual target is the SLA."""
+    fitting = ("sla_ratio",) if chosen.traffic_class == "all" else ("availability", "unavailability")
+    if chosen.versus:
+        raise InputError("tipping.target: sla is about one architecture. Remove tipping.versus.")
+    if chosen.metric not in (None, *fitting):
+        raise InputError(
+            f"tipping.target: sla searches {fitting[0]}. Remove tipping.metric, or give a level."
+        )
+    return dataclasses.replace(chosen, metric=chosen.metric or fitting[0], target=None)
 
 
 def _check_metric(study: Study, chosen: Options, metric: str) -> None:

@@ -9,8 +9,10 @@ from numpy.typing import ArrayLike
 
 from qkdjax.core.errors import InputError
 from qkdjax.economics.metrics import metric_columns
+from qkdjax.estimation.caveats import reroutes
 from qkdjax.estimation.figures import Figures
 from qkdjax.estimation.reuse import Simulations
+from qkdjax.estimation.simulation import Simulation
 from qkdjax.model.params import ARCHITECTURES, enters_simulation
 from qkdjax.studies.tipping import roots
 from qkdjax.studies.tipping.question import Question, continuous
@@ -48,7 +50,10 @@ class Root(NamedTuple):
 
 
 class Residual:
-    """The gap is the metric less its target. For a share it is taken in log-odds, which suits rare events."""
+    """The gap is the metric less its target: in log-odds for a share, and in logarithms for `sla_ratio`.
+
+    Both suit rare events.
+    """
 
     def __init__(self, study: Study, question: Question, simulations: Simulations) -> None:
         self.study, self.question, self._simulations = study, question, simulations
@@ -56,17 +61,30 @@ class Residual:
         self.log: list[dict[str, Any]] = []
         self.simulations: Counter[str] = Counter()
         options, key = question.options, question.parameter.key
-        self._exact = question.parameter.declaration.leaf
+        # A gradient holds pairwise routes fixed, while every reading routes anew.
+        listed = question.others if isinstance(options.sensitivities, list) else ()
+        searched = (key, options.along or key)
+        leaves = study.params.leaves()
+        self._rerouting = {
+            other
+            for other in (*searched, *listed)
+            if other in leaves and reroutes(study, other) and (other in searched or leaves[other] != 0)
+        }
+        self._exact = question.parameter.declaration.leaf and key not in self._rerouting
         self._column = metric_columns(study.params).index((question.metric, options.traffic_class))
-        self._offset = max(1e-3 * min(question.target, 1 - question.target), 1e-15)  # keeps 0 and 1 finite
+        nearest = question.target if question.is_ratio else min(question.target, 1 - question.target)
+        self._offset = max(1e-3 * nearest, 1e-15)  # keeps 0 and 1 finite
+        self.is_logarithmic = question.is_share or question.is_ratio
         # Along money there is one simulation, so it should carry the gradients that are wanted later.
         wanted = (key, *question.others, options.along or key)
         self._gradients = self._exact and any(map(enters_simulation, wanted))
 
     def gap(self, value: ArrayLike) -> Any:
-        if not self.question.is_share:
-            return np.asarray(value) - self.question.target
-        return self._log_odds(value) - self._log_odds(self.question.target)
+        return self._scaled(value) - self._scaled(self.question.target)
+
+    def simulation(self, reading: Reading) -> Simulation:
+        """The one behind a reading, which is not run again."""
+        return self._simulations.of(reading.study)
 
     def read(self, study: Study, changes: dict[str, Any]) -> Reading:
         """Evaluate `study` with `changes`, and log it."""
@@ -74,6 +92,8 @@ class Residual:
         figure = self._pick(self._simulations.of(study, gradients=self._gradients).metrics())
         self.simulations[self.stage] += self._simulations.count - before
         value, low, high = map(float, figure.interval()[:3])
+        if question.is_ratio:
+            low = max(low, 0.0)
         at = continuous(study, question.parameter.key, "")[0]
         entry: dict[str, Any] = {"stage": self.stage, "parameter_value": at}
         if question.along:
@@ -85,13 +105,12 @@ class Residual:
         """Of the gap: exact gradients where there are any, else secants on common random numbers."""
         leaves = reading.study.params.leaves()
         slopes = {}
-        if exact := [key for key in keys if key in leaves]:
+        if exact := [key for key in keys if key in leaves and key not in self._rerouting]:
             before = self._simulations.count
             simulation = self._simulations.of(reading.study, gradients=any(map(enters_simulation, exact)))
             self.simulations[self.stage] += self._simulations.count - before
             gradients = self._pick(simulation.gradients(exact, together=1))
-            if self.question.is_share:
-                gradients = gradients.map(self._in_log_odds, reading.figure)
+            gradients = gradients.map(self._scaled_gradients, reading.figure)
             slopes = {key: gradients[i] for i, key in enumerate(exact)}
         by_key = [slopes[key] if key in slopes else self._secant(reading, key) for key in keys]
         return reading.figure.map(lambda _, *rows: np.stack(rows, axis=1), *by_key)
@@ -138,8 +157,9 @@ class Residual:
         parameter = self.question.parameter
         start, slope = parameter.position(reading.at), slope * parameter.stretch(reading.at)
         ends = [float(self.gap(end)) for end in (reading.low, reading.high)]
-        if self.question.is_share and reading.low < reading.high:
-            ends = [ends[0] if reading.low > 0 else -math.inf, ends[1] if reading.high < 1 else math.inf]
+        if self.is_logarithmic and reading.low < reading.high:
+            most = 1 if self.question.is_share else math.inf
+            ends = [ends[0] if reading.low > 0 else -math.inf, ends[1] if reading.high < most else math.inf]
         low, high = sorted(start - end / slope for end in ends)
         value = parameter.value(start - float(self.gap(reading.value)) / slope)
         smallest, largest = parameter.declaration.bounds
@@ -198,12 +218,20 @@ class Residual:
             return picked
         return picked - figures[0, ..., ARCHITECTURES.index(options.versus), self._column]
 
-    def _in_log_odds(self, gradients: np.ndarray, share: np.ndarray) -> np.ndarray:
-        share = np.clip(share, 0, 1)[:, None]
+    def _scaled_gradients(self, gradients: np.ndarray, value: np.ndarray) -> np.ndarray:
+        if self.question.is_ratio:
+            return gradients / (np.maximum(value, 0)[:, None] + self._offset)
+        if not self.question.is_share:
+            return gradients
+        share = np.clip(value, 0, 1)[:, None]
         return gradients * (1 / (share + self._offset) + 1 / (1 - share + self._offset))
 
-    def _log_odds(self, share: ArrayLike) -> Any:
-        share = np.clip(share, 0, 1)
+    def _scaled(self, value: ArrayLike) -> Any:
+        if self.question.is_ratio:
+            return np.log(np.maximum(value, 0) + self._offset)
+        if not self.question.is_share:
+            return np.asarray(value)
+        share = np.clip(value, 0, 1)
         return np.log(share + self._offset) - np.log(1 - share + self._offset)
 
 

@@ -1,0 +1,44 @@
+"""What every experiment says alike: whose availability it judges, and where it holds the routes fixed."""
+
+from collections.abc import Iterable
+
+from qkdjax.core.errors import some
+from qkdjax.model.params import Params, enters_simulation
+from qkdjax.study import Study
+
+
+def scope_sentence(params: Params) -> str:
+    if params.sla.scope == "worst":
+        return "Availability is that of the worst site, so every site is held to the targets."
+    return "Availability is a mean over sites; sla.scope=worst holds every site to the targets."
+
+
+def sla_levels(params: Params, metric: str, traffic_class: str = "all") -> list[float]:
+    """Where the study's own SLAs lie on the scale of a metric. Most metrics have none."""
+    if metric == "sla_ratio":
+        return [1.0]
+    traffic = params.traffic
+    targets = {
+        kind.availability_target
+        for (name, kind), critical in zip(traffic.classes.items(), traffic.critical, strict=True)
+        if name == traffic_class or (traffic_class == "all" and critical)
+    }
+    if metric in ("unavailability", "max_unavailability"):
+        return sorted(round(1 - target, 15) for target in targets)
+    return sorted(targets) if metric in ("availability", "min_availability") else []
+
+
+def reroutes(study: Study, key: str) -> bool:
+    """Whether `study.replace` routes anew for this leaf. Its gradient and its points keep the routes."""
+    shapes_flows = enters_simulation(key) and key.partition(".")[0] not in ("buffer", "supply")
+    return study.is_pairwise and shapes_flows
+
+
+def held_routes(study: Study, keys: Iterable[str], subject: str, remedy: str) -> list[str]:
+    """A warning, if `subject` varies any of these leaves without routing anew."""
+    if not (held := [key for key in keys if reroutes(study, key)]):
+        return []
+    return [
+        f"{subject} keep the key routes as they are, though a run with another {some(held, 3)} "
+        f"would route anew. {remedy}"
+    ]
