@@ -66,4 +66,5 @@ def _sweep(
                 rates[hop] = event.value if sign > 0 else None
             else:
                 down += sign
-        yield time, down > 0, tuple(zip((loss / 1e5 for loss in microbels), rates, strict=True))
+        # A logged rate of 0 is an outage too: the chain needs its detours, and cannot be a leg of others.
+        yield time, down > 0 or 0 in rates, tuple(zip((loss / 1e5 for loss in microbels), rates, strict=True))
