@@ -3,7 +3,7 @@
 import numpy as np
 import numpy_financial as npf
 import pytest
-from cases import pair
+from cases import kite, pair
 
 from qkdjax import estimate
 from qkdjax.studies.sensitivity.experiment import sensitivity
@@ -80,3 +80,12 @@ def test_a_users_quantity_replaces_site_hours():
     found = estimate(pair({"traffic.classes.pmu.quantity": 1000, "finance.discount_rate": 0}))
     assert found.get("secval_pv", "pqc").value == pytest.approx(15 * 3 * 1000 * (1 - 5e-4))
     assert found.get("lcosec", "pqc", "pmu").value == pytest.approx(found.get("lcosec", "pqc").value)
+
+
+def test_each_relay_adds_to_the_hazard():
+    """Only D's traffic to the centre passes another site. Traffic to a neighbour passes none."""
+    study = kite({"network.centre": "A", "finance.discount_rate": 0, "risk.qkd_hazard": 0})
+    classes = study.params.traffic.classes.values()
+    at_risk = 40e3 * sum(kind.exposure for kind in classes if kind.reach == "centre")
+    found = estimate(study.replace({"risk.relay_hazard": 0.01}))
+    assert found.get("risk_sndl_pv", "qkd").value == pytest.approx(15 * 0.01 * at_risk)

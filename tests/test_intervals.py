@@ -8,7 +8,7 @@ from scipy import stats
 
 from qkdjax import InputError, Study, estimate
 from qkdjax.estimation.batch_means import group_count
-from qkdjax.estimation.figures import verdict
+from qkdjax.estimation.figures import Figures, verdict
 from qkdjax.estimation.tables import sla_table
 from qkdjax.studies.sensitivity.experiment import sensitivity
 
@@ -107,3 +107,22 @@ def test_a_long_rate_table_gets_fewer_groups_or_is_refused():
     study.chunks.entries = 2_000_000
     with pytest.raises(InputError, match="round the rates"):
         group_count(study, gradients=True)
+
+
+@pytest.mark.parametrize("lead", [0, 0.3, 5])
+def test_the_interval_of_the_worst_site_allows_for_picking_it(lead):
+    """One of 100 sites is worse than the rest by `lead`. Each estimate's standard error is 0.18."""
+    repeats, truth = 1000, np.eye(100)[0] * lead
+    groups = np.random.default_rng(0).normal(truth, 1, (32, repeats, 100))
+    mean = groups.mean(axis=0)
+    sites = Figures(np.concatenate([[mean, mean], mean + (groups - mean) / 32]), 32, 1 / 32)
+    worst, naive = (
+        sites.largest(axis=-1).interval(),
+        sites[np.arange(repeats), mean.argmax(axis=1)].interval(),
+    )
+    covered, naively = (((each.low <= lead) & (lead <= each.high)).sum() for each in (worst, naive))
+    fewest = stats.binom.ppf(FALSE_ALARM / 3, repeats, 0.95)
+    assert covered >= fewest
+    if lead == 0:
+        assert naively < fewest
+    assert np.mean(worst.high - worst.low) < 1.5 * np.mean(naive.high - naive.low)

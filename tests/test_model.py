@@ -11,7 +11,7 @@ from scipy import integrate, optimize
 from qkdjax import Study, estimate
 from qkdjax.estimation.screen import Screen
 from qkdjax.model import delay, stability, supply
-from qkdjax.model.service import service_levels
+from qkdjax.model.service import exposure_of, service_levels
 
 
 def _line(changes=None, traffic=(1, 1, 1)):
@@ -27,6 +27,11 @@ def _line(changes=None, traffic=(1, 1, 1)):
     return Screen(Study(base | ONLY_PMU | {"network.centre": "A"} | (changes or {}), graph=graph))
 
 
+@jax.jit
+def _service(params, topology, shares):
+    return service_levels(params, topology, exposure_of(params, topology, shares))
+
+
 PMU_BPS = 256 + 60 * 128
 
 
@@ -37,6 +42,8 @@ PMU_BPS = 256 + 60 * 128
         ({"traffic.arrivals": "envelope"}, [256 + 1.5 * 60 * 128] * 3),
         ({"traffic.classes.pmu.one_time_pad": True}, [PMU_BPS + 60 * 800] * 3),
         ({"traffic.aggregation": "routed"}, [3 * PMU_BPS, 2 * PMU_BPS, PMU_BPS]),
+        ({"traffic.aggregation": "routed", "traffic.classes.pmu.reach": "neighbour"}, [PMU_BPS] * 3),
+        ({"traffic": "session_keys", "traffic.classes.pmu.one_time_pad": True}, [256] * 3),
         ({"traffic.classes.video": {"rate_hz": 10, "refresh_hz": 2}}, [PMU_BPS + 512 + 1280] * 3),
     ],
 )
@@ -131,7 +138,7 @@ def test_availability_formulas(outage):
     pmu = {"delay_bound_ms": 6.25, "queue_ms": 1, "reach": "neighbour"}
     study = pair({"outage": outage, "pqc.unavailability": 0.01, "traffic.classes.pmu": pmu})
     chi, unserved, phi = np.array([0.2, 0.1]), np.array([0.05, 0.02]), np.array([0, 0.5])
-    found = jax.jit(service_levels)(study.params, study.topology, np.array([[chi, unserved]] * 2))
+    found = _service(study.params, study.topology, np.array([[chi, unserved]] * 2))
 
     normal, slack = np.exp(-6.0), 6.0 - 0.3  # 10 km and the cipher take 0.25 ms
     late = (1.5 * np.exp(-slack / 1.5) - np.exp(-slack)) / 0.5
@@ -145,8 +152,29 @@ def test_availability_formulas(outage):
         expected = [0.01 * (1 + late), *(chi * (1 + late))]
     np.testing.assert_allclose(found.unavailability[:, 0], expected, rtol=1e-5)
     np.testing.assert_allclose(found.qkd_share[:, 0], [0, 1, 0.95], rtol=1e-6)
-    starved = jax.jit(service_levels)(study.params, study.topology, np.ones((2, 2, 2)))
+    starved = _service(study.params, study.topology, np.ones((2, 2, 2)))
     np.testing.assert_allclose(starved.unavailability[1:], 1)
+
+
+def test_cached_keys_and_credentials_bridge_an_outage_of_the_key_service():
+    def unavailability(pqc):
+        study = pair({"pqc": {"repair_hours": 3} | pqc})
+        return _service(study.params, study.topology, np.zeros((2, 2, 2))).unavailability[:, 0]
+
+    assert unavailability({}) == pytest.approx([5e-4, 0, 0], rel=1e-5, abs=1e-10)
+    assert unavailability({"key_lifetime_hours": 6}) == pytest.approx([6.77e-5, 0, 0], rel=1e-3, abs=1e-10)
+    assert unavailability({"credential_hours": 3}) == pytest.approx(
+        [5e-4, 0, 5e-4 / np.e], rel=1e-5, abs=1e-10
+    )
+
+
+@pytest.mark.parametrize("keys", ["pooled", "pairwise"])
+def test_relays_are_the_sites_and_trusted_nodes_on_the_way(keys):
+    graph = nx.Graph()
+    nx.add_path(graph, "ABTC", length_km=10)
+    graph.add_node("T", role="trusted")
+    relays = Study({"keys": keys, "network.centre": "A"}, graph=graph).topology.relays
+    np.testing.assert_allclose(relays, [[0, 0], [0, 0.5], [2, 1]])
 
 
 def test_a_starved_relay_without_traffic_of_its_own_counts():
