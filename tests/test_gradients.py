@@ -215,5 +215,6 @@ def test_the_ramp_stays_clear_of_an_empty_buffer(tmp_path):
     assert without.gradient("buffer.phi", "unserved").value == 0
     small = estimate(pair(changes | {"buffer.b_min": 2.5e4}), gradients=["buffer.phi"])
     assert small.gradient("buffer.phi", "unserved").value == pytest.approx(-23_800 / 86_400, rel=1e-3)
-    assert small.warnings == ()
+    (warning,) = small.warnings
+    assert warning.startswith("Replayed events cut 1 site off")
     assert "Gradients are rough at 2 sites" in estimate(pair(changes | {"buffer.b_min": 1e4})).warnings[0]
