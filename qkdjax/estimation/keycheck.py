@@ -21,6 +21,7 @@ from qkdjax.network import keyflow
 from qkdjax.network.keyflow import CENTRE
 from qkdjax.study import Study
 
+_FULL_STOP = r"(?<!\b[A-Z][a-z])\.(?= [A-Z])|\.$"  # but not that of St. Gallen
 _condition_rates = in_float64(supply.chain_rate)
 
 
@@ -124,7 +125,7 @@ class KeyCheck:
             if not self._study.is_pairwise:
                 remedy += " The paper's pooled keys hide what this costs in service; keys=pairwise shows it."
             findings = [
-                re.sub(r"\.(?= [A-Z]|$)", lambda _: clause, findings[0], count=1),
+                re.sub(_FULL_STOP, lambda _: clause, findings[0], count=1),
                 remedy,
                 *findings[1:],
             ]

@@ -74,7 +74,7 @@ class Simulation:
         return shares.map(lambda rows: rows + unseen[..., None, None], is_share=True)[self.points.source]
 
     def by_site(self, *, cautious: bool = True) -> SiteFigures:
-        """With pairwise keys, `cautious` picks the upper or the lower bound on what a route loses."""
+        """With pairwise keys, `cautious` adds up the losses of a route's pools; else the largest counts."""
         parts = [self._by_site(rows, cautious) for rows in self._batches()]
         return SiteFigures._make(self._joined(field) for field in zip(*parts, strict=True))
 

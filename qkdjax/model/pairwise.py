@@ -134,8 +134,8 @@ def along_routes(
 ) -> Float[Array, "site reach keyed"]:
     """A share of each site's traffic, from that share of each pool on its routes.
 
-    A route's share is at least the largest of its pools' and at most their sum. With a `ceiling` on each
-    pool's share, this gives the sum, which is exact if no two pools are short at once. Without, the largest.
+    With a `ceiling` on each pool's share, a route gets their sum: cautious, and exact if no two pools are
+    short at once. Without, it gets the largest, as if they were always short together.
     """
     count = len(relaying.route_share)
 

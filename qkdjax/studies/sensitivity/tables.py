@@ -65,7 +65,7 @@ def by_architecture(study: Study, rows: pd.DataFrame, shares: Interval) -> pd.Da
 
 
 def service(study: Study, figures: Estimate) -> pd.DataFrame:
-    """Each class at each site, end to end. `best_case` is the other bound on what pairwise routes lose."""
+    """Each class at each site, end to end. In `best_case` a route loses only what its worst pool does."""
     traffic, down = study.params.traffic, within_unit(figures.sites.unavailability.interval())
     least = down.value
     if study.is_pairwise and figures.simulation is not None:
