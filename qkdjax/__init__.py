@@ -18,6 +18,7 @@ if TYPE_CHECKING:  # a name that is not listed here works too, but type checkers
     from qkdjax.studies.grid import grid as grid
     from qkdjax.studies.optimize import optimize as optimize
     from qkdjax.studies.paper import paper as paper
+    from qkdjax.studies.plan import plan as plan
     from qkdjax.studies.scenarios import scenarios as scenarios
     from qkdjax.studies.sensitivity import sensitivity as sensitivity
     from qkdjax.studies.tipping import tipping as tipping

@@ -1,5 +1,6 @@
 """A study: a checked config, with its network and its source of timelines."""
 
+import copy
 import dataclasses
 from collections.abc import Mapping
 from typing import Any, Self
@@ -12,9 +13,11 @@ from qkdjax.core import config, limits
 from qkdjax.core.declare import variant
 from qkdjax.core.errors import InputError
 from qkdjax.model import pairwise
+from qkdjax.model.demand import by_class
+from qkdjax.model.deployment import Deployment
 from qkdjax.model.disturbances.event_log import read_disturbances
 from qkdjax.model.disturbances.rate_log import read_rate_log
-from qkdjax.model.disturbances.replay import conditions
+from qkdjax.model.disturbances.replay import conditions, on_built_pairs
 from qkdjax.model.disturbances.script import Replayed
 from qkdjax.model.keys import KEYS, Keys, Pairwise
 from qkdjax.model.params import Buffer, Params
@@ -22,6 +25,7 @@ from qkdjax.model.settings import SCRIPTS, Bursts, Disturbances, Profile, Run
 from qkdjax.model.supply import reach_db
 from qkdjax.model.timeline import Sampler, hourly_load
 from qkdjax.model.topology import Topology, buffered_sites, build_topology
+from qkdjax.network.build import build, read_build
 from qkdjax.network.convert import from_networkx
 from qkdjax.network.graph import Network
 from qkdjax.network.keygraph import KeyGraph
@@ -39,6 +43,7 @@ class Config(Params):
 
     network: NetworkOptions = variant(NETWORKS, "metro")
     keys: Keys = variant(KEYS, "pooled")
+    deployment: Deployment = Deployment()
     disturbances: Disturbances = variant(SCRIPTS, "default")
     bursts: Bursts = Bursts()
     profile: Profile = Profile()
@@ -66,6 +71,20 @@ class Study:
         """As if these keys had been given with the earlier ones. Timelines are shared where they can be."""
         study = object.__new__(type(self))
         study._build(config.update(self.settings, changes), self._graph, self)
+        return study
+
+    def with_fixed_bursts(self) -> Self:
+        """For work that changes no burst factor: its timelines leave out the bursts that move no key."""
+        topology, traffic = self.topology, self.params.traffic
+        surging = np.asarray(topology.keyed_traffic) * [
+            kind.burst_factor > 1 for kind in traffic.classes.values()
+        ]
+        bursting = (surging[topology.draw_site] * by_class(traffic, topology.draw_share)).any(axis=1)
+        if bursting.all():
+            return self
+        study = copy.copy(self)
+        study._shape = ()  # so that no other study takes these timelines over
+        study._sample(topology, bursting)
         return study
 
     @property
@@ -115,16 +134,22 @@ class Study:
             self._given: Network = earlier._given
         else:
             self._given = options.load() if graph is None else from_networkx(graph, options)
-        self.network = options.with_trusted(
+        self.network = self._fibre = options.with_trusted(
             self._given,
             alpha=float(settings.fiber.alpha),
             fixed_loss_db=float(settings.fiber.fixed_loss_db),
             max_loss_db=reach_db(settings.qkd, options.min_rate_bps) if options.insert_trusted else 0.0,
         )
+        if options.build is not None:
+            equipped = read_build(options.build, "network.build")
+            self.network = build(self._fibre, equipped, float(settings.fiber.fixed_loss_db))
         traffic = settings.traffic
         self._shape: tuple[Any, ...] = (
             self.network,
-            *(getattr(settings, name) for name in ("keys", "disturbances", "bursts", "profile", "run")),
+            *(
+                getattr(settings, name)
+                for name in ("keys", "deployment", "disturbances", "bursts", "profile", "run")
+            ),
             (self.seeds, traffic.name, traffic.arrivals, traffic.aggregation, *traffic.classes),
         )
         fresh = earlier is None or earlier._shape != self._shape
@@ -157,7 +182,9 @@ class Study:
         self.key_graph = KeyGraph.of(network, self.chains, paths)
         self.sites = tuple(site.name for site in buffered_sites(network))
         self.pools = settings.keys.pools(self.sites, self.chains)
-        events, self._log_notes = _replayed(settings, network)
+        events, self._log_notes = _replayed(settings, self._fibre)
+        if settings.network.build is not None:
+            events = on_built_pairs(events, network, self.chains)
         replayed, self.replay = conditions(self.chains, events, settings.run.end_s)
         self._load = hourly_load(settings.profile, settings.run.end_s)
         self._pooled = build_topology(
@@ -167,12 +194,13 @@ class Study:
             self.key_graph,
             settings.traffic,
             replayed,
+            protected=settings.deployment.protected(self.sites, list(settings.traffic.classes)),
             loss_step_db=settings.disturbances.loss_step_db,
             burst_share=settings.bursts.share if settings.traffic.bursty else 0.0,
             peak_load=1.0 if self._load is None else float(self._load.max()),
         )
 
-    def _sample(self, topology: Topology) -> None:
+    def _sample(self, topology: Topology, bursting: np.ndarray | None = None) -> None:
         settings, self.topology = self.settings, topology
         self.sampler = Sampler(
             self.network,
@@ -184,6 +212,7 @@ class Study:
             disturbances=settings.disturbances,
             bursts=settings.bursts if settings.traffic.bursty else None,
             load=self._load,
+            bursting=np.ones(len(topology.draw_site), bool) if bursting is None else bursting,
         )
         self.chunks = Chunks(
             self.sampler, topology.entry_pool, limits.SEEDS if settings.run.grows else self.seeds

@@ -89,3 +89,12 @@ def variant(options: Mapping[str, Callable[[], Section]], default: str) -> Any:
 def collection(defaults: Callable[[], Mapping[str, Section]], item: type[Section]) -> Any:
     """Sections under names that users may add and remove."""
     return eqx.field(default_factory=defaults, metadata={"item": item, "defaults": defaults})
+
+
+def with_default(section: type[Section], name: str, default: Any) -> Any:
+    """The setting `name` of `section`, for a subclass that gives it another default."""
+    declared = next(field for field in dataclasses.fields(section) if field.name == name).metadata[
+        "declaration"
+    ]
+    details = dataclasses.asdict(declared) | {"default": default}
+    return setting(**details)

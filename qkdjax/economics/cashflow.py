@@ -43,8 +43,9 @@ def cash_flows(params: Params, topology: Topology, service: Service) -> CashFlow
     value_at_risk = prices.secret_year * traffic.column("exposure") * jnp.sum(topology.traffic, axis=0)
     year = jnp.arange(params.finance.years + 1, dtype=float)
     pqc_hazard = risk.pqc_hazard(params.risk, year, traffic.column("confidential_years"))
-    relays = jnp.sum(topology.traffic * by_class(traffic, topology.relays), axis=0) / topology.traffic.sum(
-        axis=0
+    keyed = topology.keyed_traffic
+    relays = jnp.sum(keyed * by_class(traffic, topology.relays), axis=0) / jnp.maximum(
+        keyed.sum(axis=0), 1e-30
     )
     hazard = risk.breach_hazard(pqc_hazard, risk.qkd_hazard(params.risk, relays), service.qkd_share)
     secval = value.secval(secure_output(params, topology), service.unavailability)

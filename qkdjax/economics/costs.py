@@ -34,11 +34,9 @@ class Opex(NamedTuple):
 def capital(params: Params, topology: Topology) -> Capital:
     """Equipment is bought in year 0 and replaced at the end of its life, unless that is the horizon."""
     prices, finance = params.prices, params.finance
-    first_cost = _by_architecture(
-        pqc=prices.pqc_site * topology.sites,
+    first_cost = _by_site(topology, pqc=prices.pqc_site, qkd=prices.kms_site) + _by_architecture(
         qkd=prices.qkd_link * topology.device_pairs
         + prices.trusted_node * topology.trusted_nodes
-        + prices.kms_site * topology.sites
         + prices.storage_mbit * (topology.stores * topology.b_max.otherwise(params.buffer.b_max)).sum() / 1e6,
     )
     year, life, horizon = np.arange(finance.years + 1), finance.life_years, finance.years
@@ -56,8 +54,8 @@ def energy(params: Params, topology: Topology) -> Yearly:
     """Eq. (29): Σ_h P_h·H·e_t, with a tariff that varies by month."""
     finance = params.finance
     tariff = params.prices.energy_kwh * 24 * float(np.dot(MONTH_DAYS, finance.tariff_months))  # $ a kW-year
-    site_kw = finance.site_kw * topology.sites
-    power = _by_architecture(pqc=site_kw, qkd=site_kw + finance.link_kw * topology.device_pairs)
+    sites = _by_site(topology, pqc=finance.site_kw, qkd=finance.site_kw)
+    power = sites + _by_architecture(qkd=finance.link_kw * topology.device_pairs)
     return power * tariff * each_year(finance, finance.energy_growth)
 
 
@@ -79,13 +77,13 @@ def opex(params: Params, topology: Topology, in_service: Yearly) -> Opex:
     staff = _by_architecture(
         qkd=prices.staff_link_year * topology.device_pairs, shared=prices.staff_site_year * topology.sites
     )
-    audit = prices.compliance_site_year * topology.sites
+    audit = prices.compliance_site_year
     return Opex(
         energy=energy(params, topology),
         lease=lease(params, topology),
         maintenance=maintenance(finance, in_service),
         staffing=staff * each_year(finance),
-        compliance=_by_architecture(pqc=audit, qkd=audit) * each_year(finance),
+        compliance=_by_site(topology, pqc=audit, qkd=audit) * each_year(finance),
         spares=finance.spares * in_service,
     )
 
@@ -104,8 +102,11 @@ def each_year(finance: Finance, growth: Real = 0.0) -> Float[Array, "1 year"]:
     return jnp.where(year > 0, (1 + growth) ** jnp.maximum(year - 1, 0), 0)[None]
 
 
-def _by_architecture(
-    *, pqc: Real = 0.0, qkd: Real = 0.0, shared: Real = 0.0
-) -> Float[Array, "architecture 1"]:
-    """Hybrid pays for both technologies."""
-    return jnp.stack([jnp.asarray(cost, float) + shared for cost in (pqc, qkd, pqc + qkd)])[:, None]
+def _by_architecture(*, qkd: Real = 0.0, shared: Real = 0.0) -> Float[Array, "architecture 1"]:
+    return jnp.stack([jnp.asarray(cost, float) + shared for cost in (0.0, qkd, qkd)])[:, None]
+
+
+def _by_site(topology: Topology, *, pqc: Real, qkd: Real) -> Float[Array, "architecture 1"]:
+    """Hybrid pays for both technologies. QKD-only pays for PQC only where some traffic stays on it."""
+    everywhere, keyed = pqc * topology.sites, qkd * topology.qkd_sites
+    return jnp.stack([everywhere, keyed + pqc * topology.pqc_sites, everywhere + keyed])[:, None]

@@ -54,9 +54,9 @@ class KeyCheck:
         params = study.params if params is None else params
         self._study, graph = study, study.key_graph
         self._sites, self._chains = np.array(study.sites, object), np.array(chain_names(study.chains), object)
-        rate, mean, _ = pairwise.steady(params, study.topology)
+        rate, mean, _, classes = pairwise.steady(params, study.topology)
         to_centre = demand.reaches(params.traffic)[CENTRE] > 0
-        bound = np.asarray(study.topology.traffic)[:, to_centre].sum(axis=1) > 0
+        bound = classes[:, CENTRE] > 0
         self._live = rate > 0
         self.cut_off = bound & graph.cut_off(self._live)
         self.dependants = graph.dependants(self._live, bound)

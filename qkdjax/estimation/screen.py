@@ -37,7 +37,7 @@ class _Undisturbed(NamedTuple):
 def _undisturbed(params: Params, topology: Topology, hops: Hops) -> _Undisturbed:
     traffic = params.traffic
     ends = supply.end_rates(params, topology)[: topology.chains]
-    carried = demand.carried(traffic, topology, topology.traffic)
+    carried = demand.carried(traffic, topology, topology.keyed_traffic)
     calm, mean, peak = demand.message_rates(traffic, topology.burst_share)
     return _Undisturbed(
         supply.loss_db(params.fiber, hops),
@@ -152,7 +152,7 @@ class Screen:
             named = table["weakness"].where(
                 table["node"] == "none", "on " + table["node"] + ", " + table["weakness"]
             )
-            has = np.matmul(np.asarray(topology.traffic), demand.reaches(self._params.traffic).T) > 0
+            has = np.matmul(np.asarray(topology.keyed_traffic), demand.reaches(self._params.traffic).T) > 0
             stranded = (has & (np.asarray(topology.relaying.unrouted) > 0)).any(axis=1)
             table = table.assign(
                 pool=table["node"],

@@ -35,7 +35,7 @@ class Cotangents(NamedTuple):
 
     params: dict[str, Float[np.ndarray, "point sum value"]]  # one value, or one for each pool
     shares: Float[np.ndarray, "point sum pool share keyed"]
-    trusted_node: Float[np.ndarray, "point sum"]  # through its price and that of its device pair alone
+    loss_db: Float[np.ndarray, "point sum hop"]
 
 
 class SiteFigures(NamedTuple):
@@ -125,8 +125,8 @@ class Simulation:
                     points.layout, topology, points.vectors(rows), *simulated, weights, site_weights
                 )
             )
-        theta, shares, nodes = (np.concatenate(part)[: len(points)] for part in zip(*parts, strict=True))
-        return Cotangents({key: theta[..., span] for key, span in points.slices.items()}, shares, nodes)
+        theta, shares, loss_db = (np.concatenate(part)[: len(points)] for part in zip(*parts, strict=True))
+        return Cotangents({key: theta[..., span] for key, span in points.slices.items()}, shares, loss_db)
 
     @property
     def _priced_bytes(self) -> int:

@@ -108,25 +108,24 @@ def cotangents(
     weights: Float[Array, "sum architecture column"],
     site_weights: Float[Array, "sum architecture site class"] | None,
 ) -> tuple[Array, Array, Array]:
-    """In θ, in the shares, and in the number of trusted nodes, each with the first axes (point, sum)."""
+    """In θ, in the shares, and in each hop's loss, each with the first axes (point, sum)."""
 
     def linearised(
-        jacobian: Jacobian | None, theta: Array, shares: Array, nodes: Array
+        jacobian: Jacobian | None, theta: Array, shares: Array, loss_db: Array
     ) -> tuple[Array, Array | None]:
         """The shares and their Jacobian were simulated at θ, so value and first derivatives are exact."""
         params = layout.params(theta)
         if jacobian is not None:
-            zero = jax.tree.map(lambda leaf: leaf - jax.lax.stop_gradient(leaf), rate_table(params, topology))
+            dimmed = eqx.tree_at(lambda tree: tree.hops.replayed_db, topology, loss_db)
+            zero = jax.tree.map(lambda leaf: leaf - jax.lax.stop_gradient(leaf), rate_table(params, dimmed))
             shares += jvp(jacobian, zero, entry_pool)
-        counts = topology.device_pairs + nodes, topology.trusted_nodes + nodes
-        priced = eqx.tree_at(lambda tree: (tree.device_pairs, tree.trusted_nodes), topology, counts)
-        values = compute_metrics(params, priced, shares).values
+        values = compute_metrics(params, topology, shares).values
         if site_weights is None:
             return values, None
         return values, site_unavailability(params, topology, exposure_of(params, topology, shares))
 
     def at_point(theta: Array, shares: Array, jacobian: Jacobian | None) -> tuple[Array, Array, Array]:
-        _, pull = jax.vjp(functools.partial(linearised, jacobian), theta, shares, 0.0)
+        _, pull = jax.vjp(functools.partial(linearised, jacobian), theta, shares, topology.hops.replayed_db)
         return jax.vmap(pull)((weights, site_weights))
 
     return jax.vmap(at_point)(theta, shares, jacobian)

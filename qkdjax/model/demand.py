@@ -61,8 +61,8 @@ def site_demand(
     traffic: Traffic, topology: Topology, rate: Float[Array, " class"]
 ) -> Float[Array, "site class"]:
     """Eqs. (5), (15): D_i is the sum of these over the classes, at the message `rate`."""
-    sessions = jnp.where(topology.traffic > 0, session_bits(traffic)[None], 0)
-    return sessions + topology.traffic * (rate * message_bits(traffic))[None]
+    sessions = jnp.where(topology.keyed_traffic > 0, session_bits(traffic)[None], 0)
+    return sessions + topology.keyed_traffic * (rate * message_bits(traffic))[None]
 
 
 def drawn(
@@ -81,7 +81,10 @@ def carried(
 
 def session_demand(traffic: Traffic, topology: Topology) -> Float[Array, "pool class"]:
     """Bit/s spent on refreshing session keys."""
-    return carried(traffic, topology, jnp.asarray(topology.traffic > 0, float)) * session_bits(traffic)[None]
+    return (
+        carried(traffic, topology, jnp.asarray(topology.keyed_traffic > 0, float))
+        * session_bits(traffic)[None]
+    )
 
 
 def mean_demand(traffic: Traffic, topology: Topology) -> Float[Array, "pool class"]:

@@ -31,6 +31,7 @@ class Steady(NamedTuple):
     rate: Float[np.ndarray, " chain"]
     mean: Float[np.ndarray, "site reach"]  # of a site's own traffic
     peak: Float[np.ndarray, "site reach"]  # in a burst, in the busiest hour
+    classes: Float[np.ndarray, "site reach"]  # how many of a site's classes use QKD
 
 
 @in_float64
@@ -41,12 +42,13 @@ def steady(params: Params, topology: Topology) -> Steady:
         jnp.matmul(demand.site_demand(params.traffic, topology, rate), by_reach)
         for rate in (rates.mean, rates.peak * topology.peak_load)
     )
-    return Steady(supply.chain_rate(params, topology)[: topology.chains], mean, peak)  # type: ignore[arg-type]
+    classes = jnp.matmul(jnp.asarray(topology.keyed_traffic > 0, float), by_reach)
+    return Steady(supply.chain_rate(params, topology)[: topology.chains], mean, peak, classes)  # type: ignore[arg-type]
 
 
 def with_pairwise_keys(topology: Topology, graph: KeyGraph, given: Steady, most_detours: int) -> Topology:
     """`topology`, whose pools are sites, with a pool for each chain instead."""
-    routes = keyflow.paths(graph, given.rate, given.mean)
+    routes = keyflow.paths(graph, given.rate, given.mean, given.classes > 0)
     pools = max(topology.chains, 1)  # a network without QKD gets an idle pool, since no array may be empty
     drawn: dict[tuple[int, int], np.ndarray] = defaultdict(lambda: np.zeros(2))
     routed, relays = np.zeros((2, topology.sites, 2))

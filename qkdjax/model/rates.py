@@ -56,8 +56,8 @@ def rate_table(params: Params, topology: Topology) -> Rates:
     links = jnp.concatenate([live.ravel(), -usual.ravel()])
 
     calm, mean, peak = demand.message_rates(traffic, topology.burst_share)
-    carried = demand.carried(traffic, topology, topology.traffic)
-    bursts = demand.cumulants(traffic, demand.drawn(traffic, topology, topology.traffic), peak - calm)
+    carried = demand.carried(traffic, topology, topology.keyed_traffic)
+    bursts = demand.cumulants(traffic, demand.drawn(traffic, topology, topology.keyed_traffic), peak - calm)
     supplied, messages = supply.pool_supply(topology, usual), demand.cumulants(traffic, carried, calm)
 
     relayed = jnp.zeros(1, links.dtype)

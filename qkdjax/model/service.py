@@ -109,7 +109,9 @@ def served(params: Params, topology: Topology) -> Float[Array, "site class"]:
     """1 where a site answers for a class. With routed traffic, it also does for what it passes on."""
     if topology.relaying is not None:
         return jnp.asarray(topology.traffic > 0, float)
-    return jnp.asarray(demand.carried(params.traffic, topology, topology.traffic) > 0, float)
+    return jnp.asarray(
+        demand.carried(params.traffic, topology, topology.keyed_traffic) + topology.traffic > 0, float
+    )
 
 
 def site_shares(params: Params, topology: Topology, exposure: Exposure) -> Float[Array, "site share keyed"]:
@@ -135,13 +137,20 @@ def service_levels(params: Params, topology: Topology, exposure: Exposure) -> Se
         factor = (weight * by_class)[:, None] * reaches[None]
         return jnp.einsum("sra,src->ac", by_site, factor, precision="highest")
 
+    keyed, rest = _split(topology, mean)
+    on_qkd = topology.keyed_traffic.sum(axis=0) / topology.traffic.sum(
+        axis=0
+    )  # weighted as the value at risk is
     overall = jnp.sum(site_shares(params, topology, exposure) * active[:, None, None], axis=0)
     return Service(
         unavailability=_unavailability(params, topology, exposure, mean),
-        late=_with_pqc(mean(late.pqc), mean(late.normal) + mean(late.fallback - late.normal, exposure.moved)),
+        late=_with_pqc(
+            mean(late.pqc),
+            keyed(late.normal) + keyed(late.fallback - late.normal, exposure.moved) + rest(late.pqc),
+        ),
         late_fallback=jnp.repeat(mean(late.fallback), 3, axis=0),
         late_bound=jnp.repeat(mean(late.fallback_bound), 3, axis=0),
-        qkd_share=_with_pqc(0.0, 1 - mean(has, exposure.moved)),
+        qkd_share=_with_pqc(0.0, on_qkd[None] - keyed(has, exposure.moved)),
         fallback=_with_pqc(down, overall[FALLBACK]),
         unserved=_with_pqc(down, overall[UNSERVED]),
     )
@@ -161,16 +170,28 @@ def site_unavailability(
 
 def _unavailability(params: Params, topology: Topology, exposure: Exposure, mean: Mean) -> Array:
     late, down = lateness(params, topology), pqc_outage(params.pqc, params.pqc.key_lifetime_hours)
+    keyed, rest = _split(topology, mean)
     if params.outage == "threshold":
-        pqc = mean(threshold_unavailability(down, late.fallback))
-        keyed = mean(
-            threshold_unavailability(_by_class(params, topology, exposure.fallback), late.fallback[None])
-        )
+        below = _by_class(params, topology, exposure.fallback)
+        pqc = threshold_unavailability(down, late.fallback)
+        with_key = keyed(threshold_unavailability(below, late.fallback[None]))
     else:
-        pqc, keyed = mean(down + (1 - down) * late.pqc), exhaustion_unavailability(mean, late, down, exposure)
+        pqc, with_key = down + (1 - down) * late.pqc, exhaustion_unavailability(keyed, late, down, exposure)
     # Hybrid also authenticates its peers by PQC, and stops when its credentials run out.
-    expired = pqc_outage(params.pqc, params.pqc.credential_hours)
-    return _with_pqc(pqc, keyed.at[HYBRID].add(expired * (1 - keyed[HYBRID])))
+    expired, whole = pqc_outage(params.pqc, params.pqc.credential_hours), keyed(jnp.ones_like(pqc))[0]
+    return _with_pqc(mean(pqc), with_key.at[HYBRID].add(expired * (whole - with_key[HYBRID])) + rest(pqc))
+
+
+def _split(topology: Topology, mean: Mean) -> tuple[Mean, Mean]:
+    """The parts of `mean` that come from the traffic on QKD, and from that which stays on PQC."""
+    if topology.protected is None:
+        return mean, lambda by_class: jnp.zeros(())
+
+    def part(chosen: Array) -> Mean:
+        return lambda by_class, *by_site: mean(by_class * jnp.broadcast_to(chosen, by_class.shape), *by_site)
+
+    protected = jnp.asarray(topology.protected, float)
+    return part(protected), part(1 - protected)
 
 
 def _reaches(params: Params, topology: Topology) -> Float[np.ndarray, "reach class"]:

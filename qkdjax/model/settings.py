@@ -5,6 +5,7 @@ from typing import Self
 from qkdjax.core import limits
 from qkdjax.core.declare import Section, setting
 from qkdjax.core.errors import InputError
+from qkdjax.network.graph import Link
 
 MINUTE, HOUR, DAY = 60, 3_600, 86_400
 MONTH, YEAR = 30 * DAY, 365 * DAY
@@ -75,6 +76,11 @@ class Disturbances(Section):
     rate_log_gaps: str = setting("zero", "", "In a gap: no key, or the curve's", choices=("zero", "model"))
     origin: str | None = setting(None, "", "The date and time in the logs that is time 0", source="")
     date_order: str | None = setting(None, "", "How to read 01/02/2024", choices=("dmy", "mdy"), source="")
+
+    def cuts_a_year(self, link: Link) -> float:
+        """`disturbances=none` also stops a link's own cuts, unless cuts are turned on again."""
+        usual = link.cuts_per_km_year is None or (self.name == "none" and self.cuts_per_km_year == 0)
+        return (self.cuts_per_km_year if usual else link.cuts_per_km_year or 0) * link.length_km
 
     def checked(self, key: str) -> Self:
         if self.maintenance_per_year * self.maintenance_hours * HOUR > YEAR:

@@ -9,7 +9,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float, Int, UInt32
+from jaxtyping import Bool, Float, Int, UInt32
 
 from qkdjax.core import limits
 from qkdjax.core.errors import InputError
@@ -31,7 +31,7 @@ from qkdjax.model.settings import (
     Run,
 )
 from qkdjax.model.topology import Topology, buffered_sites
-from qkdjax.network.graph import Link, Network
+from qkdjax.network.graph import Network
 from qkdjax.network.routing import Chain
 
 # A chain's state is one integer, so that a running sum follows it: these are its three counters.
@@ -77,6 +77,7 @@ class Sampler:
         disturbances: Disturbances,
         bursts: Bursts | None,
         load: np.ndarray | None,
+        bursting: Bool[np.ndarray, " draw"],
     ) -> None:
         self.run, self.load, self.pools = run, load, topology.pools
         self._replay, self._ends = replay, np.asarray(topology.chain_pools, np.int64)
@@ -93,8 +94,10 @@ class Sampler:
         self.nothing = 2 * (len(topology.entry_pool) - 1)
         self._draw_pool = np.asarray(topology.draw_pool, np.int64)
         # None where every site has exactly one draw, which is its own number.
-        alone = np.array_equal(topology.draw_site, np.arange(len(names)))
-        self._draws = None if alone else FanOut.of(np.asarray(topology.draw_site), len(names))
+        self._bursting, self._draws = np.flatnonzero(bursting), None
+        if not (bursting.all() and np.array_equal(topology.draw_site, np.arange(len(names)))):
+            draws = FanOut.of(np.asarray(topology.draw_site)[bursting], len(names))
+            self._draws = draws._replace(members=self._bursting[draws.members])
         self._detours = topology.detours and Detouring(topology.detours, len(chains), run.end_s)
 
         shifts = np.zeros(0) if load is None else (np.flatnonzero(np.diff(load)) + 1) * HOUR
@@ -130,7 +133,9 @@ class Sampler:
         on_chain = 2.0 * np.bincount(self._replay.chain, minlength=chains)
         on_chain += 2 * np.bincount(self._link_chain, self._links.expected(end_s), chains)
         bursts = 2 * self._bursts.expected(end_s).max(initial=0)
-        segments = len(self._fixed) + bursts * np.bincount(self._draw_pool, minlength=self.pools)
+        segments = len(self._fixed) + bursts * np.bincount(
+            self._draw_pool[self._bursting], minlength=self.pools
+        )
         segments = segments + np.bincount(
             self._ends.ravel(), np.repeat(on_chain, len(self._sides)), self.pools
         )
@@ -236,29 +241,31 @@ def _link_sources(
     rows = []
     seen: Counter[tuple[str, ...]] = Counter()
     for c, chain in enumerate(chains):
-        for link in (network.links[i] for i in chain.links):
+        hops, laid_on = [network.links[i] for i in chain.links], Counter[int]()
+        for link in hops:
             ends = tuple(sorted((link.source, link.target)))
             seen[ends] += 1
+            cuts = script.cuts_a_year(link) / YEAR
+            if link.origin is not None:
+                laid_on[link.origin] += 1
+                cuts = 0.0
             for kind, rate, on_s in (
                 ("outage", script.outages_per_month / MONTH, script.outage_minutes * MINUTE),
                 ("maintenance", script.maintenance_per_year / YEAR, script.maintenance_hours * HOUR),
                 ("step", script.loss_steps_per_month / MONTH, script.loss_step_hours * HOUR),
-                ("cut", _cut_rate(link, script) * link.length_km / YEAR, script.repair_hours * HOUR),
+                ("cut", cuts, script.repair_hours * HOUR),
             ):
                 if rate > 1e-30:
                     periodic = kind == "maintenance"
                     off_s = max(1 / rate - on_s if periodic else 1 / rate, 1e-9)
                     rows.append((f"{kind} {ends} {seen[ends]}", off_s, on_s, periodic, c, kind == "step"))
+        # Chains on one fibre have one source of cuts, however their trusted nodes divide it.
+        for origin in laid_on:
+            if cuts := float(f"{sum(script.cuts_a_year(hop) for hop in hops if hop.origin == origin):.12g}"):
+                rows.append((f"cut {origin}", YEAR / cuts, script.repair_hours * HOUR, False, c, False))
     names, off, on, periodic_, chain_, step = zip(*rows, strict=True) if rows else [()] * 6
     drawn = sources.Sources(sources.name_keys(names), np.array(off), np.array(on), np.array(periodic_, bool))
     return drawn, np.array(chain_, np.int64), np.array(step, np.int64)
-
-
-def _cut_rate(link: Link, script: Disturbances) -> float:
-    """Per km and year. `disturbances=none` also stops a link's own cuts, unless cuts are turned on again."""
-    if link.cuts_per_km_year is None or (script.name == "none" and script.cuts_per_km_year == 0):
-        return script.cuts_per_km_year
-    return link.cuts_per_km_year
 
 
 def _burst_sources(names: Sequence[str], bursts: Bursts | None) -> sources.Sources:

@@ -100,12 +100,19 @@ class Topology(eqx.Module):
     unpriced_km: Real  # the part of it on links that state no lease price
     stated_lease: Real  # $ a year, for the rest
     classical_km: Real
+    qkd_sites: Real  # that manage keys
+    pqc_sites: Real  # that leave some traffic on PQC
+    protected: Bool[Floats, "site class"] | None = None  # the traffic that uses QKD, unless all does
     relaying: Relaying | None = None  # only with pairwise keys
     detours: Detours | None = None
 
     @property
     def sites(self) -> int:
         return len(self.traffic)
+
+    @property
+    def keyed_traffic(self) -> Float[Floats, "site class"]:
+        return self.traffic if self.protected is None else self.traffic * self.protected
 
     @property
     def pools(self) -> int:
@@ -149,6 +156,7 @@ def build_topology(
     traffic: Traffic,
     conditions: Sequence[tuple[int, Condition]],
     *,
+    protected: Bool[np.ndarray, "site class"] | None,
     loss_step_db: float,
     burst_share: float,
     peak_load: float,
@@ -168,15 +176,22 @@ def build_topology(
     trusted = np.bincount(ends, np.repeat(graph.hops - 1, 2), len(sites))
     trusted_nearby = trusted / np.maximum(np.bincount(ends, minlength=len(sites)), 1)
     quantum = [link for link in network.links if link.qkd]
+    matrix, managing, mixed = _traffic_matrix(sites, list(traffic.classes)), np.ones(len(sites), bool), 0
+    if protected is not None:
+        managing = np.isin(np.arange(len(sites)), ends) | (matrix * protected).any(axis=1)
+        mixed = (matrix * ~protected).any(axis=1).sum()
     return Topology(
-        traffic=_traffic_matrix(sites, list(traffic.classes)),
+        traffic=matrix,
+        protected=protected,
+        qkd_sites=float(managing.sum()),
+        pqc_sites=float(mixed),
         centre_km=np.array([paths.centre_km[name] for name in index], float),
         neighbour_km=np.array([paths.neighbour_km[name] for name in index], float),
         b_min=Given.of([site.b_min for site in sites]),
         b_max=Given.of([site.b_max for site in sites]),
         phi=Given.of([site.phi for site in sites]),
         relays=np.stack([graph.fewest_relays(), trusted_nearby], axis=1),
-        stores=np.ones(len(sites)),
+        stores=managing.astype(float),
         draw_site=draw_site,
         draw_pool=draw_pool,
         # Traffic to a neighbour passes no other site.
@@ -193,7 +208,7 @@ def build_topology(
         quantum_km=float(sum(link.length_km for link in quantum)),
         unpriced_km=float(sum(link.length_km for link in quantum if link.lease_km_year is None)),
         stated_lease=float(sum(link.length_km * (link.lease_km_year or 0) for link in quantum)),
-        classical_km=float(sum(link.length_km for link in network.links)),
+        classical_km=float(sum(link.length_km for link in network.links if link.origin is None)),
     )
 
 

@@ -116,8 +116,8 @@ def _names(raw: RawNetwork) -> dict[str, str]:
     return names
 
 
-def _flag(record: Record, name: str) -> bool:
-    word = record.values.get(name, "true")
+def _flag(record: Record, name: str, default: str = "true") -> bool:
+    word = record.values.get(name, default)
     if word.lower() not in TRUTH:
         raise record.error(f"{name} is {word!r:.40}. Write true or false.")
     return TRUTH[word.lower()]
@@ -154,6 +154,7 @@ def _link(record: Record, names: dict[str, str]) -> Link:
         loss_db=_number(record, "loss"),
         rate_bps=_number(record, "rate"),
         qkd=_flag(record, "qkd"),
+        built=_flag(record, "built", "false"),
         lease_km_year=_number(record, "lease"),
         cuts_per_km_year=_number(record, "cuts"),
     )

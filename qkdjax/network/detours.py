@@ -33,7 +33,7 @@ def detours(
     for chain, (start, goal) in enumerate(ends):
         if hopeless[chain] or start == goal or parts[start] != parts[goal]:
             continue
-        missing, barred = float(need[chain]), {chain}
+        missing, barred = float(need[chain]), set(np.flatnonzero(graph.fibre == graph.fibre[chain]).tolist())
         for rank in range(most):
             if missing <= 0 or not (legs := _widest(neighbours, start, goal, missing, barred)):
                 break

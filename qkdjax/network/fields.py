@@ -47,6 +47,7 @@ LINK_DETAILS = (
     per_km.LEASE,
     per_km.CUTS,
     _text("qkd"),
+    _text("built", "already_built"),
     _text("in_service", "active"),
     GEOMETRY,
 )
@@ -84,6 +85,13 @@ def clean(value: Any) -> str:
     if isinstance(value, float) and value.is_integer():
         value = int(value)
     return " ".join(unicodedata.normalize("NFC", str(value)).encode("utf-8", "replace").decode().split())
+
+
+def site_name(value: Any, key: str) -> str:
+    """A site as a config names it."""
+    if isinstance(value, bool) or not isinstance(value, str | int):
+        raise InputError(f"{key}: expected a site's name, got {value!r:.60}. Put it in quotes.")
+    return clean(value)
 
 
 def from_table(table: Table, columns: Sequence[Column], raw: RawNetwork) -> list[Record]:

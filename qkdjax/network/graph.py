@@ -34,6 +34,10 @@ class Link:
     `fiber.fixed_loss_db`. A measured `loss_db` replaces that sum, and a measured `rate_bps` replaces
     the curve. With `qkd=False` the link carries traffic, but has no devices and makes no key.
     `lease_km_year` and `cuts_per_km_year` replace the keys of those names in `prices` and `disturbances`.
+    A plan keeps a link that is `built`.
+
+    A link with an `origin` is a device pair that `network.build` laid on the given network's link of that
+    number. It carries no traffic, is cut with all others of its origin, and is planned for `load_bps`.
     """
 
     source: str
@@ -46,6 +50,9 @@ class Link:
     qkd: bool = True
     lease_km_year: float | None = None
     cuts_per_km_year: float | None = None
+    built: bool = False
+    origin: int | None = None
+    load_bps: float | None = None
 
     @property
     def label(self) -> str:

@@ -41,7 +41,7 @@ class Path(NamedTuple):
     chains: tuple[int, ...]
 
 
-class _Commodity(NamedTuple):
+class Commodity(NamedTuple):
     """The key bound for one centre."""
 
     centre: int
@@ -58,7 +58,7 @@ def capacity(graph: KeyGraph, rate: Float[np.ndarray, " chain"], demand: Demand)
         return Capacity(1.0, np.zeros(len(rate), bool))
     unit, program = demand.max(), Program()
     load = program.rows(rate / unit)
-    for commodity in _commodities(program, graph, rate > 0, load, hop_cost=0.0):
+    for commodity in commodities(program, graph, rate > 0, load, hop_cost=0.0):
         keyed = program.variables(len(commodity.sites), -1.0, demand[commodity.sites, CENTRE] / unit)
         program.add(commodity.balance, keyed, -1.0)
     nearby = program.variables(graph.site_ends.shape, -1.0)
@@ -71,22 +71,30 @@ def capacity(graph: KeyGraph, rate: Float[np.ndarray, " chain"], demand: Demand)
     return Capacity(share, (prices[load] < -1e-6) & (rate > 0))
 
 
-def paths(graph: KeyGraph, rate: Float[np.ndarray, " chain"], demand: Demand) -> list[Path]:
-    """Route all traffic that has a key path, within each chain's rate if that is possible.
+def paths(
+    graph: KeyGraph,
+    rate: Float[np.ndarray, " chain"],
+    demand: Demand,
+    flowing: Bool[np.ndarray, "site reach"],
+) -> list[Path]:
+    """Route all `flowing` traffic that has a key path, within each chain's rate if that is possible.
 
     Traffic to neighbours is divided over a site's own chains in proportion to their rates, unless that
     would crowd one. Where the rates do not suffice, the overload is spread as thinly as it can be.
     """
     unit, program, live = max(demand.max(), 1e-9), Program(), rate > 0
     # Even traffic of no size gets a route, so that it has a derivative.
-    demand, rate = np.maximum(demand / unit, 1e-5), rate / unit
+    demand, rate = (
+        np.where(flowing, np.maximum(demand / unit, 1e-5), 0),
+        np.minimum(rate, graph.planned_bps) / unit,
+    )
     load = program.rows(np.zeros(len(rate)), equal=True)
     steps = np.diff(_UTILISATIONS, prepend=0) * np.where(live, rate, 1)[:, None]
     program.add(
         load[:, None], program.variables(steps.shape, _COSTS, np.where(live[:, None], steps, 0)), -1.0
     )
-    commodities = list(_commodities(program, graph, live, load, hop_cost=_HOP))
-    for commodity in commodities:
+    flows = list(commodities(program, graph, live, load, hop_cost=_HOP))
+    for commodity in flows:
         np.add.at(program.limit, commodity.balance, demand[commodity.sites, CENTRE])
 
     ends = graph.site_ends
@@ -103,7 +111,7 @@ def paths(graph: KeyGraph, rate: Float[np.ndarray, " chain"], demand: Demand) ->
     x, _ = program.solve()
 
     routed = []
-    nearby = (x[even] + x[uneven]) / demand[ends, NEIGHBOUR]
+    nearby = (x[even] + x[uneven]) / np.maximum(demand[ends, NEIGHBOUR], 1e-5)
     nearby[nearby < _NEGLIGIBLE] = 0
     total = np.bincount(ends.ravel(), nearby.ravel(), len(demand))
     for chain, end in np.argwhere(nearby).tolist():
@@ -111,7 +119,7 @@ def paths(graph: KeyGraph, rate: Float[np.ndarray, " chain"], demand: Demand) ->
         routed.append(Path(site, NEIGHBOUR, float(nearby[chain, end] / total[site]), (chain,)))
     routed += [Path(site, CENTRE, 1.0, ()) for site in np.flatnonzero(graph.node == graph.centre).tolist()]
     shortest, legs = dict(graph.towards_centres(live)), 0
-    for commodity in commodities:
+    for commodity in flows:
         for path in _decomposed(graph, commodity, x[commodity.flow], demand, shortest[commodity.centre]):
             routed.append(path)
             if (legs := legs + len(path.chains)) > limits.FLOWS:
@@ -122,14 +130,14 @@ def paths(graph: KeyGraph, rate: Float[np.ndarray, " chain"], demand: Demand) ->
     return sorted(routed)
 
 
-def _commodities(
+def commodities(
     program: Program,
     graph: KeyGraph,
     live: Bool[np.ndarray, " chain"],
     load: Int[np.ndarray, " chain"],
     *,
     hop_cost: float,
-) -> Iterator[_Commodity]:
+) -> Iterator[Commodity]:
     """Add a flow to each centre that is conserved at every other node, and adds to the `load` rows."""
     parts, ends = graph.parts(live), graph.ends
     for centre, onward in graph.towards_centres(live):
@@ -147,11 +155,11 @@ def _commodities(
         balance[nodes] = program.rows(np.zeros(len(nodes)), equal=True)
         for rows, sign in ((balance[ends[chains]], 1.0), (balance[ends[chains, ::-1]], -1.0)):
             program.add(rows[rows >= 0], flow[rows >= 0], sign)
-        yield _Commodity(centre, sites, chains, flow, balance[graph.node[sites]])
+        yield Commodity(centre, sites, chains, flow, balance[graph.node[sites]])
 
 
 def _decomposed(
-    graph: KeyGraph, commodity: _Commodity, flow: np.ndarray, demand: Demand, shortest: dict[int, int]
+    graph: KeyGraph, commodity: Commodity, flow: np.ndarray, demand: Demand, shortest: dict[int, int]
 ) -> Iterator[Path]:
     """Each site in turn follows the fullest arcs that are left, which splits few sites' traffic."""
     ends = graph.ends.tolist()
@@ -170,7 +178,7 @@ def _decomposed(
             node = sum(ends[steps[node]]) - node
         return steps
 
-    for site in commodity.sites.tolist():
+    for site in commodity.sites[demand[commodity.sites, CENTRE] > 0].tolist():
         start, wanted = int(graph.node[site]), demand[site, CENTRE]
         amounts: dict[tuple[int, ...], float] = {}
         while (missing := wanted - sum(amounts.values())) > _NEGLIGIBLE * wanted and (

@@ -1,12 +1,12 @@
 """The graph along which key can be relayed, and what is cut off from its control centre."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Self
 
 import networkx as nx
 import numpy as np
-from jaxtyping import Bool, Int
+from jaxtyping import Bool, Float, Int
 from scipy import sparse
 from scipy.sparse import csgraph
 
@@ -24,6 +24,8 @@ class KeyGraph:
 
     site_ends: Int[np.ndarray, "chain end"]
     hops: Int[np.ndarray, " chain"]
+    fibre: Int[np.ndarray, " chain"]  # equal for chains that one cut would stop
+    planned_bps: Float[np.ndarray, " chain"]  # the most mean load that a plan allows; else infinite
     node: Int[np.ndarray, " site"]
     centre: Int[np.ndarray, " site"]  # the node of each site's control centre
 
@@ -32,14 +34,24 @@ class KeyGraph:
         index = {name: i for i, name in enumerate(routes.centre)}
         indoors = [link for link in network.links if not link.qkd and link.length_km == 0]
         pairs = np.array([(index[link.source], index[link.target]) for link in indoors], int).reshape(-1, 2)
-        building = _components(pairs, len(index))
-        node = np.unique(building, return_index=True)[1][building]
+        links = [[network.links[i] for i in chain.links] for chain in chains]
         return cls(
             np.array([[index[end] for end in chain.ends] for chain in chains], np.int32).reshape(-1, 2),
-            np.array([len(chain.links) for chain in chains], int),
-            node,
-            node[[index[centre] for centre in routes.centre.values()]],
-        )
+            np.array([len(hops) for hops in links], int),
+            np.array(
+                [-1 - i if hops[0].origin is None else hops[0].origin for i, hops in enumerate(links)], int
+            ),
+            np.array([hops[0].load_bps or np.inf for hops in links]),
+            np.arange(len(index)),
+            np.array([index[centre] for centre in routes.centre.values()]),
+        ).with_buildings(pairs)
+
+    def with_buildings(self, pairs: Int[np.ndarray, "pair end"]) -> Self:
+        """With the two sites of each pair in one building."""
+        already = np.stack([np.arange(len(self.node)), self.node], axis=1)
+        building = _components(np.concatenate([already, pairs]), len(self.node))
+        node = np.unique(building, return_index=True)[1][building]
+        return replace(self, node=node, centre=node[self.centre])
 
     @property
     def ends(self) -> Int[np.ndarray, "chain end"]:
@@ -93,9 +105,9 @@ class KeyGraph:
         return relays
 
     def bridges(self, live: Bool[np.ndarray, " chain"]) -> Bool[np.ndarray, " chain"]:
-        """The live chains with no way round."""
-        ends = self.ends
-        pairs = set(map(frozenset, nx.bridges(nx.MultiGraph(ends[live].tolist()))))
+        """The live chains with no way round on other fibre."""
+        ends, fibres = self.ends, np.unique(self.fibre[live], return_index=True)[1]
+        pairs = set(map(frozenset, nx.bridges(nx.MultiGraph(ends[live][fibres].tolist()))))
         return live & np.array([frozenset(pair) in pairs for pair in ends.tolist()], bool)
 
     def dependants(
@@ -108,7 +120,8 @@ class KeyGraph:
             for node, chain in reversed(onward.items()):
                 through[chain] += behind[node]
                 behind[other_end[chain] - node] += behind[node]
-        return np.where(self.bridges(live), through, 0)
+        fibre = np.unique(self.fibre, return_inverse=True)[1]
+        return np.where(self.bridges(live), np.bincount(fibre, through, len(fibre)).astype(int)[fibre], 0)
 
 
 def _adjacency(pairs: Int[np.ndarray, "pair end"], count: int) -> sparse.csr_array:

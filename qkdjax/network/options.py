@@ -8,8 +8,9 @@ from qkdjax.core.config import number
 from qkdjax.core.declare import Declaration, Section, setting
 from qkdjax.core.errors import InputError
 from qkdjax.network import ieee, trusted
+from qkdjax.network.build import read_build
 from qkdjax.network.centres import with_centres
-from qkdjax.network.fields import clean
+from qkdjax.network.fields import site_name
 from qkdjax.network.graph import Network
 from qkdjax.network.readers import FORMAT_NAMES, read_network
 from qkdjax.network.reading import ReadOptions
@@ -35,6 +36,11 @@ class NetworkOptions(ReadOptions, _Choice):  # a config lists the keys of the la
     trusted: Any = setting((), "", "Trusted nodes to place evenly on links, as a list of [from, to, count].")
     insert_trusted: bool = setting(False, "", "Add trusted nodes until each hop reaches `min_rate_bps`.")
     min_rate_bps: float = setting(50_000.0, "bit/s", "Key rate that each hop should reach.", above=0)
+    build: Any = setting(
+        None,
+        "",
+        "QKD on just these links, as [{from: A, to: B, pairs: 2, trusted: 1}]; if null, on each link once.",
+    )
 
     def checked(self, key: str) -> Self:
         for name in ("file", "sites_file"):
@@ -53,6 +59,8 @@ class NetworkOptions(ReadOptions, _Choice):  # a config lists the keys of the la
                         f"which {key}.file replaces. Remove one of the two."
                     )
         centre, placed = _centres(self.centre, f"{key}.centre"), _placements(self.trusted, f"{key}.trusted")
+        if self.build is not None:
+            read_build(self.build, f"{key}.build")
         return dataclasses.replace(self, centre=centre, trusted=placed)
 
     def built_in(self) -> Network:
@@ -125,17 +133,11 @@ class Longhaul(NetworkOptions):
 NETWORKS = {options().name: options for options in (Metro, Distribution, Longhaul)}
 
 
-def _site_name(value: Any, key: str) -> str:
-    if isinstance(value, bool) or not isinstance(value, str | int):
-        raise InputError(f"{key}: expected a site's name, got {value!r:.60}. Put it in quotes.")
-    return clean(value)
-
-
 def _centres(value: Any, key: str) -> tuple[str, ...] | None:
     if value is None:
         return None
     names = value if isinstance(value, list | tuple) else [value]
-    return tuple(_site_name(name, key) for name in names) or None
+    return tuple(site_name(name, key) for name in names) or None
 
 
 def _placements(value: Any, key: str) -> tuple[tuple[str, str, int], ...]:
@@ -152,5 +154,5 @@ def _placements(value: Any, key: str) -> tuple[tuple[str, str, int], ...]:
         count = number(given, COUNT, where)
         if not count.is_integer():
             raise InputError(f"{where}: expected a whole number of trusted nodes, got {count:g}.")
-        placements.append((_site_name(source, where), _site_name(target, where), int(count)))
+        placements.append((site_name(source, where), site_name(target, where), int(count)))
     return tuple(placements)

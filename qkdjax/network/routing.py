@@ -61,7 +61,9 @@ def chains(network: Network) -> list[Chain]:
 def routes(network: Network) -> Routes:
     """Shortest paths by fibre length, over chains and over links without QKD."""
     connections = [
-        (*chain.ends, sum(network.links[i].length_km for i in chain.links)) for chain in chains(network)
+        (*chain.ends, sum(network.links[i].length_km for i in chain.links))
+        for chain in chains(network)
+        if network.links[chain.links[0]].origin is None
     ]
     connections += [(link.source, link.target, link.length_km) for link in network.links if not link.qkd]
     names = [site.name for site in network.sites if site.role != "trusted"]

@@ -38,6 +38,7 @@ _DECLARED = (
     Experiment(
         "optimize", "The cheapest design that meets the SLAs", "The cheapest design that meets the SLAs"
     ),
+    Experiment("plan", "Which links to equip, and in which order", "Where to build"),
     Experiment(
         "scenarios", "Expected cost, tail risk and SLA chances over scenarios", "Cost and risk over scenarios"
     ),

@@ -2,6 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from itertools import groupby
 from typing import NamedTuple
 
@@ -9,6 +10,7 @@ import numpy as np
 from jaxtyping import Int
 
 from qkdjax.model.disturbances.script import Replayed
+from qkdjax.network.graph import Network
 from qkdjax.network.routing import Chain
 
 
@@ -68,3 +70,20 @@ def _sweep(
                 down += sign
         # A logged rate of 0 is an outage too: the chain needs its detours, and cannot be a leg of others.
         yield time, down > 0 or 0 in rates, tuple(zip((loss / 1e5 for loss in microbels), rates, strict=True))
+
+
+def on_built_pairs(events: Sequence[Replayed], network: Network, chains: Sequence[Chain]) -> list[Replayed]:
+    """Move events from the given network's links to each chain that `network.build` laid on them.
+
+    A logged rate says nothing about a span that trusted nodes have since divided.
+    """
+    laid = defaultdict(list)
+    for chain in chains:
+        for origin, hops in groupby(chain.links, key=lambda link: network.links[link].origin):
+            laid[origin].append(list(hops))
+    return [
+        replace(event, link=hops[0])
+        for event in events
+        for hops in laid[event.link]
+        if event.kind != "rate" or len(hops) == 1
+    ]

@@ -4,6 +4,7 @@ Storage, fallback and availability differ in scale by many orders, so no fixed p
 Each step instead takes the smallest multiplier with which the linearised constraint holds after it.
 """
 
+import time
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -16,7 +17,6 @@ from scipy.special import softmax
 
 from qkdjax.core.precision import in_float64
 from qkdjax.estimation.figures import Figures
-from qkdjax.model.rates import SUPPLY
 from qkdjax.studies.optimize.objective import Objective
 from qkdjax.studies.optimize.space import Space, Vector, decode
 
@@ -59,9 +59,8 @@ class Point(NamedTuple):
     excess: np.ndarray  # log of (unavailability + margin) / limit, for the worst class
     multiplier: np.ndarray
     prices: Vector
-    burden: Float[np.ndarray, " pool"]  # what a pool's outages and spare storage cost
-    supply_worth: Float[np.ndarray, " pool"]  # what a further bit/s would save
-    node_price: np.ndarray
+    burden: Float[np.ndarray, " pool"]  # what a pool's outages and spare storage cost, in $
+    loss_price: Float[np.ndarray, " hop"]  # what a further dB would cost, in $
 
     @property
     def feasible(self) -> bool:
@@ -83,18 +82,27 @@ def descend(
     start: Vector,
     *,
     steps: int,
+    seconds: float,
     rate: float,
     progress: Callable[[float], None],
 ) -> Point:
-    """The best design seen in `steps` steps from the design `start`. The first is about `rate` of the box."""
+    """The best design seen in `steps` steps from the design `start`. The first is about `rate` of the box.
+
+    Steps shrink faster, and end sooner, if they would take more than `seconds` after the first.
+    """
     position = space.position(start)
-    state, best = _start(position), None
+    state, best, began = _start(position), None, np.inf
     steps = steps if space.free.any() else 1
-    for step, size in enumerate(np.linspace(rate**0.5, _LAST_RATE**0.5, steps) ** 2):
-        progress(step / steps)
+    for step in range(steps):
+        done = min(max(step / max(steps - 1, 1), (time.monotonic() - began) / seconds if step else 0), 1)
+        progress(done)
+        size = (rate**0.5 + done * (_LAST_RATE**0.5 - rate**0.5)) ** 2
         point, position, state = _visit(objective, space, goal, position, state, size)
+        began = min(began, time.monotonic())
         if best is None or point.beats(best):
             best = point
+        if done == 1:
+            break
     progress(1)
     assert best is not None
     return best
@@ -109,7 +117,7 @@ def _visit(
     constraints = objective.constraints(simulation, metrics)
     down, margins = constraints.estimate, goal.margins(constraints)
     guarded = np.maximum(down + margins, _TINY)
-    excess = np.log(guarded / np.maximum(goal.limits, _TINY))
+    excess = np.log(guarded / np.clip(goal.limits, _TINY, 1 / _TINY))
     if objective.by_site:
         shares = softmax(_SITE_SHARPNESS * np.minimum(excess, _FAR_OFF))
     else:
@@ -124,13 +132,15 @@ def _visit(
         of_cost, of_excess = derivatives
         return of_cost + multiplier * of_excess
 
-    assert simulation.jacobian is not None
+    dollars = metrics.estimate[objective.columns.index(("npv", "all"))] / (
+        metrics.estimate[objective.cost] or 1
+    )
     b_max, on_shares = space.split(design)[1], lagrangian(cotangents.shares[0])
-    per_supply = simulation.jacobian.table[0, 0, : len(b_max), SUPPLY]
     storage_cost = (
         lagrangian(cotangents.params["prices.storage_mbit"][0]) * simulation.study.params.prices.storage_mbit
     )
     spare = np.where(space.split(space.free)[1], b_max - space.split(space.low)[1], 0)
+    stored, on_loss = storage_cost * spare / b_max.sum(), cotangents.loss_db[0]
     point = Point(
         position=position,
         design=design,
@@ -140,10 +150,9 @@ def _visit(
         excess=excess.max(),
         multiplier=multiplier,
         prices=lagrangian(on_design),
-        burden=(on_shares * simulation.shares.estimate[0]).sum(axis=(1, 2))
-        + storage_cost * spare / b_max.sum(),
-        supply_worth=-(on_shares * per_supply).sum(axis=(1, 2)),
-        node_price=lagrangian(cotangents.trusted_node[0]),
+        burden=dollars * ((on_shares * simulation.shares.estimate[0]).sum(axis=(1, 2)) + stored),
+        # While the targets are out of reach, the multiplier is no price.
+        loss_price=dollars * (lagrangian(on_loss) if excess.max() <= 0 else on_loss[0]),
     )
     return point, following, state
 

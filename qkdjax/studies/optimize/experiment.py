@@ -1,5 +1,6 @@
 """The cheapest design that meets every class's availability target, judged on fresh seeds."""
 
+import dataclasses
 from collections.abc import Iterator
 from functools import partial
 from typing import Any
@@ -7,21 +8,26 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from qkdjax.core import config
+from qkdjax.core import config, limits
 from qkdjax.core.errors import InputError, some
 from qkdjax.core.result import Monitor, Result
+from qkdjax.estimation.batch_means import USUAL_GROUPS
 from qkdjax.estimation.reuse import checkpointed
 from qkdjax.estimation.screen import Screen
 from qkdjax.estimation.unseen import unseen_share
-from qkdjax.studies.optimize import export, tables
+from qkdjax.studies.optimize import export, planning, rollout, tables
 from qkdjax.studies.optimize.attribution import attribution
 from qkdjax.studies.optimize.findings import findings
 from qkdjax.studies.optimize.objective import Objective
 from qkdjax.studies.optimize.options import Options
-from qkdjax.studies.optimize.search import Search
-from qkdjax.studies.optimize.space import Vector
+from qkdjax.studies.optimize.plan_findings import plan_findings
+from qkdjax.studies.optimize.search import Search, Trial
+from qkdjax.studies.optimize.space import Vector, given_design
 from qkdjax.studies.optimize.tables import Judged
 from qkdjax.study import Study
+
+_MORE_SEEDS = 4  # times as many, once, for a plan that the first leave undecided
+_GIVEN_SEEDS = 512  # for the network that a plan replaces
 
 
 def optimize(study: Study, *, monitor: Monitor | None = None, **options: Any) -> Result:
@@ -30,65 +36,128 @@ def optimize(study: Study, *, monitor: Monitor | None = None, **options: Any) ->
     The search runs on other seeds than the study's. The study's own solver and seeds then judge the
     result, the best uniform design and the study's own design. `files["design.yaml"]` holds the result.
     """
-    chosen, monitor = config.update(Options(), options, "optimize"), monitor or Monitor()
+    return optimized(study, config.update(Options(), options, "optimize"), monitor or Monitor())
+
+
+def optimized(study: Study, options: Options, monitor: Monitor) -> Result:
     if study.seeds < 2 and study.is_random:
         raise InputError("run.seeds: one seed cannot show that a target is met. Give at least 2.")
-    search = Search(study, chosen, monitor)
-    optimum, space = search.run(), search.space
+    search = Search(study, options, monitor)
+    best, uniform, front = search.run()
+    space, judge = best.problem.space, partial(_judge, options=options, monitor=monitor)
 
-    placed = study.replace(optimum.network)
-    objective, design = Objective(placed, chosen), export.rounded(space, optimum.best.design)
-    designed = placed.replace(export.design_keys(study, space, design))
-    judged = {"optimized": _judge("optimized", Objective(designed, chosen), design, monitor)}
-    if optimum.uniform is optimum.best:
+    placed, design = study.replace(best.problem.changes), export.rounded(space, best.point.design)
+    designed = placed.replace(export.design_keys(placed, space, design))
+    judged = {"optimized": judge("optimized", designed, design)}
+    if options.plans and "undecided" in set(tables.sla(judged)["verdict"]):
+        more = designed.replace({"run.seeds": min(_MORE_SEEDS * study.seeds, limits.SEEDS)})
+        judged["optimized"] = judge("optimized, with more", more, design)
+    if uniform is best.point:
         judged["uniform"] = judged["optimized"]
-    elif optimum.uniform is not None:
-        judged["uniform"] = _judge(
-            "uniform", objective, export.rounded(space, optimum.uniform.design), monitor
-        )
-    judged["study"] = _judge("study", Objective(study, chosen), space.given, monitor)
-    quick = Objective(placed.replace({"solver": "event", "run.seeds": study.seeds}), chosen)
-    front = [_judge(f"pareto-{i + 1}", quick, point.design, monitor) for i, point in enumerate(optimum.front)]
+    elif uniform is not None:
+        judged["uniform"] = judge("uniform", placed, export.rounded(space, uniform.design))
+    given = study
+    if options.plans:  # many of its pools may be starved, which is slow to step through
+        given = study.replace({"solver": "event", "run.seeds": min(study.seeds, _GIVEN_SEEDS)})
+    judged["study"] = judge("study", given, None, judged["optimized"].metrics.group_count)
+    quick = placed.replace({"solver": "event", "run.seeds": study.seeds}) if front else placed
+    pareto = [judge(f"pareto-{i + 1}", quick, point.design) for i, point in enumerate(front)]
 
-    screen, best, sla = Screen(designed), judged["optimized"], tables.sla(judged)
+    screen, chosen, sla = Screen(designed), judged["optimized"], tables.sla(judged)
     verdicts = sla[sla["design"] == "optimized"].set_index("class")["verdict"]
-    status = _status(set(verdicts), optimum.best.feasible)
+    missed, causes = set(verdicts.index[verdicts == "missed"]), None
+    if options.plans and search.candidates is not None and best.structure is not None:
+        causes = planning.why_on_pqc(search.candidates, best.structure)
     frames = {
         "designs": tables.designs(judged),
         "gains": tables.gains(judged),
         "sla": sla,
-        "sites": tables.sites(space, best, screen.pools),
-        "variables": tables.variables(space, best, optimum.best),
-        "trusted": tables.trusted(search.relays, optimum.counts),
-        "trusted_trials": pd.DataFrame(search.trials, columns=tables.TRIALS),
-        "pareto": tables.pareto(space, front, chosen.objective),
-        "blame": attribution(
-            designed, objective.architecture, best.shares, set(verdicts.index[verdicts == "missed"])
-        ),
+        "sites": tables.sites(space, chosen, screen.pools),
+        "variables": tables.variables(space, chosen, best.point),
+        "trusted": tables.trusted(search.candidates, best.structure),
+        "trusted_trials": tables.trials(search.candidates, search.trials),
+        "pareto": tables.pareto(space, pareto, options.objective),
+        "blame": attribution(designed, chosen.objective.architecture, chosen.shares, missed, causes),
     }
     facts = {
-        "status": status,
-        "options": config.to_mapping(chosen),
-        "seeds": study.seeds,
+        "status": _status(set(verdicts), best.point.feasible),
+        "options": config.to_mapping(options),
+        "seeds": chosen.simulation.seeds,
         "search_seeds": search.seeds,
-        "targets_bind": bool(optimum.best.multiplier > 0),
+        "targets_bind": bool(best.point.multiplier > 0),
         "notes": list(designed.notes),
     }
-    result = Result(
-        "optimize",
-        frames,
-        findings(frames, chosen, status, study, search.by_site),
-        [*search.warnings, *screen.warnings(), *_warnings(study, chosen, status, frames["sites"])],
-        facts,
-        {"design.yaml": export.design_file(designed)},
-        study.config,
+    files = {"design.yaml": export.design_file(designed, options.key)}
+    result = Result(options.key, frames, [], [], facts, files, study.config)
+    if options.plans:
+        result = _with_plan(result, search, best, chosen, screen)
+    else:
+        result.findings = findings(frames, options, str(facts["status"]), study, space.by_pool)
+    warnings = _warnings(study, options, result.facts["status"], frames["sites"])
+    return screen.keys.applied(
+        dataclasses.replace(result, warnings=[*search.warnings, *screen.warnings(), *warnings])
     )
-    return screen.keys.applied(result)
 
 
-def _judge(name: str, objective: Objective, design: Vector, monitor: Monitor) -> Judged:
+def _with_plan(result: Result, search: Search, best: Trial, judged: Judged, screen: Screen) -> Result:
+    candidates, plan, designed = search.candidates, best.structure, judged.objective.study
+    assert candidates is not None and plan is not None
+    options, pools = candidates.options, result.tables["sites"]
+    stages, frontier = (
+        rollout.stages(search, plan, options.stages),
+        rollout.frontier(search, candidates, options.stages),
+    )
+    break_evens = (
+        [] if plan.pairs.any() or result.facts["status"] != "met" else rollout.break_evens(search, candidates)
+    )
+    protection = planning.protection(candidates, plan, stages, judged)
+    frames = result.tables | {
+        "plan_links": planning.links(candidates, plan, stages, screen),
+        "protection": protection,
+        "materials": planning.materials(candidates, plan, designed, pools),
+        "stages": planning.rollout(candidates, stages, "stage"),
+        "frontier": planning.rollout(candidates, frontier, "point"),
+        "routes": planning.routes(designed),
+        "upgrades": planning.upgrades(designed, best.point),
+        "links": screen.links,
+        **Screen(candidates.bare).layout(),
+    }
+    stored = float(pools["b_max"].to_numpy() @ np.asarray(designed.topology.stores))
+    objective = (
+        plan.value if options.budget is not None else candidates.worth.pqc_npv + plan.cost - plan.value
+    )
+    facts = result.facts | {
+        "capital": candidates.equipment(plan.pairs, plan.protected)
+        + float(candidates.worth.capital.bit) * stored,
+        "pqc_npv": float(candidates.worth.pqc_npv),
+        "gap": float(plan.gap) if np.isfinite(plan.gap) else None,
+        "gap_share": float(plan.gap / max(objective, 1e-300)) if np.isfinite(plan.gap) else None,
+        "break_even": {found.key: found.pays_at for found in break_evens},
+    }
+    if facts["status"] == "missed" and (protection["protected_by"] == "pqc").any():
+        failing = protection[protection["verdict"] == "missed"]
+        if (failing["protected_by"] == "pqc").all() or designed.params.sla.scope == "mean":
+            facts["status"] = "infeasible" if options.budget is None else "partial"
+    sentences = plan_findings(designed, frames, options, facts, break_evens)
+    return dataclasses.replace(result, tables=frames, findings=sentences, facts=facts)
+
+
+def _judge(
+    name: str,
+    study: Study,
+    design: Vector | None,
+    groups: int = USUAL_GROUPS,
+    *,
+    options: Options,
+    monitor: Monitor,
+) -> Judged:
+    """Without a `design`, the study's own."""
     progress = partial(monitor.progress, f"Judging on fresh seeds: {name}", total=1)
-    simulation = checkpointed(objective.study, monitor, objective.point(design), progress=progress)
+    objective = Objective(study, options)
+    design = given_design(study) if design is None else design
+    simulation = checkpointed(
+        objective.study, monitor, objective.point(design), groups=groups, progress=progress
+    )
     return Judged(objective, design, simulation, objective.metrics(simulation))
 
 
@@ -110,17 +179,18 @@ def _warnings(study: Study, options: Options, status: str, sites: pd.DataFrame) 
         )
     elif status in ("missed", "undecided"):
         yield (
-            "The fresh seeds do not confirm every target. Raise optimize.margin, optimize.seeds "
+            f"The fresh seeds do not confirm every target. Raise {options.key}.margin, {options.key}.seeds "
             "or run.seeds; "
-            "if buffers hold only seconds of key, raise the lower bounds optimize.b_min and optimize.b_max."
+            f"if buffers hold only seconds of key, raise the lower bounds {options.key}.b_min and "
+            f"{options.key}.b_max."
         )
     if (old := sites["key_age_h"] > 1.001 * (options.max_key_age_hours or np.inf)).any():
         yield (
-            "A b_max that was not optimized exceeds optimize.max_key_age_hours at "
+            f"A b_max that was not optimized exceeds {options.key}.max_key_age_hours at "
             f"{some(sites['node'][old])}."
         )
     if study.settings.run.precision is not None or study.settings.run.budget_s is not None:
         yield (
-            "optimize compares designs on one fixed set of seeds, so it ignores run.precision and "
+            f"{options.key} compares designs on one fixed set of seeds, so it ignores run.precision and "
             "run.budget_s."
         )

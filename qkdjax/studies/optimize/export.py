@@ -12,9 +12,7 @@ from qkdjax.studies.optimize.options import BUFFER
 from qkdjax.studies.optimize.space import Space, Vector
 from qkdjax.study import Config, Study
 
-_HEADER = (
-    "# @package _global_\n# A design from the optimize experiment, with the assumptions it was made for.\n"
-)
+_HEADER = "# @package _global_\n# A design from the {} experiment, with the assumptions it was made for.\n"
 
 
 def rounded(space: Space, design: Vector) -> Vector:
@@ -35,7 +33,7 @@ def design_keys(study: Study, space: Space, design: Vector) -> dict[str, Any]:
     return keys
 
 
-def design_file(designed: Study) -> str:
+def design_file(designed: Study, experiment: str) -> str:
     """The design, and every other key that is not at its default. The solver and the run stay open."""
     resolved, defaults = designed.config, config.to_mapping(Config())
     for field in dataclasses.fields(Config):
@@ -50,7 +48,7 @@ def design_file(designed: Study) -> str:
     for name, traffic_class in designed.params.traffic.classes.items():
         classes.setdefault(name, {})["refresh_hz"] = traffic_class.refresh_hz
     keys = {"network": None} | keys | {"network": network, "buffer": resolved["buffer"]}
-    return _HEADER + yaml.dump(keys, Dumper=_Dumper, sort_keys=False, allow_unicode=True)
+    return _HEADER.format(experiment) + yaml.dump(keys, Dumper=_Dumper, sort_keys=False, allow_unicode=True)
 
 
 def _changed(resolved: Mapping[str, Any], defaults: Mapping[str, Any]) -> dict[str, Any]:
@@ -73,9 +71,17 @@ def _text(dumper: yaml.SafeDumper, text: str) -> yaml.Node:
 
 
 def _items(dumper: yaml.SafeDumper, items: list[Any]) -> yaml.Node:
-    nested = any(isinstance(item, list) for item in items)
+    nested = any(isinstance(item, list | dict) for item in items)
     return dumper.represent_sequence("tag:yaml.org,2002:seq", items, flow_style=not nested)
+
+
+def _fields(dumper: yaml.SafeDumper, fields: dict[str, Any]) -> yaml.Node:
+    """An entry of `network.build` stands on one line."""
+    return dumper.represent_mapping(
+        "tag:yaml.org,2002:map", fields, flow_style={"from", "to"} <= fields.keys()
+    )
 
 
 _Dumper.add_representer(str, _text)
 _Dumper.add_representer(list, _items)
+_Dumper.add_representer(dict, _fields)

@@ -17,14 +17,19 @@ _CAUSES = {
     "delay": "messages miss the delay bound even with key, which no buffer mends",
     "fallback": "time in fallback counts against it",
     "unserved": "buffers run dry",
+    "no_path": (
+        "no usable fibre joins them to the control centre, even with trusted nodes, so they stay on PQC"
+    ),
+    "capacity": "their links cannot make enough key within max_pairs and max_trusted, so they stay on PQC",
+    "budget": "the budget leaves them on PQC",
 }
 
 
 def findings(tables: Tables, options: Options, status: str, study: Study, by_site: bool) -> list[str]:
     return [
         _headline(tables, options, status, study.seeds),
-        _scope(tables["sla"], study),
-        *_blame(tables),
+        scope(tables["sla"], study),
+        *blame(tables),
         *_gains(tables, options, by_site),
         *_buffers(tables, options, study.pool_noun),
         *_phi(tables["variables"], options, status, study.pool_noun),
@@ -64,7 +69,7 @@ def _headline(tables: Tables, options: Options, status: str, seeds: int) -> str:
     return f"The {name} design found has {figures}, but {fresh} leave the targets of {unsure} undecided."
 
 
-def _scope(sla: pd.DataFrame, study: Study) -> str:
+def scope(sla: pd.DataFrame, study: Study) -> str:
     rows = sla[sla["design"] == "optimized"]
     worst = rows.loc[((1 - rows["worst_availability"]) / (1 - rows["target"]).clip(lower=1e-18)).idxmax()]
     down = duration(HOURS_A_YEAR * (1 - worst["worst_availability"]))
@@ -75,7 +80,7 @@ def _scope(sla: pd.DataFrame, study: Study) -> str:
     return f"Each target is on the mean over sites, and missed at up to {missing}; see sla.scope. {where}"
 
 
-def _blame(tables: Tables) -> Iterator[str]:
+def blame(tables: Tables) -> Iterator[str]:
     """Classes with the same worst sites and cause share a sentence."""
     blamed: dict[tuple[str, str], list[str]] = {}
     for name, rows in tables["blame"].groupby("class", sort=False):
@@ -186,7 +191,7 @@ def _trusted(tables: Tables, options: Options) -> Iterator[str]:
         tried = counted(trials, "other network")
         yield f"The trusted nodes stay as they are: of {tried} tried, none did better."
     else:
-        yield "The trusted nodes stay as they are: no change would pay, even on a hopeful estimate."
+        yield "The trusted nodes stay as they are: no other placement is cheaper and keeps the margin."
 
 
 def _front(pareto: pd.DataFrame, options: Options) -> Iterator[str]:

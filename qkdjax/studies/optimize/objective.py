@@ -1,23 +1,48 @@
 """The cost and the constraints of a design, on one study's seeds."""
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Array, Float
 
+from qkdjax.core.precision import in_float64
 from qkdjax.economics.metrics import metric_columns
 from qkdjax.estimation.figures import Figures
 from qkdjax.estimation.points import Changes
 from qkdjax.estimation.simulation import Cotangents, Simulation, simulate
-from qkdjax.model.params import ARCHITECTURES
+from qkdjax.model.params import ARCHITECTURES, Params
+from qkdjax.model.service import Shares, exposure_of, site_unavailability
+from qkdjax.model.topology import Topology
 from qkdjax.studies.optimize.options import BUFFER, Options
 from qkdjax.studies.optimize.space import Vector
 from qkdjax.study import Study
+
+
+@in_float64
+def unavailability(
+    params: Params, topology: Topology, shares: Shares
+) -> Float[Array, "architecture site class"]:
+    return site_unavailability(params, topology, exposure_of(params, topology, shares))
+
+
+def limits_of(study: Study) -> Float[np.ndarray, "*site class"]:
+    """The most that each constraint may be. Traffic that is left on PQC is allowed what PQC gives it."""
+    params, topology = study.params, study.topology
+    if topology.protected is None:
+        return params.traffic.allowed
+    has, on_pqc = (
+        np.asarray(topology.traffic) > 0,
+        unavailability(params, topology, np.zeros((topology.pools, 2, 2)))[0],
+    )
+    if params.sla.scope == "worst":
+        return np.where(topology.protected, params.traffic.allowed, np.inf)
+    by_site = np.where(topology.protected, params.traffic.allowed, on_pqc * (1 + 1e-9))
+    return np.maximum(params.traffic.allowed, (by_site * has).sum(axis=0) / has.sum(axis=0))
 
 
 class Objective:
     """`cost` and `classes` are the columns of the metric to minimise and of each class's unavailability."""
 
     def __init__(self, study: Study, options: Options) -> None:
-        self.study, classes = study, study.params.traffic.classes
+        self.study, classes = study.with_fixed_bursts(), study.params.traffic.classes
         self.columns = metric_columns(study.params)
         self.by_site = study.params.sla.scope == "worst"
         self.architecture = ARCHITECTURES.index(options.architecture)

@@ -1,7 +1,8 @@
 """The `optimize.*` keys."""
 
+import dataclasses
 from collections.abc import Mapping
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 
@@ -9,6 +10,8 @@ from qkdjax.core import config, limits
 from qkdjax.core.declare import Declaration, Section, setting
 from qkdjax.core.errors import InputError, suggest
 from qkdjax.model.traffic import Traffic
+from qkdjax.network.fields import site_name
+from qkdjax.study import Study
 
 BUFFER = ("b_min", "b_max", "phi")
 VARIABLES = (*BUFFER, "refresh_hz", "trusted")
@@ -17,12 +20,13 @@ _RATE = Declaration(0, "1/s", "", low=0, high=1e6)
 
 
 class Options(Section):
+    key: ClassVar[str] = "optimize"  # the experiment, under whose name the keys stand
     objective: str = setting("lcosec", "", "What to minimise", choices=("lcosec", "npv"))
     architecture: str = setting("hybrid", "", "The architecture to design", choices=("hybrid", "qkd"))
     variables: tuple[str, ...] = setting(
-        VARIABLES, "", "What may change; the rest keeps the study's values", choices=VARIABLES
+        VARIABLES, "", "What may change; the rest keeps the study's values", choices=(*VARIABLES, "links")
     )
-    uniform: tuple[str, ...] = setting((), "", "Variables that take one value at all sites", choices=BUFFER)
+    uniform: tuple[str, ...] = setting((), "", "Variables that take one value in all pools", choices=BUFFER)
     b_min: tuple[float, ...] = setting((1e6, 1e9), "bit", "Bounds on the reserve", low=0, high=1e15)
     b_max: tuple[float, ...] = setting((5e6, 1e9), "bit", "Bounds on the capacity", low=1, high=1e15)
     phi: tuple[float, ...] | None = setting(
@@ -52,8 +56,39 @@ class Options(Section):
         1.5, "", "Factor on the statistical margin kept below each limit", low=0, high=100
     )
     pareto_points: int = setting(6, "", "Points on the Pareto front; 0 for none", low=0, high=100)
+    time_limit_s: float | None = setting(
+        None, "s", "For the search over networks; if null, 100 and 0.4 more for each site", above=0, high=1e7
+    )
+    budget: float | None = setting(
+        None, "$", "With `links`: protect the most value for this much capital", low=0, high=1e15
+    )
+    protect: str = setting(
+        "needed",
+        "",
+        "With `links`: put on QKD what its SLA needs or what pays, or all traffic",
+        choices=("needed", "all"),
+    )
+    max_pairs: int = setting(8, "", "With `links`: the most chains of devices on one link", low=1, high=1000)
+    built: Any = setting((), "", "With `links`: links that already have QKD, as [[from,to],…]")
+    barred: Any = setting((), "", "With `links`: links that must not get QKD, as [[from,to],…]")
+    survive_cut: bool = setting(False, "", "With `links`: give every link a way round, with key to spare")
+    stages: int = setting(
+        5, "", "With `links`: steps of the order of building and the frontier", low=0, high=100
+    )
 
     def checked(self, key: str) -> Self:
+        marked: dict[str, Any] = {
+            name: _links(getattr(self, name), f"{key}.{name}") for name in ("built", "barred")
+        }
+        if both := set(map(frozenset, marked["built"])) & set(map(frozenset, marked["barred"])):
+            raise InputError(f"{key}.barred: {'–'.join(sorted(both.pop()))} is in {key}.built too. Keep one.")
+        if not self.plans and (self.budget is not None or self.survive_cut or any(marked.values())):
+            raise InputError(
+                f"{key}.variables: budget, built, barred and survive_cut apply to the choice of links. "
+                "Add links to the list, or use +experiment=plan."
+            )
+        if self.budget is not None and self.protect == "all":
+            raise InputError(f"{key}.protect: with a budget, the money decides what is protected. Drop one.")
         for name in BUFFER:
             bounds = getattr(self, name)
             if bounds is not None and (len(bounds) != 2 or bounds[0] > bounds[1]):
@@ -67,7 +102,15 @@ class Options(Section):
             raise InputError(f"{key}.uniform: {idle[0]} is not in {key}.variables. Add it there, or drop it.")
         if self.pareto_points == 1:
             raise InputError(f"{key}.pareto_points: one point is no front. Give 0, or 2 or more.")
-        return self
+        return dataclasses.replace(self, **marked)
+
+    @property
+    def plans(self) -> bool:
+        """Whether the links, and the traffic to protect, are chosen."""
+        return "links" in self.variables
+
+    def time_limit(self, study: Study) -> float:
+        return self.time_limit_s or 100 + 0.4 * len(study.sites)
 
     @property
     def moving(self) -> tuple[str, ...]:
@@ -76,7 +119,7 @@ class Options(Section):
 
     def floors(self, traffic: Traffic) -> np.ndarray:
         """The lowest refresh rate allowed for each class."""
-        key, given = "optimize.refresh_floor_hz", self.refresh_floor_hz
+        key, given = f"{self.key}.refresh_floor_hz", self.refresh_floor_hz
         floors = {name: float(traffic_class.refresh_hz) for name, traffic_class in traffic.classes.items()}
         if isinstance(given, Mapping):
             for name, value in given.items():
@@ -86,3 +129,12 @@ class Options(Section):
         elif given is not None:
             floors = dict.fromkeys(floors, config.number(given, _RATE, key))
         return np.array(list(floors.values()))
+
+
+def _links(given: Any, key: str) -> tuple[tuple[str, ...], ...]:
+    pairs = () if given is None else given
+    if not isinstance(pairs, list | tuple) or any(
+        not isinstance(ends, list | tuple) or len(ends) != 2 for ends in pairs
+    ):
+        raise InputError(f"{key}: expected a list of [from, to], such as [[A,B]], got {given!r:.60}.")
+    return tuple(tuple(site_name(end, key) for end in ends) for ends in pairs)

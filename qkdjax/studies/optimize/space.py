@@ -48,24 +48,22 @@ class Space(NamedTuple):
     @classmethod
     def of(cls, study: Study, options: Options) -> "Space":
         topology, params = study.topology, study.params
-        given, free, bounds = [], [], []
+        free, bounds = [], []
         for name in BUFFER:
             stated = getattr(topology, name)
-            given.append(np.where(stated.known, stated.value, getattr(params.buffer, name)))
             free.append(~stated.known & (name in options.moving))
             ends = getattr(options, name) or (0.0, np.max(params.buffer.phi))
             if name == "b_min" and options.architecture == "qkd" and params.outage == "exhaustion":
                 ends = ends[0], ends[0]  # it changes nothing, and would drift on rounding errors
             bounds.append(np.repeat([ends], topology.pools, axis=0))
         floors = options.floors(params.traffic)
-        given.append(np.array([member.refresh_hz for member in params.traffic.classes.values()]))
         free.append(np.full(len(floors), "refresh_hz" in options.moving))
         bounds.append(np.stack([floors, np.maximum(floors, options.refresh_ceiling_hz)], axis=1))
         low, high = np.concatenate(bounds).T
         hours = options.max_key_age_hours
         message_bps, session_bits = _demand(params.traffic, topology)
         space = cls(
-            np.concatenate(given),
+            given_design(study),
             np.concatenate(free),
             low,
             high,
@@ -75,12 +73,54 @@ class Space(NamedTuple):
             _NO_LIMIT_S if hours is None else hours * HOUR,
             options.reserve_share,
         ).tying(options.uniform)
+        if options.plans:  # which cannot know beforehand how little some pool will carry
+            parts, oldest = space.split(low), space.age_s * space.demand_bps(floors)
+            parts.b_max[:] = np.minimum(parts.b_max, np.where(oldest > 0, np.maximum(oldest, 1), np.inf))
+            parts.b_min[:] = np.minimum(parts.b_min, options.reserve_share * parts.b_max)
         if conflict := space.conflict(study):
-            raise InputError(conflict)
+            raise InputError(conflict.replace("optimize.", f"{options.key}."))
         return space
 
     def tying(self, names: Collection[str]) -> "Space":
         return self._replace(tied=np.array([name in names for name in BUFFER]))
+
+    @property
+    def by_pool(self) -> bool:
+        """Whether some variable may differ between pools."""
+        return any(
+            not tied and free.sum() > 1 for tied, free in zip(self.tied, self.split(self.free), strict=False)
+        )
+
+    def holding(
+        self, bits: Float[np.ndarray, " pool"], reserve: float, kept: Bool[np.ndarray, " pool"]
+    ) -> "Space":
+        """Starting from these capacities, the share `reserve` of each below b_min.
+
+        The `kept` pools get at least that, and all the fallback that is allowed.
+        """
+        space = self._replace(given=self.given.copy(), low=self.low.copy())
+        given, low, free = map(self.split, (space.given, space.low, self.free))
+        top = self.split(self.ranges(np.zeros_like(self.given))[2]).b_max
+        bits = np.where(free.b_max, np.clip(bits, low.b_max, top), given.b_max)
+        reserves = np.clip(min(reserve, self.reserve_share) * bits, low.b_min, self.split(self.high).b_min)
+        given.b_max[:], given.b_min[:] = bits, np.where(free.b_min, reserves, given.b_min)
+        if not self.tied.any():
+            low.b_max[kept], low.b_min[kept] = bits[kept], reserves[kept]
+            low.phi[kept] = self.split(self.high).phi[kept]
+        return space
+
+    def within(self, total_bits: float, stores: Float[np.ndarray, " pool"]) -> "Space":
+        """With capacities that cannot add up to more than `total_bits`: each gets its share of them."""
+        given, free = self.split(self.given).b_max, self.split(self.free).b_max
+        if not np.isfinite(total_bits) or not (stores * free).any():
+            return self
+        space = self._replace(low=self.low.copy(), high=self.high.copy())
+        low, high = self.split(space.low), self.split(space.high)
+        scale = (total_bits - stores @ np.where(free, 0, given)) / (stores @ np.where(free, given, 0))
+        high.b_max[:] = np.minimum(high.b_max, np.maximum(np.floor(0.99999 * scale * given), 1))
+        low.b_max[:] = np.minimum(low.b_max, high.b_max)
+        low.b_min[:] = np.minimum(low.b_min, self.reserve_share * low.b_max)
+        return space
 
     def split(self, vector: Any) -> Parts:
         """The parts are views, so writing to one changes `vector`."""
@@ -143,6 +183,13 @@ class Space(NamedTuple):
         return None
 
 
+def given_design(study: Study) -> Vector:
+    topology, params = study.topology, study.params
+    stated = ((getattr(topology, name), getattr(params.buffer, name)) for name in BUFFER)
+    buffers = [np.where(own.known, own.value, usual) for own, usual in stated]
+    return np.concatenate([*buffers, [kind.refresh_hz for kind in params.traffic.classes.values()]])
+
+
 def decode(space: Space, position: Float[Array, " variable"]) -> tuple[Array, Array, Array]:
     """What `Space.ranges` returns. The capacity moves on a log scale, the rest on a linear one."""
     given, free, low, high = map(space.split, (space.given, space.free, space.low, space.high))
@@ -185,5 +232,5 @@ _ranges = in_float64(decode)
 @in_float64
 def _demand(traffic: Traffic, topology: Topology) -> tuple[Array, Array]:
     messages = demand.mean_demand(traffic, topology) - demand.session_demand(traffic, topology)
-    sessions = demand.carried(traffic, topology, jnp.asarray(topology.traffic > 0, float))
+    sessions = demand.carried(traffic, topology, jnp.asarray(topology.keyed_traffic > 0, float))
     return messages.sum(axis=1), traffic.session_bits * sessions

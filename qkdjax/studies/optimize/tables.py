@@ -1,6 +1,6 @@
 """The tables of the `optimize` experiment."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -12,18 +12,19 @@ from qkdjax.estimation.simulation import Simulation
 from qkdjax.estimation.tables import SLA_COLUMNS, judged_against
 from qkdjax.model.service import FALLBACK, UNSERVED
 from qkdjax.model.settings import HOUR
+from qkdjax.studies.optimize.candidates import Candidates
 from qkdjax.studies.optimize.descent import Point
 from qkdjax.studies.optimize.objective import Objective
 from qkdjax.studies.optimize.options import BUFFER
-from qkdjax.studies.optimize.relays import Counts, Relays
+from qkdjax.studies.optimize.search import Trial
 from qkdjax.studies.optimize.space import Space, Vector
+from qkdjax.studies.optimize.structure import Structure
 
 _SHOWN = (
     *("lcosec", "npv", "eac", "min_availability", "max_unavailability", "fallback", "unserved"),
     *("capex_pv", "opex_pv", "risk_sla_pv", "risk_sndl_pv", "salvage_pv"),
 )
 _AT_BOUND = 2e-3  # of a range; the last steps of a descent are smaller
-TRIALS = ["trial", "from", "to", "nodes_before", "nodes_tried", "objective", "feasible", "kept"]
 
 
 class Judged(NamedTuple):
@@ -108,23 +109,52 @@ def variables(space: Space, best: Judged, point: Point) -> pd.DataFrame:
         if len(at := at[space.free[at]]):
             spread = np.quantile(best.design[at], [0, 0.5, 1])
             counts = len(at), int(lower[at].sum()), int(upper[at].sum())
-            bounds = space.low[at[0]], space.high[at[0]]
+            bounds = space.low[at].min(), space.high[at].max()
             rows.append((key, *bounds, *spread, *counts, point.prices[at][upper[at]].sum()))
     columns = "parameter lower upper min median max count at_lower at_upper slope_at_upper"
     return pd.DataFrame(rows, columns=columns.split())
 
 
-def trusted(relays: Relays | None, counts: Counts) -> pd.DataFrame:
+def trusted(candidates: Candidates | None, structure: Structure | None) -> pd.DataFrame:
     """Every pair of sites that has, or had, trusted nodes on its links."""
-    rows = []
-    for pair, count in counts.items():
-        assert relays is not None
-        if count or relays.given[pair]:
-            links = relays.links(pair)
-            rates = relays.rate_bps(relays.given, pair), relays.rate_bps(counts, pair)
-            rows.append((*pair, len(links), links[0].length_km, relays.given[pair], count, *rates))
     columns = "from to links length_km nodes_before nodes rate_before_bps rate_bps"
+    if candidates is None:
+        return pd.DataFrame(columns=columns.split())
+    table = _by_pair(candidates, candidates.given if structure is None else structure.pairs)
+    return table[(table["nodes"] > 0) | (table["nodes_before"] > 0)][columns.split()].reset_index(drop=True)
+
+
+def trials(candidates: Candidates | None, tried: Sequence[tuple[Trial, bool]]) -> pd.DataFrame:
+    """For each network that was simulated, where its trusted nodes differ from the study's."""
+    rows = []
+    for number, (trial, kept) in enumerate(tried, 1):
+        assert candidates is not None and trial.structure is not None
+        moved = _by_pair(candidates, trial.structure.pairs).query("nodes != nodes_before")
+        outcome = float(trial.point.cost), trial.point.feasible, kept
+        rows += [
+            (number, *move, *outcome) for move in moved[["from", "to", "nodes_before", "nodes"]].to_numpy()
+        ]
+    columns = "trial from to nodes_before nodes_tried objective feasible kept"
     return pd.DataFrame(rows, columns=columns.split())
+
+
+def _by_pair(candidates: Candidates, pairs: np.ndarray) -> pd.DataFrame:
+    named: dict[frozenset[str], tuple[str, str]] = {}
+    ends = [named.setdefault(frozenset(route.ends), route.ends) for route in candidates.routes]
+    kinds = pd.DataFrame([ends[route] for route in candidates.route], columns=["from", "to"]).assign(
+        links=pairs,
+        length_km=candidates.km[candidates.route],
+        nodes_before=np.where(candidates.given > 0, candidates.trusted, 0),
+        nodes=np.where(pairs > 0, candidates.trusted, 0),
+        rate_before_bps=candidates.given * candidates.rate_bps,
+        rate_bps=pairs * candidates.rate_bps,
+    )
+    how = dict.fromkeys(kinds.columns[2:], "sum") | {
+        "length_km": "first",
+        "nodes_before": "max",
+        "nodes": "max",
+    }
+    return kinds.groupby(["from", "to"], sort=False).agg(how).reset_index()
 
 
 def pareto(space: Space, front: list[Judged], objective: str) -> pd.DataFrame:

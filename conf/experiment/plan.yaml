@@ -1,0 +1,7 @@
+# @package _global_
+defaults:
+  - override /keys: pairwise
+
+experiment: plan
+sla:
+  scope: worst

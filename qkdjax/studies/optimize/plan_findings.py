@@ -1,0 +1,168 @@
+"""A plan in plain sentences."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
+
+import pandas as pd
+
+from qkdjax.core.errors import some
+from qkdjax.core.wording import NAMES, counted, listing, money, number, percent
+from qkdjax.studies.optimize.findings import blame, scope
+from qkdjax.studies.optimize.options import Options
+from qkdjax.studies.optimize.rollout import BreakEven
+from qkdjax.study import Study
+
+Tables = Mapping[str, pd.DataFrame]
+
+
+def plan_findings(
+    study: Study, tables: Tables, options: Options, facts: Mapping[str, Any], break_evens: Sequence[BreakEven]
+) -> list[str]:
+    if not tables["plan_links"]["chains"].any():
+        return [_nothing(options, facts), *blame(tables), *_break_evens(break_evens), _gap(facts)]
+    return [
+        _headline(tables, options, facts),
+        *blame(tables),
+        _money(tables, options, facts),
+        *_left_on_pqc(tables["protection"], len(study.sites)),
+        *_first_stage(tables),
+        *_single_cuts(tables["links"], tables["plan_links"], options),
+        *_upgrade(tables["upgrades"]),
+        scope(tables["sla"], study),
+        _gap(facts),
+    ]
+
+
+def _nothing(options: Options, facts: Mapping[str, Any]) -> str:
+    if facts["status"] == "met":
+        within = "" if options.budget is None else f" within {money(options.budget)}"
+        return f"Build nothing: PQC alone meets every SLA, and no QKD link{within} pays for itself."
+    if options.budget is not None:
+        return (
+            f"Build nothing: {money(options.budget)} buys no link that protects anything. PQC alone "
+            "misses SLAs."
+        )
+    return "No plan meets every SLA, and no QKD link would help."
+
+
+def _headline(tables: Tables, options: Options, facts: Mapping[str, Any]) -> str:
+    links, sla = tables["plan_links"], tables["sla"].query("design == 'optimized'")
+    built = (
+        f"{(links['chains'] > 0).sum():,} of {counted(len(links), 'link')} with "
+        f"{counted(int(links['device_pairs'].sum()), 'device pair')} and "
+        f"{counted(int(links['trusted_nodes'].sum()), 'trusted node')}"
+    )
+    fresh = counted(facts["seeds"], "fresh seed")
+    missed, unsure = (
+        some(sla["class"][sla["verdict"] == verdict], 12) for verdict in ("missed", "undecided")
+    )
+    return {
+        "met": f"Equip {built}: that meets every SLA on {fresh}.",
+        "partial": (
+            f"Equip {built}: on {fresh} no protected traffic misses its SLA, "
+            f"but some of {missed} stays on PQC and does."
+        ),
+        "undecided": f"The plan equips {built}, but {fresh} leave the SLAs of {unsure} undecided.",
+        "missed": f"The plan equips {built}, but misses the SLAs of {missed} on {fresh}.",
+        "infeasible": (
+            f"No plan was found that meets the SLAs of {missed or unsure}. The closest equips {built}."
+        ),
+    }[facts["status"]]
+
+
+def _money(tables: Tables, options: Options, facts: Mapping[str, Any]) -> str:
+    figures = tables["designs"].set_index(["design", "metric"])["value"]
+    npv, extra = figures["optimized", "npv"], figures["optimized", "npv"] - facts["pqc_npv"]
+    budget = "" if options.budget is None else f" of the {money(options.budget)} allowed"
+    sentence = (
+        f"Its QKD takes {money(facts['capital'])}{budget} in capital. With losses, the NPV of "
+        f"{NAMES[options.architecture]} is then {money(npv)}, {money(abs(extra))} "
+        f"{'more' if extra > 0 else 'less'} than that of PQC alone."
+    )
+    if ("optimized", "lcosec") not in figures or ("study", "lcosec") not in figures:
+        return sentence
+    missing = tables["sla"].query("design == 'study' and verdict == 'missed'")
+    fares = f", which misses {counted(len(missing), 'SLA')}" if len(missing) else ""
+    return (
+        f"{sentence} Its LCoSec is {number(figures['optimized', 'lcosec'])}, against "
+        f"{number(figures['study', 'lcosec'])} for the network as given{fares}."
+    )
+
+
+def _left_on_pqc(protection: pd.DataFrame, sites: int) -> Iterator[str]:
+    left = protection[protection["protected_by"] == "pqc"]
+    if left.empty:
+        yield "QKD protects every class at every site."
+        return
+    equipped = protection["node"][protection["protected_by"] == "qkd"].unique()
+    whole, part = left["node"][~left["node"].isin(equipped)].unique(), left[left["node"].isin(equipped)]
+    parts = [f"{len(whole):,} of {counted(sites, 'site')} ({some(whole, 5)})"] if len(whole) else []
+    parts += [f"{name} at {counted(len(rows), 'site')}" for name, rows in part.groupby("class", sort=False)]
+    yield f"These stay on PQC, with its availability and its exposure: {listing(parts)}."
+
+
+def _first_stage(tables: Tables) -> Iterator[str]:
+    if len(stages := tables["stages"]) > 1:
+        first, links = stages.iloc[0], tables["plan_links"].query("stage == 1")
+        yield (
+            f"Of {len(stages)} stages, the first builds {some(links['from'] + '–' + links['to'], 5)} for "
+            f"{money(first['capital'])}, and gains "
+            f"{percent(first['value_pv'] / stages['value_pv'].iloc[-1], 2)} "
+            "of the plan's protected value."
+        )
+
+
+def _single_cuts(links: pd.DataFrame, routes: pd.DataFrame, options: Options) -> Iterator[str]:
+    weak = links.drop_duplicates("pool") if "pool" in links else links
+    if not (weak["dependent_sites"] > 0).any():
+        yield "No one cut parts a site from its control centre."
+        return
+    cause = (
+        "the fibre offers no way round those"
+        if options.survive_cut
+        else f"{options.key}.survive_cut=true avoids that"
+    )
+    yield (
+        f"One cut can part up to {counted(int(weak['dependent_sites'].max()), 'site')} from the "
+        "control centre "
+        f"until it is repaired, and stored key has to bridge it; {cause}."
+    )
+
+
+def _upgrade(upgrades: pd.DataFrame) -> Iterator[str]:
+    if (top := upgrades.iloc[0])["saving_per_db"] >= 1:
+        yield (
+            f"The link most worth upgrading is {top['link']}: each dB less loss saves "
+            f"{money(top['saving_per_db'])} "
+            f"in present value, or {money(top['saving_per_kbps'])} for each kbit/s."
+        )
+
+
+def _break_evens(break_evens: Sequence[BreakEven]) -> Iterator[str]:
+    for key, value, pays_at, first in break_evens:
+        sites = counted(int(first.protected.any(axis=1).sum()), "site")
+        if key == "risk.threat" and pays_at is None:
+            yield "No threat level makes a link pay."
+        elif key == "risk.threat":
+            yield (
+                f"QKD would first pay, at {sites}, at a threat level of {pays_at:.3g}; this study "
+                f"has {value:g}."
+            )
+        elif pays_at is None:
+            yield "At this threat level no link would pay even if the devices were free."
+        else:
+            yield (
+                f"QKD would first pay, at {sites}, if a device pair cost {money(pays_at)} and not "
+                f"{money(value)}."
+            )
+
+
+def _gap(facts: Mapping[str, Any]) -> str:
+    if facts["gap"] is None:
+        return "The time ran out before the program had a bound on the best choice of links."
+    if facts["gap"] < 1:
+        return "By the program's own estimates, no other choice of links is better."
+    return (
+        f"By the program's bound, no other choice of links is better by more than {money(facts['gap'])}, "
+        f"or {percent(facts['gap_share'], 2)}."
+    )
