@@ -69,6 +69,8 @@ class Program:
 
     def solve_integer(self, seconds: float, tick: Callable[[], None]) -> tuple[np.ndarray | None, float]:
         """The best x found in `seconds`, if any, and a cost that no x beats. `tick` is called meanwhile."""
+        if (self.low > self.high).any():
+            return None, np.inf
         rows = optimize.LinearConstraint(
             self._matrix(), np.where(self.is_equality, self.limit, -np.inf), self.limit
         )

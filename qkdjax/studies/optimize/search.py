@@ -210,11 +210,12 @@ class Search:
             if best is not None and options.plans and began + longest > self._began + self.time_limit_s:
                 self.warnings.append(f"Another network might do better. Raise {options.key}.time_limit_s.")
                 break
-            limits = Limits(budget=options.budget)
-            structure = self.structure(
-                f"Choosing network {number}", limits, _PROGRAM_TIME * self.time_limit_s
+            choose = partial(
+                self.structure, f"Choosing network {number}", seconds=_PROGRAM_TIME * self.time_limit_s
             )
-            if structure is None:
+            # A budget that can meet every SLA must, even if other traffic is worth more.
+            structure = None if options.budget is None else choose(Limits(options.budget, meets_slas=True))
+            if (structure := structure or choose(Limits(options.budget))) is None:
                 break
             protected = structure.protected if options.plans else candidates.has
             if (trial := tried.get(key := (structure.pairs.tobytes(), protected.tobytes()))) is None:

@@ -49,6 +49,7 @@ class Limits(NamedTuple):
     budget: float | None = None
     at_least: Structure | None = None
     at_most: Structure | None = None
+    meets_slas: bool = False  # within the budget, or there is no answer
     something: bool = False  # building nothing is no answer
 
 
@@ -152,6 +153,8 @@ class _Model:
         surely, possibly = np.zeros_like(candidates.has), candidates.has
         if limits.at_least is not None:
             least, surely = np.maximum(least, limits.at_least.pairs), limits.at_least.protected
+        if limits.meets_slas:
+            surely = surely | must_protect(candidates)
         if limits.at_most is not None:
             most, possibly = np.maximum(least, limits.at_most.pairs), limits.at_most.protected
         self._unit = max(candidates.worth.demand_bps.sum(axis=1).max(), 1e-9)
