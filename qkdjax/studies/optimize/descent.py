@@ -29,7 +29,9 @@ _SHARPNESS = 200.0  # classes within about 1/200 of the worst share the multipli
 # counts as no further off than this, or it would leave nothing for the others.
 _SITE_SHARPNESS, _FAR_OFF = 10.0, 0.3
 _TINY = 1e-15  # an unavailability that counts as none
-_LOGITS = 16.0
+# The log of the most that the constraint may outweigh the cost. Far less by site, or one site that is out of
+# reach would swell the buffers of all others.
+_LOGITS, _SITE_LOGITS = 16.0, 4.0
 
 
 class Goal(NamedTuple):
@@ -60,7 +62,6 @@ class Point(NamedTuple):
     multiplier: np.ndarray
     prices: Vector
     burden: Float[np.ndarray, " pool"]  # what a pool's outages and spare storage cost, in $
-    loss_price: Float[np.ndarray, " hop"]  # what a further dB would cost, in $
 
     @property
     def feasible(self) -> bool:
@@ -126,21 +127,20 @@ def _visit(
     weights = shares / np.maximum(down + margins / 2, _TINY)
     on_design, cotangents = objective.vjp(simulation, weights)
     gradients = np.stack([space.pooled(row) for row in _in_position(space, position, on_design)])
-    following, state, multiplier = _step(state, position, gradients, excess.max() + _INSIDE, rate)
-
-    def lagrangian(derivatives: np.ndarray) -> np.ndarray:
-        of_cost, of_excess = derivatives
-        return of_cost + multiplier * of_excess
+    boldest = _SITE_LOGITS if objective.by_site else _LOGITS
+    following, state, multiplier = _step(state, position, gradients, excess.max() + _INSIDE, rate, boldest)
 
     dollars = metrics.estimate[objective.columns.index(("npv", "all"))] / (
         metrics.estimate[objective.cost] or 1
     )
-    b_max, on_shares = space.split(design)[1], lagrangian(cotangents.shares[0])
+    # A design within its limits is judged by its costs alone, since the last steps' multipliers are rough.
+    weight = np.array([1, multiplier if excess.max() > 0 else 0])
+    b_max, on_shares = space.split(design)[1], np.tensordot(weight, cotangents.shares[0], 1)
     storage_cost = (
-        lagrangian(cotangents.params["prices.storage_mbit"][0]) * simulation.study.params.prices.storage_mbit
+        cotangents.params["prices.storage_mbit"][0, 0] * simulation.study.params.prices.storage_mbit
     )
     spare = np.where(space.split(space.free)[1], b_max - space.split(space.low)[1], 0)
-    stored, on_loss = storage_cost * spare / b_max.sum(), cotangents.loss_db[0]
+    stored = storage_cost * spare / b_max.sum()
     point = Point(
         position=position,
         design=design,
@@ -149,10 +149,8 @@ def _visit(
         margins=margins,
         excess=excess.max(),
         multiplier=multiplier,
-        prices=lagrangian(on_design),
+        prices=on_design[0] + multiplier * on_design[1],
         burden=dollars * ((on_shares * simulation.shares.estimate[0]).sum(axis=(1, 2)) + stored),
-        # While the targets are out of reach, the multiplier is no price.
-        loss_price=dollars * (lagrangian(on_loss) if excess.max() <= 0 else on_loss[0]),
     )
     return point, following, state
 
@@ -172,6 +170,7 @@ def _step(
     gradients: Float[Array, "2 variable"],
     excess: Array,
     rate: Array,
+    boldest: Array,
 ) -> tuple[Array, Any, Array]:
     """The next position and state, and the multiplier. `gradients` are of the cost and of the excess."""
     # Mixing unit vectors keeps a leap in the multiplier out of the optimizer's memory.
@@ -192,6 +191,6 @@ def _step(
         middle = ends.mean()
         return ends.at[holds(jax.nn.sigmoid(middle)).astype(int)].set(middle)
 
-    logit = jax.lax.fori_loop(0, 40, halve, jnp.array([-_LOGITS, _LOGITS]))[1]
+    logit = jax.lax.fori_loop(0, 40, halve, jnp.array([-_LOGITS, boldest]))[1]
     weight = jnp.where(holds(jnp.zeros(())), 0, jax.nn.sigmoid(logit))
     return *after(weight), weight / (1 - weight) * norms[0] / norms[1]

@@ -118,7 +118,7 @@ def _with_plan(result: Result, search: Search, best: Trial, judged: Judged, scre
         "stages": planning.rollout(candidates, stages, "stage"),
         "frontier": planning.rollout(candidates, frontier, "point"),
         "routes": planning.routes(designed),
-        "upgrades": planning.upgrades(designed, best.point),
+        "upgrades": planning.upgrades(designed, candidates.architecture),
         "links": screen.links,
         **Screen(candidates.bare).layout(),
     }

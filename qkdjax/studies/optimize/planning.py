@@ -9,17 +9,18 @@ import pandas as pd
 from qkdjax.core.precision import in_float64
 from qkdjax.estimation.figures import verdict
 from qkdjax.estimation.screen import Screen
+from qkdjax.estimation.simulation import simulate
 from qkdjax.model import supply
 from qkdjax.model.keys import chain_names
+from qkdjax.model.params import ARCHITECTURES
 from qkdjax.model.traffic import REACHES
 from qkdjax.studies.optimize.candidates import Candidates
-from qkdjax.studies.optimize.descent import Point
 from qkdjax.studies.optimize.structure import Structure, must_protect, protected_value
 from qkdjax.studies.optimize.tables import Judged
 from qkdjax.study import Study
 
 _chain_rate = in_float64(supply.chain_rate)
-_STEP_DB = 0.01
+_STEP_DB, _UPGRADE_SEEDS = 0.01, 1024
 
 
 def links(
@@ -166,13 +167,18 @@ def routes(designed: Study) -> pd.DataFrame:
     return pd.DataFrame(rows, columns=["node", "reach", "share", "links"])
 
 
-def upgrades(designed: Study, point: Point) -> pd.DataFrame:
-    """What a chain with less loss on every hop, or with more key, would save as a present value."""
+def upgrades(designed: Study, architecture: int) -> pd.DataFrame:
+    """What a chain with less loss on every hop, or with more key, would save in NPV with the same buffers."""
     params, topology = designed.params, designed.topology
+    quick = designed.replace({"solver": "event", "run.seeds": min(designed.seeds, _UPGRADE_SEEDS)})
+    simulation = simulate(quick.with_fixed_bursts(), groups=1, gradients=True)
+    weights = np.zeros((1, len(ARCHITECTURES), len(simulation.columns)))
+    weights[0, architecture, simulation.columns.index(("npv", "all"))] = 1
+    by_hop = simulation.vjp(weights).loss_db[0, 0]
     rate, dimmer = (_chain_rate(params, topology, step)[: topology.chains] for step in (0.0, _STEP_DB))
     chain = np.asarray(topology.condition_chain)[topology.hop_condition]
     per_db, kbps_per_db = (
-        np.bincount(chain, point.loss_price, topology.chains),
+        np.bincount(chain, by_hop, topology.chains),
         (rate - dimmer) / _STEP_DB / 1e3,
     )
     table = pd.DataFrame(

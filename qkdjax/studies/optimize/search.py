@@ -24,7 +24,8 @@ _FRONT_SPAN = 30.0  # the front aims for at least this factor in unavailability
 _SEARCH, _VALIDATION = 1 << 40, 1 << 41  # bits of `run.seed` to flip for other families of scripts
 _CORRECTIONS = 2
 _CLOSER = 0.01  # while the targets are out of reach, another network must close this share of the gap
-_NEARLY = 0.25
+_NEARLY = 0.25  # the share of the margin that counts at each of many sites
+_WORTH_CHECKING = 0.4  # an excess that the cautious allowance for cuts may well cover
 _BLAMED = 0.2  # then, the pools with at least this share of the largest burden count as weak
 _PROGRAM_TIME, _DESCENT_TIME = 0.15, 0.2  # the most of the time limit that one of each may take
 
@@ -133,7 +134,10 @@ class Search:
             return Problem(changes, Objective(study, options), space, goal)
         left = drains.left_by_cuts(goal.limits, space.split(np.minimum(space.given, space.high)).b_max)
         return Problem(
-            changes, Objective(sizing.without_cuts(study), options), space, Goal(left, options.margin, 0.0)
+            changes,
+            Objective(sizing.without_cuts(study), options),
+            space,
+            Goal(left, _NEARLY * options.margin, 0.0),
         )
 
     def _descend(self, task: str, problem: Problem, start: Vector, rate: float, steps: int = 0) -> Point:
@@ -161,7 +165,7 @@ class Search:
     def _validated(self, problem: Problem, point: Point) -> Point:
         """A design fits its own seeds. If others show it short of a target, aim that much further in."""
         limits, aim = problem.goal.limits, problem.goal
-        if not (point.feasible and aim.margin):
+        if not aim.margin or point.excess > (_WORTH_CHECKING if problem.objective.by_site else 0):
             return point
         other = Objective(self._study.replace(problem.changes | self._validation), self._options)
         if other.by_site:
@@ -190,7 +194,7 @@ class Search:
         simulation = objective.simulate(point.design)
         down = objective.constraints(simulation, objective.metrics(simulation))
         if (down.estimate + goal.margins(down) <= goal.limits).all():
-            return point
+            return point._replace(excess=np.minimum(point.excess, 0))
         space, floor = problem.space, problem.space.low.copy()
         space.split(floor).b_max[:] = space.split(point.design).b_max
         wider = problem._replace(space=space._replace(low=floor), goal=goal)

@@ -19,6 +19,7 @@ from qkdjax.studies.optimize.candidates import Candidates, Items
 
 _DOLLARS = 1e5  # the program's unit of money
 _EXACT_ROUNDS = 12  # of the search for a network that survives any cut; later ones only add to the last
+_WHOLE_CLASSES = 300  # pairs of a site and a class
 _SHALLOW = 0.15  # how much a site's distance from the centre counts, against the link that joins it
 
 
@@ -93,7 +94,9 @@ def best_structure(
                 bound = max(bound, least)
             if x is None:
                 break
-            structure, objective = model.structure(x), float(model.program.cost @ x)
+            structure = model.structure(x)
+            x[model.protected] = structure.protected if candidates.options.plans else x[model.protected]
+            objective = float(model.program.cost @ x)
             if not (broken := set(_broken_cuts(candidates, structure) if survives else ()) - cuts):
                 if best is None or objective < best[0]:
                     best = objective, structure
@@ -104,7 +107,26 @@ def best_structure(
                     break
                 kept = limits._replace(at_least=structure._replace(protected=structure.protected & False))
     progress(1)
-    return None if best is None else best[1]._replace(gap=max(best[0] - bound, 0) * _DOLLARS)
+    if best is None:
+        return None
+    objective, structure = best
+    trimmed = _trimmed(candidates, limits, structure, cuts, seconds / 4)
+    if survives and any(_broken_cuts(candidates, trimmed)):
+        trimmed = structure
+    return trimmed._replace(gap=max(objective - bound, 0) * _DOLLARS)
+
+
+def _trimmed(
+    candidates: Candidates, limits: Limits, structure: Structure, cuts: set[_Cut], seconds: float
+) -> Structure:
+    """The cheapest part of `structure` that protects the same. The most value leaves much money unchecked."""
+    if limits.budget is None or not structure.protected.any():
+        return structure
+    kept = structure._replace(pairs=0 * structure.pairs if limits.at_least is None else limits.at_least.pairs)
+    model = _Model(candidates, Limits(at_least=kept, at_most=structure), None, cuts)
+    x, _ = model.program.solve_integer(seconds, lambda: None)
+    trimmed = structure if x is None else model.structure(x)
+    return trimmed if trimmed.capital <= limits.budget else structure
 
 
 def must_protect(candidates: Candidates) -> Bool[np.ndarray, "site class"]:
@@ -161,8 +183,10 @@ class _Model:
         self._live = np.bincount(candidates.route, most, routes) > 0
         self._most = most
         self.pairs = program.variables(len(most), high=most, low=least, integer=True)
-        # Without a choice of what to protect, a part of it shows how near the links can come.
-        self.protected = program.variables(surely.shape, high=possibly, low=surely, integer=options.plans)
+        # Parts of a class are allowed where that only shows how near the links can come, and in a large
+        # network, where it is far faster and the few parts are dropped afterwards.
+        whole = options.plans and surely.size <= _WHOLE_CLASSES
+        self.protected = program.variables(surely.shape, high=possibly, low=surely, integer=whole)
         self.equipped = program.variables(len(surely), high=1, integer=True)
         self.used = program.variables(routes, high=self._live, integer=True)
         self.load = program.variables(
@@ -186,7 +210,7 @@ class _Model:
 
     def structure(self, x: np.ndarray) -> Structure:
         candidates = self._candidates
-        pairs, protected = np.rint(x[self.pairs]).astype(int), x[self.protected] > 0.5
+        pairs, protected = np.rint(x[self.pairs]).astype(int), x[self.protected] > 1 - 1e-5
         capital = self._spent(candidates.worth.capital) @ x - self._sunk()
         cost, value = self._spent(candidates.worth.npv) @ x, protected_value(candidates)[protected].sum()
         return Structure(pairs, protected, x[self.load] * self._unit, max(capital, 0.0), cost, value, 0.0)
