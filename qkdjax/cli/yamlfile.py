@@ -1,7 +1,7 @@
 """Read a user's YAML in any encoding, within limits, and without YAML 1.1's surprises.
 
 Keys are always text, so the sites `001` and `NO` keep their names. `010` is not octal, `1:30` is not 90,
-`1e3` is a number, and a key that appears twice is an error.
+`1e3` is a number, and a key that appears twice is an error. In text tagged `!!str`, `${x}` refers to no key.
 """
 
 import re
@@ -48,6 +48,15 @@ def read_yaml(path: FilePath, key: str, notes: list[str]) -> tuple[dict[str, Any
     return content or {}, package[1] if package else None
 
 
+def verbatim(value: Any) -> Any:
+    """`value` with each `${` in its texts escaped, so that resolving the references gives it back."""
+    if isinstance(value, dict):
+        return {name: verbatim(member) for name, member in value.items()}
+    if isinstance(value, list):
+        return [verbatim(member) for member in value]
+    return re.sub(r"(?<!\\)(\\*)\$\{", r"\1\1\\${", value) if isinstance(value, str) else value
+
+
 class _Builder:
     def __init__(self, text: str, where: str) -> None:
         self.events: Iterator[Any] = yaml.parse(text, getattr(yaml, "CSafeLoader", yaml.SafeLoader))
@@ -86,7 +95,8 @@ class _Builder:
         self.grow(event, 1, depth)
         if isinstance(event, yaml.ScalarEvent):
             self.grow(event, len(event.value) // 100, depth)  # a long text counts as many values
-            value = event.value if event.style or str(event.tag).endswith("str") else _scalar(event.value)
+            value = event.value if event.style else _scalar(event.value)
+            value = verbatim(event.value) if str(event.tag).endswith("str") else value
         elif isinstance(event, yaml.SequenceStartEvent):
             value = [self.value(member, depth + 1) for member in self.members()]
         else:

@@ -18,7 +18,7 @@ from qkdjax.cli.hydra.overrides import written
 from qkdjax.cli.hydra.source import config_loader, sources
 from qkdjax.cli.job import Job
 from qkdjax.cli.layers import VARIANTS, Change, Layers
-from qkdjax.cli.yamlfile import read_yaml
+from qkdjax.cli.yamlfile import read_yaml, verbatim
 from qkdjax.core.errors import InputError, suggest
 from qkdjax.studies.registry import EXPERIMENTS
 
@@ -77,7 +77,7 @@ class Composer:
         design = files.pop("design", None)
         layers.lay(files)
         if base:
-            layers.lay({key: base[key] for key in base if key == name or key not in EXPERIMENTS})
+            layers.lay({key: verbatim(base[key]) for key in base if key == name or key not in EXPERIMENTS})
         picked, assigned = [], []
         for change in changes:
             if change.key == "design":

@@ -64,6 +64,10 @@ class _Dumper(yaml.SafeDumper):
     def ignore_aliases(self, data: Any) -> bool:
         return True
 
+    def resolve(self, kind: Any, value: Any, implicit: Any) -> Any:
+        """Text with `${` gets the tag `!!str`, or the command line would take it for a reference to a key."""
+        return None if kind is yaml.ScalarNode and "${" in value else super().resolve(kind, value, implicit)
+
 
 def _text(dumper: yaml.SafeDumper, text: str) -> yaml.Node:
     """YAML readers disagree on whether a name such as 1e3 is a number, so quote all but plain words."""
