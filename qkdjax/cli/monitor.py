@@ -15,6 +15,7 @@ from qkdjax.core.result import Monitor
 from qkdjax.report import folder
 
 _LINE_EVERY_S = 15.0  # in a log file, where a bar cannot redraw itself
+_MOST_BARS = 6  # older ones go once finished, or a short terminal would hide the one that moves
 
 
 class RunMonitor(Monitor):
@@ -39,8 +40,10 @@ class RunMonitor(Monitor):
     def progress(self, task: str, done: float, total: float) -> None:
         if task not in self._tasks:
             self._tasks[task] = self._bars.add_task(task, total=total)
+            for earlier in self._bars.tasks[:-_MOST_BARS]:
+                self._bars.update(earlier.id, visible=not earlier.finished)
         if done < total and self._bars.tasks[self._tasks[task]].finished:
-            self._bars.reset(self._tasks[task])
+            self._bars.reset(self._tasks[task], visible=True)
         self._bars.update(self._tasks[task], completed=done, total=total)
         if not self._bars.console.is_interactive and time.monotonic() - self._said > _LINE_EVERY_S:
             self._said = time.monotonic()
