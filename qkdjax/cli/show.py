@@ -21,7 +21,7 @@ from qkdjax.core.result import Result
 from qkdjax.core.wording import NAMES, availability, money, number, quantity
 from qkdjax.economics.cashflow import HOURS_A_YEAR
 from qkdjax.estimation import keycheck
-from qkdjax.report import folder
+from qkdjax.report import folder, stages
 
 _MOST_ROWS, _MOST_NOTES, _MOST_SITES, _LEVERS = 10, 20, 25, 5
 _ROUNDING = 1e-6  # an elasticity below this is no lever
@@ -57,6 +57,7 @@ def summary(result: Result) -> None:
         say(f"{len(notes) - _MOST_NOTES:,} more notes are in {folder.RECORD}.", style="dim")
     # A failed check of the key network, and its remedy, come before anything that reads as advice.
     leading = keycheck.failed(result) and result.experiment not in ("sensitivity", "check")
+    leading = leading or "plan_links" in result.tables
     if leading:
         _findings(result)
     _main_table(result)
@@ -86,6 +87,8 @@ def _main_table(result: Result) -> None:
         _head("jobs", result.tables["jobs"].drop(columns=["reason", "folder"]))
     elif result.experiment == "paper":
         _head("claims", result.tables["claims"][["claim", "verdict", "paper", "ours"]])
+    elif "plan_links" in result.tables:
+        _stages(result)
     elif result.tables:
         _head(*next(iter(result.tables.items())))
 
@@ -192,6 +195,13 @@ def _levers(levers: pd.DataFrame, failed: bool) -> None:
         if rows:
             title = f"{lead} on Hybrid's {name} (% change for a 1% rise)"
             _table(title, ["parameter", "now", "elasticity", "95%"], rows)
+
+
+def _stages(result: Result) -> None:
+    if len(result.tables["stages"]):
+        table = stages.order_of_building(result, 2).drop(columns=["Lifetime cost", "Of all value"])
+        _table("The order of building, with totals so far", list(table), table.to_numpy().tolist(), left=(1,))
+        say(stages.ESTIMATES, style="dim")
 
 
 def _check(tables: dict[str, pd.DataFrame]) -> None:

@@ -47,7 +47,7 @@ def _key_network(result: Result) -> PageSection:
         centres = panel.sites["node"][panel.sites["role"] == "centre"]
         binding = panel.links.loc[panel.links["binds"].eq(True), ["from", "to"]].to_numpy().ravel()
         sites = set(panel.sites["node"][panel.sites["role"] != "trusted"])
-        figure = network.network_map([panel], named=sites & {*centres, *binding})
+        figure = network.network_map([panel], named=sorted(sites & {*centres, *binding}))
         caption = "Where key gets through, and where it does not."
         if result.facts["key_network"]["cut_off_in_replay"]:
             caption += " Lines show normal service, and rings also the sites that replayed events cut off."

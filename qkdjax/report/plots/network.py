@@ -1,6 +1,6 @@
 """The network map: sites coloured by a figure of merit, and marks where key does not get through."""
 
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,8 +15,9 @@ from matplotlib.transforms import Bbox
 from qkdjax.report import charts, labels, scales, style
 from qkdjax.report.plots.layout import lay_out
 
-_NAMED, _ALL_NAMED = 5, 14  # the worst few sites are named, or all in a small network
-_MOST_ASKED, _MOST_CUT_OFF = 40, 12  # further names
+_NAMED, ALL_NAMED = 5, 14  # the worst few sites are named, or all in a small network
+_MOST_ASKED, _MOST_CUT_OFF = 45, 12  # further names
+_LARGE = 60  # sites
 _DECADES = 4  # of colour, below the worst site
 _SIDES = ((1, 1), (-1, 1), (1, -1), (-1, -1), (1, 0), (-1, 0), (0, 1), (0, -1))
 _ROLES = {"centre": ("*", 4.0, "Control centre"), "hub": ("s", 1.1, "Hub"), "": ("o", 1.0, "Site")}
@@ -47,40 +48,61 @@ def map_caption(sites: pd.DataFrame) -> str:
     return "" if _has_places(sites) else " The network gave no coordinates, so the layout is schematic."
 
 
-def network_map(panels: Sequence[MapPanel], label: str = "", *, named: Collection[str] = ()) -> Figure:
+def network_map(panels: Sequence[MapPanel], label: str = "", *, named: Sequence[str] = ()) -> Figure:
     """The panels may show different networks; a site has the same place in all. `label` names the colours.
 
     The sites in `named` are named where there is room, then the worst, then some that are cut off.
     """
+    figure, grid, located, size = canvas(panels)
+    tables = [_site_table(panel, located) for panel in panels]
+    paint = _paint(*(sites["value"].to_numpy() for sites in tables))
+    keys: dict[str, Any] = {}
+    for axes, panel, sites in zip(grid.flat, panels, tables, strict=True):
+        keys |= _links(axes, segments(panel, located), panel.links, size)
+        marks = _sites(axes, sites, size, paint, keys)
+    if any((sites["value"] > 0).any() for sites in tables):
+        charts.colour_bar(marks, grid, label, ())
+    finish(figure, panels, located, list(keys.values()), named)
+    return figure
+
+
+def canvas(panels: Sequence[MapPanel], *, roomy: bool = False) -> tuple[Figure, Any, pd.DataFrame, float]:
+    """An empty map: its figure and axes, each site's place, and the area of a site's mark in points².
+
+    If `roomy`, each panel of a large network gets the width of the page.
+    """
     located = _places(panels)
     wide, tall = np.ptp(located.to_numpy(), axis=0)
     shape = tall / wide if wide else 1.0
-    stacked = shape < 0.55 or len(panels) == 1
+    is_large = roomy and len(located) > _LARGE
+    stacked = shape < (1 if is_large else 0.55) or len(panels) == 1
     rows, columns = (len(panels), 1) if stacked else (1, len(panels))
-    height = 0.7 + rows * np.clip(shape * 6.2 / columns + 0.2, 1.4, 4.4 if rows == 1 else 2.5)
+    tallest = 4.4 if rows == 1 else 3.4 if is_large else 2.5
+    height = 0.7 + rows * np.clip(shape * 6.2 / columns + 0.2, 1.4, tallest)
     figure, grid = style.figure(rows, columns, height=height, squeeze=False)
-
-    tables = [_site_table(panel, located) for panel in panels]
-    paint = _paint(*(sites["value"].to_numpy() for sites in tables))
-    size = float(np.clip(3600 / len(located) / columns**0.5, 2, 48))
-    keys: dict[str, Any] = {}
-    for axes, panel, sites in zip(grid.flat, panels, tables, strict=True):
-        ends = [located.loc[panel.links[end].map(str)].to_numpy() for end in ("from", "to")]
-        keys |= _links(axes, np.stack(ends, axis=1), panel.links, size)
-        marks = _sites(axes, sites, size, paint, keys)
+    for axes, panel in zip(grid.flat, panels, strict=True):
         axes.update_datalim(located.to_numpy())
         axes.set_title(panel.title)
         axes.margins(0.07)
         axes.set_aspect("equal", adjustable="datalim")
         axes.set_axis_off()
-    if any((sites["value"] > 0).any() for sites in tables):
-        charts.colour_bar(marks, grid, label, ())
+    return figure, grid, located, float(np.clip(3600 / len(located) / columns**0.5, 2, 48))
+
+
+def segments(panel: MapPanel, located: pd.DataFrame) -> np.ndarray:
+    """By link, end and coordinate."""
+    return np.stack([located.loc[panel.links[end].map(str)].to_numpy() for end in ("from", "to")], axis=1)
+
+
+def finish(
+    figure: Figure, panels: Sequence[MapPanel], located: pd.DataFrame, keys: list[Any], named: Sequence[str]
+) -> None:
+    """Add the legend and the sites' names."""
     across = len(keys) if len(keys) <= 5 else 4
-    figure.legend(handles=list(keys.values()), loc="outside lower center", ncols=across, columnspacing=1)
+    figure.legend(handles=keys, loc="outside lower center", ncols=across, columnspacing=1)
     style.settle(figure)  # names are placed by their size on the finished page
-    for axes, sites in zip(grid.flat, tables, strict=True):
-        _name_sites(axes, sites, named)
-    return figure
+    for axes, panel in zip(figure.axes, panels, strict=False):
+        _name_sites(axes, _site_table(panel, located), segments(panel, located), named)
 
 
 def _places(panels: Sequence[MapPanel]) -> pd.DataFrame:
@@ -193,17 +215,19 @@ def _sites(axes: Axes, sites: pd.DataFrame, size: float, paint: dict[str, Any], 
     return marks
 
 
-def _name_sites(axes: Axes, sites: pd.DataFrame, named: Collection[str]) -> None:
-    """Each name goes on the side where it hides the fewest sites. One that fits nowhere is left out."""
+def _name_sites(axes: Axes, sites: pd.DataFrame, links: np.ndarray, named: Sequence[str]) -> None:
+    """Each name goes where it hides the fewest sites, then the least of `links`. Some may fit nowhere."""
     places, names, values = sites[["x", "y"]].to_numpy(), sites.index, sites["value"].to_numpy()
     ranked = np.argsort(-values, kind="stable")
-    crowded = (sites["role"] != "trusted").sum() > _ALL_NAMED
+    crowded = (sites["role"] != "trusted").sum() > ALL_NAMED
     rest = ranked[values[ranked] > 0][:_NAMED] if crowded else ranked[sites["role"].iloc[ranked] != "trusted"]
-    asked, cut_off = np.flatnonzero(names.isin(named)), np.flatnonzero(sites["cut_off"])
+    asked = [names.get_loc(name) for name in named if name in names]
+    cut_off = np.flatnonzero(sites["cut_off"])
     chosen = dict.fromkeys([*asked[:_MOST_ASKED], *rest, *cut_off[:_MOST_CUT_OFF]])
     axes.apply_aspect()
     pixels, point = axes.transData.transform(places), axes.figure.dpi / 72
-    taken: list[Bbox] = []
+    lines = axes.transData.transform(np.linspace(links[:, 0], links[:, 1], 24).reshape(-1, 2))
+    taken: list[Bbox] = [text.get_window_extent().padded(2 * point) for text in axes.texts]
     for site in chosen:
         name = axes.annotate(
             labels.literal(names[site], 18),
@@ -223,7 +247,8 @@ def _name_sites(axes: Axes, sites: pd.DataFrame, named: Collection[str]) -> None
             step = np.multiply(side, np.array(box.size) / 2 + gap * point)
             moved = box.translated(*step)
             if axes.bbox.count_contains(moved.corners()) == 4 and not moved.count_overlaps(taken):
-                free.append((moved.padded(2.5 * point).count_contains(pixels), order, step, moved))
+                hidden = moved.padded(2.5 * point).count_contains(pixels), moved.count_contains(lines)
+                free.append((hidden, order, step, moved))
         if free:
             _, _, step, moved = min(free)
             name.xyann = tuple(step / point)

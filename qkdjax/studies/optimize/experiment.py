@@ -126,10 +126,12 @@ def _with_plan(result: Result, search: Search, best: Trial, judged: Judged, scre
     objective = (
         plan.value if options.budget is not None else candidates.worth.pqc_npv + plan.cost - plan.value
     )
+    allowed = designed.params.traffic.allowed
     facts = result.facts | {
         "capital": candidates.equipment(plan.pairs, plan.protected)
         + float(candidates.worth.capital.bit) * stored,
         "pqc_npv": float(candidates.worth.pqc_npv),
+        "pqc_sites_missing": int((candidates.has & (candidates.worth.on_pqc > allowed)).any(axis=1).sum()),
         "gap": float(plan.gap) if np.isfinite(plan.gap) else None,
         "gap_share": float(plan.gap / max(objective, 1e-300)) if np.isfinite(plan.gap) else None,
         "break_even": {found.key: found.pays_at for found in break_evens},

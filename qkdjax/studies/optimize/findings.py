@@ -13,7 +13,7 @@ from qkdjax.study import Study
 Tables = Mapping[str, pd.DataFrame]
 _OBJECTIVES = {"lcosec": "LCoSec", "npv": "NPV"}
 _OTHERS = {"uniform": "the best uniform design", "study": "the study's own design"}
-_CAUSES = {
+CAUSES = {
     "delay": "messages miss the delay bound even with key, which no buffer mends",
     "fallback": "time in fallback counts against it",
     "unserved": "buffers run dry",
@@ -88,7 +88,7 @@ def blame(tables: Tables) -> Iterator[str]:
         where = f"{counted(len(rows), 'site')} ({some(rows['node'], 5)}) for {rows['share'].sum():.0%}"
         blamed.setdefault((where, cause), []).append(str(name))
     for (where, cause), names in blamed.items():
-        yield f"For {listing(names)}, blame {where} of the unavailability: mostly, {_CAUSES[cause]}."
+        yield f"For {listing(names)}, blame {where} of the unavailability: mostly, {CAUSES[cause]}."
 
 
 def _gains(tables: Tables, options: Options, by_site: bool) -> Iterator[str]:

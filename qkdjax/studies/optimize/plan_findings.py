@@ -47,10 +47,11 @@ def _nothing(options: Options, facts: Mapping[str, Any]) -> str:
 
 def _headline(tables: Tables, options: Options, facts: Mapping[str, Any]) -> str:
     links, sla = tables["plan_links"], tables["sla"].query("design == 'optimized'")
+    nodes = int(links["trusted_nodes"].sum())
     built = (
         f"{(links['chains'] > 0).sum():,} of {counted(len(links), 'link')} with "
-        f"{counted(int(links['device_pairs'].sum()), 'device pair')} and "
-        f"{counted(int(links['trusted_nodes'].sum()), 'trusted node')}"
+        f"{counted(int(links['device_pairs'].sum()), 'device pair')}"
+        + (f" and {counted(nodes, 'trusted node')}" if nodes else "")
     )
     fresh = counted(facts["seeds"], "fresh seed")
     missed, unsure = (
@@ -74,10 +75,12 @@ def _money(tables: Tables, options: Options, facts: Mapping[str, Any]) -> str:
     figures = tables["designs"].set_index(["design", "metric"])["value"]
     npv, extra = figures["optimized", "npv"], figures["optimized", "npv"] - facts["pqc_npv"]
     budget = "" if options.budget is None else f" of the {money(options.budget)} allowed"
+    short = facts["pqc_sites_missing"]
     sentence = (
-        f"Its QKD takes {money(facts['capital'])}{budget} in capital. With losses, the NPV of "
-        f"{NAMES[options.architecture]} is then {money(npv)}, {money(abs(extra))} "
-        f"{'more' if extra > 0 else 'less'} than that of PQC alone."
+        f"Its QKD takes {money(facts['capital'])}{budget} in capital. Over its life, with losses, "
+        f"{NAMES[options.architecture]} then costs {money(npv)} (NPV): {money(abs(extra))} "
+        f"{'more' if extra > 0 else 'less'} than PQC alone, which "
+        + (f"misses an SLA at {counted(short, 'site')}." if short else "meets every SLA.")
     )
     if ("optimized", "lcosec") not in figures or ("study", "lcosec") not in figures:
         return sentence
@@ -102,13 +105,12 @@ def _left_on_pqc(protection: pd.DataFrame, sites: int) -> Iterator[str]:
 
 
 def _first_stage(tables: Tables) -> Iterator[str]:
-    if len(stages := tables["stages"]) > 1:
-        first, links = stages.iloc[0], tables["plan_links"].query("stage == 1")
+    if len(stages := tables["stages"]) > 1 and stages["value_pv"].iloc[-1] > 0:
+        first, links = stages.iloc[0], tables["plan_links"].query("stage == 1 and already_built == 0")
+        what = f"builds {some(links['from'] + '–' + links['to'], 5)}" if len(links) else "adds no link"
         yield (
-            f"Of {len(stages)} stages, the first builds {some(links['from'] + '–' + links['to'], 5)} for "
-            f"{money(first['capital'])}, and gains "
-            f"{percent(first['value_pv'] / stages['value_pv'].iloc[-1], 2)} "
-            "of the plan's protected value."
+            f"Of {len(stages)} stages, the first {what}. For about {money(first['capital'])} it gains "
+            f"{percent(first['value_pv'] / stages['value_pv'].iloc[-1], 2)} of the plan's protected value."
         )
 
 
@@ -120,7 +122,7 @@ def _single_cuts(links: pd.DataFrame, routes: pd.DataFrame, options: Options) ->
     cause = (
         "the fibre offers no way round those"
         if options.survive_cut
-        else f"{options.key}.survive_cut=true avoids that"
+        else f"{options.key}.survive_cut=true avoids that wherever the fibre offers a way round"
     )
     yield (
         f"One cut can part up to {counted(int(weak['dependent_sites'].max()), 'site')} from the "
@@ -134,7 +136,7 @@ def _upgrade(upgrades: pd.DataFrame) -> Iterator[str]:
         yield (
             f"The link most worth upgrading is {top['link']}: each dB less loss saves "
             f"{money(top['saving_per_db'])} "
-            f"in present value, or {money(top['saving_per_kbps'])} for each kbit/s."
+            f"in present value, or ${number(top['saving_per_kbps'], keep_nines=False)} for each kbit/s."
         )
 
 
@@ -159,10 +161,10 @@ def _break_evens(break_evens: Sequence[BreakEven]) -> Iterator[str]:
 
 def _gap(facts: Mapping[str, Any]) -> str:
     if facts["gap"] is None:
-        return "The time ran out before the program had a bound on the best choice of links."
+        return "The time ran out before there was a bound on the best choice of links."
     if facts["gap"] < 1:
-        return "By the program's own estimates, no other choice of links is better."
+        return "By the estimates that chose the links, no other choice is better."
     return (
-        f"By the program's bound, no other choice of links is better by more than {money(facts['gap'])}, "
-        f"or {percent(facts['gap_share'], 2)}."
+        f"By the estimates that chose the links, no other choice is better by more than "
+        f"{money(facts['gap'])}, or {percent(facts['gap_share'], 2)}."
     )

@@ -34,6 +34,7 @@ def links(
     table = pd.DataFrame([route.ends for route in candidates.routes], columns=["from", "to"]).assign(
         length_km=candidates.km,
         chains_before=by_route(candidates.given),
+        trusted_nodes_before=by_route(candidates.given * (candidates.hops - 1)),
         chains=by_route(plan.pairs),
         already_built=by_route(candidates.least),
         device_pairs=by_route(plan.pairs * candidates.hops),
