@@ -27,7 +27,7 @@ def _blocks(page, language):
 def test_the_tutorial_leads_to_its_tipping_point(cli):  # noqa: F811
     commands = [
         block.strip().removeprefix("python -m qkdjax ") for block in _blocks("docs/tutorial.md", "sh")
-    ]
+    ][:-2]  # the plan's are in test_plan_report.py
     assert len(commands) == 5
     # The first run is drawn; the pages of the others have their own tests.
     printed = [
@@ -71,12 +71,14 @@ def test_the_command_line_accepts_every_command(page, cli, monkeypatch):  # noqa
 
     monkeypatch.setattr(commands.runner, "run", check_job)
     monkeypatch.setattr(commands.sweep, "run", check_sweep)
-    write("links.csv", "from,to,length_km\nOlten,Aarau,14\n")
+    for name in ("links.csv", "fibre.csv"):
+        write(name, "from,to,length_km\nOlten,Aarau,14\n")
+    needs_a_run = {"--resume", "--repeat", "--redraw", "design=outputs/plan/design.yaml"}
     for block in _blocks(page, "yaml"):
         if named := re.match(r"# (\S+\.yaml)\n", block):
             write(named[1], block)
     for arguments in _commands(page):
-        if not {"--resume", "--repeat", "--redraw"} & set(arguments):  # these need an earlier run
+        if not needs_a_run & set(arguments):
             with contextlib.suppress(Accepted):
                 cli(shlex.join(arguments))
 
