@@ -250,6 +250,14 @@ class _Model:
         program.add(divided[graph.site_ends], nearby)
         program.add(divided[:, None], self.protected, to_centre - demand)
         program.at_most(nearby, self.used[:, None], (demand - to_centre).sum(axis=1)[graph.site_ends])
+        if candidates.options.plans:
+            # A centre's own traffic crosses no link. It is protected only along with some that does.
+            at_home = (graph.node == graph.centre)[:, None] & candidates.to_centre
+            of_centre = np.broadcast_to(graph.centre[:, None], at_home.shape)
+            in_use, served = program.variables(len(demand), high=1), program.rows(np.zeros(len(demand)))
+            program.at_most(self.protected[at_home], in_use[of_centre[at_home]])
+            program.add(served, in_use)
+            program.add(served[of_centre[~at_home]], self.protected[~at_home], -1.0)
         stranded = graph.cut_off(self._live)
         program.high[self.protected[np.ix_(stranded, candidates.to_centre)]] = 0
 
