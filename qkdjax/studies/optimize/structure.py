@@ -176,7 +176,8 @@ class _Model:
         if limits.at_least is not None:
             least, surely = np.maximum(least, limits.at_least.pairs), limits.at_least.protected
         if limits.meets_slas:
-            surely = surely | must_protect(candidates)
+            live = np.bincount(candidates.route, most, routes) > 0
+            surely = surely | must_protect(candidates) & ~candidates.graph.cut_off(live)[:, None]
         if limits.at_most is not None:
             most, possibly = np.maximum(least, limits.at_most.pairs), limits.at_most.protected
         self._unit = max(candidates.worth.demand_bps.sum(axis=1).max(), 1e-9)
