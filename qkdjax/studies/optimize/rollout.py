@@ -48,10 +48,13 @@ def frontier(search: Search, candidates: Candidates, count: int) -> list[Structu
     if not count or not (everything := best(1, np.inf)):
         return []
     budgets = everything[0].capital * np.arange(1, count) / count
-    return [
-        *(point for number, budget in enumerate(budgets, 2) for point in best(number, budget)),
-        *everything,
-    ]
+    points = [point for number, budget in enumerate(budgets, 2) for point in best(number, budget)]
+    rising: list[Structure] = []
+    # Two budgets may buy the same, and a solve that runs out of time may find less for more.
+    for point in sorted([*points, *everything], key=lambda point: (round(point.capital), -point.value)):
+        if point.value > (rising[-1].value * (1 + 1e-9) if rising else 0):
+            rising.append(point)
+    return rising
 
 
 def break_evens(search: Search, candidates: Candidates) -> list[BreakEven]:
