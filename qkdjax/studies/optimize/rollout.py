@@ -10,7 +10,7 @@ from qkdjax.studies.optimize.structure import Limits, Structure, protected_value
 
 _TIME = 0.015  # of the time limit, for each of these programs
 _SMALL = 30  # routes; up to this many, each point of the frontier is proved the best
-_ROUNDS = 4
+_ROUNDS = 8
 
 
 class BreakEven(NamedTuple):
@@ -63,19 +63,22 @@ def break_evens(search: Search, candidates: Candidates) -> list[BreakEven]:
     try:
         for key, other_end in (("risk.threat", 1e6), ("prices.qkd_link", 0.0)):
             own = float(params.leaves()[key])
-            pays_at, first = None, None
+            pays_at, first, at = None, None, own
             # The best structure at one break-even gives a nearer one, until they agree (Dinkelbach's method).
             for _ in range(_ROUNDS):
-                candidates.priced_at(params.replace({key: own if pays_at is None else pays_at}))
+                candidates.priced_at(params.replace({key: at}))
                 seconds = 2 * _TIME * search.time_limit_s
                 structure = search.structure("Finding the first link to pay", Limits(something=True), seconds)
                 if structure is None:
                     break
                 first = first or structure
                 nearer = _pays_at(candidates, structure, key, own, other_end if pays_at is None else pays_at)
+                if nearer is None and at == own:
+                    at = other_end  # what loses least now may never pay, while a larger structure does
+                    continue
                 if nearer is None or (pays_at is not None and np.isclose(nearer, pays_at, rtol=1e-4)):
                     break
-                pays_at, first = nearer, structure
+                pays_at, first, at = nearer, structure, nearer
             found += [] if first is None else [BreakEven(key, own, pays_at, first)]
     finally:
         candidates.priced_at(params)
