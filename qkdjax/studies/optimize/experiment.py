@@ -107,9 +107,9 @@ def _with_plan(result: Result, search: Search, best: Trial, judged: Judged, scre
         rollout.stages(search, plan, options.stages),
         rollout.frontier(search, candidates, options.stages),
     )
-    break_evens = (
-        [] if plan.pairs.any() or result.facts["status"] != "met" else rollout.break_evens(search, candidates)
-    )
+    # With a budget, nothing is built because the money is too little, not because it would not pay.
+    unprofitable = not plan.pairs.any() and result.facts["status"] == "met" and options.budget is None
+    break_evens = rollout.break_evens(search, candidates) if unprofitable else []
     protection = planning.protection(candidates, plan, stages, judged)
     frames = result.tables | {
         "plan_links": planning.links(candidates, plan, stages, screen),

@@ -34,14 +34,15 @@ def plan_findings(
 
 
 def _nothing(options: Options, facts: Mapping[str, Any]) -> str:
-    if facts["status"] == "met":
-        within = "" if options.budget is None else f" within {money(options.budget)}"
-        return f"Build nothing: PQC alone meets every SLA, and no QKD link{within} pays for itself."
     if options.budget is not None:
-        return (
-            f"Build nothing: {money(options.budget)} buys no link that protects anything. PQC alone "
-            "misses SLAs."
+        fares = {"met": "meets every SLA", "undecided": "leaves SLAs undecided"}.get(
+            facts["status"], "misses SLAs"
         )
+        return (
+            f"Build nothing: {money(options.budget)} buys no link that protects anything. PQC alone {fares}."
+        )
+    if facts["status"] == "met":
+        return "Build nothing: PQC alone meets every SLA, and no QKD link pays for itself."
     return "No plan meets every SLA, and no QKD link would help."
 
 

@@ -9,6 +9,7 @@ import numpy as np
 
 from qkdjax.core.errors import InputError
 from qkdjax.core.result import Monitor
+from qkdjax.core.wording import money
 from qkdjax.estimation.screen import Screen
 from qkdjax.studies.optimize import sizing
 from qkdjax.studies.optimize.candidates import Candidates
@@ -231,6 +232,12 @@ class Search:
             longest = max(longest, time.monotonic() - began)
         else:
             self.warnings.append(f"Another network might do better. Raise {options.key}.trusted_trials.")
+        if best is None and options.budget is not None and candidates.least.any():
+            rest = " and a way round them" if options.survive_cut else ""
+            raise InputError(
+                f"{options.key}.budget: {money(options.budget)} does not cover key storage for the links "
+                f"that are already built{rest}. Raise it."
+            )
         if best is None:
             raise InputError(
                 f"{options.key}.time_limit_s: no network was found in {self.time_limit_s:g} s. "
