@@ -212,7 +212,7 @@ class Search:
         longest = 0.0
         for number in range(1, max(options.trusted_trials, 1) + 1):
             began = time.monotonic()
-            if best is not None and options.plans and began + longest > self._began + self.time_limit_s:
+            if best is not None and options.plans and self._too_late(number, began + longest):
                 self.warnings.append(f"Another network might do better. Raise {options.key}.time_limit_s.")
                 break
             choose = partial(
@@ -244,6 +244,11 @@ class Search:
                 "Raise it, or drop a rule such as survive_cut."
             )
         return best
+
+    def _too_late(self, number: int, end: float) -> bool:
+        """A resumed run must decide as the first did, or it would take up the wrong checkpoints."""
+        late = np.array(end > self._began + self.time_limit_s)
+        return bool(self._monitor.checkpoint(f"late-{number}", lambda: {"late": late})["late"])
 
     def _trial(self, number: int, structure: Structure, best: Trial | None) -> Trial:
         candidates, options, task = self.candidates, self._options, f"Sizing network {number}"
