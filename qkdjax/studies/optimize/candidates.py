@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
+from qkdjax.core.errors import InputError
 from qkdjax.core.precision import in_float64
 from qkdjax.economics import costs, risk, value
 from qkdjax.economics.cashflow import HOURS_A_YEAR
@@ -122,6 +123,8 @@ class Candidates:
         self._bare |= buffers if options.plans else {}
         self.bare = bare = study.replace(self._bare | buffers | {"keys": "pooled"})
         self.routes, links = bare.chains, bare.network.links
+        if not self.routes:
+            raise InputError("network: every link has qkd=false, so there is none to choose. Allow some.")
         self.km = np.array([sum(links[i].length_km for i in route.links) for route in self.routes])
         self.graph = bare.key_graph.with_buildings(bare.key_graph.site_ends[(self.km == 0) & options.plans])
         self.has = np.asarray(bare.topology.keyed_traffic) > 0
@@ -252,8 +255,6 @@ class Candidates:
                     alone, {0: count}, float(params.fiber.fixed_loss_db), key=self.options.key
                 )
                 first.append(split.links[0])
-        if not first:
-            return np.zeros((0, len(counts)))
         rates = _hop_rate(params, hops_of(first)).reshape(len(spans), -1)
         return np.minimum.reduceat(rates, np.cumsum(self.graph.hops) - self.graph.hops)
 

@@ -69,7 +69,7 @@ class Search:
         self._own = None if options.plans else self._problem({})
         if options.plans:
             self.candidates = Candidates(self._study, options, study.seeds)
-        elif "trusted" in options.moving and options.trusted_trials:
+        elif "trusted" in options.moving and options.trusted_trials and study.chains:
             self.candidates = self._movable_nodes()
         self._study.check_work(points=(2 + options.trusted_trials + options.pareto_points) * options.steps)
 
