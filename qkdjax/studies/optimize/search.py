@@ -256,9 +256,11 @@ class Search:
         changes = candidates.changes(structure.pairs, structure.protected)
         if best is not None and not options.plans:
             problem = self._problem(changes)
-            return Trial(
-                problem, self._descend(task, problem, best.point.design, _FAR, options.steps // 2), structure
-            )
+            point = self._descend(task, problem, best.point.design, _FAR, options.steps // 2)
+            if not point.feasible:  # a short descent may be at fault, and not the network
+                again = self._descend(task, problem, point.design, _FAR)
+                point = again if again.beats(point) else point
+            return Trial(problem, point, structure)
         storage_bits = np.inf
         if options.budget is not None and (price := candidates.worth.capital.bit) > 0:
             storage_bits = (
