@@ -136,7 +136,7 @@ def _with_plan(result: Result, search: Search, best: Trial, judged: Judged, scre
         "gap_share": float(plan.gap / max(objective, 1e-300)) if np.isfinite(plan.gap) else None,
         "break_even": {found.key: found.pays_at for found in break_evens},
     }
-    if facts["status"] == "missed" and (protection["protected_by"] == "pqc").any():
+    if facts["status"] in ("missed", "infeasible") and (protection["protected_by"] == "pqc").any():
         failing = protection[protection["verdict"] == "missed"]
         if (failing["protected_by"] == "pqc").all() or designed.params.sla.scope == "mean":
             facts["status"] = "infeasible" if options.budget is None else "partial"
