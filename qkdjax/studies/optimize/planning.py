@@ -169,7 +169,7 @@ def routes(designed: Study) -> pd.DataFrame:
 
 
 def upgrades(designed: Study, architecture: int) -> pd.DataFrame:
-    """What a chain with less loss on every hop, or with more key, would save in NPV with the same buffers."""
+    """What a link with less loss on every hop, or with more key, would save in NPV with the same buffers."""
     params, topology = designed.params, designed.topology
     quick = designed.replace({"solver": "event", "run.seeds": min(designed.seeds, _UPGRADE_SEEDS)})
     simulation = simulate(quick.with_fixed_bursts(), groups=1, gradients=True)
@@ -178,16 +178,14 @@ def upgrades(designed: Study, architecture: int) -> pd.DataFrame:
     by_hop = simulation.vjp(weights).loss_db[0, 0]
     rate, dimmer = (_chain_rate(params, topology, step)[: topology.chains] for step in (0.0, _STEP_DB))
     chain = np.asarray(topology.condition_chain)[topology.hop_condition]
-    per_db, kbps_per_db = (
-        np.bincount(chain, by_hop, topology.chains),
-        (rate - dimmer) / _STEP_DB / 1e3,
-    )
+    _, first, link = np.unique(designed.key_graph.fibre, return_index=True, return_inverse=True)
+    per_db, kbps_per_db = np.bincount(link[chain], by_hop), np.bincount(link, rate - dimmer) / _STEP_DB / 1e3
     table = pd.DataFrame(
         {
-            "link": chain_names(designed.chains),
-            "rate_bps": rate,
+            "link": chain_names([designed.chains[i] for i in first]),
+            "rate_bps": np.bincount(link, rate),
             "saving_per_db": per_db,
-            "saving_per_kbps": np.divide(per_db, kbps_per_db, out=np.zeros(len(rate)), where=kbps_per_db > 0),
+            "saving_per_kbps": per_db / np.where(kbps_per_db > 0, kbps_per_db, np.inf),
         }
     )
     return table.sort_values("saving_per_db", ascending=False, kind="stable", ignore_index=True)
