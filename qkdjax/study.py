@@ -13,15 +13,17 @@ from qkdjax.core import config, limits
 from qkdjax.core.declare import variant
 from qkdjax.core.errors import InputError
 from qkdjax.model import pairwise
+from qkdjax.model.catalogue import catalogue
 from qkdjax.model.demand import by_class
 from qkdjax.model.deployment import Deployment
 from qkdjax.model.disturbances.event_log import read_disturbances
 from qkdjax.model.disturbances.rate_log import read_rate_log
 from qkdjax.model.disturbances.replay import conditions, on_built_pairs
 from qkdjax.model.disturbances.script import Replayed
+from qkdjax.model.events import Events, events_of
 from qkdjax.model.keys import KEYS, Keys, Pairwise
 from qkdjax.model.params import Buffer, Params
-from qkdjax.model.settings import SCRIPTS, Bursts, Disturbances, Profile, Run
+from qkdjax.model.settings import HOUR, SCRIPTS, YEAR, Bursts, DisturbanceRates, Disturbances, Profile, Run
 from qkdjax.model.supply import reach_db
 from qkdjax.model.timeline import Sampler, hourly_load
 from qkdjax.model.topology import Topology, buffered_sites, build_topology
@@ -29,10 +31,10 @@ from qkdjax.network.build import build, read_build
 from qkdjax.network.convert import from_networkx
 from qkdjax.network.graph import Network
 from qkdjax.network.keygraph import KeyGraph
-from qkdjax.network.options import NETWORKS, NetworkOptions
+from qkdjax.network.options import NETWORKS, Lengths, NetworkOptions
 from qkdjax.network.routing import chains, routes
-from qkdjax.solvers import SOLVERS
-from qkdjax.solvers.base import Solver, Term
+from qkdjax.solvers import SOLVERS, maintenance
+from qkdjax.solvers.base import Gradients, Solver, Term
 from qkdjax.solvers.chunks import Chunks
 
 _FEWEST_TO_GROW = 16  # the first seeds fix the number of groups, whose spread says when to stop
@@ -45,7 +47,6 @@ class Config(Params):
     keys: Keys = variant(KEYS, "pooled")
     deployment: Deployment = Deployment()
     disturbances: Disturbances = variant(SCRIPTS, "default")
-    bursts: Bursts = Bursts()
     profile: Profile = Profile()
     run: Run = Run()
     solver: Solver = variant(SOLVERS, "multilevel")
@@ -108,10 +109,15 @@ class Study:
     def terms(self) -> tuple[Term, ...]:
         return self.settings.solver.terms(self.seeds)
 
+    def terms_for(self, gradients: Gradients, events: Events) -> tuple[Term, ...]:
+        """With those that only these derivatives need."""
+        wanted = gradients == Gradients.ALL and len(self.chains) > 0
+        return self.terms + (maintenance.differences(self.seeds, events) if wanted else ())
+
     @property
     def is_random(self) -> bool:
         """Whether seeds differ from each other."""
-        return self.sampler.random or self.params.traffic.noisy
+        return self.sampler.longest_episode_s(self.sampler.events) > 0 or self.params.traffic.noisy
 
     @property
     def is_pairwise(self) -> bool:
@@ -195,22 +201,20 @@ class Study:
             settings.traffic,
             replayed,
             protected=settings.deployment.protected(self.sites, list(settings.traffic.classes)),
-            loss_step_db=settings.disturbances.loss_step_db,
-            burst_share=settings.bursts.share if settings.traffic.bursty else 0.0,
+            length_scale=float(settings.network.length_scale),
             peak_load=1.0 if self._load is None else float(self._load.max()),
         )
 
     def _sample(self, topology: Topology, bursting: np.ndarray | None = None) -> None:
         settings, self.topology = self.settings, topology
+        sites = self.sites if settings.traffic.bursty else ()
         self.sampler = Sampler(
-            self.network,
-            self.chains,
+            *catalogue(self.network, self.chains, sites, float(settings.network.length_scale)),
+            events_of(settings),
             topology,
             self.replay,
             pools=self.pools,
             run=settings.run,
-            disturbances=settings.disturbances,
-            bursts=settings.bursts if settings.traffic.bursty else None,
             load=self._load,
             bursting=np.ones(len(topology.draw_site), bool) if bursting is None else bursting,
         )
@@ -232,18 +236,26 @@ class Study:
                 f"buffer.b_min: {b_min[at]:g} bit exceeds buffer.b_max, {b_max[at]:g} bit{where}. "
                 "Lower b_min or raise b_max."
             )
-        for name in self.params.traffic.classes:
+        windows = np.multiply(
+            values["disturbances.maintenance_per_year"], values["disturbances.maintenance_hours"]
+        )
+        if windows.max() * HOUR > YEAR:
+            raise InputError(
+                "disturbances.maintenance_hours: the windows add up to over a year. Shorten them."
+            )
+        bursts = Bursts(values["bursts.per_month"], values["bursts.minutes"])
+        for name in self.params.traffic.classes if self.params.traffic.bursty else ():
             key = f"traffic.classes.{name}.burst_factor"
-            if np.max(values[key]) * topology.burst_share > 1:
+            if np.max(values[key] * bursts.share) > 1:
                 raise InputError(
                     f"{key}: bursts of {np.max(values[key]):g} times the mean for "
-                    f"{topology.burst_share:.3g} of the time exceed the mean. "
+                    f"{np.max(bursts.share):.3g} of the time exceed the mean. "
                     "Lower it, bursts.per_month or bursts.minutes."
                 )
 
-    def check_work(self, *, points: int) -> None:
+    def check_work(self, *, points: int, events: Events | None = None) -> None:
         """Refuse a run that could never finish."""
-        segments, seconds = self.chunks.segments_per_seed, len(self.pools) * self.settings.run.end_s
+        segments, seconds = self.chunks.segments_at(events), len(self.pools) * self.settings.run.end_s
         if segments > limits.SEGMENTS_PER_SEED:
             raise InputError(
                 f"run.days: one seed would hold about {segments:.2g} events, and the limit is "
@@ -264,11 +276,17 @@ class Study:
 
 
 def _params(settings: Config, buffer: Buffer) -> Params:
-    fields = {field.name: getattr(settings, field.name) for field in dataclasses.fields(Params)}
-    return jax.tree.map(
-        lambda leaf: leaf if np.ndim(leaf) else float(leaf),
-        dataclasses.replace(Params(**fields), buffer=buffer),
-    )
+    """Without the keys that name files or lay the network out."""
+    narrowed = {
+        "network": _part(Lengths, settings.network),
+        "disturbances": _part(DisturbanceRates, settings.disturbances),
+    }
+    params = dataclasses.replace(_part(Params, settings), buffer=buffer, **narrowed)
+    return jax.tree.map(lambda leaf: leaf if np.ndim(leaf) else float(leaf), params)
+
+
+def _part(base: type[Any], section: Any) -> Any:
+    return base(**{field.name: getattr(section, field.name) for field in dataclasses.fields(base)})
 
 
 def _replayed(settings: Config, network: Network) -> tuple[list[Replayed], list[str]]:

@@ -63,8 +63,10 @@ def lease(params: Params, topology: Topology) -> Yearly:
     """Eq. (30): Σ_ℓ c_ℓ·d_ℓ, for the quantum channel and for the classical one."""
     quantum = params.prices.lease_km_year * topology.unpriced_km + topology.stated_lease
     classical = params.prices.channel_km_year * topology.classical_km
-    finance = params.finance
-    return _by_architecture(qkd=quantum, shared=classical) * each_year(finance, finance.lease_growth)
+    finance, stretch = params.finance, topology.hops.stretch(params.network)
+    return (
+        stretch * _by_architecture(qkd=quantum, shared=classical) * each_year(finance, finance.lease_growth)
+    )
 
 
 def maintenance(finance: Finance, in_service: Yearly) -> Yearly:

@@ -15,10 +15,12 @@ from jaxtyping import Float
 
 from qkdjax.core.errors import InputError
 from qkdjax.estimation.figures import Figures
+from qkdjax.model.events import Events
 from qkdjax.model.rates import Rates
 from qkdjax.solvers import batch
 from qkdjax.solvers.adjoint import Jacobian
-from qkdjax.solvers.base import Term
+from qkdjax.solvers.base import Gradients, Term
+from qkdjax.solvers.sums import Sums, means
 from qkdjax.study import Study
 
 Groups: TypeAlias = int | Literal["seed"]
@@ -43,77 +45,58 @@ def group_count(study: Study, groups: Groups = USUAL_GROUPS, *, gradients: bool)
 
 
 class BatchMeans:
-    """Each term's shares and, if wanted, Jacobian, summed by group over the seeds done so far."""
+    """Each term's sums over the seeds done so far, for points that have the same `events`."""
 
-    def __init__(self, study: Study, rates: Rates, groups: Groups, *, gradients: bool) -> None:
-        self._study, self._rates, self._by_seed = study, rates, groups == "seed"
-        self._groups = group_count(study, groups, gradients=gradients)
-        self._jacobian_groups = self._groups if gradients else 0
-        self._terms = study.terms
+    def __init__(
+        self, study: Study, rates: Rates, events: Events, groups: Groups, gradients: Gradients
+    ) -> None:
+        self._study, self._rates, self._events, self._by_seed = study, rates, events, groups == "seed"
+        self._groups, self._gradients = group_count(study, groups, gradients=bool(gradients)), gradients
+        self._terms = study.terms_for(gradients, events)
         self.seeds = [0] * len(self._terms)
-        shape = self._groups, len(rates.step_bits), 2, 2, rates.table.shape[-1]
-        self._shares = [np.zeros(shape) for _ in self._terms]
-        self._jacobians: dict[int, Jacobian] = {}
+        self._sums: list[Sums | None] = [None] * len(self._terms)
 
     def extend(self, scale: float, progress: Callable[[float], None]) -> None:
         """Simulate until every term has `scale` times its first number of seeds."""
         terms = [term._replace(seeds=round(term.seeds * scale)) for term in self._terms]
         costs = [_STEP_COST if term.steps else 1 for term in terms]
-        total, done = np.dot(costs, [term.seeds for term in terms]) - np.dot(costs, self.seeds), 0
-        chunks, groups = self._study.chunks, self._jacobian_groups
+        total, done = np.dot(costs, [term.seeds for term in terms]) - np.dot(costs, self.seeds), 0.0
+        inputs = self._rates, self._events, self._study.chunks
         wide = jax.dtypes.canonicalize_dtype(float) == np.float64
 
         def prepare(term: Term) -> None:
             with jax.enable_x64(wide):  # which holds only in the thread that entered it
-                batch.prepare(term, self._rates, chunks, groups=groups)
+                batch.prepare(term, *inputs, groups=self._groups, gradients=self._gradients)
 
         with ThreadPoolExecutor(1) as helper:
-            # A correction's code is compiled while the first term compiles and runs.
-            later = [i for i, term in enumerate(terms) if i and term.steps and not self.seeds[i]]
-            compiling = {i: helper.submit(prepare, terms[i]) for i in later}
+            # The code of later terms is compiled while the first compiles and runs.
+            later = [
+                i for i, term in enumerate(terms) if i and (term.steps or term.nudge) and not self.seeds[i]
+            ]
+            compiling = {i: helper.submit(prepare, terms[i]) for i in later[:2]}
             for i, term in enumerate(terms):
                 if i in compiling:
                     compiling[i].result()
-                for solved in batch.solve(term, self._rates, chunks, first=self.seeds[i], groups=groups):
-                    self._add(i, solved)
-                    done += costs[i] * int((solved.chunk.seeds >= 0).sum())
+                for sums in batch.solve(
+                    term, *inputs, first=self.seeds[i], groups=self._groups, gradients=self._gradients
+                ):
+                    self._sums[i] = sums.plus(self._sums[i])
+                    done += costs[i] * sums.seeds.sum()
                     progress(float(done / total))
                 self.seeds[i] = term.seeds
 
-    def shares(self) -> Figures:
-        """With the axes (point, site, share, keyed)."""
-        rows = self._rows(self._shares)
-        if not self._by_seed:
-            return Figures(rows, self._groups, 1 / self._groups, is_share=True)
-        # A seed that the step solver also ran has that result.
-        seeds = sum(term.sign * sums for term, sums in zip(self._terms, self._shares, strict=True))
-        figures = Figures(rows, self._groups, 1.0, is_share=True)
-        figures.groups[:] = np.moveaxis(np.clip(seeds, 0, 1), -1, 1)
-        return figures
+    def figures(self) -> tuple[Figures, Jacobian | None]:
+        """The shares by point, pool, share and keyed. Each field of the Jacobian starts with (row, point)."""
+        sums = [each for each in self._sums if each is not None]
+        rows, jacobian = jax.tree.map(_rows, *means(self._terms, sums, self._events))
+        figures = Figures(rows, self._groups, 1.0 if self._by_seed else 1 / self._groups, is_share=True)
+        if self._by_seed:
+            # A seed that the step solver also ran has that result.
+            signed = (term.sign * each.shares[:, :, 0] for term, each in zip(self._terms, sums, strict=True))
+            figures.groups[:] = np.moveaxis(np.clip(sum(signed), 0, 1), -1, 1)
+        return figures, jacobian
 
-    def jacobian(self) -> Jacobian | None:
-        """Each field starts with the axes (row, point), where the rows are those of `shares`."""
-        if not self._jacobians:
-            return None
-        return jax.tree.map(lambda *by_term: self._rows(list(by_term)), *self._jacobians.values())
 
-    def _add(self, term: int, solved: batch.Solved) -> None:
-        seeds, shares = solved.chunk.seeds, np.asarray(solved.shares)
-        group = np.where(seeds < 0, -1, seeds % self._groups)
-        for number in np.unique(group[group >= 0]):
-            self._shares[term][number] += shares[group == number].sum(axis=0, dtype=float)
-        if solved.jacobian is not None:
-            sums = jax.tree.map(lambda leaf: np.asarray(leaf).sum(axis=0, dtype=float), solved.jacobian)
-            before = self._jacobians.get(term)
-            self._jacobians[term] = sums if before is None else jax.tree.map(np.add, before, sums)
-
-    def _rows(self, sums: list[Float[np.ndarray, "group ... point"]]) -> Float[np.ndarray, "row point ..."]:
-        means, shifts = [], np.zeros(sums[0].shape)
-        for term, seeds, by_group in zip(self._terms, self.seeds, sums, strict=True):
-            mean = by_group.sum(axis=0) / seeds
-            sizes = (seeds - np.arange(self._groups) + self._groups - 1) // self._groups
-            shifts += term.sign / seeds * (by_group - np.multiply.outer(sizes, mean))
-            means.append(term.sign * mean)
-        estimate = sum(means[1:], means[0])
-        shifts += estimate
-        return np.moveaxis(np.concatenate([[estimate, means[0]], shifts]), -1, 1)
+def _rows(first: np.ndarray, whole: Float[np.ndarray, "row ... point"]) -> Float[np.ndarray, "row point ..."]:
+    """From the `Means` of the first term and of all, to the rows of `Figures`."""
+    return np.moveaxis(np.concatenate([whole[:1], first[:1], whole[:1] + whole[1:]]), -1, 1)

@@ -10,6 +10,7 @@ from qkdjax.core.result import Monitor
 from qkdjax.estimation.batch_means import USUAL_GROUPS, group_count
 from qkdjax.estimation.points import Changes, Points, even_size
 from qkdjax.estimation.simulation import MOST_POINTS, Simulation, simulate
+from qkdjax.solvers.base import Gradients
 from qkdjax.study import Study
 
 Arrays = dict[str, np.ndarray]
@@ -24,7 +25,7 @@ def over_points(
     reading: object,
     task: str = "Simulating",
     groups: int = USUAL_GROUPS,
-    gradients: bool = False,
+    gradients: Gradients = Gradients.NONE,
     budget_s: float | None = None,
     width: int = 0,
 ) -> Arrays:
@@ -63,10 +64,10 @@ def over_points(
     return {name: np.concatenate([part[name] for part in parts])[order] for name in parts[0]}
 
 
-def _most_simulated(study: Study, groups: int, gradients: bool) -> int:
+def _most_simulated(study: Study, groups: int, gradients: Gradients) -> int:
     """How many points' rate tables and sums fit in a quarter of the memory budget."""
     entries, pools = len(study.topology.entry_pool), study.topology.pools
-    sums = 5 * pools + 3 * entries if gradients else pools
-    rows = group_count(study, groups, gradients=gradients) + 4
+    sums = (pools, 5 * pools + 3 * entries, 17 * pools + 3 * entries)[gradients]
+    rows = group_count(study, groups, gradients=bool(gradients)) + 4
     point_bytes = 160 * entries + 32 * (len(study.terms) + 3) * rows * sums
     return min(MOST_POINTS, study.chunks.budget // 4 // point_bytes)

@@ -30,7 +30,12 @@ def sla_levels(params: Params, metric: str, traffic_class: str = "all") -> list[
 
 def reroutes(study: Study, key: str) -> bool:
     """Whether `study.replace` routes anew for this leaf. Its gradient and its points keep the routes."""
-    shapes_flows = enters_simulation(key) and key.partition(".")[0] not in ("buffer", "supply")
+    shapes_flows = enters_simulation(key) and key.partition(".")[0] not in (
+        "buffer",
+        "supply",
+        "disturbances",
+        "bursts",
+    )
     return study.is_pairwise and shapes_flows
 
 

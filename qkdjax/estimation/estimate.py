@@ -11,13 +11,15 @@ from qkdjax.core import config, limits
 from qkdjax.core.errors import InputError
 from qkdjax.core.result import Monitor
 from qkdjax.economics.metrics import metric_columns
+from qkdjax.estimation import rare
 from qkdjax.estimation.batching import Arrays, over_points
 from qkdjax.estimation.figures import Figures, Interval
 from qkdjax.estimation.points import Points
 from qkdjax.estimation.screen import Screen
 from qkdjax.estimation.simulation import Simulation, precision
 from qkdjax.estimation.tables import Estimate
-from qkdjax.model.params import enters_simulation
+from qkdjax.model.events import switched_off
+from qkdjax.solvers.base import Gradients
 from qkdjax.study import Study
 
 _USUAL_BUDGET_S = 600.0  # if a precision is asked for without a budget
@@ -36,7 +38,8 @@ def estimate(
     same random scripts, and points that differ only in money or delays share one simulation.
     `gradients` is True for every parameter, or a list of keys.
     """
-    changes, keys = _checked_points(study, points or {}), _checked_keys(study, gradients)
+    changes = _checked_points(study, points or {})
+    keys = _checked_keys(study, gradients, changes)
     columns, run = metric_columns(study.params), study.settings.run
     count = max(map(len, changes.values()), default=1)
     if (needed := 96 * count * (1 + len(keys)) * len(columns)) > max(study.chunks.budget, 1e7):
@@ -53,6 +56,8 @@ def estimate(
         if not changes:
             arrays |= {name: array[None] for name, array in simulation.shares.arrays().items()}
         seeds = np.full(len(simulation.points), simulation.seeds)
+        if run.rare_events:
+            arrays["effective"] = rare.effective_seeds(simulation, figures["metrics"])
         return arrays | {"seeds": seeds, "precision": precision(figures["metrics"], columns)}
 
     arrays = over_points(
@@ -61,7 +66,7 @@ def estimate(
         read,
         monitor or Monitor(),
         reading=keys,
-        gradients=any(map(enters_simulation, keys)),
+        gradients=Gradients.of(keys),
         budget_s=(run.budget_s or _USUAL_BUDGET_S) if run.grows else None,
     )
     at: Any = slice(None) if changes else 0
@@ -71,7 +76,7 @@ def estimate(
         if name in arrays
     }
     leaves, seeds = study.params.leaves(), int(arrays["seeds"].min())
-    simulation = None
+    simulation, effective = None, float(arrays["effective"].min()) if run.rare_events else None
     if not changes:
         shares = Figures.restored({name: array[0] for name, array in arrays.items()})
         simulation = Simulation(study, Points(study.params, {}), seeds, shares, None)
@@ -83,7 +88,8 @@ def estimate(
         parameters={key: changes.get(key, np.full(count, np.mean(leaves[key])))[at] for key in keys},
         points=changes,
         seeds=seeds,
-        caution=partial(_warnings, study, seeds, arrays["precision"].max(), not changes),
+        effective_seeds=effective,
+        caution=partial(_warnings, study, seeds, effective, arrays["precision"].max(), not changes),
     )
 
 
@@ -132,16 +138,25 @@ def _checked_points(study: Study, points: Mapping[str, ArrayLike]) -> dict[str, 
     return checked
 
 
-def _checked_keys(study: Study, gradients: bool | Sequence[str]) -> list[str]:
+def _checked_keys(
+    study: Study, gradients: bool | Sequence[str], changes: Mapping[str, np.ndarray]
+) -> list[str]:
+    unknown = switched_off(study.params.replace({key: values.min() for key, values in changes.items()}))
     if isinstance(gradients, bool):
-        return list(study.params.leaves()) if gradients else []
+        return [key for key in study.params.leaves() if gradients and key not in unknown]
     keys = list(dict.fromkeys([gradients] if isinstance(gradients, str) else gradients))
     for key in keys:
         study.params.declaration(key)
+        if key in unknown:
+            raise InputError(
+                f"{key}: at 0 no seed has such an event, so it has no gradient. Give it a small value."
+            )
     return keys
 
 
-def _warnings(study: Study, seeds: int, reached: float, screen: bool) -> Iterator[str]:
+def _warnings(
+    study: Study, seeds: int, effective: float | None, reached: float, screen: bool
+) -> Iterator[str]:
     wanted = study.settings.run.precision
     if wanted is not None and reached > wanted:
         yield (
@@ -150,5 +165,7 @@ def _warnings(study: Study, seeds: int, reached: float, screen: bool) -> Iterato
         )
     if study.seeds < 2 and study.is_random:
         yield "One seed says nothing about the spread, so the intervals rule nothing out. Raise run.seeds."
+    if effective is not None:
+        yield from rare.warnings(seeds, effective)
     if screen:
         yield from Screen(study).warnings()

@@ -1,18 +1,25 @@
 """The whole chain as one JAX function, for `jax.grad`, `jax.vmap` and `jax.jit`."""
 
+import warnings
+from functools import partial, reduce
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, Float
 
 from qkdjax.core.errors import InputError
+from qkdjax.core.wording import listing
 from qkdjax.economics.metrics import Metrics, compute_metrics
+from qkdjax.model.events import Events, events_of, switched_off
 from qkdjax.model.params import Params
 from qkdjax.model.rates import Rates, rate_table
 from qkdjax.solvers import batch
-from qkdjax.solvers.adjoint import Jacobian, jvp
+from qkdjax.solvers.adjoint import jvp
+from qkdjax.solvers.base import Gradients, Term
+from qkdjax.solvers.sums import Means, Sums, means
 from qkdjax.study import Study
 
 _rate_table, _metrics, _jvp = jax.jit(rate_table), jax.jit(compute_metrics), jax.jit(jvp)
@@ -30,16 +37,28 @@ def evaluate(study: Study, params: Params | None = None) -> Metrics:
         lambda leaf: leaf.copy() if isinstance(leaf, np.ndarray) else leaf, study.topology
     )
 
+    events = events_of(params)
+    # As an argument, even known events would be traced, and the host could not draw them.
+    traced = events if isinstance(events, jax.core.Tracer) else None
+
     @jax.custom_jvp
-    def shares(rates: Rates) -> Float[Array, "pool share keyed"]:
-        return _simulate(study, rates, groups=0)[0]
+    def shares(rates: Rates, traced: Events | None) -> Float[Array, "pool share keyed"]:
+        return _simulate(study, rates, events if traced is None else traced, Gradients.NONE).shares
 
-    @shares.defjvp
-    def shares_jvp(primals: tuple[Rates], tangents: tuple[Rates]) -> tuple[Array, Array]:
-        value, jacobian = _simulate(study, _only_once(primals[0]), groups=1)
-        return value, _jvp(jacobian, tangents[0], study.topology.entry_pool)
+    @partial(shares.defjvp, symbolic_zeros=True)
+    def shares_jvp(primals: tuple[Rates, Events | None], tangents: Any) -> tuple[Array, Array]:
+        rates, traced = _only_once(primals)
+        moves = not (traced is None or isinstance(tangents[1], SymbolicZero))
+        if moves and (unknown := switched_off(study.params)):
+            warnings.warn(
+                f"{listing(unknown)}: at 0 no seed has such an event, so the slope reads 0.", stacklevel=1
+            )
+        wanted = Gradients.ALL if moves else Gradients.TABLE
+        found = _simulate(study, rates, events if traced is None else traced, wanted)
+        tangents = jax.tree.map(_zeros_made, tangents)
+        return found.shares, _jvp(found.jacobian, *tangents, study.topology.entry_pool)
 
-    return _metrics(params, topology, shares(_rate_table(params, topology)))
+    return _metrics(params, topology, shares(_rate_table(params, topology), traced))
 
 
 def _checked(study: Study, params: Params) -> Params:
@@ -64,15 +83,15 @@ def _checked(study: Study, params: Params) -> Params:
         key: value for key, value in leaves.items() if not isinstance(value, jax.core.Tracer)
     }
     if not any(isinstance(leaves[key], jax.core.Tracer) for key in ("buffer.b_min", "buffer.b_max")):
-        study.check(known)
+        study.check(jax.tree.map(np.asarray, known))
     # Python floats and arrays would otherwise compile separately.
     dtype = jnp.result_type(float)
     return jax.tree.map(lambda leaf: leaf if isinstance(leaf, jax.Array) else np.asarray(leaf, dtype), params)
 
 
 @jax.custom_jvp
-def _only_once(rates: Rates) -> Rates:
-    return rates
+def _only_once(inputs: Any) -> Any:
+    return inputs
 
 
 @_only_once.defjvp
@@ -80,17 +99,22 @@ def _refuse(primals: Any, tangents: Any) -> Any:
     raise NotImplementedError("qkdjax gives first derivatives only. Difference two gradients for curvature.")
 
 
-@jax.jit
-def _add(total: Any, shares: Array, jacobian: Jacobian | None, weight: float) -> Any:
-    """Sum over devices and seeds or groups, for the one point."""
-    sums = jax.tree.map(lambda leaf: weight * leaf.sum(axis=(0, 1))[..., 0], (shares, jacobian))
-    return sums if total is None else jax.tree.map(jnp.add, total, sums)
+def _zeros_made(tangent: Any) -> Any:
+    return np.zeros(tangent.shape, tangent.dtype) if isinstance(tangent, SymbolicZero) else tangent
 
 
-def _simulate(study: Study, rates: Rates, groups: int) -> tuple[Array, Any]:
-    rates = jax.tree.map(lambda leaf: leaf[..., None], rates)
-    total: Any = None
-    for term in study.terms:
-        for solved in batch.solve(term, rates, study.chunks, groups=groups):
-            total = _add(total, solved.shares, solved.jacobian, term.sign / term.seeds)
-    return total
+def _simulate(study: Study, rates: Rates, events: Events, gradients: Gradients) -> Means:
+    """With no axes of rows and points."""
+    if not isinstance(events, jax.core.Tracer):
+        study.check_work(points=1, events=(events := np.asarray(events, float)))
+    rates, terms = jax.tree.map(lambda leaf: leaf[..., None], rates), study.terms_for(gradients, events)
+    sums = [
+        reduce(Sums.plus, batch.solve(term, rates, events, study.chunks, gradients=gradients))
+        for term in terms
+    ]
+    return _mean(terms, sums, events)
+
+
+@partial(jax.jit, static_argnames="terms")
+def _mean(terms: tuple[Term, ...], sums: list[Sums], events: Events) -> Means:
+    return jax.tree.map(lambda leaf: leaf[0, ..., 0], means(terms, sums, events)[1])

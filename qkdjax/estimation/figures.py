@@ -77,17 +77,18 @@ class Figures:
         is_share = np.broadcast_to(self.is_share, self.estimate.shape)[at]
         return dataclasses.replace(self, rows=self.rows[:, *at], is_share=is_share)
 
-    def half_width(self, tail: float = 0.025) -> Float[np.ndarray, "..."]:
-        """Student's half-width, from the groups' spread. It is infinite if some group's figure is."""
-        count = self.group_count
-        if count < 2:
+    def variance(self) -> Float[np.ndarray, "..."]:
+        """Of the estimate, from the groups' spread. It is infinite if some group's figure is."""
+        if self.group_count < 2:
             return np.zeros(self.estimate.shape)
         finite = np.isfinite(self.groups).all(axis=0)
         groups = np.where(finite[None], self.groups, 0)
-        spread = (groups - groups[:1]).std(axis=0, ddof=1)  # the shift keeps a constant's spread at exactly 0
-        return np.where(
-            finite, stdtrit(count - 1, 1 - tail) * spread / self.group_step / np.sqrt(count), np.inf
-        )
+        spread = (groups - groups[:1]).var(axis=0, ddof=1)  # the shift keeps a constant's spread at exactly 0
+        return np.where(finite, spread / self.group_step**2 / self.group_count, np.inf)
+
+    def half_width(self, tail: float = 0.025) -> Float[np.ndarray, "..."]:
+        """By Student's distribution."""
+        return stdtrit(max(self.group_count - 1, 1), 1 - tail) * np.sqrt(self.variance())
 
     def interval(self, tail: float = 0.025) -> Interval:
         """The 95% interval, widened to hold the figure under outages that no seed saw."""

@@ -9,7 +9,8 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from qkdjax.model.params import Params, enters_simulation
+from qkdjax.model.events import Events, events_of
+from qkdjax.model.params import Params, draws_events, enters_simulation
 
 # A value of each key at each point. A per-site key may have a second axis, of sites.
 Changes = Mapping[str, np.ndarray]
@@ -31,7 +32,7 @@ class Layout(NamedTuple):
             slices[key] = slice(end, end := end + math.prod(shapes[key]))
         return {key: slices[key] for key in self.keys}
 
-    def params(self, theta: Float[Array, " value"]) -> Params:
+    def params(self, theta: Float[Array | np.ndarray, " value"]) -> Params:
         spans = zip(self.slices.values(), self.shapes, strict=True)
         return jax.tree.unflatten(self.structure, [theta[span].reshape(shape) for span, shape in spans])
 
@@ -68,7 +69,8 @@ class Points:
     @cached_property
     def source(self) -> Int[np.ndarray, " point"]:
         """The number of each point's simulation. Points that differ only in money or delays share one."""
-        physical = [values for key, values in self.changes.items() if enters_simulation(key)]
+        keys = sorted(filter(enters_simulation, self.changes), key=lambda key: not draws_events(key))
+        physical = [self.changes[key] for key in keys]
         if not physical or len(self) == 1:
             return np.zeros(len(self), int)
         return np.unique(np.column_stack(physical), axis=0, return_inverse=True)[1].ravel()
@@ -77,6 +79,17 @@ class Points:
     def simulated(self) -> Int[np.ndarray, " simulation"]:
         """The first point of each simulation."""
         return np.unique(self.source, return_index=True)[1]
+
+    def events(self, point: int) -> Events:
+        return events_of(self.layout.params(self.vectors(np.array([point]))[0]))
+
+    @cached_property
+    def timelines(self) -> Int[np.ndarray, " simulation"]:
+        """A number for each simulation, which is equal where the events are."""
+        drawing = [values[self.simulated] for key, values in self.changes.items() if draws_events(key)]
+        if not drawing:
+            return np.zeros(len(self.simulated), int)
+        return np.unique(np.column_stack(drawing), axis=0, return_inverse=True)[1].ravel()
 
     def batches(self, size: int) -> list[Int[np.ndarray, " point"]]:
         """The points of each `size` simulations."""

@@ -13,6 +13,7 @@ from qkdjax.estimation.points import Changes, Points
 from qkdjax.estimation.simulation import Simulation, simulate
 from qkdjax.model.params import enters_simulation
 from qkdjax.solvers.adjoint import Jacobian
+from qkdjax.solvers.base import Gradients
 from qkdjax.study import Study
 
 _APPLIED_AFTERWARDS = ("outage", "availability_target", "critical", "quantity", "scope")
@@ -39,7 +40,7 @@ def checkpointed(
     points: Changes | None = None,
     *,
     groups: Groups = USUAL_GROUPS,
-    gradients: bool = False,
+    gradients: Gradients = Gradients.NONE,
     progress: Callable[[float], None] = lambda share: None,
 ) -> Simulation:
     """`simulate`, unless an interrupted run has already done so."""
@@ -47,13 +48,15 @@ def checkpointed(
     def compute() -> dict[str, np.ndarray]:
         simulation = simulate(study, points, groups=groups, gradients=gradients, progress=progress)
         jacobian = {} if simulation.jacobian is None else simulation.jacobian._asdict()
-        return simulation.shares.arrays() | jacobian
+        return simulation.shares.arrays() | {
+            name: field for name, field in jacobian.items() if field is not None
+        }
 
     changes = {key: values.tolist() for key, values in (points or {}).items()}
-    digest = hashlib.sha256(repr((changes, groups, gradients)).encode()).hexdigest()[:12]
+    digest = hashlib.sha256(repr((changes, groups, int(gradients))).encode()).hexdigest()[:12]
     arrays = monitor.checkpoint(f"{simulation_name(study)}-{digest}", compute)
     shares = Figures.restored(arrays)
-    jacobian = Jacobian._make(arrays[field] for field in Jacobian._fields) if gradients else None
+    jacobian = Jacobian._make(arrays.get(field) for field in Jacobian._fields) if gradients else None
     return Simulation(study, Points(study.params, points or {}), study.seeds, shares, jacobian)
 
 
@@ -63,19 +66,19 @@ class Simulations:
     def __init__(self, monitor: Monitor, expected: int) -> None:
         self.count, self._monitor, self._expected = 0, monitor, expected
         self._shares: dict[str, Figures] = {}
-        self._jacobians: dict[str, Jacobian | None] = {}
+        self._jacobians: dict[str, tuple[Gradients, Jacobian | None]] = {}
 
-    def of(self, study: Study, *, gradients: bool = False) -> Simulation:
+    def of(self, study: Study, *, gradients: Gradients = Gradients.NONE) -> Simulation:
         name = simulation_name(study)
-        if name not in (self._jacobians if gradients else self._shares):
+        if name not in self._shares or self._jacobians.get(name, [Gradients.NONE])[0] < gradients:
             self._progress(0)
             simulation = checkpointed(study, self._monitor, gradients=gradients, progress=self._progress)
             self.count += 1
             self._shares[name] = simulation.shares
             if gradients:
                 latest = list(self._jacobians.items())[1 - _KEPT_JACOBIANS :]
-                self._jacobians = dict(latest) | {name: simulation.jacobian}
-        jacobian = self._jacobians[name] if gradients else None
+                self._jacobians = dict(latest) | {name: (gradients, simulation.jacobian)}
+        jacobian = self._jacobians[name][1] if gradients else None
         return Simulation(study, Points(study.params, {}), study.seeds, self._shares[name], jacobian)
 
     def finish(self) -> None:

@@ -38,9 +38,9 @@ def _undisturbed(params: Params, topology: Topology, hops: Hops) -> _Undisturbed
     traffic = params.traffic
     ends = supply.end_rates(params, topology)[: topology.chains]
     carried = demand.carried(traffic, topology, topology.keyed_traffic)
-    calm, mean, peak = demand.message_rates(traffic, topology.burst_share)
+    calm, mean, peak = demand.message_rates(traffic, params.burst_share)
     return _Undisturbed(
-        supply.loss_db(params.fiber, hops),
+        supply.loss_db(params, hops),
         supply.hop_rate(params, hops),
         rate_table(params, topology),
         jnp.maximum(jax.ops.segment_max(ends.ravel(), topology.chain_pools.ravel(), topology.pools), 0),
@@ -67,7 +67,9 @@ class Screen:
     def __init__(self, study: Study, params: Params | None = None) -> None:
         self._study, self._params = study, study.params if params is None else params
         self._hops = [link for link in study.network.links if link.qkd]
-        self._steady = steady = _undisturbed(self._params, study.topology, hops_of(self._hops))
+        self._steady = steady = _undisturbed(
+            self._params, study.topology, hops_of(self._hops, study.params.network.length_scale)
+        )
         topology = study.topology
         session, b_min, b_max, phi = steady.rates.buffers
         supplied, needed = steady.rates.table[SUPPLY, : topology.pools], steady.demand

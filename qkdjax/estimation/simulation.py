@@ -24,6 +24,7 @@ from qkdjax.estimation.points import Changes, Points, even_size, in_batches, pad
 from qkdjax.estimation.unseen import peers, unseen_share
 from qkdjax.model.params import enters_simulation
 from qkdjax.solvers.adjoint import Jacobian
+from qkdjax.solvers.base import Gradients
 from qkdjax.study import Study
 
 MOST_POINTS, _MOST_KEYS = 64, 32  # handled together; more would only spill out of a CPU's cache
@@ -154,7 +155,9 @@ class Simulation:
     def _with_unseen(self, peers: np.ndarray) -> tuple[Figures, Float[np.ndarray, "row site reach"]]:
         """The shares with rows for the two extremes, and what each row adds for outages that no seed saw."""
         # One group says no more about the spread than one seed does.
-        allowance = unseen_share(self.study, self.seeds if self.shares.group_count > 1 else 1, peers)
+        allowance = unseen_share(
+            self.study, self.seeds if self.shares.group_count > 1 else 1, peers, self.points, self.shares
+        )
         seen = np.where(allowance.max() < 1, self.shares.estimate, 0)
         unseen = np.zeros((len(self.shares.rows) + 2, *allowance.shape))
         unseen[-1] = allowance
@@ -183,7 +186,7 @@ class Simulation:
             return {key: row for batch in batches for key, row in zip(batch, compute(batch), strict=True)}
 
         def of_shares(keys: list[str]) -> np.ndarray:
-            assert jacobian is not None, "Simulate with gradients=True."
+            assert jacobian is not None, "Simulate with gradients."
             directions = points.directions(keys)
             return stages.share_tangents(points.layout, topology, theta, directions, jacobian, entry_pool)
 
@@ -209,7 +212,7 @@ def simulate(
     points: Changes | None = None,
     *,
     groups: Groups = USUAL_GROUPS,
-    gradients: bool = False,
+    gradients: Gradients = Gradients.NONE,
     width: int = 0,
     budget_s: float | None = None,
     progress: Callable[[float], None] = lambda share: None,
@@ -217,19 +220,19 @@ def simulate(
     """Simulate the study's seeds at each of `points`, all at once and on the same random scripts.
 
     `groups` is the most groups of seeds to keep apart: 1 is cheapest and gives no interval, and "seed"
-    keeps every seed. `gradients` keeps the Jacobian, which the keys that enter the simulation need.
+    keeps every seed, as the model draws it. `gradients` says how much of the Jacobian to keep.
     The points are padded to `width`. With `budget_s`, seeds are added until that time is spent or
     `run.precision` is reached.
     """
+    if groups == "seed" and study.settings.run.rare_events:
+        study = study.replace({"run.rare_events": False})
     flat = Points(study.params, points or {})
-    theta = flat.vectors(padded(flat.simulated, max(width, len(flat.simulated))))
-    sums = BatchMeans(study, stages.rates(flat.layout, study.topology, theta), groups, gradients=gradients)
+    runs = _Runs(study, flat, max(width, len(flat.simulated)), groups, gradients)
     wanted, deadline = study.settings.run.precision, time.monotonic() + (budget_s or 0)
     done, scale = 0.0, 1.0  # multiples of the study's seeds
     while True:
         began = time.monotonic()
-        sums.extend(scale, progress)
-        simulation = Simulation(study, flat, sums.seeds[0], sums.shares(), sums.jacobian())
+        simulation = runs.extended(scale, progress)
         if budget_s is None:
             return simulation
         reached = precision(simulation.metrics(), simulation.columns).max()
@@ -241,6 +244,39 @@ def simulate(
         done, scale = scale, min(scale * growth, affordable, limits.SEEDS / study.seeds)
         if round(scale * study.seeds) <= 1.05 * simulation.seeds:
             return simulation
+
+
+class _Runs:
+    """Points share a solve where they share their events. To compile seldom, it has all places or one."""
+
+    def __init__(
+        self, study: Study, points: Points, width: int, groups: Groups, gradients: Gradients
+    ) -> None:
+        self._study, self._points, self._runs = study, points, list[BatchMeans]()
+        theta = points.vectors(padded(points.simulated, width))
+        rates, solved = stages.rates(points.layout, study.topology, theta), list[int]()
+        for number in range(points.timelines.max() + 1):
+            alike = np.flatnonzero(points.timelines == number)
+            study.check_work(points=len(alike), events=(events := points.events(points.simulated[alike[0]])))
+            together = 4 * len(alike) > width or len(alike) == len(points.simulated)
+            for places in [padded(alike, width)] if together else alike[:, None]:
+                own = jax.tree.map(lambda leaf, places=places: leaf[..., places], rates)
+                self._runs.append(BatchMeans(study, own, events, groups, gradients))
+                solved += places.tolist()
+        self._order = padded(np.unique(solved, return_index=True)[1], width)
+
+    def extended(self, scale: float, progress: Callable[[float], None]) -> Simulation:
+        for number, run in enumerate(self._runs):
+            run.extend(scale, lambda share: progress((number + share) / len(self._runs)))  # noqa: B023
+        shares, jacobian = zip(*(run.figures() for run in self._runs), strict=True)
+
+        def joined(*parts: np.ndarray) -> np.ndarray:
+            return parts[0] if len(parts) == 1 else np.concatenate(parts, axis=1)[:, self._order]
+
+        figures = shares[0].map(joined, *shares[1:], is_share=True)
+        return Simulation(
+            self._study, self._points, self._runs[0].seeds[0], figures, jax.tree.map(joined, *jacobian)
+        )
 
 
 def precision(metrics: Figures, columns: Columns) -> Float[np.ndarray, " point"]:

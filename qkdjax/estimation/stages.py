@@ -12,6 +12,8 @@ from jaxtyping import Array, Float, Int
 from qkdjax.core.precision import in_float64
 from qkdjax.economics.metrics import compute_metrics
 from qkdjax.estimation.points import Layout
+from qkdjax.model.events import Events, events_of
+from qkdjax.model.params import Params
 from qkdjax.model.rates import Rates, rate_table
 from qkdjax.model.service import exposure_of, site_shares, site_unavailability
 from qkdjax.model.topology import Topology
@@ -30,6 +32,11 @@ def _values(
 ) -> Array:
     params = layout.params(theta)
     return jax.vmap(lambda *row: compute_metrics(params, topology, *row).values)(rows, unseen, worst)
+
+
+def _inputs(params: Params, topology: Topology) -> tuple[Rates, Events]:
+    """What the shares depend on."""
+    return rate_table(params, topology), events_of(params)
 
 
 @_stage
@@ -78,8 +85,8 @@ def share_tangents(
     entry_pool: Int[Array, " entry"],
 ) -> Float[Array, "key row pool share keyed"]:
     def along(direction: Array) -> Array:
-        _, tangent = jax.jvp(lambda point: rate_table(layout.params(point), topology), (theta,), (direction,))
-        return jax.vmap(lambda row: jvp(row, tangent, entry_pool))(jacobian)
+        _, tangents = jax.jvp(lambda point: _inputs(layout.params(point), topology), (theta,), (direction,))
+        return jax.vmap(lambda row: jvp(row, *tangents, entry_pool))(jacobian)
 
     return jax.vmap(along)(directions)
 
@@ -117,8 +124,8 @@ def cotangents(
         params = layout.params(theta)
         if jacobian is not None:
             dimmed = eqx.tree_at(lambda tree: tree.hops.replayed_db, topology, loss_db)
-            zero = jax.tree.map(lambda leaf: leaf - jax.lax.stop_gradient(leaf), rate_table(params, dimmed))
-            shares += jvp(jacobian, zero, entry_pool)
+            zero = jax.tree.map(lambda leaf: leaf - jax.lax.stop_gradient(leaf), _inputs(params, dimmed))
+            shares += jvp(jacobian, *zero, entry_pool)
         values = compute_metrics(params, topology, shares).values
         if site_weights is None:
             return values, None

@@ -34,6 +34,7 @@ class Estimate:
     simulation: Simulation | None = field(default=None, repr=False)  # only without points
     parameters: dict[str, Float[np.ndarray, "*point"]] = field(default_factory=dict)  # those differentiated
     points: dict[str, Float[np.ndarray, " point"]] = field(default_factory=dict)
+    effective_seeds: float | None = None  # with `run.rare_events`; the fewest of any point
     caution: Callable[[], Iterable[str]] = field(default=tuple, repr=False)
 
     @cached_property

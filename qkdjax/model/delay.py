@@ -23,7 +23,9 @@ class Lateness(NamedTuple):
 def fixed_delay_ms(params: Params, topology: Topology) -> Float[Array, "site class"]:
     """T_prop + T_crypto."""
     km = by_class(params.traffic, jnp.stack([topology.centre_km, topology.neighbour_km], axis=1))
-    return params.delay.propagation_ms_km * km + params.delay.crypto_ms
+    return (
+        params.delay.propagation_ms_km * km * topology.hops.stretch(params.network) + params.delay.crypto_ms
+    )
 
 
 def tail(slack: Array, mean: Real) -> Array:

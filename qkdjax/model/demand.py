@@ -35,6 +35,11 @@ def message_rates(traffic: Traffic, burst_share: Real) -> MessageRates:
     return MessageRates(mean, mean, mean)
 
 
+def mean_rate(traffic: Traffic) -> Float[Array, " class"]:
+    """Bursts take from the calm times what they add."""
+    return message_rates(traffic, 0.0).mean
+
+
 def session_bits(traffic: Traffic) -> Float[Array, " class"]:
     """Eqs. (3), (13), first term: f·ℓ_sess a second."""
     return traffic.column("refresh_hz") * traffic.session_bits
@@ -89,8 +94,7 @@ def session_demand(traffic: Traffic, topology: Topology) -> Float[Array, "pool c
 
 def mean_demand(traffic: Traffic, topology: Topology) -> Float[Array, "pool class"]:
     """Long-run bit/s."""
-    rate = message_rates(traffic, topology.burst_share).mean
-    return carried(traffic, topology, site_demand(traffic, topology, rate))
+    return carried(traffic, topology, site_demand(traffic, topology, mean_rate(traffic)))
 
 
 def cumulants(

@@ -37,7 +37,7 @@ class Steady(NamedTuple):
 @in_float64
 def steady(params: Params, topology: Topology) -> Steady:
     by_reach = demand.reaches(params.traffic).T
-    rates = demand.message_rates(params.traffic, topology.burst_share)
+    rates = demand.message_rates(params.traffic, params.burst_share)
     mean, peak = (
         jnp.matmul(demand.site_demand(params.traffic, topology, rate), by_reach)
         for rate in (rates.mean, rates.peak * topology.peak_load)

@@ -12,7 +12,9 @@ from qkdjax.core.errors import InputError, suggest
 from qkdjax.model.curves import CURVES
 from qkdjax.model.curves.base import Curve
 from qkdjax.model.money import Finance, Prices, Risk
+from qkdjax.model.settings import Bursts, DisturbanceRates
 from qkdjax.model.traffic import CLASS_SOURCES, TRAFFIC, Traffic
+from qkdjax.network.options import Lengths
 
 ARCHITECTURES = ("pqc", "qkd", "hybrid")
 
@@ -102,6 +104,13 @@ class Params(Section):
     prices: Prices = Prices()
     finance: Finance = Finance()
     risk: Risk = Risk()
+    network: Lengths = Lengths()
+    disturbances: DisturbanceRates = DisturbanceRates()
+    bursts: Bursts = Bursts()
+
+    @property
+    def burst_share(self) -> Real:
+        return self.bursts.share if self.traffic.bursty else 0.0
 
     def leaves(self) -> dict[str, Any]:
         """Every differentiable parameter by key, in pytree order."""
@@ -137,13 +146,20 @@ class Params(Section):
         return jax.tree.unflatten(jax.tree.structure(self), list(leaves.values()))
 
 
+TIMELINE_GROUPS = ("network", "disturbances", "bursts")
 _DEMAND_FIELDS = ("rate_hz", "refresh_hz", "burst_factor", "size_bits", "mac_bits", "weight", "session_bits")
 
 
 def enters_simulation(key: str) -> bool:
     """Whether a leaf can change supply, demand or buffers. The others reuse a simulation."""
     group, field = key.partition(".")[0], key.rpartition(".")[2]
-    return group in ("fiber", "qkd", "buffer", "supply") or (group == "traffic" and field in _DEMAND_FIELDS)
+    physical = group in ("fiber", "qkd", "buffer", "supply", *TIMELINE_GROUPS)
+    return physical or (group == "traffic" and field in _DEMAND_FIELDS)
+
+
+def draws_events(key: str) -> bool:
+    """Whether a leaf moves the random events, so that each of its values needs timelines of its own."""
+    return key.partition(".")[0] in TIMELINE_GROUPS and key != "disturbances.loss_step_db"
 
 
 def source_of(key: str, declaration: Declaration) -> str:

@@ -49,13 +49,13 @@ def pool_buffers(params: Params, topology: Topology) -> Buffers:
 
 def rate_table(params: Params, topology: Topology) -> Rates:
     traffic, buffers = params.traffic, pool_buffers(params, topology)
-    steps = jnp.stack([jnp.zeros(()), jnp.asarray(topology.loss_step_db)])
+    steps = jnp.stack([jnp.zeros(()), jnp.asarray(params.disturbances.loss_step_db)])
     ends = jax.vmap(lambda step_db: supply.end_rates(params, topology, step_db), out_axes=1)(steps)
     usual = ends[: topology.chains, 0]
     live = ends - usual[topology.condition_chain][:, None]
     links = jnp.concatenate([live.ravel(), -usual.ravel()])
 
-    calm, mean, peak = demand.message_rates(traffic, topology.burst_share)
+    calm, mean, peak = demand.message_rates(traffic, params.burst_share)
     carried = demand.carried(traffic, topology, topology.keyed_traffic)
     bursts = demand.cumulants(traffic, demand.drawn(traffic, topology, topology.keyed_traffic), peak - calm)
     supplied, messages = supply.pool_supply(topology, usual), demand.cumulants(traffic, carried, calm)

@@ -119,7 +119,7 @@ def site_shares(params: Params, topology: Topology, exposure: Exposure) -> Float
     shares = jnp.stack([exposure.fallback, exposure.unserved], axis=2)
     if topology.relaying is None:
         return shares[:, 0]
-    rate = demand.message_rates(params.traffic, topology.burst_share).mean
+    rate = demand.mean_rate(params.traffic)
     bps = jnp.matmul(demand.site_demand(params.traffic, topology, rate), demand.reaches(params.traffic).T)
     total = bps.sum(axis=1, keepdims=True)
     return jnp.sum((bps / jnp.where(total > 0, total, 1))[..., None, None] * shares, axis=1)

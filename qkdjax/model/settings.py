@@ -1,9 +1,9 @@
-"""What shapes the random timeline. These keys are not differentiated: changing one draws a new timeline."""
+"""What shapes the random timeline. Changing one of these keys draws a new one."""
 
 from typing import Self
 
 from qkdjax.core import limits
-from qkdjax.core.declare import Section, setting
+from qkdjax.core.declare import Real, Section, param, setting
 from qkdjax.core.errors import InputError
 from qkdjax.network.graph import Link
 
@@ -32,6 +32,16 @@ class Run(Section):
         source="",
     )
     budget_s: float | None = setting(None, "s", "Add seeds for at most this long", above=0, source="")
+    rare_events: bool = setting(
+        False, "", "Draw more and longer events, and weight them, to resolve rare outages", source=""
+    )
+    sampler: str = setting(
+        "auto",
+        "",
+        "Where events are drawn; `auto` is the host on a CPU, and the device on an accelerator",
+        choices=("auto", "host", "device"),
+        source="",
+    )
     memory_mb: float = setting(512.0, "MB", "Working memory for timelines and batches", low=1, source="")
 
     @property
@@ -56,19 +66,33 @@ class Run(Section):
         return self
 
 
-class Disturbances(Section):
+class DisturbanceRates(Section):
     """Rates are per QKD hop while it works. Durations are exponential, except for maintenance."""
 
     name: str = setting("default", "", "The script; choose it with `disturbances=`", source="")
-    outages_per_month: float = setting(2.0, "1/month", "Key-rate outages, such as recalibration", low=0)
-    outage_minutes: float = setting(45.0, "min", "Their mean duration", above=0)
-    maintenance_per_year: float = setting(4.0, "1/year", "Evenly spaced maintenance windows", low=0)
-    maintenance_hours: float = setting(2.0, "h", "Their duration", above=0)
-    loss_steps_per_month: float = setting(0.5, "1/month", "Temporary steps in loss", low=0)
-    loss_step_hours: float = setting(6.0, "h", "Their mean duration", above=0)
-    loss_step_db: float = setting(3.0, "dB", "Their size", low=0, high=200)
-    cuts_per_km_year: float = setting(3e-3, "1/km/year", "Cuts of the quantum channel", low=0)
-    repair_hours: float = setting(8.0, "h", "Mean time to repair a cut", above=0)
+    outages_per_month: Real = param(2.0, "1/month", "Key-rate outages, such as recalibration", low=0)
+    outage_minutes: Real = param(45.0, "min", "Their mean duration", above=0)
+    maintenance_per_year: Real = param(4.0, "1/year", "Evenly spaced maintenance windows", low=0)
+    maintenance_hours: Real = param(2.0, "h", "Their duration", above=0)
+    loss_steps_per_month: Real = param(0.5, "1/month", "Temporary steps in loss", low=0)
+    loss_step_hours: Real = param(6.0, "h", "Their mean duration", above=0)
+    loss_step_db: Real = param(3.0, "dB", "Their size", low=0, high=200)
+    cuts_per_km_year: Real = param(3e-3, "1/km/year", "Cuts of the quantum channel", low=0)
+    repair_hours: Real = param(8.0, "h", "Mean time to repair a cut", above=0)
+
+    @property
+    def has_own_cuts(self) -> Real:
+        """1, except that `disturbances=none` also stops a link's own cuts, unless cuts are turned on again."""
+        return 1.0 * (self.cuts_per_km_year != 0) if self.name == "none" else 1.0
+
+    def cuts_a_year(self, link: Link) -> float:
+        own = link.cuts_per_km_year
+        return float(self.cuts_per_km_year if own is None else own * self.has_own_cuts) * link.length_km
+
+
+class Disturbances(DisturbanceRates):
+    """With the logs to replay."""
+
     file: str | None = setting(None, "", "Events or a dated log to replay on top", path=True, source="")
     rate_log: str | None = setting(None, "", "A key-rate log to replay", path=True, source="")
     rate_log_link: tuple[str, ...] = setting((), "", "Its link, as [from,to], if it names none", source="")
@@ -76,16 +100,6 @@ class Disturbances(Section):
     rate_log_gaps: str = setting("zero", "", "In a gap: no key, or the curve's", choices=("zero", "model"))
     origin: str | None = setting(None, "", "The date and time in the logs that is time 0", source="")
     date_order: str | None = setting(None, "", "How to read 01/02/2024", choices=("dmy", "mdy"), source="")
-
-    def cuts_a_year(self, link: Link) -> float:
-        """`disturbances=none` also stops a link's own cuts, unless cuts are turned on again."""
-        usual = link.cuts_per_km_year is None or (self.name == "none" and self.cuts_per_km_year == 0)
-        return (self.cuts_per_km_year if usual else link.cuts_per_km_year or 0) * link.length_km
-
-    def checked(self, key: str) -> Self:
-        if self.maintenance_per_year * self.maintenance_hours * HOUR > YEAR:
-            raise InputError(f"{key}.maintenance_hours: the windows add up to over a year. Shorten them.")
-        return self
 
 
 SCRIPTS = {
@@ -103,11 +117,11 @@ SCRIPTS = {
 class Bursts(Section):
     """The two-state chain of the MMPP. One chain at each site moves all its classes, each by its β."""
 
-    per_month: float = setting(6.0, "1/month", "Rate at which a calm site enters a burst", low=0)
-    minutes: float = setting(30.0, "min", "Mean duration of a burst", above=0)
+    per_month: Real = param(6.0, "1/month", "Rate at which a calm site enters a burst", low=0)
+    minutes: Real = param(30.0, "min", "Mean duration of a burst", above=0)
 
     @property
-    def share(self) -> float:
+    def share(self) -> Real:
         """The long-run share of time in a burst."""
         odds = self.per_month * self.minutes * MINUTE / MONTH
         return odds / (1 + odds)

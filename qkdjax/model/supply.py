@@ -8,20 +8,21 @@ from jaxtyping import Array, Float
 from qkdjax.core.declare import Real
 from qkdjax.model.curves.base import Curve
 from qkdjax.model.demand import mean_demand
-from qkdjax.model.params import Fiber, Params
+from qkdjax.model.params import Params
 from qkdjax.model.topology import Hops, Topology
 
 
-def loss_db(fiber: Fiber, hops: Hops) -> Float[Array, " hop"]:
+def loss_db(params: Params, hops: Hops) -> Float[Array, " hop"]:
     """Eqs. (6), (17): L = α·d + L_fix, unless it was measured."""
+    fiber, km = params.fiber, hops.length_km * hops.stretch(params.network)
     fixed = hops.fixed_loss_db.otherwise(fiber.fixed_loss_db) + hops.extra_loss_db
-    return hops.loss_db.otherwise(fiber.alpha * hops.length_km + fixed)
+    return hops.loss_db.otherwise(fiber.alpha * km + fixed)
 
 
 def hop_rate(params: Params, hops: Hops, step_db: Real = 0.0) -> Float[Array, " hop"]:
     """Eqs. (6), (18): R = g(L; θ) under added loss. A measured rate falls with the transmittance."""
     added = hops.replayed_db + step_db
-    modelled = params.qkd.rate(loss_db(params.fiber, hops) + added)
+    modelled = params.qkd.rate(loss_db(params, hops) + added)
     return jnp.where(hops.rate_bps.known, hops.rate_bps.value * 10 ** (-added / 10), modelled)
 
 

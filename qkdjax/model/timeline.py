@@ -4,35 +4,27 @@ A timeline holds states, not rates, so one timeline serves every value of the di
 A *lane* is one pool under one seed.
 """
 
-from collections import Counter
 from collections.abc import Sequence
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float, Int, UInt32
+from scipy import sparse
 
 from qkdjax.core import limits
 from qkdjax.core.errors import InputError
 from qkdjax.model import sources
+from qkdjax.model.arrays import HOST, FanOut, Mask, OnHost, Rows
 from qkdjax.model.detouring import Detouring, Switches
 from qkdjax.model.disturbances.replay import Replay
-from qkdjax.model.packing import FanOut, Packing
+from qkdjax.model.events import LOSS_STEP, Events
+from qkdjax.model.likelihood import Likelihood
+from qkdjax.model.packing import Packing
 from qkdjax.model.rates import MEAN
-from qkdjax.model.settings import (
-    DAY,
-    HOUR,
-    MINUTE,
-    MONTH,
-    MONTH_DAYS,
-    YEAR,
-    Bursts,
-    Disturbances,
-    Profile,
-    Run,
-)
-from qkdjax.model.topology import Topology, buffered_sites
-from qkdjax.network.graph import Network
-from qkdjax.network.routing import Chain
+from qkdjax.model.settings import DAY, HOUR, MONTH_DAYS, Profile, Run
+from qkdjax.model.sources import Intervals, Sources, Timing
+from qkdjax.model.topology import Topology
 
 # A chain's state is one integer, so that a running sum follows it: these are its three counters.
 _CONDITION, _STEP, _DOWN = 1, 1 << 24, 1 << 42
@@ -45,10 +37,11 @@ class Segments(NamedTuple):
     is added to the lane's rates or, if `change` is odd, taken away. A lane's last change is nothing.
     """
 
-    end: Int[np.ndarray, " segment"]
-    change: Int[np.ndarray, " segment"]
-    rows: Int[np.ndarray, " lane"]
-    noise_key: UInt32[np.ndarray, "lane word"]
+    end: Int[Rows, " segment"]
+    change: Int[Rows, " segment"]
+    rows: Int[Rows, " lane"]
+    noise_key: UInt32[Rows, "lane word"]
+    factors: Float[Rows, "lane factor"]  # see `Likelihood.factors`; none if all weights are 1
 
 
 def hourly_load(profile: Profile, end_s: int) -> Float[np.ndarray, " hour"] | None:
@@ -63,42 +56,45 @@ def hourly_load(profile: Profile, end_s: int) -> Float[np.ndarray, " hour"] | No
 
 
 class Sampler:
-    """Draws the segments of any seed, the same whatever other seeds are drawn with it."""
+    """Draws the segments of any seed, the same whatever other seeds are drawn with it.
+
+    The first of `random` belong to the chains in `source_chain`, and the rest are the sites' bursts.
+    `events` are the study's own.
+    """
 
     def __init__(
         self,
-        network: Network,
-        chains: Sequence[Chain],
+        random: Sources,
+        source_chain: Int[np.ndarray, " source"],
+        events: Events,
         topology: Topology,
         replay: Replay,
         *,
         pools: Sequence[str],
         run: Run,
-        disturbances: Disturbances,
-        bursts: Bursts | None,
         load: np.ndarray | None,
         bursting: Bool[np.ndarray, " draw"],
     ) -> None:
-        self.run, self.load, self.pools = run, load, topology.pools
+        self.run, self.load, self.pools, self.events = run, load, topology.pools, events
         self._replay, self._ends = replay, np.asarray(topology.chain_pools, np.int64)
-        names = [site.name for site in buffered_sites(network)]
         self._noise_keys = sources.name_keys(f"noise {name}" for name in pools)
-        self._links, self._link_chain, self._link_step = _link_sources(network, chains, disturbances)
-        self._bursts = _burst_sources(names, bursts)
+        self._sources, self._source_chain, chains = random, source_chain, topology.chains
 
         # The first row of each part of the rate table.
         self._down_state = 2 * len(topology.condition_chain)
         sides = self._ends.shape[1]
-        self._burst_entry = self.pools + sides * (self._down_state + len(chains))
+        self._burst_entry = self.pools + sides * (self._down_state + chains)
         self._detour_entry = self._burst_entry + len(topology.draw_site)
         self.nothing = 2 * (len(topology.entry_pool) - 1)
         self._draw_pool = np.asarray(topology.draw_pool, np.int64)
+        self._bursting = np.flatnonzero(bursting & (len(random.key) > len(source_chain)))
+        self._burst_source = len(source_chain) + np.asarray(topology.draw_site)[self._bursting]
         # None where every site has exactly one draw, which is its own number.
-        self._bursting, self._draws = np.flatnonzero(bursting), None
-        if not (bursting.all() and np.array_equal(topology.draw_site, np.arange(len(names)))):
-            draws = FanOut.of(np.asarray(topology.draw_site)[bursting], len(names))
+        self._draws = None
+        if not (bursting.all() and np.array_equal(topology.draw_site, np.arange(topology.sites))):
+            draws = FanOut.of(self._burst_source, len(random.key))
             self._draws = draws._replace(members=self._bursting[draws.members])
-        self._detours = topology.detours and Detouring(topology.detours, len(chains), run.end_s)
+        self._detours = topology.detours and Detouring(topology.detours, chains, run.end_s)
 
         shifts = np.zeros(0) if load is None else (np.flatnonzero(np.diff(load)) + 1) * HOUR
         fixed = np.unique(np.concatenate([shifts, [run.warmup_s, run.end_s]])).astype(np.int64)
@@ -108,54 +104,92 @@ class Sampler:
 
         self._pool_packing = Packing(run.end_s.bit_length(), self.nothing.bit_length())
         self._chain_packing = Packing(run.end_s.bit_length(), len(self._jumps).bit_length())
-        self._chain_bits = len(chains).bit_length()
+        self._chain_bits = chains.bit_length()
         self._sides = [self._pool_packing.pack(self._ends[:, side], 0, 2 * side) for side in range(sides)]
-        self._most_seeds = min(
-            (self._pool_packing.owners - 1) // self.pools,
-            self._chain_packing.owners >> self._chain_bits,
-            self._detours.most_seeds if self._detours else limits.SEEDS,
+        self._begun = self._chain_packing.pack(
+            source_chain, 0, np.where(random.kind[: len(source_chain)] == LOSS_STEP, 2, 0)
         )
-        if not self._most_seeds:
+        self.most_seeds = min(
+            (self._pool_packing.owners - 2) // self.pools,
+            (self._chain_packing.owners >> self._chain_bits) - 1,
+            self._detours.most_seeds - 1 if self._detours else limits.SEEDS,
+        )
+        if self.most_seeds < 1:
             raise InputError("run.days: too long for a network and a script of this size. Shorten the run.")
+        if run.rare_events:
+            self._sources = random._replace(extra_per_s=self._likelihood.extra_per_s(self._timing.live))
+            del self._timing
 
-    @property
-    def random(self) -> bool:
-        return bool(len(self._links.key) or len(self._bursts.key))
+    @cached_property
+    def _timing(self) -> Timing:
+        return self._sources.timing(self.events)
 
-    @property
-    def longest_episode_s(self) -> float:
-        """The longest mean duration of a random disturbance or burst."""
-        return float(np.concatenate([self._links.on_s, self._bursts.on_s, [0.0]]).max())
-
-    def expected_segments(self) -> Float[np.ndarray, " pool"]:
-        """About how many segments each pool has under one seed."""
-        chains, end_s = len(self._ends), self.run.end_s
-        on_chain = 2.0 * np.bincount(self._replay.chain, minlength=chains)
-        on_chain += 2 * np.bincount(self._link_chain, self._links.expected(end_s), chains)
-        bursts = 2 * self._bursts.expected(end_s).max(initial=0)
-        segments = len(self._fixed) + bursts * np.bincount(
-            self._draw_pool[self._bursting], minlength=self.pools
-        )
-        segments = segments + np.bincount(
-            self._ends.ravel(), np.repeat(on_chain, len(self._sides)), self.pools
+    @cached_property
+    def _likelihood(self) -> Likelihood:
+        chains, count = len(self._ends), len(self._sources.key)
+        chain_pools = _ones(
+            self._ends.ravel(), np.arange(chains).repeat(len(self._sides)), self.pools, chains
         )
         if self._detours:
-            segments += np.bincount(self._detours.part_pool, on_chain[self._detours.part_chain], self.pools)
+            chain_pools += self._detours.neighbours()
+        on_chains = _ones(self._source_chain, np.arange(len(self._source_chain)), chains, count)
+        bursts = _ones(self._draw_pool[self._bursting], self._burst_source, self.pools, count)
+        return Likelihood(self._sources, chain_pools @ on_chains + bursts, self.run.end_s)
+
+    def longest_episode_s(self, events: Events) -> float:
+        """The longest mean duration of a random disturbance or burst; 0 if there is none."""
+        timing = self._sources.timing(events)
+        return float(timing.on_s[timing.live].max(initial=0))
+
+    def expected_segments(self, events: Events) -> Float[np.ndarray, " pool"]:
+        """About how many segments each pool has under one seed."""
+        expected = self._sources.timing(events).expected(self.run.end_s)
+        on_chain, pools = self._on_chains(expected), self.pools
+        segments = len(self._fixed) + np.bincount(
+            self._ends.ravel(), on_chain.repeat(len(self._sides)), pools
+        )
+        segments = segments + np.bincount(
+            self._draw_pool[self._bursting], 2 * expected[self._burst_source], pools
+        )
+        if self._detours:
+            segments += np.bincount(self._detours.part_pool, on_chain[self._detours.part_chain], pools)
         return segments
 
-    def sample(self, seeds: Int[np.ndarray, " seed"]) -> Segments:
-        if len(seeds) > self._most_seeds:
-            halves = (self.sample(half) for half in np.array_split(seeds, 2))
-            return Segments._make(map(np.concatenate, zip(*halves, strict=True)))
-        keys = sources.seed_keys(self.run.seed, seeds)
-        packing, lanes = self._pool_packing, np.arange(len(seeds) * self.pools + 1)
-        first = packing.pack(lanes, 0, 0)
-        fixed = (first[:-1, None] | packing.pack(0, self._fixed, self.nothing)[None]).ravel()
-        packed = np.concatenate([*self._link_changes(keys), *self._burst_changes(keys), fixed])
-        packed.sort()
-        rows = np.diff(np.searchsorted(packed, first)).astype(np.int32)
-        noise = sources.mix(keys[:, None] ^ self._noise_keys[None]).astype("<u8").view("<u4").reshape(-1, 2)
-        return Segments(packing.time(packed), packing.code(packed), rows, noise)
+    def sample(
+        self, seeds: Rows, events: Events | None = None, *, scored: bool = False, ops: OnHost = HOST
+    ) -> Segments:
+        """At most `most_seeds` seeds. On a device, a seed below 0 is padding and gets no segments."""
+        xp, packing, end_s = ops.xp, self._pool_packing, self.run.end_s
+        events = self.events if events is None else events
+        # The study's own values, once rounded to float32, must not move an event by a second.
+        timing = self._sources.timing(
+            xp.where(abs(events - self.events) <= 1e-6 * self.events, self.events, events), xp
+        )
+        present, keys = ops.keep(seeds >= 0, sources.seed_keys(self.run.seed, seeds))
+        expected, numbers = self._timing.expected(end_s), np.arange(len(self._sources.key))
+        drawn = [
+            sources.intervals(ops, self._sources, timing, chosen, (present, keys), end_s, expected)
+            for chosen in np.split(numbers, [len(self._source_chain)])
+        ]
+        links, bursts = (each.within(ops, end_s) for each in drawn)
+
+        first = packing.pack(xp.arange(len(seeds) * self.pools + 1), 0, 0)
+        fixed = first[:-1, None] | packing.pack(0, self._fixed, self.nothing)[None]
+        changes = [_of_present(ops, present, fixed.reshape(len(seeds), -1))]
+        if len(self._ends):
+            changes += self._link_changes(ops, links, present, len(seeds), expected)
+        if len(self._bursting):
+            changes += self._burst_changes(ops, bursts, expected)
+        real, packed = ops.sort(changes)
+        rows = xp.diff(xp.searchsorted(packed, first)).astype(np.int32)
+        packed = ops.blank(real, packed, 0)
+        noise = sources.mix(keys[:, None] ^ self._noise_keys[None]).ravel().view(np.uint32).reshape(-1, 2)
+
+        factors = xp.zeros((len(rows), 0), np.float32)
+        if scored or self.run.rare_events:
+            factors = self._likelihood.factors(ops, timing, drawn, len(seeds), scored=scored)
+            factors = factors.reshape(len(rows), -1) * (rows > 0)[:, None]
+        return Segments(packing.time(packed, np.int32), packing.code(packed), rows, noise, factors)
 
     def lane_rates(
         self, table: Float[np.ndarray, "channel entry *point"], seed: int
@@ -174,103 +208,67 @@ class Sampler:
             lanes.append((ends, rates))
         return lanes
 
-    def _link_changes(self, keys: np.ndarray) -> list[np.ndarray]:
+    def _on_chains(self, expected: Float[np.ndarray, " source"]) -> Float[np.ndarray, " chain"]:
+        """About how often each chain's state changes under one seed."""
+        chains, random = len(self._ends), expected[: len(self._source_chain)]
+        return 2.0 * np.bincount(self._replay.chain, minlength=chains) + np.bincount(
+            self._source_chain, 2 * random, chains
+        )
+
+    def _link_changes(
+        self, ops: OnHost, random: Intervals, present: Mask, seeds: int, expected: np.ndarray
+    ) -> list[Rows]:
         """Resolve each chain's overlapping disturbances to one state, and tell its pools."""
-        packing, replay = self._chain_packing, self._replay
-        seed, source, start, end = sources.intervals(self._links, keys, self.run.end_s)
-        owner = (seed << self._chain_bits) | self._link_chain.take(source)
-        begun = packing.pack(owner, 0, 2 * self._link_step.take(source))
-        seeds = packing.pack(np.arange(len(keys)) << self._chain_bits, 0, 0)
-        replayed = (
-            seeds[:, None] | packing.pack(replay.chain, replay.time, 4 + np.arange(len(replay.time)))[None]
+        xp, packing, replay = ops.xp, self._chain_packing, self._replay
+        begun = packing.pack(random.seed << self._chain_bits, 0, 0) | ops.take(self._begun, random.source)
+        replayed = packing.pack(replay.chain, replay.time, 4 + np.arange(len(replay.time)))
+        replayed = packing.pack(xp.arange(seeds) << self._chain_bits, 0, 0)[:, None] | replayed[None]
+        real, packed = ops.sort(
+            [
+                ops.blank(random.real, begun | packing.pack(0, random.start, 0)),
+                ops.blank(random.real, begun | packing.pack(0, random.end, 1)),
+                _of_present(ops, present, replayed),
+            ]
         )
-        packed = np.concatenate(
-            [begun | packing.pack(0, start, 0), begun | packing.pack(0, end, 1), replayed.ravel()]
-        )
-        packed.sort()
 
         # Every interval is closed by the end of the run, so the sum is back at 0 after each chain.
-        counters = np.cumsum(self._jumps.take(packing.code(packed)))
-        owner, time = packing.owner(packed), packing.time(packed).astype(np.int64)
-        chain = owner & ((1 << self._chain_bits) - 1)
+        counters = ops.blank(real, xp.cumsum(ops.take(self._jumps, packing.code(packed))), 0)
+        owner, time, down = packing.owner(packed), packing.time(packed), counters >= _DOWN
+        seed, chain = owner >> self._chain_bits, owner & ((1 << self._chain_bits) - 1)
         live = 2 * (chain + (counters & (_STEP - 1))) + (counters >= _STEP)
-        state = np.where(counters >= _DOWN, self._down_state + chain, live)
-        state[counters == 0] = -1
-        before = np.roll(state, 1)
+        state = xp.where(counters == 0, -1, xp.where(down, self._down_state + chain, live))
+        before = xp.roll(state, 1)
         moved = (state != before) & (time < self.run.end_s)
 
-        when = self._pool_packing.pack((owner >> self._chain_bits) * self.pools, time, 2 * self.pools)
-        changes = []
+        when, changes = self._pool_packing.pack(seed * self.pools, time, 2 * self.pools), []
         for leaving, which in enumerate((state, before)):
-            at = np.flatnonzero(moved & (which >= 0))
-            change, moved_chain = (
-                when.take(at) + (2 * len(self._sides) * which.take(at) + leaving),
-                chain.take(at),
-            )
-            changes += [change + side.take(moved_chain) for side in self._sides]
+            real, at, entry, moved_chain = ops.keep(moved & (which >= 0), when, which, chain)
+            change = at + (2 * len(self._sides) * entry + leaving)
+            changes += [ops.blank(real, change + ops.take(side, moved_chain)) for side in self._sides]
         if self._detours:
-            down = counters >= _DOWN
-            at = np.flatnonzero(np.diff(down, prepend=False))
-            used = self._detours.parts_in_use(
-                Switches(owner[at] >> self._chain_bits, chain[at], time[at], ~down[at])
-            )
-            lane = used.seed * self.pools + self._detours.part_pool.take(used.item)
-            changes.append(
-                self._pool_packing.pack(lane, used.time, 2 * (self._detour_entry + used.item) + used.off)
-            )
+            switches = Switches(*ops.keep(down != xp.roll(down, 1), seed, chain, time, ~down))
+            used = self._detours.parts_in_use(ops, switches, self._on_chains(expected))
+            lane = used.seed * self.pools + ops.take(self._detours.part_pool, used.item)
+            change = self._pool_packing.pack(lane, used.time, 2 * (self._detour_entry + used.item) + used.off)
+            changes.append(ops.blank(used.real, change))
         return changes
 
-    def _burst_changes(self, keys: np.ndarray) -> list[np.ndarray]:
+    def _burst_changes(self, ops: OnHost, bursts: Intervals, expected: np.ndarray) -> list[Rows]:
         """Tell every pool on which a site draws of the site's bursts."""
-        seed, draw, start, end = sources.intervals(self._bursts, keys, self.run.end_s)
+        packing, (real, seed, source, start, end) = self._pool_packing, bursts
+        draw = source - len(self._source_chain)
         if self._draws is not None:
-            burst, draw = self._draws.expand(draw)
-            seed, start, end = seed.take(burst), start.take(burst), end.take(burst)
-        packing = self._pool_packing
-        change = packing.pack(
-            seed * self.pools + self._draw_pool.take(draw), 0, 2 * (self._burst_entry + draw)
-        )
+            real, burst, draw = ops.expand(self._draws, source, real, expected[self._burst_source].sum())
+            seed, start, end = (ops.take(field, burst) for field in (seed, start, end))
+        lane = seed * self.pools + ops.take(self._draw_pool, draw)
+        change = packing.pack(lane, 0, 2 * (self._burst_entry + draw))
         # At the end of the run this sorts before the lane's last segment, which is then empty.
-        return [change | packing.pack(0, start, 0), change | packing.pack(0, end, 1)]
+        return [ops.blank(real, change | packing.pack(0, time, off)) for off, time in enumerate((start, end))]
 
 
-def _link_sources(
-    network: Network, chains: Sequence[Chain], script: Disturbances
-) -> tuple[sources.Sources, np.ndarray, np.ndarray]:
-    """The random disturbances of every hop, with each one's chain and whether it is a loss step."""
-    rows = []
-    seen: Counter[tuple[str, ...]] = Counter()
-    for c, chain in enumerate(chains):
-        hops, laid_on = [network.links[i] for i in chain.links], Counter[int]()
-        for link in hops:
-            ends = tuple(sorted((link.source, link.target)))
-            seen[ends] += 1
-            cuts = script.cuts_a_year(link) / YEAR
-            if link.origin is not None:
-                laid_on[link.origin] += 1
-                cuts = 0.0
-            for kind, rate, on_s in (
-                ("outage", script.outages_per_month / MONTH, script.outage_minutes * MINUTE),
-                ("maintenance", script.maintenance_per_year / YEAR, script.maintenance_hours * HOUR),
-                ("step", script.loss_steps_per_month / MONTH, script.loss_step_hours * HOUR),
-                ("cut", cuts, script.repair_hours * HOUR),
-            ):
-                if rate > 1e-30:
-                    periodic = kind == "maintenance"
-                    off_s = max(1 / rate - on_s if periodic else 1 / rate, 1e-9)
-                    rows.append((f"{kind} {ends} {seen[ends]}", off_s, on_s, periodic, c, kind == "step"))
-        # Chains on one fibre have one source of cuts, however their trusted nodes divide it.
-        for origin in laid_on:
-            if cuts := float(f"{sum(script.cuts_a_year(hop) for hop in hops if hop.origin == origin):.12g}"):
-                rows.append((f"cut {origin}", YEAR / cuts, script.repair_hours * HOUR, False, c, False))
-    names, off, on, periodic_, chain_, step = zip(*rows, strict=True) if rows else [()] * 6
-    drawn = sources.Sources(sources.name_keys(names), np.array(off), np.array(on), np.array(periodic_, bool))
-    return drawn, np.array(chain_, np.int64), np.array(step, np.int64)
+def _of_present(ops: OnHost, present: Mask, by_seed: Rows) -> Rows:
+    return ops.blank(present, by_seed.T).T.ravel()
 
 
-def _burst_sources(names: Sequence[str], bursts: Bursts | None) -> sources.Sources:
-    if bursts is None or bursts.per_month < 1e-20:
-        return sources.Sources(sources.name_keys([]), np.zeros(0), np.zeros(0), np.zeros(0, bool))
-    ones = np.ones(len(names))
-    keys = sources.name_keys(f"burst {name}" for name in names)
-    return sources.Sources(keys, ones * MONTH / bursts.per_month, ones * bursts.minutes * MINUTE, ones < 0)
+def _ones(row: np.ndarray, column: np.ndarray, *shape: int) -> sparse.csr_array:
+    return sparse.csr_array((np.ones(len(row)), (row, column)), shape)

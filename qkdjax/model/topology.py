@@ -15,6 +15,7 @@ from qkdjax.model.disturbances.replay import Condition
 from qkdjax.model.traffic import Traffic
 from qkdjax.network.graph import Link, Network, Site
 from qkdjax.network.keygraph import KeyGraph
+from qkdjax.network.options import Lengths
 from qkdjax.network.routing import Chain, Routes
 
 Floats = np.ndarray | Array
@@ -45,6 +46,11 @@ class Hops(eqx.Module):
     loss_db: Given
     rate_bps: Given
     replayed_db: Float[Floats, " hop"]
+    length_scale: Real  # that these lengths hold, and so do all others in a `Topology`
+
+    def stretch(self, network: Lengths) -> Real:
+        """The factor on them. It is 1 unless `params` differ from the study's."""
+        return network.length_scale / self.length_scale
 
 
 class Relaying(eqx.Module):
@@ -91,8 +97,6 @@ class Topology(eqx.Module):
     condition_chain: Int[Floats, " condition"]
     hop_condition: Int[Floats, " hop"]
     hops: Hops
-    loss_step_db: Real
-    burst_share: Real
     peak_load: Real
     device_pairs: Real
     trusted_nodes: Real
@@ -135,7 +139,7 @@ def buffered_sites(network: Network) -> list[Site]:
     return [site for site in network.sites if site.role != "trusted"]
 
 
-def hops_of(links: Sequence[Link], replayed: Condition | None = None) -> Hops:
+def hops_of(links: Sequence[Link], length_scale: Real, replayed: Condition | None = None) -> Hops:
     replayed = ((0.0, None),) * len(links) if replayed is None else replayed
     rates = [link.rate_bps if rate is None else rate for link, (_, rate) in zip(links, replayed, strict=True)]
     return Hops(
@@ -145,6 +149,7 @@ def hops_of(links: Sequence[Link], replayed: Condition | None = None) -> Hops:
         loss_db=Given.of([link.loss_db for link in links]),
         rate_bps=Given.of(rates),
         replayed_db=np.array([loss for loss, _ in replayed], float),
+        length_scale=float(length_scale),
     )
 
 
@@ -157,8 +162,7 @@ def build_topology(
     conditions: Sequence[tuple[int, Condition]],
     *,
     protected: Bool[np.ndarray, "site class"] | None,
-    loss_step_db: float,
-    burst_share: float,
+    length_scale: float,
     peak_load: float,
 ) -> Topology:
     """With a pool at each site."""
@@ -199,9 +203,7 @@ def build_topology(
         chain_pools=graph.site_ends,
         condition_chain=np.array([chain for chain, _ in conditions], np.int32),
         hop_condition=np.array([number for number, _, _ in hops], np.int32),
-        hops=hops_of([link for _, link, _ in hops], tuple(replayed for _, _, replayed in hops)),
-        loss_step_db=loss_step_db,
-        burst_share=burst_share,
+        hops=hops_of([link for _, link, _ in hops], length_scale, tuple(replayed for _, _, replayed in hops)),
         peak_load=peak_load,
         device_pairs=float(len(quantum)),
         trusted_nodes=float(len(network.sites) - len(sites)),

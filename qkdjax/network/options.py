@@ -5,7 +5,7 @@ from typing import Any, Self
 
 from qkdjax.core import limits
 from qkdjax.core.config import number
-from qkdjax.core.declare import Declaration, Section, setting
+from qkdjax.core.declare import Declaration, Real, Section, param, setting
 from qkdjax.core.errors import InputError
 from qkdjax.network import ieee, trusted
 from qkdjax.network.build import read_build
@@ -28,10 +28,13 @@ class _Choice(Section):
     file: str | None = setting(None, "", f"Your own network: {FORMAT_NAMES}.", path=True)
 
 
-class NetworkOptions(ReadOptions, _Choice):  # a config lists the keys of the last base first
+class Lengths(Section):
+    length_scale: Real = param(1.0, "", "Factor on every link's length.", above=0, high=1e4)
+
+
+class NetworkOptions(Lengths, ReadOptions, _Choice):  # a config lists the keys of the last base first
     """The keys that every network has. Each subclass adds one built-in network."""
 
-    length_scale: float = setting(1.0, "", "Factor on every link's length.", above=0, high=1e4)
     centre: Any = setting(None, "", "The control centre, or a list of them, instead of the network's own.")
     trusted: Any = setting((), "", "Trusted nodes to place evenly on links, as a list of [from, to, count].")
     insert_trusted: bool = setting(False, "", "Add trusted nodes until each hop reaches `min_rate_bps`.")
@@ -76,7 +79,8 @@ class NetworkOptions(ReadOptions, _Choice):  # a config lists the keys of the la
         if self.length_scale == 1:
             return network
         links = (
-            dataclasses.replace(link, length_km=link.length_km * self.length_scale) for link in network.links
+            dataclasses.replace(link, length_km=link.length_km * float(self.length_scale))
+            for link in network.links
         )
         note = f"Every length is multiplied by {self.length_scale:g} (network.length_scale)."
         return dataclasses.replace(network, links=tuple(links), notes=(*network.notes, note))

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 from qkdjax.model.buffer import Inputs
+from qkdjax.model.events import Events
 from qkdjax.model.rates import Buffers, Rates
 from qkdjax.solvers.lanes import Block, Sizes, Timeline, Usage, pick
 
@@ -23,11 +24,13 @@ Pullback = Callable[[Int[Array, ""], tuple[Weight, Weight, Weight]], Inputs]
 class Jacobian(NamedTuple):
     """Derivatives summed over each group's seeds.
 
-    `table` has the first three channels of `Rates.table`; `buffers` has the fields of `Buffers`.
+    `table` has the first three channels of `Rates.table`; `buffers` has the fields of `Buffers`. No kernel
+    gives `events`, which is in the flattened `Events`: see `solvers.sums`.
     """
 
     table: Float[Array, "group entry channel share keyed point"]
     buffers: Float[Array, "group pool field share keyed point"]
+    events: Float[Array, "group pool lever share keyed point"] | None = None
 
     @classmethod
     def zeros(cls, rates: Rates, sizes: Sizes) -> "Jacobian":
@@ -37,11 +40,13 @@ class Jacobian(NamedTuple):
 
 
 def jvp(
-    jacobian: Jacobian, tangent: Rates, entry_pool: Int[Array, " entry"]
+    jacobian: Jacobian, tangent: Rates, events: Events, entry_pool: Int[Array, " entry"]
 ) -> Float[Array, "pool share keyed"]:
-    """The change in the shares under a change of the rates, for one group and one point."""
+    """The change in the shares under a change of the rates and `events`, for one group and one point."""
     by_entry = jnp.einsum("ecsa,ce->esa", jacobian.table, tangent.table[:3], precision="highest")
     by_pool = jnp.einsum("ncsa,cn->nsa", jacobian.buffers, jnp.stack(tangent.buffers), precision="highest")
+    if jacobian.events is not None:
+        by_pool += jnp.einsum("ncsa,c->nsa", jacobian.events, events.ravel(), precision="highest")
     return by_pool + jax.ops.segment_sum(by_entry, entry_pool, len(by_pool))
 
 
@@ -58,6 +63,8 @@ def backward(
     """Add one block's derivatives to `jacobian`."""
     zero = jnp.zeros_like(usage.fallback)
     real = block.real[None, :, None].astype(zero.dtype)
+    if timeline.weight is not None:
+        real *= pick(timeline.weight, block.lane)[None, :, None]
     on_fallback = jnp.stack([zero + real / (timeline.end_s - timeline.warmup_s), zero])
     on_unserved = jnp.stack([zero, zero + real * usage.per_demand])
     on_demand = -on_unserved * (usage.unserved * usage.per_demand)[None]

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from qkdjax.model.events import Events
 from qkdjax.model.timeline import Sampler, Segments
 from qkdjax.solvers.event import TILE
 from qkdjax.solvers.lanes import Sizes, Timeline
@@ -21,10 +22,11 @@ _LEAST_SEGMENTS, _LEAST_DEPTH, _LEAST_ENTRIES, _LEAST_POOLS = 32_768, 256, 128, 
 
 
 class Chunk(NamedTuple):
-    """`timeline` and `seeds` have a first axis of devices. A seed of −1 is padding."""
+    """The arrays have a first axis of devices. A seed of −1 is padding."""
 
     timeline: Timeline
     seeds: np.ndarray
+    factors: np.ndarray  # by lane
     sizes: Sizes
 
 
@@ -36,55 +38,85 @@ class Chunks:
     """
 
     def __init__(self, sampler: Sampler, entry_pool: np.ndarray, seeds: int) -> None:
-        self._sampler, self._seeds = sampler, seeds
+        self.sampler, self._seeds = sampler, seeds
         self.entries, self.pools = _room(len(entry_pool), _LEAST_ENTRIES), max(sampler.pools, _LEAST_POOLS)
         self.small = (self.entries, self.pools) == (_LEAST_ENTRIES, _LEAST_POOLS)
-        self._entry_pool = np.pad(entry_pool, (0, self.entries - len(entry_pool)))
+        shared = {
+            "entry_pool": np.pad(entry_pool, (0, self.entries - len(entry_pool))),
+            "pools": sampler.pools,
+        }
+        shared |= {"warmup_s": sampler.run.warmup_s, "end_s": sampler.run.end_s}
+        self.shared: dict[str, Any] = {name: np.array(value, np.int32) for name, value in shared.items()}
         self.budget = int(sampler.run.memory_mb * 1e6)
-        expected = sampler.expected_segments()
+        expected = sampler.expected_segments(sampler.events)
         self.segments_per_seed = float(expected.sum())
-        self._depth = float(expected.max() + 12 * math.sqrt(expected.max()))
+        self.depth = math.ceil(expected.max() + 12 * math.sqrt(expected.max()))
         self._kept: dict[tuple[int, ...], Chunk] = {}
         self._kept_bytes = 0
 
-    def seeds_per_device(self, devices: int, points: int, most: int) -> int:
-        """A quarter of the budget holds a chunk: 16 bytes a segment, and three copies of its results."""
-        per_seed = 16 * self.segments_per_seed + self._sampler.pools * (64 + 48 * points)
+    def segments_at(self, events: Events | None) -> float:
+        """About how many a seed has at these events, or at the study's own if that is more."""
+        if events is None or np.array_equal(events, self.sampler.events):
+            return self.segments_per_seed
+        return max(float(self.sampler.expected_segments(events).sum()), self.segments_per_seed)
+
+    def seeds_per_device(self, devices: int, points: int, most: int, segment_bytes: float) -> int:
+        """A quarter of the budget holds a chunk: each seed's `segment_bytes`, and three copies of its results."""
+        per_seed = segment_bytes + self.sampler.pools * (64 + 48 * points)
         fitting = max(1, int(self.budget / 4 / devices / per_seed))
-        return min(1 << (fitting.bit_length() - 1), most, math.ceil(self._seeds / devices))
+        return min(
+            1 << (fitting.bit_length() - 1), most, math.ceil(self._seeds / devices), self.sampler.most_seeds
+        )
+
+    def sizes(self, devices: int, longest_lane: int) -> Sizes:
+        depth = TILE * _room(self.depth / TILE, _LEAST_DEPTH // TILE, math.ceil(longest_lane / TILE))
+        return Sizes(depth, 0, self.budget // (8 * devices))
 
     def between(
-        self, first: int, last: int, *, devices: int, size: int, lanes: int, groups: int
+        self,
+        first: int,
+        last: int,
+        events: Events,
+        *,
+        scored: bool,
+        devices: int,
+        size: int,
+        lanes: int,
+        groups: int,
     ) -> Iterator[Chunk]:
         """The seeds from `first` up to `last`, `size` to a device, in at least `lanes` lanes.
 
-        Seed s belongs to group s mod `groups`.
+        Seed s belongs to group s mod `groups`. Only chunks at the study's own events are kept.
         """
-        pools = self._sampler.pools
-        lanes = max(lanes, size * pools)
+        pools, is_own = self.sampler.pools, np.allclose(events, self.sampler.events, 1e-6, 0)
+        lanes, unscored = max(lanes, size * pools), int(self.sampler.run.rare_events)
         for start in range(first, last, size * devices):
             key = start, min(last, start + size * devices), size, devices, lanes
-            chunk = self._kept.get(key)
-            if chunk is None:
-                chunk = self._draw(*key)
-                weight = 2 * chunk.timeline.end.nbytes + 6 * chunk.timeline.rows.nbytes
-                if self._kept_bytes + weight <= self.budget / 4:
+            chunk = self._kept.get(key) if is_own else None
+            if chunk is None or (scored and chunk.factors.shape[-1] == unscored):
+                chunk = self._draw(*key, events, scored)
+                weight = 2 * chunk.timeline.end.nbytes + 6 * chunk.timeline.rows.nbytes + chunk.factors.nbytes
+                if is_own and self._kept_bytes + weight <= self.budget / 4:
                     self._kept[key] = chunk
                     self._kept_bytes += weight
             group: Any = np.zeros((devices, lanes), np.int32)
-            group[:, : size * pools] = np.repeat(chunk.seeds % max(groups, 1), pools, axis=1)
-            yield chunk._replace(timeline=chunk.timeline._replace(group=group))
+            group[:, : size * pools] = np.repeat(chunk.seeds % groups, pools, axis=1)
+            factors = chunk.factors if scored else chunk.factors[..., :unscored]
+            yield chunk._replace(timeline=chunk.timeline._replace(group=group), factors=factors)
 
-    def _draw(self, first: int, last: int, size: int, devices: int, lanes: int) -> Chunk:
-        sampler = self._sampler
+    def _draw(
+        self, first: int, last: int, size: int, devices: int, lanes: int, events: Events, scored: bool
+    ) -> Chunk:
+        sampler = self.sampler
         seeds = first + np.arange(size * devices).reshape(size, devices).T
         seeds[seeds >= last] = -1
-        together = max(1, int(min(_DRAWN_LANES / sampler.pools, _DRAWN_SEGMENTS / self.segments_per_seed)))
+        together = max(1, int(min(_DRAWN_LANES / sampler.pools, _DRAWN_SEGMENTS / self.segments_at(events))))
         jobs = [
             (d, batch[i : i + together]) for d, batch in enumerate(seeds) for i in range(0, size, together)
         ]
         jobs = [(device, batch[batch >= 0]) for device, batch in jobs if batch[0] >= 0]
-        drawn = list(_threads(os.getpid()).map(sampler.sample, (batch for _, batch in jobs)))
+        sample = functools.partial(sampler.sample, events=np.asarray(events, float), scored=scored)
+        drawn = list(_threads(os.getpid()).map(sample, (batch for _, batch in jobs)))
         parts: list[list[Segments]] = [[] for _ in range(devices)]
         for (device, _), segments in zip(jobs, drawn, strict=True):
             parts[device].append(segments)
@@ -92,7 +124,7 @@ class Chunks:
         expected = size * self.segments_per_seed
         needed = max(sum(len(part.end) for part in batch) for batch in parts)
         capacity = _room(expected * 1.02 + 16 * math.sqrt(expected), _LEAST_SEGMENTS, needed)
-        shapes = (capacity,), (capacity,), (lanes,), (lanes, 2)
+        shapes = (capacity,), (capacity,), (lanes,), (lanes, 2), (lanes, drawn[0].factors.shape[1])
         padded = Segments(
             *(np.zeros((devices, *shape), field.dtype) for shape, field in zip(shapes, drawn[0], strict=True))
         )
@@ -102,18 +134,17 @@ class Chunks:
         count = padded.rows
         rank = (count.max() - count).astype(np.uint16 if count.max() < 2**16 else np.int32)  # sorts by radix
 
-        shared = {"entry_pool": self._entry_pool, "pools": sampler.pools}
-        shared |= {"warmup_s": sampler.run.warmup_s, "end_s": sampler.run.end_s}
         fields: dict[str, Any] = {
             **padded._asdict(),
-            **{name: np.array([value] * devices, np.int32) for name, value in shared.items()},
+            **{name: np.array([value] * devices) for name, value in self.shared.items()},
             "first": np.cumsum(count, axis=1, dtype=np.int32) - count,
             "by_count": np.argsort(rank, axis=1, kind="stable").astype(np.int32),
             "load": None if sampler.load is None else np.array([sampler.load] * devices),
+            "weight": padded.factors[..., 0] if sampler.run.rare_events else None,
             "group": None,
         }
-        depth = TILE * _room(self._depth / TILE, _LEAST_DEPTH // TILE, math.ceil(count.max() / TILE))
-        return Chunk(Timeline(**fields), seeds, Sizes(depth, 0, self.budget // (8 * devices)))
+        factors = fields.pop("factors")
+        return Chunk(Timeline(**fields), seeds, factors, self.sizes(devices, count.max()))
 
 
 @functools.cache

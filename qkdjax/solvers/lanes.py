@@ -34,6 +34,7 @@ class Timeline(NamedTuple):
     warmup_s: Int[Array, ""]
     end_s: Int[Array, ""]
     load: Float[Array, " hour"] | None
+    weight: Float[Array, " lane"] | None  # on a lane's derivatives, if not 1
 
     def load_at(self, time: Int[Array, "..."]) -> Float[Array, "... 1"] | float:
         return 1.0 if self.load is None else pick(self.load, time // HOUR)[..., None]

@@ -17,7 +17,8 @@ from qkdjax.estimation.batching import Arrays, over_points
 from qkdjax.estimation.caveats import held_routes, scope_sentence, sla_levels
 from qkdjax.estimation.keycheck import KeyCheck
 from qkdjax.estimation.simulation import Simulation
-from qkdjax.model.params import ARCHITECTURES, enters_simulation
+from qkdjax.model.params import ARCHITECTURES
+from qkdjax.solvers.base import Gradients
 from qkdjax.studies.global_sensitivity import sobol
 from qkdjax.studies.global_sensitivity.distributions import Marginal, read_distributions
 from qkdjax.study import Study
@@ -177,14 +178,16 @@ def _evaluated(
         by_key = simulation.vjp(weights).params
         return {"figures": np.stack([by_key[key].sum(axis=-1) for key in keys], axis=-1)}
 
-    def over(rows: np.ndarray, read: Callable[[Simulation], Arrays], task: str, jacobian: bool) -> np.ndarray:
+    def over(
+        rows: np.ndarray, read: Callable[[Simulation], Arrays], task: str, jacobian: Gradients
+    ) -> np.ndarray:
         changes = dict(zip(keys, rows.reshape(-1, len(keys)).T, strict=True))
         options: dict[str, Any] = {"reading": task, "task": task, "groups": 1, "gradients": jacobian}
         return over_points(study, changes, read, monitor, **options)["figures"]
 
-    first, physical = points[0, : chosen.gradient_samples], any(map(enters_simulation, keys))
+    first, physical = points[0, : chosen.gradient_samples], Gradients.of(keys)
     return (
-        over(points, values, "Simulating the samples", False).reshape(*points.shape[:2], -1),
+        over(points, values, "Simulating the samples", Gradients.NONE).reshape(*points.shape[:2], -1),
         over(first, gradients, "Differentiating", physical),
     )
 

@@ -19,7 +19,8 @@ from qkdjax.estimation.figures import verdict
 from qkdjax.estimation.keycheck import KeyCheck
 from qkdjax.estimation.screen import Screen
 from qkdjax.estimation.tables import Estimate
-from qkdjax.model.params import ARCHITECTURES, enters_simulation
+from qkdjax.model.events import RATE_KEYS
+from qkdjax.model.params import ARCHITECTURES, TIMELINE_GROUPS, enters_simulation
 from qkdjax.studies.grid.axes import read_axes
 from qkdjax.study import Study
 
@@ -57,19 +58,23 @@ class Options(Section):
 def grid(study: Study, *, monitor: Monitor | None = None, **options: Any) -> Result:
     """Evaluate a grid; `options` are the `grid.*` keys.
 
-    Differentiable parameters are solved together. A numeric key that shapes the network or the
+    Points are solved together. A numeric key that shapes the network or the
     timeline, such as `network.intertie_km`, gets one such solve for each of its values.
     """
     chosen = config.update(Options(), options, "grid")
     axes = read_axes(PAPER_MAP if chosen.axes is None else chosen.axes, "grid.axes")
     position(metric_columns(study.params), chosen.metric, chosen.architecture, chosen.traffic_class)
     leaves = study.params.leaves()
-    inner = {key: values for key, (values, _) in axes.items() if key in leaves}
-    outer = {key: values.tolist() for key, (values, _) in axes.items() if key not in leaves}
+    together = [key for key in leaves if key.partition(".")[0] not in TIMELINE_GROUPS]
+    inner = {key: values for key, (values, _) in axes.items() if key in together}
+    outer = {key: values.tolist() for key, (values, _) in axes.items() if key not in together}
     for key, values in outer.items():
         for value in (values[0], values[-1]):
             study.replace({key: value})
-    keys = _gradient_keys(chosen.gradients, list(inner))
+    smooth = [
+        key for key, (values, _) in axes.items() if key in leaves and (key not in RATE_KEYS or values.all())
+    ]
+    keys = _gradient_keys(chosen.gradients, smooth)
     points = {
         key: mesh.ravel()
         for key, mesh in zip(inner, np.meshgrid(*inner.values(), indexing="ij"), strict=True)

@@ -98,7 +98,7 @@ def worth(params: Params, topology: Topology, architecture: Int[Array, ""]) -> W
         jnp.where(topology.traffic > 0, penalty[None], 0),
         down[0],
         down[architecture],
-        demand.site_demand(traffic, topology, demand.message_rates(traffic, topology.burst_share).mean),
+        demand.site_demand(traffic, topology, demand.mean_rate(traffic)),
     )
 
 
@@ -255,7 +255,7 @@ class Candidates:
                     alone, {0: count}, float(params.fiber.fixed_loss_db), key=self.options.key
                 )
                 first.append(split.links[0])
-        rates = _hop_rate(params, hops_of(first)).reshape(len(spans), -1)
+        rates = _hop_rate(params, hops_of(first, params.network.length_scale)).reshape(len(spans), -1)
         return np.minimum.reduceat(rates, np.cumsum(self.graph.hops) - self.graph.hops)
 
     def _bounds(self) -> tuple[Int[np.ndarray, " kind"], Int[np.ndarray, " kind"]]:

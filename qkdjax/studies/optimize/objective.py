@@ -11,6 +11,7 @@ from qkdjax.estimation.simulation import Cotangents, Simulation, simulate
 from qkdjax.model.params import ARCHITECTURES, Params
 from qkdjax.model.service import Shares, exposure_of, site_unavailability
 from qkdjax.model.topology import Topology
+from qkdjax.solvers.base import Gradients
 from qkdjax.studies.optimize.options import BUFFER, Options
 from qkdjax.studies.optimize.space import Vector
 from qkdjax.study import Study
@@ -57,7 +58,7 @@ class Objective:
         return dict(by_pool) | dict(zip(self._refresh_keys, refresh[:, None], strict=True))
 
     def simulate(self, design: Vector, *, gradients: bool = False) -> Simulation:
-        return simulate(self.study, self.point(design), gradients=gradients)
+        return simulate(self.study, self.point(design), gradients=Gradients(gradients))
 
     def metrics(self, simulation: Simulation) -> Figures:
         """The chosen architecture's, by column."""

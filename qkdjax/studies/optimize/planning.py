@@ -14,6 +14,7 @@ from qkdjax.model import supply
 from qkdjax.model.keys import chain_names
 from qkdjax.model.params import ARCHITECTURES
 from qkdjax.model.traffic import REACHES
+from qkdjax.solvers.base import Gradients
 from qkdjax.studies.optimize.candidates import Candidates
 from qkdjax.studies.optimize.structure import Structure, must_protect, protected_value
 from qkdjax.studies.optimize.tables import Judged
@@ -172,7 +173,7 @@ def upgrades(designed: Study, architecture: int) -> pd.DataFrame:
     """What a link with less loss on every hop, or with more key, would save in NPV with the same buffers."""
     params, topology = designed.params, designed.topology
     quick = designed.replace({"solver": "event", "run.seeds": min(designed.seeds, _UPGRADE_SEEDS)})
-    simulation = simulate(quick.with_fixed_bursts(), groups=1, gradients=True)
+    simulation = simulate(quick.with_fixed_bursts(), groups=1, gradients=Gradients.TABLE)
     weights = np.zeros((1, len(ARCHITECTURES), len(simulation.columns)))
     weights[0, architecture, simulation.columns.index(("npv", "all"))] = 1
     by_hop = simulation.vjp(weights).loss_db[0, 0]

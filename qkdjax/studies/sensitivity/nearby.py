@@ -41,12 +41,12 @@ class Nearby:
         return key in self._leaves and not enters_simulation(key)
 
     def needs_own_run(self, key: str) -> bool:
-        """Whether the key may move routes, trusted nodes or events, or each second has to be stepped."""
+        """Whether the key may move routes or trusted nodes, or each second has to be stepped."""
         study, group = self._study, key.partition(".")[0]
         return (
             key not in self._leaves
-            or (study.is_pairwise and group in ("fiber", "qkd", "traffic"))
-            or (study.settings.network.insert_trusted and group in ("fiber", "qkd"))
+            or (study.is_pairwise and group in ("fiber", "qkd", "traffic", "network"))
+            or (study.settings.network.insert_trusted and group in ("fiber", "qkd", "network"))
             or (any(term.steps for term in study.terms) and not self._keeps_correction)
         )
 

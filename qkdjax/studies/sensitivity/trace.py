@@ -36,7 +36,8 @@ def worst_event(study: Study) -> tuple[pd.DataFrame, dict[str, Any]] | None:
     rates, run = rates_at(study), study.settings.run
     searched = min(study.seeds, max(1, _SEARCHED_LANES // len(study.pools)))
     first_seeds = {"solver": "event", "run": {"seeds": searched, "precision": None, "budget_s": None}}
-    shares = simulate(study.replace(first_seeds), groups="seed").shares.groups[:, 0, ..., QKD_ONLY]
+    study = study.replace(first_seeds | {"run.rare_events": False})
+    shares = simulate(study, groups="seed").shares.groups[:, 0, ..., QKD_ONLY]
     fallback, unserved = shares[..., FALLBACK], shares[..., UNSERVED]
     if not (fallback.any() or unserved.any()):
         return None

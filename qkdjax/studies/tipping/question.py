@@ -11,6 +11,7 @@ from qkdjax.core import config
 from qkdjax.core.declare import Declaration, Section, setting
 from qkdjax.core.errors import InputError, suggest
 from qkdjax.economics.metrics import METRICS, metric_columns
+from qkdjax.model.events import switched_off
 from qkdjax.model.params import ARCHITECTURES
 from qkdjax.network.options import Metro
 from qkdjax.study import Study
@@ -300,14 +301,15 @@ def _target(study: Study, chosen: Options, metric: str, ready: dict[str, Any]) -
 
 
 def _others(study: Study, wanted: Any, key: str) -> tuple[str, ...]:
+    unknown = switched_off(study.params)
     if isinstance(wanted, bool):
-        wanted = list(study.params.leaves()) if wanted else []
+        wanted = [other for other in study.params.leaves() if wanted and other not in unknown]
     elif not isinstance(wanted, list) or not all(isinstance(other, str) for other in wanted):
         raise InputError("tipping.sensitivities: give true, false or a list of keys, such as [buffer.b_min].")
     else:
         for other in wanted:
             value, declared = continuous(study, other, "tipping.sensitivities")
-            if value == 0 and not declared.leaf:
+            if value == 0 and (other in unknown or not declared.leaf):
                 raise InputError(
                     f"tipping.sensitivities: {other} has no gradient, so it needs a value other than 0."
                 )

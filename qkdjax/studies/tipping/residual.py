@@ -13,7 +13,8 @@ from qkdjax.estimation.caveats import reroutes
 from qkdjax.estimation.figures import Figures
 from qkdjax.estimation.reuse import Simulations
 from qkdjax.estimation.simulation import Simulation
-from qkdjax.model.params import ARCHITECTURES, enters_simulation
+from qkdjax.model.params import ARCHITECTURES, draws_events
+from qkdjax.solvers.base import Gradients
 from qkdjax.studies.tipping import roots
 from qkdjax.studies.tipping.question import Question, continuous
 from qkdjax.study import Study
@@ -65,19 +66,21 @@ class Residual:
         listed = question.others if isinstance(options.sensitivities, list) else ()
         searched = (key, options.along or key)
         leaves = study.params.leaves()
-        self._rerouting = {
+        self._by_secant = {
             other
             for other in (*searched, *listed)
             if other in leaves and reroutes(study, other) and (other in searched or leaves[other] != 0)
         }
-        self._exact = question.parameter.declaration.leaf and key not in self._rerouting
+        # A search must follow its own seeds, and a gradient in the events is that of the mean over all seeds.
+        self._by_secant |= {other for other in searched if draws_events(other)}
+        self._exact = question.parameter.declaration.leaf and key not in self._by_secant
         self._column = metric_columns(study.params).index((question.metric, options.traffic_class))
         nearest = question.target if question.is_ratio else min(question.target, 1 - question.target)
         self._offset = max(1e-3 * nearest, 1e-15)  # keeps 0 and 1 finite
         self.is_logarithmic = question.is_share or question.is_ratio
         # Along money there is one simulation, so it should carry the gradients that are wanted later.
         wanted = (key, *question.others, options.along or key)
-        self._gradients = self._exact and any(map(enters_simulation, wanted))
+        self._gradients = Gradients.of(wanted if self._exact else ())
 
     def gap(self, value: ArrayLike) -> Any:
         return self._scaled(value) - self._scaled(self.question.target)
@@ -105,9 +108,9 @@ class Residual:
         """Of the gap: exact gradients where there are any, else secants on common random numbers."""
         leaves = reading.study.params.leaves()
         slopes = {}
-        if exact := [key for key in keys if key in leaves and key not in self._rerouting]:
+        if exact := [key for key in keys if key in leaves and key not in self._by_secant]:
             before = self._simulations.count
-            simulation = self._simulations.of(reading.study, gradients=any(map(enters_simulation, exact)))
+            simulation = self._simulations.of(reading.study, gradients=Gradients.of(exact))
             self.simulations[self.stage] += self._simulations.count - before
             gradients = self._pick(simulation.gradients(exact, together=1))
             gradients = gradients.map(self._scaled_gradients, reading.figure)
