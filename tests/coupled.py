@@ -15,6 +15,8 @@ from typing import NamedTuple
 import numpy as np
 
 from qkdjax.model import sources
+from qkdjax.model.arrays import HOST
+from qkdjax.model.events import LOSS_STEP
 
 
 class Ledger(NamedTuple):
@@ -140,11 +142,16 @@ def _states(study):
     sampler, run = study.sampler, study.settings.run
     keys = sources.seed_keys(run.seed, np.arange(study.seeds))
     links = np.zeros((2, run.end_s, study.seeds, len(study.pools)), bool)
-    for seed, source, start, end in zip(*sources.intervals(sampler._links, keys, run.end_s), strict=True):
-        links[sampler._link_step[source], start:end, seed, sampler._link_chain[source]] = True
+    on_chains, bursts = (
+        each.within(HOST, run.end_s)[1:] for each in sampler.intervals(HOST, sampler._timing, (True, keys))
+    )
+    for seed, source, start, end in zip(*on_chains, strict=True):
+        links[
+            int(sampler._sources.kind[source] == LOSS_STEP), start:end, seed, sampler._source_chain[source]
+        ] = True
     bursting = np.zeros((run.end_s, study.seeds, len(study.sites)), bool)
-    for seed, site, start, end in zip(*sources.intervals(sampler._bursts, keys, run.end_s), strict=True):
-        bursting[start:end, seed, site] = True
+    for seed, source, start, end in zip(*bursts, strict=True):
+        bursting[start:end, seed, source - len(sampler._source_chain)] = True
     return *links, bursting
 
 

@@ -116,7 +116,7 @@ def test_a_build_follows_a_files_own_trusted_nodes_and_parallel_links(tmp_path):
 def test_leaving_out_bursts_that_move_no_key_changes_no_value(keys):
     study = kite({"keys": keys, "deployment.on_pqc": {"goose": ["D"], "sv": ["D"], "pmu": "all"}})
     fixed = study.with_fixed_bursts()
-    assert fixed.sampler.expected_segments().sum() < study.sampler.expected_segments().sum()
+    assert fixed.chunks.segments_per_seed < study.chunks.segments_per_seed
     np.testing.assert_allclose(
         estimate(fixed).shares.value, estimate(study).shares.value, rtol=1e-5, atol=1e-9
     )

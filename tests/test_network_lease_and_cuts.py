@@ -147,6 +147,6 @@ def test_a_stated_rate_draws_what_the_key_would_and_none_draws_nothing():
     seeds = np.arange(3)
     for expected, drawn in zip(by_key.sampler.sample(seeds), by_column.sampler.sample(seeds), strict=True):
         np.testing.assert_array_equal(drawn, expected)
-    assert by_column.sampler.random
-    assert not by_column.replace({"disturbances": "none"}).sampler.random
-    assert not pair_with(ONLY_CUTS, cuts_per_km_year=0).sampler.random
+    assert by_column.is_random
+    assert not by_column.replace({"disturbances": "none"}).is_random
+    assert not pair_with(ONLY_CUTS, cuts_per_km_year=0).is_random

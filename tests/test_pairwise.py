@@ -13,6 +13,7 @@ from qkdjax.estimation.screen import Screen
 from qkdjax.estimation.simulation import rates_at, simulate
 from qkdjax.model.rates import MEAN, SUPPLY
 from qkdjax.model.service import QKD_ONLY, exposure_of
+from qkdjax.solvers.base import Gradients
 
 CALM = {"bursts.per_month": 0}
 SCRIPTED = CALM | {"disturbances.outages_per_month": 0, "disturbances.loss_steps_per_month": 0}
@@ -69,7 +70,7 @@ def test_one_pool_has_its_closed_form_and_gradients():
     assert one_pool(1e5, 47_468.8, 5e7, 2) == pytest.approx(1.408e-3, rel=1e-3)
     changes = {"keys": "pairwise", "disturbances.outages_per_month": 60, "run.seeds": 16_384}
     study = pair(changes | {"run.days": 10, "run.warmup_hours": 24}, supply=50_000, demand=47_468.8)
-    simulation = simulate(study, gradients=True)
+    simulation = simulate(study, gradients=Gradients.TABLE)
     at = ..., 1, simulation.columns.index(("unserved", "all"))
     point = np.array([1e5, 47_468.8, 5e7])
     slopes = [one_pool(*(point + 1e-9j * axis), 60).imag / 1e-9 for axis in np.eye(3)]

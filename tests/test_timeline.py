@@ -10,15 +10,21 @@ from scipy import stats
 
 from qkdjax import Study, estimate
 from qkdjax.model import sources, timeline
+from qkdjax.model.arrays import HOST
+from qkdjax.model.events import MAINTENANCE, OUTAGE
 from qkdjax.model.settings import DAY, Profile
 from qkdjax.solvers import arrivals, chunks
 
 
 def _intervals(off_s, on_s, periodic, end_s, seeds):
     source = sources.Sources(
-        sources.name_keys(["x"]), np.array([off_s]), np.array([on_s]), np.array([periodic])
+        sources.name_keys(["x"]), np.array([MAINTENANCE if periodic else OUTAGE]), np.ones(1)
     )
-    return sources.intervals(source, sources.seed_keys(0, np.arange(seeds)), end_s)
+    timing = sources.Timing(np.array([off_s]), np.array([on_s]), np.array([True]), None)
+    keys = True, sources.seed_keys(0, np.arange(seeds))
+    return sources.intervals(HOST, source, timing, np.arange(1), keys, end_s, np.ones(1)).within(HOST, end_s)[
+        1:
+    ]
 
 
 @pytest.mark.parametrize("periodic", [False, True])
@@ -90,7 +96,7 @@ def test_bursts_keep_the_mean_rate():
         "run.seeds": 2000,
     }
     study = pair(changes | {"traffic.classes.pmu.burst_factor": 4, "buffer.b_min": 0, "buffer.b_max": 1})
-    assert study.topology.burst_share == pytest.approx(0.1)
+    assert study.params.burst_share == pytest.approx(0.1)
     unserved = estimate(study).get("unserved", "qkd")
     # A run divides by its own demand, 2/3 + 10s/3 if a share s of it is in bursts. To second order in s:
     variance = 2 * 0.1 * 0.9 * 0.45 / 240  # bursts are correlated over 0.45 h of the 240
@@ -104,7 +110,7 @@ def test_a_chunk_that_overflows_its_padding_loses_no_event(monkeypatch):
     estimate(study)  # draws and keeps its timelines
     monkeypatch.setattr(chunks, "_LEAST_SEGMENTS", 1)
     monkeypatch.setattr(chunks, "_LEAST_DEPTH", 8)
-    cramped.chunks.segments_per_seed, cramped.chunks._depth = 1.0, 1.0
+    cramped.chunks.segments_per_seed, cramped.chunks.depth = 1.0, 1.0
     np.testing.assert_allclose(seed_shares(cramped), seed_shares(study), rtol=1e-6)
     both = (
         estimate(each, gradients=["buffer.phi"]).gradient("buffer.phi", "unserved").value

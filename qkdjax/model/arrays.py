@@ -64,7 +64,7 @@ class OnHost:
         return real, row, self.take(fan.members, place + self.xp.arange(len(row)))
 
     def rounds(self, state: Any, goes: Goes, step: Step, expected: float) -> tuple[Any, ...]:
-        """`real`, and then each field of the records that `step` makes of the streams until none `goes` on."""
+        """`real`, and each field of the records that `step` makes of the streams while one `goes` on."""
         records = []
         while True:
             _, *going = self.keep(goes(state), *state)

@@ -66,7 +66,7 @@ class Likelihood:
         return factors.transpose(2, 0, 1).astype(np.float32)
 
     def _terms(self, ops: OnHost, timing: Timing, each: Intervals, scored: bool) -> list[Rows]:
-        """What each interval adds to the score of the rate, to that of the duration, and to the log weight."""
+        """What each interval adds to the scores of the rate and the duration, and to the log weight."""
         lasted = (each.end - each.start) / ops.take(timing.on_s, each.source)
         # While a source is on, none of its events can start.
         forgone = (ops.xp.minimum(each.end, self._end_s) - each.start) / ops.take(timing.off_s, each.source)

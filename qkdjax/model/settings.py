@@ -82,7 +82,7 @@ class DisturbanceRates(Section):
 
     @property
     def has_own_cuts(self) -> Real:
-        """1, except that `disturbances=none` also stops a link's own cuts, unless cuts are turned on again."""
+        """1, but `disturbances=none` also stops a link's own cuts, unless cuts are turned on again."""
         return 1.0 * (self.cuts_per_km_year != 0) if self.name == "none" else 1.0
 
     def cuts_a_year(self, link: Link) -> float:

@@ -166,11 +166,7 @@ class Sampler:
             xp.where(abs(events - self.events) <= 1e-6 * self.events, self.events, events), xp
         )
         present, keys = ops.keep(seeds >= 0, sources.seed_keys(self.run.seed, seeds))
-        expected, numbers = self._timing.expected(end_s), np.arange(len(self._sources.key))
-        drawn = [
-            sources.intervals(ops, self._sources, timing, chosen, (present, keys), end_s, expected)
-            for chosen in np.split(numbers, [len(self._source_chain)])
-        ]
+        expected, drawn = self._timing.expected(end_s), self.intervals(ops, timing, (present, keys))
         links, bursts = (each.within(ops, end_s) for each in drawn)
 
         first = packing.pack(xp.arange(len(seeds) * self.pools + 1), 0, 0)
@@ -190,6 +186,14 @@ class Sampler:
             factors = self._likelihood.factors(ops, timing, drawn, len(seeds), scored=scored)
             factors = factors.reshape(len(rows), -1) * (rows > 0)[:, None]
         return Segments(packing.time(packed, np.int32), packing.code(packed), rows, noise, factors)
+
+    def intervals(self, ops: OnHost, timing: Timing, seeds: tuple[Mask, Rows]) -> list[Intervals]:
+        """Those of the chains' sources, and the bursts."""
+        end_s, numbers = self.run.end_s, np.arange(len(self._sources.key))
+        return [
+            sources.intervals(ops, self._sources, timing, chosen, seeds, end_s, self._timing.expected(end_s))
+            for chosen in np.split(numbers, [len(self._source_chain)])
+        ]
 
     def lane_rates(
         self, table: Float[np.ndarray, "channel entry *point"], seed: int

@@ -61,7 +61,7 @@ class Chunks:
         return max(float(self.sampler.expected_segments(events).sum()), self.segments_per_seed)
 
     def seeds_per_device(self, devices: int, points: int, most: int, segment_bytes: float) -> int:
-        """A quarter of the budget holds a chunk: each seed's `segment_bytes`, and three copies of its results."""
+        """A quarter of the budget holds a chunk: each seed's `segment_bytes`, and its results thrice."""
         per_seed = segment_bytes + self.sampler.pools * (64 + 48 * points)
         fitting = max(1, int(self.budget / 4 / devices / per_seed))
         return min(

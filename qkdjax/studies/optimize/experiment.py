@@ -172,12 +172,12 @@ def _status(verdicts: set[str], feasible: bool) -> str:
 def _warnings(study: Study, options: Options, status: str, sites: pd.DataFrame) -> Iterator[str]:
     limit, worst = study.params.traffic.allowed.min(), study.params.sla.scope == "worst"
     unseen = float(unseen_share(study, study.seeds, 1 if worst else len(study.sites)))
-    if status == "undecided" and unseen > limit / 2 > 0:
+    if status == "undecided" and not study.settings.run.rare_events and unseen > limit / 2 > 0:
         yield (
             f"{study.seeds:,} seeds could all miss outages worth an unavailability of "
             f"{unseen:.2g}, against a "
             f"limit of {limit:.2g}. Raise run.seeds to "
-            f"{np.ceil(2 * study.seeds * unseen / limit):,.0f} or more."
+            f"{np.ceil(2 * study.seeds * unseen / limit):,.0f} or more, or try run.rare_events=true."
         )
     elif status in ("missed", "undecided"):
         yield (

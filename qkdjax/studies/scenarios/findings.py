@@ -29,7 +29,12 @@ def _recommendation(means: dict[str, float], chance: pd.DataFrame, epsilon: floa
     rule = f"meet every SLA {where}"
     meeting = [name for name in means if chance["verdict"][name] == "met"]
     undecided = [NAMES[name] for name in NAMES if chance["verdict"][name] == "undecided"]
-    maybe = f" {listing(undecided)} may, but this run cannot tell: raise run.seeds." if undecided else ""
+    maybe = (
+        f" {listing(undecided)} may, but this run cannot tell: raise run.seeds or, if outages are "
+        "rare, try run.rare_events=true."
+        if undecided
+        else ""
+    )
     if not meeting:
         return f"No architecture is shown to {rule}.{maybe}"
     best = min(meeting, key=means.__getitem__)

@@ -11,7 +11,7 @@ from qkdjax.estimation.estimate import estimate
 from qkdjax.estimation.screen import Screen
 from qkdjax.estimation.tables import sla_table, within_unit
 from qkdjax.studies.sensitivity import tables
-from qkdjax.studies.sensitivity.findings import findings
+from qkdjax.studies.sensitivity.findings import findings, without_gradient
 from qkdjax.studies.sensitivity.flips import find_flips
 from qkdjax.studies.sensitivity.ray import Flip
 from qkdjax.studies.sensitivity.trace import worst_event
@@ -46,6 +46,7 @@ def sensitivity(study: Study, *, monitor: Monitor | None = None, **options: Any)
     if study.is_pairwise:
         frames["pools"] = tables.by_architecture(study, screen.pools, figures.shares)
     facts: dict[str, Any] = {"seeds": figures.seeds, "notes": list(study.notes)}
+    facts |= {"without_gradient": without_gradient(study), "effective_seeds": figures.effective_seeds}
     facts["flips"] = {"predicted": [flip._asdict() for flip in flips.predicted], "units": flips.units}
     if (worst := worst_event(study)) is not None:
         frames["trace"], facts["trace"] = worst

@@ -5,10 +5,12 @@ from collections.abc import Iterator
 import numpy as np
 import pandas as pd
 
+from qkdjax.core import config
 from qkdjax.core.wording import NAMES, availability, counted, duration, flip_values, listing, money, quantity
 from qkdjax.economics.cashflow import HOURS_A_YEAR
 from qkdjax.estimation.keycheck import KeyCheck
 from qkdjax.estimation.tables import Estimate
+from qkdjax.model.events import switched_off
 from qkdjax.model.params import enters_simulation
 from qkdjax.studies.sensitivity.flips import Flips
 from qkdjax.studies.sensitivity.ray import Flip
@@ -32,7 +34,9 @@ def findings(
         keys.summary(),
         _increment(estimate, float(study.params.prices.shadow)),
         *_first_levers(tables["levers"], "next" if keys.faults else "first"),
+        *_unranked(without_gradient(study)),
         _confidence(estimate),
+        *_rare_events(estimate, sla),
     ]
 
 
@@ -188,3 +192,35 @@ def _confidence(estimate: Estimate) -> str:
         f"(95% interval {low:.2e} to {high:.2e}).{corrected} "
         "Intervals cover chance, not error in the assumptions."
     )
+
+
+def without_gradient(study: Study) -> list[str]:
+    """The continuous keys that describe the system, but have no gradient."""
+    unused = {"network.snap_m", "network.detour"} if study.settings.network.file is None else set()
+    unused |= set() if study.settings.network.insert_trusted else {"network.min_rate_bps"}
+    fixed = [
+        key
+        for key, value, declared in config.entries(study.settings)
+        if not (declared.leaf or key in unused or key.startswith(("run.", "solver.")))
+        and isinstance(value[0] if isinstance(value, tuple) and value else value, float)
+    ]
+    return [*switched_off(study.params), *fixed]
+
+
+def _unranked(keys: list[str]) -> Iterator[str]:
+    named = ["the SLA targets" if key.endswith(".availability_target") else key for key in keys]
+    yield (
+        "These have no gradient, so the levers and flips leave them out: "
+        f"{listing(list(dict.fromkeys(named)))}. "
+        "A sweep can vary them."
+    )
+
+
+def _rare_events(estimate: Estimate, sla: pd.DataFrame) -> Iterator[str]:
+    if estimate.effective_seeds is not None:
+        yield (
+            "The outages were drawn by importance sampling, with an effective sample of "
+            f"{estimate.effective_seeds:,.0f}."
+        )
+    elif (sla["verdict"] == "undecided").any():
+        yield "More run.seeds may settle an undecided SLA. If its outages are rare, try run.rare_events=true."
