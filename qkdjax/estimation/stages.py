@@ -85,8 +85,10 @@ def share_tangents(
     entry_pool: Int[Array, " entry"],
 ) -> Float[Array, "key row pool share keyed"]:
     def along(direction: Array) -> Array:
-        _, tangents = jax.jvp(lambda point: _inputs(layout.params(point), topology), (theta,), (direction,))
-        return jax.vmap(lambda row: jvp(row, *tangents, entry_pool))(jacobian)
+        _, (table, events) = jax.jvp(
+            lambda point: _inputs(layout.params(point), topology), (theta,), (direction,)
+        )
+        return jax.vmap(lambda row: jvp(row, table, events, entry_pool))(jacobian)
 
     return jax.vmap(along)(directions)
 
@@ -124,8 +126,10 @@ def cotangents(
         params = layout.params(theta)
         if jacobian is not None:
             dimmed = eqx.tree_at(lambda tree: tree.hops.replayed_db, topology, loss_db)
-            zero = jax.tree.map(lambda leaf: leaf - jax.lax.stop_gradient(leaf), _inputs(params, dimmed))
-            shares += jvp(jacobian, *zero, entry_pool)
+            table, events = jax.tree.map(
+                lambda leaf: leaf - jax.lax.stop_gradient(leaf), _inputs(params, dimmed)
+            )
+            shares += jvp(jacobian, table, events, entry_pool)
         values = compute_metrics(params, topology, shares).values
         if site_weights is None:
             return values, None

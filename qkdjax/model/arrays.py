@@ -17,7 +17,8 @@ from scipy import sparse
 Rows: TypeAlias = Any  # an array of either library
 Mask: TypeAlias = Any  # such an array, or True if all rows are real
 # From the state of each stream: which streams go on. And for those: their records, and their next state.
-Goes, Step = Callable[[Any], Rows], Callable[[Any], tuple[tuple[Rows, ...], Any]]
+Goes: TypeAlias = Callable[[Any], Rows]
+Step: TypeAlias = Callable[[Any], tuple[tuple[Rows, ...], Any]]
 _LAST = np.iinfo(np.int64).max
 
 

@@ -163,7 +163,7 @@ class Sampler:
         events = self.events if events is None else events
         # The study's own values, once rounded to float32, must not move an event by a second.
         timing = self._sources.timing(
-            xp.where(abs(events - self.events) <= 1e-6 * self.events, self.events, events), xp
+            xp.where(xp.abs(events - self.events) <= 1e-6 * self.events, self.events, events), xp
         )
         present, keys = ops.keep(seeds >= 0, sources.seed_keys(self.run.seed, seeds))
         expected, drawn = self._timing.expected(end_s), self.intervals(ops, timing, (present, keys))

@@ -30,7 +30,7 @@ Results = tuple[Array, Jacobian | None]
 
 @partial(jax.jit, static_argnames=("kernel", "sizes"))
 def _solve(rates: Rates, timeline: Timeline, kernel: Kernel, sizes: Sizes) -> Results:
-    solve = over_devices(lambda *given: (kernel(*given, sizes), None), len(timeline.rows))
+    solve = over_devices(lambda rates, own: (kernel(rates, own, sizes), None), len(timeline.rows))
     return folding(solve)(rates, timeline)[0]
 
 
