@@ -3,7 +3,7 @@
     pip install ".[benchmark]"
     python experiments/benchmark.py [section ...]
 
-Sections are loops, gradients, scaling, pairwise and jobs; the default is all. Run it on an idle machine.
+Sections are loops, gradients, device, rare, scaling, pairwise and jobs; the default is all. Run it on an idle machine.
 Times are the best of a few runs after compilation, except for whole jobs, which are fresh processes.
 """
 
@@ -113,6 +113,32 @@ def gradients() -> Iterator[Row]:
             yield f"{solver}: jax.value_and_grad on kept timelines, {name}", f"{ratio:.1f} value runs"
 
 
+def device() -> Iterator[Row]:
+    host = Study({"solver": "event", "run.seeds": 1024})
+    drawn = host.replace({"run.sampler": "device"})
+    seconds = best_time(lambda: estimate(drawn).metrics, 1)  # it keeps no timelines
+    yield "Device sampler, a seed", f"{seconds / 1024:.3g} s, {seconds / from_scratch(host):.1f} host seeds"
+    ours, theirs = (estimate(study).get("unserved").value for study in (drawn, host))
+    yield "The two samplers differ by", f"{abs(ours / theirs - 1):.1e}"
+    for seeds in (64, 2048):
+        study = drawn.replace({"run.seeds": seeds})
+        lowered = jax.jit(lambda params, study=study: evaluate(study, params).get("lcosec")).lower(
+            study.params
+        )
+        yield f"jax.jit(evaluate) at {seeds} seeds lowers to", f"{len(lowered.as_text()) / 1e6:.2f} MB"
+
+
+def rare() -> Iterator[Row]:
+    design = {"buffer.b_min": 3.6e8, "buffer.b_max": 1.2e9, "solver": "event", "run.seeds": 8192}
+    for name, tilted in (("plain", False), ("run.rare_events", True)):
+        study = Study(design | {"run.rare_events": tilted})
+        seconds, (value, _, high, _) = (
+            from_scratch(study, repeats=1),
+            estimate(study).get("max_unavailability"),
+        )
+        yield f"Seven nines on 8,192 seeds, {name}", f"{value:.2e} +{high / value - 1:.0%} in {seconds:.1f} s"
+
+
 def metro_copies(copies: int, joined: bool) -> nx.Graph:
     """Copies of the metro network, each with its centre, so that the work for each site stays the same."""
     metro = to_networkx(Study().network)
@@ -189,18 +215,22 @@ def jobs() -> Iterator[Row]:
         for name, *arguments in (
             ("Main job, first run", "+experiment=sensitivity"),
             ("Main job, second run", "+experiment=sensitivity"),
+            ("qkd=cv, after those", "+experiment=sensitivity", "qkd=cv"),
+            ("qkd=cv, second run", "+experiment=sensitivity", "qkd=cv"),
             ("21 × 21 grid at 64 seeds, first run", "+experiment=grid"),
         ):
             seconds, peak, _ = process(
                 "-m",
                 "qkdjax",
                 *arguments,
-                cache=cache if "second" in name or name.startswith("Main job, first") else None,
+                cache=None if "grid" in name else cache,
             )
             yield name, f"{seconds:.0f} s, {peak:.2f} GB"
 
 
-SECTIONS = {"loops": loops, "gradients": gradients, "scaling": scaling, "pairwise": pairwise, "jobs": jobs}
+SECTIONS = {
+    section.__name__: section for section in (loops, gradients, device, rare, scaling, pairwise, jobs)
+}
 
 
 def main() -> None:

@@ -9,7 +9,7 @@ from cases import FALSE_ALARM, assert_mean, critical, kite, pair, seed_shares, s
 from scipy import stats
 
 from qkdjax import Study, estimate
-from qkdjax.model import sources, timeline
+from qkdjax.model import sorting, sources, timeline
 from qkdjax.model.arrays import HOST
 from qkdjax.model.events import MAINTENANCE, OUTAGE
 from qkdjax.model.settings import DAY, Profile
@@ -201,3 +201,11 @@ def test_noise_is_independent_across_seconds_and_lanes():
     assert np.abs(correlations).max() < critical(3 * len(correlations)) / np.sqrt(65_536)
     sums = uniform.reshape(64, 1024, 16).sum(axis=1)
     assert sums.var() == pytest.approx(1024 / 12, rel=critical(3) * np.sqrt(2 / sums.size))
+
+
+@pytest.mark.parametrize("seed", range(20))
+def test_sorting_in_buckets_equals_numpys_sort(seed):
+    random = np.random.default_rng(seed)
+    count, crowd = random.integers(1, 9000), random.integers(1, 150)
+    packed = random.integers(0, count // crowd + 1, count) << 40 | random.integers(0, 1000, count)
+    np.testing.assert_array_equal(sorting.in_buckets(packed.copy()), np.sort(packed))

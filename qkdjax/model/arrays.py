@@ -14,6 +14,8 @@ import numpy as np
 from jaxtyping import Int
 from scipy import sparse
 
+from qkdjax.model.sorting import sorted_events
+
 Rows: TypeAlias = Any  # an array of either library
 Mask: TypeAlias = Any  # such an array, or True if all rows are real
 # From the state of each stream: which streams go on. And for those: their records, and their next state.
@@ -53,9 +55,7 @@ class OnHost:
         return values
 
     def sort(self, parts: list[Rows]) -> tuple[Mask, Rows]:
-        joined = np.concatenate(parts)
-        joined.sort()
-        return True, joined
+        return True, sorted_events(np.concatenate(parts))
 
     def expand(self, fan: FanOut, owners: Rows, real: Mask, expected: float) -> tuple[Mask, Rows, Rows]:
         """One copy of each row for each member of its owner: `real`, the row's number, and the member."""

@@ -150,6 +150,8 @@ class Chunks:
 @functools.cache
 def _threads(process: int) -> ThreadPoolExecutor:
     """One pool for each process. Every new thread would hold on to a heap of its batch."""
+    # Once glibc has freed a block this large, it keeps the memory of smaller ones for the next batch.
+    np.empty(30_000_000, np.uint8)
     return ThreadPoolExecutor(min(os.cpu_count() or 1, 8))
 
 

@@ -112,7 +112,8 @@ def _flips(flips: Flips, best: str) -> Iterator[str]:
         )
     elif not any(enters_simulation(flip.parameter) for flip in flips.confirmed):
         limits.append(
-            "Fibre, key rates, buffers and demand were searched only where their gradients point to a flip. "
+            "Fibre, key rates, buffers, demand and events were searched only where their "
+            "gradients point to a flip. "
             "A large change in them may still give one."
         )
     if flips.left_out:
