@@ -3,8 +3,9 @@
     pip install ".[benchmark]"
     python experiments/benchmark.py [section ...]
 
-Sections are loops, gradients, device, rare, scaling, pairwise and jobs; the default is all. Run it on an idle machine.
-Times are the best of a few runs after compilation, except for whole jobs, which are fresh processes.
+Sections are loops, gradients, device, rare, scaling, pairwise and jobs; the default is all.
+Run it on an idle machine. Times are the best of a few runs after compilation, except for whole
+jobs, which are fresh processes.
 """
 
 import argparse
