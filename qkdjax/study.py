@@ -22,7 +22,7 @@ from qkdjax.model.disturbances.replay import conditions, on_built_pairs
 from qkdjax.model.disturbances.script import Replayed
 from qkdjax.model.events import Events, events_of
 from qkdjax.model.keys import KEYS, Keys, Pairwise
-from qkdjax.model.params import Buffer, Params
+from qkdjax.model.params import TIMELINE_GROUPS, Buffer, Origin, Params
 from qkdjax.model.settings import HOUR, SCRIPTS, YEAR, Bursts, DisturbanceRates, Disturbances, Profile, Run
 from qkdjax.model.supply import reach_db
 from qkdjax.model.timeline import Sampler, hourly_load
@@ -282,7 +282,9 @@ def _params(settings: Config, buffer: Buffer) -> Params:
         "disturbances": _part(DisturbanceRates, settings.disturbances),
     }
     params = dataclasses.replace(_part(Params, settings), buffer=buffer, **narrowed)
-    return jax.tree.map(lambda leaf: leaf if np.ndim(leaf) else float(leaf), params)
+    params = jax.tree.map(lambda leaf: leaf if np.ndim(leaf) else float(leaf), params)
+    own = {key: value for key, value in params.leaves().items() if key.startswith(TIMELINE_GROUPS)}
+    return dataclasses.replace(params, origin=Origin(own))
 
 
 def _part(base: type[Any], section: Any) -> Any:

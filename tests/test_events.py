@@ -162,3 +162,14 @@ def test_an_undecided_sla_suggests_rare_events():
     assert verdicts == ["undecided", "met"]
     assert any("run.rare_events=true" in line for line in plain.findings)
     assert any("effective sample" in line for line in weighted.findings)
+
+
+def test_another_studys_params_meet_this_studys_events_unless_they_were_changed():
+    calm, stormy = kite(), kite({RATE: 90, "network.length_scale": 1.1})
+    tuned = calm.params.replace({"buffer.b_min": 2e7})
+    expected = estimate(stormy.replace({"buffer.b_min": 2e7})).get("unserved").value
+    value, slopes = jax.value_and_grad(lambda params: evaluate(stormy, params).get("unserved"))(tuned)
+    assert [value, evaluate(stormy, tuned).get("unserved")] == pytest.approx([expected] * 2, rel=1e-4)
+    assert slopes.network.length_scale > 0
+    changed = evaluate(stormy, calm.params.replace({RATE: 60})).get("unserved")
+    assert changed == pytest.approx(estimate(stormy.replace({RATE: 60})).get("unserved").value, rel=1e-4)

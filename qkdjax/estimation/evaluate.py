@@ -1,5 +1,6 @@
 """The whole chain as one JAX function, for `jax.grad`, `jax.vmap` and `jax.jit`."""
 
+import dataclasses
 import warnings
 from functools import partial, reduce
 from typing import Any
@@ -72,6 +73,7 @@ def _checked(study: Study, params: Params) -> Params:
 
     if not isinstance(params, Params) or shape(params) != shape(study.params):
         raise InputError("params: these are not this study's. Start from study.params.replace({...}).")
+    params = _on_timeline_of(study, params)
     for name in ("b_min", "b_max", "phi"):
         if (given := jnp.shape(getattr(params.buffer, name))) not in ((), (len(study.pools),)):
             raise InputError(f"buffer.{name}: give one value or {len(study.pools)}, not the shape {given}.")
@@ -87,6 +89,18 @@ def _checked(study: Study, params: Params) -> Params:
     # Python floats and arrays would otherwise compile separately.
     dtype = jnp.result_type(float)
     return jax.tree.map(lambda leaf: leaf if isinstance(leaf, jax.Array) else np.asarray(leaf, dtype), params)
+
+
+def _on_timeline_of(study: Study, params: Params) -> Params:
+    """Another study's `params` meet this one's events and lengths, except where they were changed."""
+    leaves, own, moved = params.leaves(), study.params.origin.values, {}
+    for key, was in params.origin.values.items():
+        if was != own[key] and jnp.ndim(leaf := leaves[key]) == 0:
+            where = jnp.where if isinstance(leaf, jax.Array) else np.where
+            moved[key] = where(abs(leaf - was) <= 1e-6 * was, leaf - was + own[key], leaf)
+    params = jax.tree.unflatten(jax.tree.structure(params), list((leaves | moved).values()))
+    script = dataclasses.replace(params.disturbances, name=study.params.disturbances.name)
+    return dataclasses.replace(params, disturbances=script)
 
 
 @jax.custom_jvp

@@ -1,8 +1,10 @@
 """The pytree of parameters. A leaf's path is its config key."""
 
+import dataclasses
 from collections.abc import Mapping
 from typing import Any, Self
 
+import equinox as eqx
 import jax
 import numpy as np
 
@@ -84,6 +86,13 @@ class Sla(Section):
     )
 
 
+@dataclasses.dataclass(frozen=True)
+class Origin:
+    """The values that a study gave the leaves of its timeline. All compare equal, so JAX ignores them."""
+
+    values: Mapping[str, float] = dataclasses.field(default_factory=dict, compare=False, repr=False)
+
+
 class Params(Section):
     """Every number that can be differentiated, and the choices that say how to read them."""
 
@@ -107,6 +116,7 @@ class Params(Section):
     network: Lengths = Lengths()
     disturbances: DisturbanceRates = DisturbanceRates()
     bursts: Bursts = Bursts()
+    origin: Origin = eqx.field(default=Origin(), static=True, repr=False)
 
     @property
     def burst_share(self) -> Real:
