@@ -67,7 +67,9 @@ def _random_network(seed):
     centres = np.unique(node[rng.choice(sites, rng.choice([1, 1, 2, 3]))])
     centre = rng.choice(centres, sites)
     centre[centres] = centres
-    graph = KeyGraph(ends, rng.integers(1, 4, chains), node, centre[node])
+    graph = KeyGraph(
+        ends, rng.integers(1, 4, chains), np.arange(chains), np.full(chains, np.inf), node, centre[node]
+    )
     rate = rng.integers(1, 100, chains) * (rng.random(chains) > 0.15) * 1e3
     demand = rng.integers(1, rng.choice([10, 40, 100]), (sites, 2)) * (rng.random((sites, 2)) > 0.2) * 1e3
     return graph, rate, demand

@@ -422,7 +422,7 @@ def test_upgrades_match_a_finite_difference(planned):
         dimmer = Study(design.config, graph=fibre(1, **{link: {"fixed_loss_db": 0.005}}))
         row = table[[set(link) <= set(name) for name in table["link"]]]
         slope = (estimate(dimmer).get("npv", "qkd").value - npv) / 0.005
-        assert row["saving_per_db"].item() == pytest.approx(slope, rel=0.02)
+        assert len(row) <= 1 and row["saving_per_db"].sum() == pytest.approx(slope, rel=0.02)
     assert table["saving_per_db"].is_monotonic_decreasing and table["saving_per_db"].min() > 0
     kbps_per_db = table["rate_bps"] * np.log(10) / 1e4
     np.testing.assert_allclose(table["saving_per_kbps"], table["saving_per_db"] / kbps_per_db, rtol=0.01)

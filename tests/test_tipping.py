@@ -12,6 +12,7 @@ from qkdjax import InputError, Study, estimate
 from qkdjax.core.result import Monitor
 from qkdjax.estimation.batch_means import BatchMeans
 from qkdjax.estimation.estimate import with_fixed_seeds
+from qkdjax.model.events import switched_off
 from qkdjax.report import folder
 from qkdjax.report.page import draw
 from qkdjax.report.pages.tipping import sections
@@ -64,7 +65,7 @@ def test_the_root_and_its_derivatives_match_a_closed_form(simulated):
     assert row["evaluations"] == len(simulated) <= 10
 
     moved = result.tables["root_sensitivity"].set_index("parameter")["derivative"]
-    assert set(moved.index) == set(pair().params.leaves()) - {"fiber.alpha"}
+    assert set(moved.index) == set(pair().params.leaves()) - {"fiber.alpha", *switched_off(pair().params)}
     assert moved["buffer.b_max"] == pytest.approx(1 / (DAY * least_supply() * math.log(10)), rel=2e-3)
     assert moved["qkd.r0_bps"] == pytest.approx(1 / (2 * SUPPLY * math.log(10)), rel=2e-3)
     assert moved["qkd.eta"] == pytest.approx(-alpha / 0.1, rel=2e-3)
