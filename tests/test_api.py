@@ -95,6 +95,7 @@ def test_value_and_gradient_lower_for_cuda(study):
     )
     assert exported.platforms == ("cuda",)
     assert "stablehlo.while" in exported.mlir_module()
+    assert "xla_cpu" not in exported.mlir_module()
 
 
 def test_three_devices_give_the_same_seeds_and_import_changes_no_setting(study):

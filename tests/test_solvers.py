@@ -12,7 +12,10 @@ from scipy import stats
 from qkdjax import Study, estimate
 from qkdjax.estimation.screen import Screen
 from qkdjax.model.buffer import advance
-from qkdjax.solvers import arrivals
+from qkdjax.model.rates import Buffers
+from qkdjax.solvers import arrivals, fused
+from qkdjax.solvers.lanes import Block
+from qkdjax.solvers.window import WINDOW, CompensatedSum, StepWindow
 
 BUFFER = pd.read_csv(Path(__file__).parent / "data" / "buffer.csv").set_index("case")
 
@@ -230,3 +233,43 @@ def test_skipping_uneventful_time_changes_no_path(tmp_path):
     supply = 11_000.0 * ~(((second >= 9000) & (second < 9300)) | ((second >= 30_000) & (second < 30_300)))
     unserved = recursion(supply, demand, 1e5, 1e6, np.array([0, 0.5]))[1].sum(axis=0)
     np.testing.assert_allclose(seed_shares(study)[:, :, 1].reshape(4, 2) * 8.64e8, unserved, rtol=1e-5)
+
+
+def test_a_window_taken_at_once_equals_its_seconds():
+    """Lanes stay dry, run dry, drain, wander, rise and fill up. One more, on b_min, forces single steps."""
+    level, supply = np.float32([[30, 5e3, 8e5, 8e5, 400, 9.9e5, 5e5], [30, 10, 0, 100, 300, 300, 70]])[
+        ..., None
+    ]
+    one, zero = np.ones_like(level), np.zeros((2, *level.shape), np.float32)
+    block = Block(*[None] * len(Block._fields))._replace(
+        buffers=Buffers(10 * one, 5e5 * one, 1e6 * one, one / 2)
+    )
+    law = arrivals.DemandMoments(90 * one, 25 * one, one)
+    messages = np.random.default_rng(0).uniform(70, 110, (WINDOW, *level.shape)).astype(np.float32)
+    transition = np.random.default_rng(1).uniform(size=(3, 7, *zero.shape)).astype(np.float32)
+
+    @jax.jit
+    def advanced(steps):
+        window, start = (
+            StepWindow.drawn(block, steps, supply, law, messages),
+            CompensatedSum(zero + level, zero),
+        )
+        (hard, totals), (smooth, jacobian) = (
+            window.hard(start),
+            window.smooth(start, jax.numpy.asarray(transition), 400 * one),
+        )
+        return hard.high, *totals, smooth.high, jacobian
+
+    at_once, by_second = (advanced(np.int32([512, 500, 512, 1, 300, 512, last])) for last in (0, 512))
+    assert not np.array_equal(at_once[-1][..., :-1, :], by_second[-1][..., :-1, :])  # they round differently
+    for summed, stepped in zip(at_once, by_second, strict=True):
+        np.testing.assert_allclose(summed[..., :-1, :], stepped[..., :-1, :], rtol=1e-4, atol=1e-3)
+
+
+def test_only_a_cpu_program_carries_the_mark():
+    def doubled(start):
+        return jax.lax.while_loop(lambda x: x < 9, lambda x: fused.call(lambda x: 2 * x, x), start)
+
+    traced = jax.jit(doubled).trace(1.0)
+    assert "xla_cpu_small_call" not in traced.lower(lowering_platforms=("cuda",)).as_text()
+    assert ("xla_cpu_small_call" in traced.lower().as_text()) == (jax.default_backend() == "cpu")

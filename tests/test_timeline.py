@@ -174,7 +174,7 @@ def test_mixed_and_high_rates_match_exact_draws(rates, bits):
         powers = scaled**order
         assert powers.mean() == pytest.approx(moment, abs=critical(3) * stats.sem(powers))
     assert np.quantile(drawn, 0.999) == pytest.approx(np.quantile(exact, 0.999), rel=0.1)
-    assert drawn.max() <= law.ceiling.item()
+    assert law.floor.item() <= drawn.min() and drawn.max() <= law.ceiling.item()
 
 
 @pytest.mark.parametrize("rate", [1e-4, 0.3, 7.9, 8.1, 4800])

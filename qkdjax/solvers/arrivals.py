@@ -29,6 +29,11 @@ class DemandMoments(NamedTuple):
         )
 
     @property
+    def floor(self) -> Float[Array, "..."]:
+        """No draw is smaller."""
+        return self.mean - _REACH * jnp.sqrt(self.variance)
+
+    @property
     def ceiling(self) -> Float[Array, "..."]:
         """No draw is larger."""
         return self.mean + _REACH * (jnp.sqrt(self.variance) + self.lump)
@@ -49,10 +54,18 @@ def uniforms(key: tuple[UInt32[Array, "..."], ...], second: Int[Array, "..."]) -
 
 def _normal(uniform: Array) -> Array:
     """The point with this much probability above it, to 4.5e-4 (Abramowitz and Stegun, 26.2.23)."""
-    upper = uniform < 0.5
-    t = jnp.sqrt(-2 * jnp.log(jnp.where(upper, uniform, 1 - uniform)))
-    z = t - (2.515517 + t * (0.802853 + t * 0.010328)) / (1 + t * (1.432788 + t * (0.189269 + t * 0.001308)))
-    return jnp.where(upper, z, -z)
+
+    def log_tail(uniform: Array) -> Array:
+        return jnp.log(jnp.where(uniform < 0.5, uniform, 1 - uniform))
+
+    def point(uniform: Array, log_tail: Array) -> Array:
+        t = jnp.sqrt(-2 * log_tail)
+        top = 2.515517 + t * (0.802853 + t * 0.010328)
+        z = t - top / (1 + t * (1.432788 + t * (0.189269 + t * 0.001308)))
+        return jnp.where(uniform < 0.5, z, -z)
+
+    flat = uniform.ravel()
+    return fused.call(point, flat, fused.call(log_tail, flat)).reshape(uniform.shape)
 
 
 def draw(
@@ -60,17 +73,18 @@ def draw(
 ) -> Float[Array, "step lane point"]:
     """Bits spent in each of `steps` seconds from `now`. A small uniform gives a large draw, at every rate."""
     mean, variance, lump = moments
-    halves, spread, seconds = tuple(key.T), jnp.sqrt(variance), jnp.arange(steps, dtype=now.dtype)
+    # In several short passes: a CPU overlaps their iterations, but not those of one long formula.
+    seconds = jnp.arange(steps, dtype=now.dtype)[:, None]
+    uniform = fused.call(lambda *halves: uniforms(halves, now[None] + seconds), *key.T[:, None])
 
-    def skewed(_: Array, second: Array) -> tuple[Array, Array]:
-        z = _normal(uniforms(halves, now + second)).astype(mean.dtype)[:, None]
-        bits = mean + spread * z + lump / 6 * (z * z - 1)  # Cornish–Fisher
-        return second, jnp.where(bits < 0, 0, bits)
+    def skewed(z: Array, spread: Array, skew: Array) -> Array:
+        z = z.astype(mean.dtype)[..., None]
+        bits = mean[None] + spread[None] * z + skew[None] * (z * z - 1)  # Cornish–Fisher
+        return jnp.where(bits < 0, 0, bits)
 
-    many, few = fused.scan(skewed, seconds[0], seconds)[1], variance < FEW * lump**2
+    many, few = fused.call(skewed, _normal(uniform), jnp.sqrt(variance), lump / 6), variance < FEW * lump**2
 
     def with_few() -> Array:
-        uniform = uniforms((key[None, :, 0], key[None, :, 1]), now[None] + seconds[:, None])
         count = jnp.where(few, variance / jnp.where(few, lump, 1) ** 2, 0)[None]
         counted = mean[None] + lump[None] * (_poisson(count, uniform.astype(mean.dtype)[..., None]) - count)
         return jnp.where(few[None], jnp.maximum(counted, 0), many)

@@ -2,7 +2,7 @@
 
 Values use the hard indicator; derivatives use the smoothed one. A lane is left out if even its largest
 possible demand keeps it clear of b_min, and each lane's own clock jumps over the part of a segment in
-which its buffer can only fill up.
+which its buffer can only fill up. Where it can only drain, or sits dry, `window` sums the seconds.
 """
 
 import dataclasses
@@ -17,14 +17,14 @@ from qkdjax.core.declare import setting
 from qkdjax.model.buffer import Inputs, advance
 from qkdjax.model.rates import MEAN, SUPPLY, Rates
 from qkdjax.model.stability import NARROWEST, clearance
-from qkdjax.solvers import arrivals, event, lanes
+from qkdjax.solvers import arrivals, event, fused, lanes
 from qkdjax.solvers.adjoint import Jacobian, backward
 from qkdjax.solvers.arrivals import DemandMoments
 from qkdjax.solvers.base import Solver, Term
 from qkdjax.solvers.lanes import Block, Sizes, Timeline, Usage, pick
 from qkdjax.solvers.window import WINDOW, CompensatedSum, StepWindow
 
-VALUE_ELEMENTS, GRADIENT_ELEMENTS = 16, 16
+VALUE_ELEMENTS, GRADIENT_ELEMENTS = 32, 32
 _CERTAIN = 30.0  # a skip changes the path with a probability of about e^(−30)
 
 
@@ -33,7 +33,6 @@ class Smoothed(NamedTuple):
 
     level: CompensatedSum
     transition: Float[Array, "output input keyed lane point"]  # of this segment so far
-    tape: Float[Array, "row_lane output input keyed point"]  # every segment's transition
 
 
 class Clock(NamedTuple):
@@ -81,7 +80,8 @@ def _simulate(table: Array, timeline: Timeline, block: Block, width: Array, tape
     key, lane_count = pick(timeline.noise_key, block.lane), len(block.lane)
     zero = jnp.zeros_like(block.phi)
 
-    def tick(clock: Clock) -> Clock:
+    def tick(clock: Clock) -> tuple[Clock, Array | None]:
+        """The next clock, and the transition of the segment that it was in."""
         index = block.place(clock.row)
         left = pick(timeline.end, index) - clock.now
         supply, messages = clock.rates[SUPPLY], jnp.maximum(clock.rates[MEAN:], 0)
@@ -102,7 +102,9 @@ def _simulate(table: Array, timeline: Timeline, block: Block, width: Array, tape
                 jnp.where(jumps[None, :, None], *pair) for pair in zip(full, level, strict=True)
             )
 
-        window = StepWindow(block, steps, supply, moments, arrivals.draw(moments, key, clock.now, WINDOW))
+        window = StepWindow.drawn(
+            block, steps, supply, moments, arrivals.draw(moments, key, clock.now, WINDOW)
+        )
 
         level, (fallback, unserved) = window.hard(refilled(clock.level))
         counted = (clock.now >= timeline.warmup_s)[:, None].astype(zero.dtype)
@@ -114,32 +116,36 @@ def _simulate(table: Array, timeline: Timeline, block: Block, width: Array, tape
         used = tuple(total.plus(more) for total, more in zip(clock.used, added, strict=True))
         done = seconds == left
 
-        smooth = None
+        smooth = transition = None
         if clock.smooth is not None:
             soft, transition = window.smooth(refilled(clock.smooth.level), clock.smooth.transition, width)
             rested = jumps[None, None, :, None]
             transition = transition.at[0].set(
                 jnp.where(rested, _unit_transition("b_max", zero)[0], transition[0])
             )
-            rows = clock.row * lane_count + jnp.arange(lane_count, dtype=clock.row.dtype)
-            tape = clock.smooth.tape.at[rows].set(
-                jnp.moveaxis(transition, -2, 0), mode="drop", unique_indices=True
+            restarted = jnp.where(
+                done[None, None, None, :, None], _unit_transition("level", zero), transition
             )
-            smooth = Smoothed(
-                soft,
-                jnp.where(done[None, None, None, :, None], _unit_transition("level", zero), transition),
-                tape,
-            )
+            smooth = Smoothed(soft, restarted)
 
         change = jnp.where(done[None, :, None], table[:, pick(timeline.change, index)], 0)
-        return Clock(clock.row + done, clock.now + seconds, clock.rates + change, level, used, smooth)  # type: ignore[arg-type]
+        clock = Clock(clock.row + done, clock.now + seconds, clock.rates + change, level, used, smooth)  # type: ignore[arg-type]
+        return clock, transition
+
+    def taped(carry: tuple[Clock, Any]) -> tuple[Clock, Any]:
+        clock, tape = carry
+        rows = clock.row * lane_count + jnp.arange(lane_count, dtype=clock.row.dtype)
+        clock, transition = fused.call(tick, clock)  # which cannot hold the scatter below
+        if transition is not None:
+            tape = tape.at[rows].set(jnp.moveaxis(transition, -2, 0), mode="drop", unique_indices=True)
+        return clock, tape
 
     full, start = CompensatedSum(zero + b_max[None], zero), jnp.zeros_like(block.first)
     used = CompensatedSum(zero, zero), CompensatedSum(zero, zero), CompensatedSum(zero[0], zero[0])
-    smooth = None if tape is None else Smoothed(full, _unit_transition("level", zero), tape)
+    smooth = None if tape is None else Smoothed(full, _unit_transition("level", zero))
     clock = Clock(start, start, table[:, 2 * block.pool], full, used, smooth)
-    clock = jax.lax.while_loop(lambda clock: (clock.row < block.rows).any(), tick, clock)
-    return Usage(*(total.high for total in clock.used)), None if clock.smooth is None else clock.smooth.tape
+    clock, tape = jax.lax.while_loop(lambda carry: (carry[0].row < block.rows).any(), taped, (clock, tape))
+    return Usage(*(total.high for total in clock.used)), tape
 
 
 def _pullback(block: Block, tape: Array, row: Array, weights: tuple[Array, ...]) -> Inputs:
@@ -151,7 +157,10 @@ def _pullback(block: Block, tape: Array, row: Array, weights: tuple[Array, ...])
 
 
 def _at_risk(rates: Rates, table: Array, timeline: Timeline, widths: Array) -> tuple[Array, Array]:
-    """The lanes that noise could take to b_min, busiest first, and how many they are."""
+    """The lanes that noise could take to b_min, busiest first, and how many they are.
+
+    Time without key counts twice. That brings equally starved lanes into a block, to share shortcuts.
+    """
 
     def screen(block: Block, busy: Array) -> Array:
         session, b_min, b_max, _ = block.buffers
@@ -160,10 +169,13 @@ def _at_risk(rates: Rates, table: Array, timeline: Timeline, widths: Array) -> t
         def body(state: tuple[Array, ...], segment: event.Segment) -> tuple[tuple[Array, ...], None]:
             level, exposed, seconds = state
             most = session + DemandMoments.of(*segment.messages).ceiling
-            new, unfilled, _ = advance(level, segment.supply, most, b_max, b_max, 0 * most, segment.seconds)
+            new, unfilled, lack = advance(
+                level, segment.supply, most, b_max, b_max, 0 * most, segment.seconds
+            )
+            dry = lack / jnp.where(most > 0, most, 1)
             # The slack covers rounding in the two solvers.
             exposed |= jnp.minimum(level, new) < jnp.maximum(threshold, most) + 1e-4 * b_max
-            return (new, exposed, seconds + unfilled), None
+            return (new, exposed, seconds + unfilled + dry), None
 
         start = b_max, jnp.zeros(b_max.shape, bool), jnp.zeros_like(b_max)
         (_, exposed, seconds), _ = event.walk(table, timeline, block, body, start)

@@ -1,20 +1,22 @@
 """Advance a block of lanes by up to WINDOW seconds, each lane within one of its segments.
 
-Within the scans every array is flattened to one axis, and levels are measured from where the window began.
+QKD-only and Hybrid take turns, since often only one of them needs each second on its own. Within a turn
+every array is flattened to one axis, and levels are measured from where the window began.
 """
 
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
-from qkdjax.model.buffer import BufferLimits, Inputs, hard_step, smooth_step
+from qkdjax.model.buffer import BufferLimits, Inputs, effective_demand, hard_step, smooth_step
 from qkdjax.solvers import fused
 from qkdjax.solvers.arrivals import DemandMoments
 from qkdjax.solvers.lanes import Block
 
-WINDOW = 512  # steps between two looks at the clock
+WINDOW = 512  # steps between two looks at the clock; a power of 8
 
 
 class CompensatedSum(NamedTuple):
@@ -29,43 +31,114 @@ class CompensatedSum(NamedTuple):
         return CompensatedSum(high, more - (high - self.high))
 
 
+class Stride(NamedTuple):
+    """Some seconds taken as one step: a single one, or a whole window in which their order cannot matter."""
+
+    seconds: Array | int
+    supply: Array  # in each second
+    demand: Array  # in all of them
+
+
+# From the level, the totals, a stride and the limits, to the new level and totals.
+Rule = Callable[[Array, Any, Stride, BufferLimits], tuple[Array, Any]]
+
+
+def order_is_irrelevant(
+    level: Array, seconds: Array, supply: Array, least: Array, most: Array, limits: BufferLimits, width: Array
+) -> Bool[Array, "..."]:
+    """Whether only the sum of the demands matters, if each second's is between `least` and `most`.
+
+    The level must stay `width` away from b_min. It may run dry if it can only fall, or fill up if it can
+    only rise.
+    """
+    below = level < limits.b_min
+    least, most = (effective_demand(demand, limits.phi, below) for demand in (least, most))
+    refilled = limits.empty + supply
+    lowest = jnp.maximum(level - seconds * jnp.maximum(most - supply, 0), jnp.minimum(level, refilled))
+    highest = jnp.maximum(level, refilled) + seconds * jnp.maximum(supply - least, 0)
+    clear = (highest < limits.b_min - width) | (lowest >= limits.b_min + width)
+    never_dry, never_full = lowest - most >= limits.empty, highest <= limits.b_max
+    rises, falls = most <= supply, supply <= least
+    return clear & ((never_dry & (never_full | rises)) | (never_full & falls))
+
+
 class StepWindow(NamedTuple):
     block: Block
     steps: Int[Array, " lane"]
     supply: Float[Array, "lane point"]
     moments: DemandMoments
     messages: Float[Array, "step lane point"]  # bits
+    total: Float[Array, "lane point"]  # the whole demand in the lane's `steps`
 
-    def _flat(self, values: Array) -> Array:
-        return jnp.broadcast_to(values, (2, *self.supply.shape)).ravel()
+    @classmethod
+    def drawn(
+        cls, block: Block, steps: Array, supply: Array, moments: DemandMoments, messages: Array
+    ) -> Self:
+        def deviations(messages: Array) -> Array:
+            live = jnp.arange(WINDOW, dtype=steps.dtype)[:, None, None] < steps[None, :, None]
+            return jnp.where(live, messages - moments.mean[None], 0)
 
-    def _scan(self, level: CompensatedSum, totals: Any, second: Any) -> tuple[CompensatedSum, Any]:
-        """Scan `second(offset, totals, supply, demand, limits)`, which returns the first two."""
-        session, b_min, b_max, _ = self.block.buffers
-        marks = BufferLimits(-level.high, b_min[None] - level.high, b_max[None] - level.high, self.block.phi)
-        limits = BufferLimits._make(map(self._flat, marks))
-        steps, supply = self._flat(self.steps[:, None]), self._flat(self.supply)
-        demand = jnp.tile((session[None] + self.messages).reshape(WINDOW, -1), (1, 2))
+        noise = fused.call(deviations, messages)
+        while noise.size > supply.size:  # eight slices at a time, as additions of whole vectors
+            noise = fused.call(lambda noise: sum(noise.reshape(8, -1)), noise)
+        total = steps[:, None] * (block.buffers.session + moments.mean) + noise.reshape(supply.shape)
+        return cls(block, steps, supply, moments, messages, total)
 
-        def body(carry: Any, inputs: tuple[Array, Array]) -> tuple[Any, None]:
-            elapsed, demand = inputs
-            stepped, live = second(*carry, supply, demand, limits), elapsed < steps
-            return jax.tree.map(lambda new, old: jnp.where(live, new, old), stepped, carry), None
+    def _flat(self, values: Array | float) -> Array:
+        return jnp.broadcast_to(values, self.supply.shape).ravel()
 
-        start = jax.tree.map(jnp.ravel, (level.low, totals))
-        carry, _ = fused.scan(body, start, (jnp.arange(WINDOW, dtype=steps.dtype), demand))
-        offset, totals = jax.tree.map(lambda leaf: leaf.reshape(level.high.shape), carry)
-        full, moved = offset >= marks.b_max, CompensatedSum(level.high, offset).plus(jnp.zeros_like(offset))
-        return CompensatedSum(jnp.where(full, b_max[None], moved.high), jnp.where(full, 0, moved.low)), totals
+    def _advance(
+        self, rule: Rule, level: CompensatedSum, totals: Any, b_min: Array, width: Array | float
+    ) -> tuple[CompensatedSum, Any]:
+        """Apply `rule` to the whole window at once if every lane allows it, or else to each second."""
+        session, _, b_max, _ = map(self._flat, self.block.buffers)
+        steps, supply, total = map(
+            self._flat, (self.steps[:, None].astype(b_max.dtype), self.supply, self.total)
+        )
+        b_min, width = self._flat(b_min), self._flat(width)
+        least, most = session + self._flat(self.moments.floor), session + self._flat(self.moments.ceiling)
+
+        def keep(live: Array, new: Any, old: Any) -> Any:
+            return jax.tree.map(lambda new, old: jnp.where(live, new, old), new, old)
+
+        def at_once(state: Any, limits: BufferLimits) -> Any:
+            offset, totals = state
+            # All but the last second's supply comes before the draw, and must not carry the level over b_min.
+            limits = limits._replace(b_min=jnp.where(offset < limits.b_min, jnp.inf, -jnp.inf))
+            stepped = rule(offset + (steps - 1) * supply, totals, Stride(steps, supply, total), limits)
+            return keep(steps > 0, stepped, state)
+
+        def by_second(state: Any, limits: BufferLimits) -> Any:
+            def second(state: Any, inputs: tuple[Array, Array]) -> tuple[Any, None]:
+                (offset, totals), (elapsed, messages) = state, inputs
+                stepped = rule(offset, totals, Stride(1, supply, session + messages), limits)
+                return keep(elapsed < steps, stepped, state), None
+
+            inputs = jnp.arange(WINDOW, dtype=steps.dtype), self.messages.reshape(WINDOW, -1)
+            return fused.scan(second, state, inputs)[0]
+
+        def architecture(inputs: tuple[CompensatedSum, Any, Array]) -> tuple[CompensatedSum, Any]:
+            (origin, offset), totals, phi = inputs
+            limits = BufferLimits(-origin, b_min - origin, b_max - origin, phi)
+            simple = order_is_irrelevant(offset, steps, supply, least, most, limits, width) | (steps == 0)
+            offset, totals = jax.lax.cond(simple.all(), at_once, by_second, (offset, totals), limits)
+            zero = jnp.zeros_like(offset)
+            moved = CompensatedSum(origin, offset).plus(zero)
+            return keep(offset >= limits.b_max, CompensatedSum(b_max, zero), moved), totals
+
+        inputs = jax.tree.map(lambda leaf: leaf.reshape(2, -1), (level, totals, self.block.phi))
+        # An accelerator has room for both at once.
+        results = jax.lax.map(architecture, inputs, batch_size=None if jax.default_backend() == "cpu" else 2)
+        return jax.tree.map(lambda leaf: leaf.reshape(level.high.shape), results)
 
     def hard(self, level: CompensatedSum) -> tuple[CompensatedSum, tuple[Array, Array]]:
         """The new level, and the seconds below b_min and the unserved bits."""
 
-        def second(offset: Array, totals: Any, supply: Array, demand: Array, limits: BufferLimits) -> Any:
-            offset, below, unserved = hard_step(offset, supply, demand, limits)
-            return offset, (totals[0] + below, totals[1] + unserved)
+        def rule(offset: Array, totals: Any, stride: Stride, limits: BufferLimits) -> Any:
+            offset, below, unserved = hard_step(offset, stride.supply, stride.demand, limits)
+            return offset, (totals[0] + stride.seconds * below, totals[1] + unserved)
 
-        return self._scan(level, (jnp.zeros_like(level.low),) * 2, second)
+        return self._advance(rule, level, (jnp.zeros_like(level.low),) * 2, self.block.buffers.b_min, 0.0)
 
     def smooth(
         self,
@@ -74,21 +147,28 @@ class StepWindow(NamedTuple):
         width: Float[Array, "lane point"],
     ) -> tuple[CompensatedSum, Float[Array, "output input keyed lane point"]]:
         """The new smoothed level, and the segment's Jacobian so far."""
+        session, b_min, _, _ = self.block.buffers
         variance = self.moments.variance
-        mean, per_width = self._flat(self.block.buffers.session + self.moments.mean), self._flat(1 / width)
+        mean, per_width = self._flat(session + self.moments.mean), self._flat(1 / width)
         spread = self._flat(jnp.where(variance > 0, 0.5 / jnp.where(variance > 0, variance, 1), 0))
 
-        def second(offset: Array, totals: Any, supply: Array, demand: Array, limits: BufferLimits) -> Any:
-            per_variance = (demand - mean) * spread
-            offset, (tangents, *added) = smooth_step(
-                offset, totals[0], supply, demand, per_variance, limits, per_width
+        def rule(offset: Array, totals: Any, stride: Stride, limits: BufferLimits) -> Any:
+            seconds, supply, demand = stride
+            tangents = Inputs(*totals[0])
+            if not isinstance(seconds, int):  # `smooth_step` counts the supply and mean demand of one second
+                earlier = seconds - 1
+                tangents = tangents._replace(
+                    supply=tangents.supply + earlier,
+                    demand=tangents.demand - effective_demand(earlier, limits.phi, offset < limits.b_min),
+                )
+            per_variance = (demand - seconds * mean) * spread
+            offset, (on_level, *added) = smooth_step(
+                offset, list(tangents), supply, demand, per_variance, limits, per_width
             )
-            return offset, [tangents, *jax.tree.map(jnp.add, totals[1:], added)]
+            return offset, [on_level, *jax.tree.map(jnp.add, totals[1:], added)]
 
         zero = [jnp.zeros_like(level.low)] * len(Inputs._fields)
         # No level is below a b_min of 0, so there the ramp is moved out of reach.
-        buffers = self.block.buffers
-        buffers = buffers._replace(b_min=jnp.where(buffers.b_min > 0, buffers.b_min, -2 * width))
-        window = self._replace(block=self.block._replace(buffers=buffers))
-        level, totals = window._scan(level, [list(transition[0]), zero, zero], second)
+        b_min = jnp.where(b_min > 0, b_min, -2 * width)
+        level, totals = self._advance(rule, level, [list(transition[0]), zero, zero], b_min, width)
         return level, jnp.asarray(totals) + transition.at[0].set(0)
