@@ -15,6 +15,7 @@ from commandline import CHECK, GRID, NETWORK, TINY, cli, flowing, record, write 
 from qkdjax import Study
 from qkdjax.cli import lock, machine
 from qkdjax.cli.monitor import RunMonitor
+from qkdjax.core import compiled
 from qkdjax.core.wording import availability
 from qkdjax.report import folder, page
 from qkdjax.studies import check as check_study
@@ -151,6 +152,7 @@ def test_devices_and_cache(tmp_path, monkeypatch):
             machine.configure(jobs)
         return settings.values
 
+    monkeypatch.setattr(compiled, "keep_in", (kept := []).append)
     monkeypatch.setattr(machine, "usable_cores", lambda: 8)
     monkeypatch.delenv("XLA_FLAGS", raising=False)
     monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
@@ -158,6 +160,10 @@ def test_devices_and_cache(tmp_path, monkeypatch):
     assert configured(jax_num_cpu_devices=3)["jax_num_cpu_devices"] == 3
     assert configured()["jax_compilation_cache_dir"] == str(tmp_path / "qkdjax" / "jax")
     assert configured(jax_compilation_cache_dir=str(tmp_path))["jax_compilation_cache_dir"] == str(tmp_path)
+    assert kept.pop() == tmp_path / "qkdjax-programs"
+    kept.clear()
+    configured(jax_enable_compilation_cache=False)
+    assert kept == []
     write(tmp_path / "file", "")
     monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path / "file"))
     assert configured()["jax_enable_compilation_cache"] is False

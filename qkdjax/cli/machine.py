@@ -4,16 +4,22 @@ import contextlib
 import math
 import os
 import platform
+import re
 import sys
 import warnings
 from pathlib import Path
 from typing import Any
 
-import jax
+_UNREADABLE = re.compile(r"Error reading persistent compilation cache entry for '([\w.-]+)'")
+_show_warning = warnings.showwarning
 
 
 def configure(jobs: int = 1) -> None:
     """Set JAX up for a process that shares this machine's cores with `jobs - 1` others."""
+    import jax  # the cores are counted before this slow import
+
+    from qkdjax.core import compiled
+
     flagged = "xla_force_host_platform_device_count" in os.environ.get("XLA_FLAGS", "")
     if not flagged and jax.config.values["jax_num_cpu_devices"] < 0:
         # This only splits the CPU, which is not used where JAX finds an accelerator.
@@ -28,12 +34,30 @@ def configure(jobs: int = 1) -> None:
         cache = str(cache_folder()) if given is None else given
         if cache and "://" not in cache:
             Path(cache).mkdir(parents=True, exist_ok=True)
+            compiled.keep_in(Path(cache, "qkdjax-programs").absolute())
+            warnings.filterwarnings("always", _UNREADABLE.pattern)
+            warnings.showwarning = _heal
     except (OSError, RuntimeError):
         jax.config.update("jax_enable_compilation_cache", False)
         return
     jax.config.update("jax_compilation_cache_dir", cache)
     if "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS" not in os.environ:
         jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+
+
+def _heal(message: Warning | str, *details: Any, **named: Any) -> None:
+    """Delete what JAX warns that it cannot read. It never replaces an entry, and would compile in every run.
+
+    The warning names only the function, so its entries for other shapes go too.
+    """
+    import jax
+
+    if unreadable := _UNREADABLE.match(str(message)):
+        for entry in Path(jax.config.values["jax_compilation_cache_dir"]).glob(f"{unreadable[1]}-*-cache"):
+            with contextlib.suppress(OSError):
+                entry.unlink()
+    else:
+        _show_warning(message, *details, **named)
 
 
 def cache_folder() -> Path:
@@ -53,7 +77,13 @@ def usable_cores() -> int:
     return max(cores, 1)
 
 
+def spare_cores() -> int:
+    return usable_cores() - 1
+
+
 def device() -> dict[str, Any]:
+    import jax
+
     devices = jax.local_devices()
     return {
         "platform": devices[0].platform,

@@ -6,6 +6,8 @@ from typing import Any
 
 import jax
 
+from qkdjax.core.compiled import jit
+
 
 @functools.cache
 def _quick_compile() -> dict[str, Any]:
@@ -23,7 +25,7 @@ def in_float64(function: Callable[..., Any], static: tuple[str, ...] = ()) -> Ca
 
     @functools.cache
     def compiled() -> Callable[..., Any]:
-        return jax.jit(function, static_argnames=static, compiler_options=_quick_compile())
+        return jit(function, static_argnames=static, compiler_options=_quick_compile())
 
     @functools.wraps(function)
     def run(*arguments: Any) -> Any:

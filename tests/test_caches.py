@@ -1,0 +1,122 @@
+"""Programs kept between runs are never stale, and a cache in any state only costs time."""
+
+import os
+import subprocess
+import sys
+
+import jax
+import numpy as np
+import pytest
+
+from qkdjax.core import compiled
+from qkdjax.core.store import Store
+from qkdjax.model import supply
+from qkdjax.model.curves.exponential import Exponential
+
+LOSSES = np.array([0.0, 10.0], np.float32)
+
+
+@pytest.fixture
+def new_run(tmp_path, monkeypatch):
+    """Gives a curve's rate as a new process would, and lists what is traced and what is compiled."""
+    work, rate, compile_it = [], Exponential.rate, jax.stages.Lowered.compile
+    monkeypatch.setattr(Exponential, "rate", lambda *given: work.append("traced") or rate(*given))
+    monkeypatch.setattr(jax.stages.Lowered, "compile", lambda it: work.append("compiled") or compile_it(it))
+    (package := tmp_path / "package").mkdir()
+    (package / "module.py").write_text("one = 1")
+    monkeypatch.setattr(compiled, "_PACKAGE", package)
+
+    def start(folder="programs"):
+        work.clear()
+        compiled.keep_in(None)
+        compiled.keep_in(tmp_path / folder)
+        return compiled.jit(supply._curve_rate.__wrapped__), work
+
+    yield start
+    compiled.keep_in(None)
+
+
+def test_a_second_run_neither_traces_nor_compiles(new_run):
+    curve_rate, work = new_run()
+    first = curve_rate(Exponential(r0_bps=1e3), LOSSES)
+    assert work == ["traced", "compiled"] and first[0] == 1e3
+    curve_rate, work = new_run()
+    np.testing.assert_allclose(curve_rate(Exponential(r0_bps=2e3), LOSSES), 2 * first, rtol=1e-6)
+    assert work == []
+    assert curve_rate(Exponential(), LOSSES[:1]).shape == (1,)
+    with jax.enable_x64(True):
+        assert curve_rate(Exponential(), LOSSES.astype(float)).dtype == np.float64
+    assert work.count("traced") == 2
+    assert jax.grad(lambda r0: curve_rate(Exponential(r0_bps=r0), LOSSES)[0])(5.0) == 1
+
+
+def test_an_edit_is_traced_again_and_compiled_if_it_matters(new_run, tmp_path, monkeypatch):
+    first = new_run()[0](Exponential(), LOSSES)
+    (tmp_path / "package/module.py").write_text("one = 1.0")
+    for expected in (["traced"], []):
+        curve_rate, work = new_run()
+        np.testing.assert_array_equal(curve_rate(Exponential(), LOSSES), first)
+        assert work == expected
+    (tmp_path / "package/module.py").write_text("one = 2")
+    monkeypatch.setattr(Exponential, "rate", lambda _, loss_db: loss_db + 1)
+    assert new_run()[0](Exponential(), LOSSES).tolist() == [1, 11]
+
+
+def test_a_users_curve_is_never_kept(new_run, tmp_path, monkeypatch):
+    for offset in (1, 2):
+        members = {"rate": lambda _, loss_db, offset=offset: loss_db + offset, "__module__": __name__}
+        monkeypatch.setitem(globals(), "Mine", mine := type("Mine", (Exponential,), members))
+        assert new_run()[0](mine(), LOSSES)[0] == offset
+    assert not (tmp_path / "programs").exists()
+
+
+@pytest.mark.parametrize("left", [0, 40])
+def test_a_damaged_program_is_replaced(new_run, tmp_path, left):
+    first = new_run()[0](Exponential(), LOSSES)
+    os.truncate(max((tmp_path / "programs").iterdir(), key=os.path.getsize), left)
+    for expected in (["traced", "compiled"], []):
+        curve_rate, work = new_run()
+        np.testing.assert_array_equal(curve_rate(Exponential(), LOSSES), first)
+        assert work == expected
+
+
+def test_a_folder_that_cannot_be_written_only_costs_time(new_run):
+    assert new_run("package/module.py/programs")[0](Exponential(r0_bps=1e3), LOSSES)[0] == 1e3
+
+
+def test_a_full_store_drops_what_was_used_longest_ago(tmp_path):
+    store, content = Store(tmp_path, most_bytes=2500), np.random.default_rng(0).bytes(1000)
+    for second, name in enumerate("ab"):
+        store.write(name, content)
+        os.utime(tmp_path / name, (second, second))
+    assert store.read("a") == content
+    store.write("c", content)
+    assert sorted(os.listdir(tmp_path)) == ["a", "c"]
+
+
+HEALING = """
+import os, pathlib, jax
+from qkdjax.cli import machine
+
+machine.configure()
+hits = []
+jax.monitoring.register_event_listener(lambda event, **_: hits.append(event.endswith("/cache_hits")))
+
+def hit():
+    hits.clear()
+    jax.clear_caches()
+    assert jax.jit(abs)(-2.0).item() == 2
+    return any(hits)
+
+hit()
+for left in (0, 40):
+    os.truncate(next(pathlib.Path().glob("jit_abs-*")), left)
+    print(hit(), hit())
+"""
+
+
+def test_an_empty_or_cut_entry_of_jax_is_written_again(tmp_path):
+    environment = os.environ | {"JAX_COMPILATION_CACHE_DIR": str(tmp_path)}
+    command = [sys.executable, "-c", HEALING]
+    done = subprocess.run(command, cwd=tmp_path, env=environment, capture_output=True, text=True)
+    assert (done.stdout, done.stderr) == ("False True\n" * 2, "")
