@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from qkdjax.core import compiled
 from qkdjax.core.errors import InputError
 from qkdjax.model.events import Events
 from qkdjax.model.rates import Rates
@@ -28,7 +29,7 @@ _DEVICE_BYTES = 160  # for each segment, while a device draws it
 Results = tuple[Array, Jacobian | None]
 
 
-@partial(jax.jit, static_argnames=("kernel", "sizes"))
+@partial(compiled.jit, static_argnames=("kernel", "sizes"))
 def _solve(rates: Rates, timeline: Timeline, kernel: Kernel, sizes: Sizes) -> Results:
     solve = over_devices(lambda rates, own: (kernel(rates, own, sizes), None), len(timeline.rows))
     return folding(solve)(rates, timeline)[0]
