@@ -53,6 +53,7 @@ def _single(composed: Composed, notes: list[str], arguments: Namespace) -> bool:
     named = any(line.lstrip("+").startswith("hydra/launcher") for line in arguments.overrides)
     if named and launch.kind(composed.hydra["launcher"]) != "serial":
         raise InputError("hydra/launcher: a launcher only runs sweeps. Add -m, even for one job.")
+    composed.job.resolved()  # a bad value need not wait for the experiment's imports
     machine.configure()
     directory, fresh = Path(composed.folder("run.dir")).expanduser(), composed.dated("run")
     result, directory = runner.run(composed.job, directory, arguments.argv, notes=notes, fresh=fresh)

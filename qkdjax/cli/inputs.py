@@ -76,8 +76,9 @@ def restored(job: Job, inputs: Inputs, directory: Path, *, originals: bool) -> t
 
 
 @functools.cache
-def _path_keys(name: str) -> tuple[str, ...]:
-    sections = [("", Config()), *EXPERIMENTS[name].sections().items()]
+def _path_keys(experiment: str | None) -> tuple[str, ...]:
+    options = EXPERIMENTS[experiment].sections() if experiment else {}
+    sections = [("", Config()), *options.items()]
     sections += [
         (key, make()) for key, field in VARIANTS.items() for make in field.metadata["options"].values()
     ]
@@ -86,7 +87,7 @@ def _path_keys(name: str) -> tuple[str, ...]:
 
 
 def _with_paths(job: Job, change: Callable[[str], str]) -> Job:
-    keys = _path_keys(job.experiment)
+    keys = _path_keys(job.experiment if job.options else None)
 
     # A key is matched by its end, since an experiment's options may hold changes to the study.
     def walk(value: Any, key: str) -> Any:

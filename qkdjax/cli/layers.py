@@ -12,6 +12,7 @@ from typing import Any
 from qkdjax.core import config
 from qkdjax.core.declare import Section
 from qkdjax.core.errors import InputError, suggest
+from qkdjax.studies.registry import Experiment
 from qkdjax.study import Config
 
 VARIANTS = {field.name: field for field in dataclasses.fields(Config) if "options" in field.metadata}
@@ -27,21 +28,26 @@ class Change:
 
 
 class Layers:
-    """`tree` holds, nested, the keys that were set. `options` is the experiment's section by its name."""
+    """`tree` holds, nested, the keys that were set."""
 
-    def __init__(self, options: Mapping[str, Section]) -> None:
+    def __init__(self, experiment: Experiment) -> None:
         self.tree: dict[str, Any] = {}
-        self._sections = _members(Config()) | dict(options)
-        self._options = options
+        self._experiment, self._study_sections = experiment, _members(Config())
 
     def lay(self, mapping: Mapping[str, Any]) -> None:
         for key, value in mapping.items():
             # A heading whose keys are all commented out reads as null.
-            if value is not None or not isinstance(self._sections.get(key), Section):
-                _assign(self.tree, self._sections, Change(str(key), value), str(key))
+            if value is not None or not isinstance(self._sections(str(key)).get(key), Section):
+                self.apply(Change(str(key), value))
 
     def apply(self, change: Change) -> None:
-        _assign(self.tree, self._sections, change, change.key)
+        _assign(self.tree, self._sections(change.key), change, change.key)
+
+    def _sections(self, key: str) -> dict[str, Any]:
+        """The experiment is slow to import, and a mistyped key of the study should not wait for it."""
+        if key.partition(".")[0] in self._study_sections:
+            return self._study_sections
+        return self._study_sections | self._experiment.sections()
 
     def yield_to(self, group: str, option: str) -> None:
         """Drop the keys that `group=option` exists to change, as `fiber.alpha` for `fiber=high`."""
@@ -59,7 +65,7 @@ class Layers:
             given, options = self.tree.get(name), field.metadata["options"]
             if isinstance(given, dict) and str(given.get("name")) in options:
                 chosen[name] = options[str(given["name"])]()
-        defaults = {name: config.to_mapping(section) for name, section in self._options.items()}
+        defaults = {name: config.to_mapping(section) for name, section in self._experiment.sections().items()}
         return _merged(config.to_mapping(Config(**chosen)) | defaults, self.tree)
 
 

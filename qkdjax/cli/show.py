@@ -1,5 +1,7 @@
 """What the terminal shows of a result."""
 
+from __future__ import annotations
+
 import contextlib
 import math
 import os
@@ -7,9 +9,8 @@ import sys
 import textwrap
 from collections.abc import Iterable, Sequence
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-import pandas as pd
 from rich import box
 from rich.console import Console, JustifyMethod
 from rich.table import Table
@@ -21,7 +22,10 @@ from qkdjax.core.result import Result
 from qkdjax.core.wording import NAMES, availability, money, number, quantity
 from qkdjax.economics.cashflow import HOURS_A_YEAR
 from qkdjax.estimation import keycheck
-from qkdjax.report import folder, stages
+from qkdjax.report import folder
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 _MOST_ROWS, _MOST_NOTES, _MOST_SITES, _LEVERS = 10, 20, 25, 5
 _ROUNDING = 1e-6  # an elasticity below this is no lever
@@ -198,6 +202,8 @@ def _levers(levers: pd.DataFrame, failed: bool) -> None:
 
 
 def _stages(result: Result) -> None:
+    from qkdjax.report import stages  # pandas is slow to import
+
     if len(result.tables["stages"]):
         table = stages.order_of_building(result, 2).drop(columns=["Lifetime cost", "Of all value"])
         _table("The order of building, with totals so far", list(table), table.to_numpy().tolist(), left=(1,))

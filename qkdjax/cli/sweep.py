@@ -10,9 +10,7 @@ import json
 import time
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any, NamedTuple
-
-import pandas as pd
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 from qkdjax.cli import inputs, lock, machine, runner, show
 from qkdjax.cli.hydra import launch, overrides
@@ -23,6 +21,9 @@ from qkdjax.core.errors import InputError, some
 from qkdjax.core.result import Result
 from qkdjax.estimation import keycheck
 from qkdjax.report import folder
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 
 class SweepPlan(NamedTuple):
@@ -186,7 +187,7 @@ def _cell(value: Any) -> Any:
     return value if plain else json.dumps(value, ensure_ascii=False, separators=(",", ":"))
 
 
-def _findings(jobs: pd.DataFrame, experiment: str) -> list[str]:
+def _findings(jobs: "pd.DataFrame", experiment: str) -> list[str]:
     finished = f"{(jobs['status'] == 'finished').sum():,} of {len(jobs):,} {experiment} jobs finished"
     faulty = jobs["job"][jobs["key_check"] == "failed"].tolist()
     if not faulty:
@@ -199,6 +200,8 @@ def _findings(jobs: pd.DataFrame, experiment: str) -> list[str]:
 
 
 def _combined(jobs: list[dict[str, Any]], directory: Path, died: dict[int, str]) -> Result:
+    import pandas as pd  # a mistyped key should not wait for it
+
     keys, rows, parts = list(jobs[0]["swept"]), [], []
     warned: dict[str, list[int]] = {}
     for number, entry in enumerate(jobs):

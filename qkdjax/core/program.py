@@ -9,8 +9,8 @@ from concurrent.futures import Future, wait
 from typing import Any
 
 import numpy as np
+import scipy
 from numpy.typing import ArrayLike
-from scipy import optimize, sparse
 
 
 class Program:
@@ -59,7 +59,7 @@ class Program:
             return np.zeros(0), prices
         matrix, equal = self._matrix(), self.is_equality
         bounds = np.stack([self.low, self.high], axis=1)
-        solution = optimize.linprog(
+        solution = scipy.optimize.linprog(
             self.cost, matrix[~equal], self.limit[~equal], matrix[equal], self.limit[equal], bounds
         )
         if not solution.success:
@@ -71,12 +71,12 @@ class Program:
         """The best x found in `seconds`, if any, and a cost that no x beats. `tick` is called meanwhile."""
         if (self.low > self.high).any():
             return None, np.inf
-        rows = optimize.LinearConstraint(
+        rows = scipy.optimize.LinearConstraint(
             self._matrix(), np.where(self.is_equality, self.limit, -np.inf), self.limit
         )
         problem = {
             "integrality": self.is_integer,
-            "bounds": optimize.Bounds(self.low, self.high),
+            "bounds": scipy.optimize.Bounds(self.low, self.high),
             "constraints": rows,
         }
         options = {"time_limit": seconds, "mip_rel_gap": 1e-7 if len(self.cost) < 2000 else 1e-3}
@@ -84,7 +84,7 @@ class Program:
 
         def solve() -> None:
             try:
-                solved.set_result(optimize.milp(self.cost, **problem, options=options))
+                solved.set_result(scipy.optimize.milp(self.cost, **problem, options=options))
             except BaseException as error:
                 solved.set_exception(error)
 
@@ -96,9 +96,9 @@ class Program:
         solution = solved.result()
         return solution.x, -np.inf if solution.mip_dual_bound is None else float(solution.mip_dual_bound)
 
-    def _matrix(self) -> sparse.csr_array:
+    def _matrix(self) -> "scipy.sparse.csr_array":
         rows, variables, factors = (np.concatenate(parts) for parts in zip(*self._terms, strict=True))
-        return sparse.csr_array((factors, (rows, variables)), shape=(len(self.limit), len(self.cost)))
+        return scipy.sparse.csr_array((factors, (rows, variables)), shape=(len(self.limit), len(self.cost)))
 
 
 @contextlib.contextmanager

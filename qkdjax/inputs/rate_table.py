@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.optimize import isotonic_regression
+import scipy
 
 from qkdjax.core.errors import InputError, some
 from qkdjax.inputs.columns import BPS, DB, Column
@@ -66,7 +66,9 @@ def read_rate_table(path: FilePath, key: str) -> RateTable:
         notes.append(f"{table.where}: no row has a rate of 0, so key is taken to end at {cutoff:g} dB.")
     if losses[0] > 0:
         notes.append(f"{table.where}: below {losses[0]:g} dB the rate stays at that of the first row.")
-    level = isotonic_regression(rates[:positive], weights=counts[:positive], increasing=False).x
+    level = scipy.optimize.isotonic_regression(
+        rates[:positive], weights=counts[:positive], increasing=False
+    ).x
     if (moved := ~np.isclose(level, rates[:positive], rtol=1e-9, atol=0)).any():
         at = _decibels(losses[:positive][moved])
         notes.append(f"{table.where}: the rate rises with loss, so the rows at {at} were given their mean.")

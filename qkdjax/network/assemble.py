@@ -5,8 +5,6 @@ from collections import Counter, defaultdict
 from dataclasses import replace
 from typing import Any, get_args
 
-import networkx as nx
-
 from qkdjax.core.config import number
 from qkdjax.core.declare import Declaration
 from qkdjax.core.errors import InputError, some
@@ -182,6 +180,8 @@ def _treat_parallel(links: list[Link], rule: str, notes: list[str]) -> list[Link
 
 def _treat_trusted(sites: list[Site], links: list[Link], notes: list[str]) -> list[Site]:
     """A trusted node has to lie on a chain of QKD links between two different sites with buffers."""
+    import networkx as nx
+
     attached: dict[str, list[Link]] = {site.name: [] for site in sites if site.role == "trusted"}
     for link in links:
         for end in {link.source, link.target} & attached.keys():

@@ -3,14 +3,14 @@
 from collections.abc import Sequence
 from dataclasses import replace
 
-import networkx as nx
-
 from qkdjax.core.errors import InputError, some, suggest
 from qkdjax.network.graph import Network, Site
 
 
 def with_centres(network: Network, chosen: Sequence[str]) -> Network:
     """In each part: the `chosen` sites, else those marked as centres, else the site with most links."""
+    import networkx as nx
+
     sites = {site.name: site for site in network.sites}
     chosen = [network.site_of(name) for name in chosen]
     for name in chosen:

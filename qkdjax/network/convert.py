@@ -2,9 +2,7 @@
 
 import dataclasses
 from collections.abc import Mapping
-from typing import Any
-
-import networkx as nx
+from typing import TYPE_CHECKING, Any
 
 from qkdjax.core.config import update
 from qkdjax.core.errors import InputError
@@ -14,9 +12,14 @@ from qkdjax.network.graph import Network
 from qkdjax.network.options import NetworkOptions
 from qkdjax.network.raw import RawNetwork
 
+if TYPE_CHECKING:
+    import networkx as nx
 
-def from_networkx(graph: nx.Graph, options: NetworkOptions | None = None) -> Network:
+
+def from_networkx(graph: "nx.Graph", options: NetworkOptions | None = None) -> Network:
     """The network of any NetworkX graph. Nodes name the sites, and attributes are read as columns are."""
+    import networkx as nx
+
     if not isinstance(graph, nx.Graph):
         raise InputError(f"network: expected a NetworkX graph, got a {type(graph).__name__}.")
     options = update(options or NetworkOptions(), {}, "network")
@@ -38,8 +41,10 @@ def from_networkx(graph: nx.Graph, options: NetworkOptions | None = None) -> Net
     return options.adjust(assemble(raw, options))
 
 
-def to_networkx(network: Network) -> nx.MultiGraph:
+def to_networkx(network: Network) -> "nx.MultiGraph":
     """A graph with the fields of sites and links as attributes. An edge's key is its link's index."""
+    import networkx as nx
+
     graph = nx.MultiGraph(name=network.name)
     for site in network.sites:
         by_class = {fields.CLASS_PREFIX + name: factor for name, factor in site.class_traffic}

@@ -4,11 +4,9 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Self
 
-import networkx as nx
 import numpy as np
+import scipy
 from jaxtyping import Bool, Float, Int
-from scipy import sparse
-from scipy.sparse import csgraph
 
 from qkdjax.network.graph import Network
 from qkdjax.network.routing import Chain, Routes
@@ -71,6 +69,8 @@ class KeyGraph:
 
         A node comes after the nodes on its way.
         """
+        import networkx as nx
+
         graph, ends = nx.Graph(), self.ends
         graph.add_nodes_from(self.centre.tolist())
         for chain in sorted(np.flatnonzero(live).tolist(), key=lambda chain: (-self.hops[chain], -chain)):
@@ -85,7 +85,9 @@ class KeyGraph:
         """The `count` nodes nearest to `sites`, and all on their ways `onward` to their centre."""
         ends, nodes = self.ends, np.unique(self.node[sites])
         graph = _adjacency(ends[live], len(self.node))
-        distance = csgraph.dijkstra(graph, directed=False, indices=nodes, unweighted=True, min_only=True)
+        distance = scipy.sparse.csgraph.dijkstra(
+            graph, directed=False, indices=nodes, unweighted=True, min_only=True
+        )
         region = np.zeros(len(self.node), bool)
         region[nodes] = True
         for node, chain in reversed(onward.items()):
@@ -106,6 +108,8 @@ class KeyGraph:
 
     def bridges(self, live: Bool[np.ndarray, " chain"]) -> Bool[np.ndarray, " chain"]:
         """The live chains with no way round on other fibre."""
+        import networkx as nx
+
         ends, fibres = self.ends, np.unique(self.fibre[live], return_index=True)[1]
         pairs = set(map(frozenset, nx.bridges(nx.MultiGraph(ends[live][fibres].tolist()))))
         return live & np.array([frozenset(pair) in pairs for pair in ends.tolist()], bool)
@@ -124,9 +128,11 @@ class KeyGraph:
         return np.where(self.bridges(live), np.bincount(fibre, through, len(fibre)).astype(int)[fibre], 0)
 
 
-def _adjacency(pairs: Int[np.ndarray, "pair end"], count: int) -> sparse.csr_array:
-    return sparse.csr_array((np.ones(len(pairs)), tuple(pairs.T.astype(np.int32))), shape=(count, count))
+def _adjacency(pairs: Int[np.ndarray, "pair end"], count: int) -> "scipy.sparse.csr_array":
+    return scipy.sparse.csr_array(
+        (np.ones(len(pairs)), tuple(pairs.T.astype(np.int32))), shape=(count, count)
+    )
 
 
 def _components(pairs: Int[np.ndarray, "pair end"], count: int) -> Int[np.ndarray, " node"]:
-    return csgraph.connected_components(_adjacency(pairs, count), directed=False)[1]
+    return scipy.sparse.csgraph.connected_components(_adjacency(pairs, count), directed=False)[1]

@@ -4,8 +4,6 @@ from collections import defaultdict
 from dataclasses import dataclass
 from statistics import fmean
 
-import networkx as nx
-
 from qkdjax.core.errors import InputError, some
 from qkdjax.network.graph import Network
 
@@ -60,6 +58,8 @@ def chains(network: Network) -> list[Chain]:
 
 def routes(network: Network) -> Routes:
     """Shortest paths by fibre length, over chains and over links without QKD."""
+    import networkx as nx
+
     connections = [
         (*chain.ends, sum(network.links[i].length_km for i in chain.links))
         for chain in chains(network)

@@ -4,8 +4,6 @@ from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from typing import get_args
 
-import networkx as nx
-
 from qkdjax.core.errors import InputError, some
 from qkdjax.core.wording import counted
 from qkdjax.network.graph import Network, Role, Site
@@ -15,6 +13,8 @@ from qkdjax.network.raw import RawNetwork, itemised
 
 def substations(raw: RawNetwork) -> list[list[str]]:
     """The ids of each group of buses that transformers join, in the file's order."""
+    import networkx as nx
+
     order = {identifier: index for index, identifier in enumerate(raw.sites)}
     graph = nx.Graph(link.ends for link in raw.links if "transformer" in link.values)
     return [sorted(buses, key=order.__getitem__) for buses in nx.connected_components(graph)]

@@ -17,7 +17,6 @@ from typing import Any
 from qkdjax.core.errors import InputError
 from qkdjax.core.result import Result
 from qkdjax.inputs.text import FilePath
-from qkdjax.report import csvfile
 
 FORMAT_VERSION = 1
 RECORD = "run.json"
@@ -32,6 +31,8 @@ def save(
     A finished result is replaced only with `overwrite`. Any other file that is in the way, such as the
     user's own `links.csv`, is renamed, and `run.json` gets a warning that says so.
     """
+    from qkdjax.report import csvfile  # reading a record should not wait for pandas
+
     directory, names = Path(directory), file_names(result.tables, result.files)
     for name in names:
         if Path(name).name != name or name in (RECORD, "..", ""):
@@ -75,6 +76,8 @@ def file_names(tables: Iterable[str], files: Iterable[str]) -> list[str]:
 
 def load(directory: FilePath) -> Result:
     """The result that `save` wrote, with exactly its tables."""
+    from qkdjax.report import csvfile
+
     directory = Path(directory)
     record = read_record(directory)
     if "tables" not in record:

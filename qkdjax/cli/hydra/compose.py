@@ -73,7 +73,7 @@ class Composer:
             raise InputError(
                 f"experiment: unknown experiment {name!r:.60}. {suggest(str(name), EXPERIMENTS)}"
             )
-        layers = Layers(sections := EXPERIMENTS[name].sections())
+        layers = Layers(experiment := EXPERIMENTS[name])
         design = files.pop("design", None)
         layers.lay(files)
         if base:
@@ -87,7 +87,7 @@ class Composer:
             elif change.key in VARIANTS and change.sign != "~" and not _is_own_traffic(change):
                 picked.append(change)
         if design is not None:
-            designed = Layers(sections)
+            designed = Layers(experiment)
             designed.lay(self._design(design, name))
             for change in picked:
                 designed.yield_to(change.key, change.value)
@@ -96,7 +96,9 @@ class Composer:
             layers.lay(self._group(change))
         for change in assigned:
             layers.apply(change)
-        for other in layers.tree.keys() & EXPERIMENTS.keys() - sections.keys():
+        for other in layers.tree.keys() & EXPERIMENTS.keys():
+            if other == name and experiment.sections():
+                continue
             raise InputError(
                 f"{other}: this experiment has no keys of its own. Remove them."
                 if other == name

@@ -4,7 +4,7 @@ import itertools
 import math
 from collections import defaultdict
 
-from scipy.spatial import KDTree
+import scipy
 
 Place = tuple[float, float, float]  # Cartesian, in km
 
@@ -14,7 +14,7 @@ class Snapper:
 
     def __init__(self, stated: dict[str, Place], reach_km: float) -> None:
         self._ids, self.reach_km = list(stated), reach_km
-        self._tree = KDTree(list(stated.values())) if stated else None
+        self._tree = scipy.spatial.KDTree(list(stated.values())) if stated else None
         # A tree cannot grow. Added ends are over one reach apart, so a grid cell holds only a few.
         self._added: dict[tuple[int, ...], list[tuple[Place, str]]] = defaultdict(list)
 
