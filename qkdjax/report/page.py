@@ -3,7 +3,6 @@
 import base64
 import importlib
 import importlib.util
-import io
 import os
 import re
 from collections.abc import Iterable
@@ -11,13 +10,11 @@ from pathlib import Path
 from typing import Any
 
 import jinja2
-from matplotlib import ticker
-from matplotlib.figure import Figure
 
 from qkdjax.core import config
 from qkdjax.core.result import Result
 from qkdjax.core.wording import counted
-from qkdjax.report import cells, folder, scales, settings, style
+from qkdjax.report import cells, export, folder, settings, style, workers
 from qkdjax.report.section import PageSection, PageTable
 from qkdjax.studies.registry import EXPERIMENTS
 
@@ -27,18 +24,23 @@ _UNPRINTABLE = re.compile("[\x00-\x08\x0b-\x1f\x7f-\x9f\ud800-\udfff\u202a-\u202
 
 def draw(result: Result, directory: str | os.PathLike[str]) -> list[Path]:
     """Write `report.html` and `figures/` in `directory`. Returns the paths, the page first."""
-    page, written = Path(directory) / "report.html", []
-    sections, images = [], {}
+    page, sections, figures, offered = Path(directory) / "report.html", [], {}, {}
     with style.applied():
         for section in _sections(result):
             sections.append(section)
             for plot in section.figures:
-                if plot.name in images or not re.fullmatch(r"[\w-]+", plot.name):
+                if plot.name in figures or not re.fullmatch(r"[\w-]+", plot.name):
                     raise ValueError(f"A figure needs a plain name of its own, not {plot.name!r}.")
-                files = _rendered(plot.figure)
-                images[plot.name] = base64.b64encode(files["png"]).decode()
-                for kind, content in files.items():
-                    written.append(_write(page.parent / "figures" / f"{plot.name}.{kind}", content))
+                figures[plot.name], offered[plot.name] = plot.figure, workers.offer(plot.figure)
+        # First those that no worker can take. The workers began with the first figure, so then the last.
+        order = sorted(figures, key=lambda name: offered[name] is None)[::-1]
+        files = {name: workers.delivered(offered[name]) or export.files(figures[name]) for name in order}
+    written = [
+        _write(page.parent / "figures" / f"{name}.{kind}", content)
+        for name in figures
+        for kind, content in files[name].items()
+    ]
+    images = {name: base64.b64encode(files[name]["png"]).decode() for name in figures}
     return [_write(page, render(result, sections, images).encode()), *written]
 
 
@@ -48,21 +50,6 @@ def _sections(result: Result) -> Iterable[PageSection]:
         return importlib.import_module(module).sections(result)
     tables = [PageTable(name, frame, name) for name, frame in result.tables.items()]
     return [PageSection("Tables", tables=tables)]
-
-
-def _rendered(figure: Figure) -> dict[str, bytes]:
-    for axes in figure.axes:
-        for axis in (axes.xaxis, axes.yaxis):
-            # Matplotlib's own logarithmic ticks are mathtext, which is off.
-            if isinstance(axis.get_major_formatter(), ticker.LogFormatter):
-                scales.plain(axis, axis.get_scale())
-            if isinstance(axis.get_minor_formatter(), ticker.LogFormatter):
-                axis.set_minor_formatter(ticker.NullFormatter())
-    style.settle(figure)
-    png, pdf = io.BytesIO(), io.BytesIO()
-    figure.savefig(png, format="png")
-    figure.savefig(pdf, format="pdf", metadata={"CreationDate": None})
-    return {"png": png.getvalue(), "pdf": pdf.getvalue()}
 
 
 def render(result: Result, sections: list[PageSection], images: dict[str, str]) -> str:

@@ -12,7 +12,6 @@ from matplotlib.axis import Axis
 from numpy.typing import ArrayLike
 
 from qkdjax.core import wording
-from qkdjax.report import labels
 
 _FINEST = 1e-9  # a smaller unavailability, 30 ms a year, is drawn as none
 
@@ -89,13 +88,19 @@ def plain(axis: Axis, scale: str = "linear") -> None:
             axis.set_major_locator(ticker.LogLocator(subs=(1, 2, 5)))
         axis.set_minor_formatter(ticker.NullFormatter())
         if low < 1e-3 and high < 10:  # one notation all along the axis
-            axis.set_major_formatter(lambda value, _: "1" if value == 1 else wording.scientific(value))
+            axis.set_major_formatter(_power_tick)
             return
     axis.set_major_formatter(wording.tick)
 
 
+def _power_tick(value: float, _position: float) -> str:
+    return "1" if value == 1 else wording.scientific(value)
+
+
 def metric_axis(axis: Axis, metric: str, *values: ArrayLike, of_class: object = "all", most: int = 7) -> None:
     """Label `axis` with a metric and its unit, on the scale that suits the `values` shown."""
+    from qkdjax.report import labels  # which imports JAX, and the workers that render figures do without
+
     if labels.is_availability(metric):
         nines(axis, *values, most=most)
     else:

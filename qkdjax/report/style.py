@@ -12,6 +12,7 @@ from collections.abc import Iterable, Iterator
 from typing import Any
 
 import matplotlib as mpl
+from fontTools import subset
 from matplotlib import font_manager, rcsetup
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
@@ -31,6 +32,9 @@ BAR = "#9D96CC"  # light enough for a whisker to show on it
 
 # Tried, if installed, for letters that DejaVu Sans lacks.
 _FALLBACK_FONTS = ("Droid Sans Fallback", "WenQuanYi Zen Hei", "Microsoft YaHei", "Arial Unicode MS")
+
+# A PDF holds glyphs that are already chosen and placed. Trimming these tables would be most of saving it.
+_LAYOUT_TABLES = ["GDEF", "GPOS", "GSUB", "MATH", "kern"]
 
 _SETTINGS: dict[Any, Any] = {
     "font.size": 8,
@@ -72,15 +76,17 @@ def fonts() -> tuple[str, ...]:
 def applied() -> Iterator[None]:
     """Our settings in place of the user's, for the length of the block."""
     subsetter = logging.getLogger("fontTools")  # logs dozens of lines for each PDF
-    level = subsetter.level
+    level, dropped = subsetter.level, subset.Options().drop_tables
     with mpl.rc_context(), warnings.catch_warnings():
         mpl.rcdefaults()
         mpl.rcParams.update(_SETTINGS | {"font.family": list(fonts())})
         warnings.filterwarnings("ignore", r"Glyph \d+|Matplotlib currently does not support")
         subsetter.setLevel(logging.ERROR)
+        subset.Options._drop_tables_default = dropped + _LAYOUT_TABLES  # Matplotlib has no setting for it
         try:
             yield
         finally:
+            subset.Options._drop_tables_default = dropped
             subsetter.setLevel(level)
 
 
