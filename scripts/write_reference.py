@@ -1,10 +1,12 @@
-"""Write docs/parameters.md from the declarations. A test checks that the page is up to date."""
+"""Write docs/parameters.md and the list of keys from the declarations. Tests check that both are current."""
 
 import dataclasses
 from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any
 
+from qkdjax.cli import typos
+from qkdjax.cli.layers import VARIANTS
 from qkdjax.core import config
 from qkdjax.core.declare import REQUIRED, Declaration, Section
 from qkdjax.economics.metrics import METRICS
@@ -128,5 +130,17 @@ def page() -> str:
     return "\n".join(part for part in parts() if part)
 
 
+def key_list() -> str:
+    """The keys of two parts, under any option and experiment."""
+    sections: list[tuple[str, Section]] = [("", Config())]
+    for name, field in VARIANTS.items():
+        sections += [(name, make()) for make in field.metadata["options"].values()]
+    for experiment in EXPERIMENTS.values():
+        sections += experiment.sections().items()
+    names = {key for name, section in sections for key, _, _ in config.entries(section, name)}
+    return "".join(f"{key}\n" for key in sorted({".".join(name.split(".")[:2]) for name in names}))
+
+
 if __name__ == "__main__":
     PAGE.write_text(page(), encoding="utf-8")
+    typos.KEYS.write_text(key_list(), encoding="utf-8")

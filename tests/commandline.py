@@ -24,6 +24,7 @@ def cli(tmp_path, monkeypatch, capsys):
     monkeypatch.setenv("JAX_NUM_CPU_DEVICES", "1")  # for the workers of launchers
     monkeypatch.delenv("HYDRA_FULL_ERROR", raising=False)
     monkeypatch.setattr(machine, "configure", lambda jobs=1: None)  # other tests share this JAX
+    monkeypatch.setattr(machine, "spare_cores", lambda: 0)  # and the cores
     Path("net.csv").write_text(NETWORK, encoding="utf-8")
 
     def run(line, status=0):

@@ -6,11 +6,13 @@ import dataclasses
 import os
 import subprocess
 import sys
+from pathlib import Path
 
 import pytest
 import yaml
 from commandline import cli, write  # noqa: F401
 
+from qkdjax.cli import typos
 from qkdjax.cli.layers import VARIANTS
 from qkdjax.cli.usage import CONF
 from qkdjax.core import config
@@ -54,9 +56,26 @@ def test_an_experiment_needs_no_file_to_be_named(keys, name):
         assert keys(f"--config-dir my {line}") == expected
 
 
-def test_the_help_imports_neither_jax_nor_hydra():
-    program = "import sys, qkdjax.cli.main as cli; cli.main(['-h']); print({'jax', 'hydra'} & {*sys.modules})"
-    assert subprocess.check_output([sys.executable, "-c", program], text=True).endswith("\nset()\n")
+@pytest.mark.parametrize(
+    ("argument", "said", "slow"),
+    [
+        ("-h", "Usage:", "numpy hydra"),
+        ("fiber.alpah=1", "Did you mean fiber.alpha?", "numpy hydra"),
+        ("fiber.alpha=-1", "out of range", "pandas matplotlib optax"),
+    ],
+)
+def test_help_and_refusals_import_only_what_they_need(argument, said, slow):
+    program = "import sys, qkdjax.cli.main as cli; cli.main(sys.argv[1:]); print(*sys.modules)"
+    command = [sys.executable, "-c", program, "--no-draw", argument]
+    printed = subprocess.check_output(command, text=True, stderr=subprocess.STDOUT)
+    assert said in printed
+    assert not set(slow.split()) & set(printed.splitlines()[-1].split())
+
+
+def test_a_key_that_is_newer_than_the_list_of_keys_works(keys, monkeypatch):
+    write("keys.txt", "fiber.alphas\n")
+    monkeypatch.setattr(typos, "KEYS", Path("keys.txt"))
+    assert keys("fiber.alpha=0.3")["fiber"]["alpha"] == 0.3
 
 
 def test_groups_and_their_keys(keys):

@@ -1,6 +1,8 @@
 """The command line: read the arguments, start the command, and word whatever goes wrong."""
 
 import argparse
+import atexit
+import gc
 import os
 import signal
 import sys
@@ -10,8 +12,9 @@ from contextlib import contextmanager
 from importlib import metadata
 from typing import NoReturn
 
-from qkdjax.cli import usage
+from qkdjax.cli import machine, typos, usage
 from qkdjax.core.errors import InputError
+from qkdjax.report import workers
 
 FAILED, BAD_INPUT, INTERRUPTED = 1, 2, 130
 
@@ -27,7 +30,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="replace")  # α and δ must not crash a console that lacks them
     try:
-        with _terminate_as_interrupt():
+        with _terminate_as_interrupt(), _rare_collections():
             return _dispatch(list(sys.argv[1:] if argv is None else argv))
     except KeyboardInterrupt as interrupt:
         print(f"Interrupted. {interrupt}".strip(), file=sys.stderr)
@@ -60,9 +63,23 @@ def _dispatch(argv: list[str]) -> int:
     if arguments.help or arguments.version:
         print(usage.text() if arguments.help else f"qkdjax {metadata.version('qkdjax')}")
         return 0
-    from qkdjax.cli import commands  # JAX and Hydra take seconds to import, and help needs neither
+    typos.refuse(arguments.overrides)
+    with workers.started(machine.spare_cores() if arguments.draw and not arguments.cfg else 0):
+        from qkdjax.cli import commands  # JAX and Hydra take seconds to import, and help needs neither
 
-    return 0 if commands.run(arguments) else FAILED
+        return 0 if commands.run(arguments) else FAILED
+
+
+@contextmanager
+def _rare_collections() -> Iterator[None]:
+    """Imports make a million objects that never die, which Python would search for cycles again and again."""
+    usual = gc.get_threshold()
+    gc.set_threshold(100_000)
+    atexit.register(gc.freeze)  # and several times more on its way out
+    try:
+        yield
+    finally:
+        gc.set_threshold(*usual)
 
 
 @contextmanager
