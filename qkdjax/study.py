@@ -3,10 +3,9 @@
 import copy
 import dataclasses
 from collections.abc import Mapping
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, Self
 
 import jax
-import networkx as nx
 import numpy as np
 
 from qkdjax.core import config, limits
@@ -37,6 +36,9 @@ from qkdjax.solvers import SOLVERS, maintenance
 from qkdjax.solvers.base import Gradients, Solver, Term
 from qkdjax.solvers.chunks import Chunks
 
+if TYPE_CHECKING:
+    import networkx as nx
+
 _FEWEST_TO_GROW = 16  # the first seeds fix the number of groups, whose spread says when to stop
 
 
@@ -65,7 +67,7 @@ class Study:
 
     _routed_for: pairwise.Steady
 
-    def __init__(self, changes: Mapping[str, Any] | None = None, *, graph: nx.Graph | None = None) -> None:
+    def __init__(self, changes: Mapping[str, Any] | None = None, *, graph: "nx.Graph | None" = None) -> None:
         self._build(config.update(Config(), changes or {}), None if graph is None else graph.copy(), None)
 
     def replace(self, changes: Mapping[str, Any]) -> Self:
@@ -131,7 +133,7 @@ class Study:
         run = f"{self.settings.run.days:g} days, {self.seeds} seeds, {self.settings.solver.name} solver"
         return f"<Study of {self.network.name}: {len(self.sites)} sites, {run}>"
 
-    def _build(self, settings: Config, graph: nx.Graph | None, earlier: "Study | None") -> None:
+    def _build(self, settings: Config, graph: "nx.Graph | None", earlier: "Study | None") -> None:
         self.settings, self._graph = settings, graph
         options = settings.network
         if graph is not None and (options.file is not None or options.name != Config().network.name):

@@ -10,6 +10,7 @@ from qkdjax.cli.layers import VARIANTS
 from qkdjax.core import config
 from qkdjax.core.declare import REQUIRED, Declaration, Section
 from qkdjax.economics.metrics import METRICS
+from qkdjax.model.params import Origin
 from qkdjax.model.traffic import CLASS_SOURCES, TrafficClass
 from qkdjax.studies.registry import EXPERIMENTS
 from qkdjax.study import Config
@@ -97,6 +98,8 @@ def parts() -> Iterator[str]:
     defaults = Config()
     for field in dataclasses.fields(defaults):
         value = getattr(defaults, field.name)
+        if isinstance(value, Origin):  # which is no key
+            continue
         yield f"## {field.name}\n"
         if "options" in field.metadata:
             yield from group(field.name, field.metadata["options"], value)

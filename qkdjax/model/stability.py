@@ -5,7 +5,6 @@ from typing import TypeVar
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
-from scipy.optimize.elementwise import find_root
 
 # Where noise alone crosses the headroom with a probability above about e^(−15), the event solver may mislead.
 NOISE_EXPONENT = 15.0
@@ -51,6 +50,8 @@ def lundberg_exponent(
     kappa[sites] = 1.0
     sites = sites[excess(kappa[sites], sites) > 0]
     if len(sites):
+        from scipy.optimize.elementwise import find_root  # a mistyped key should not wait for it
+
         root = find_root(lambda log, site: excess(np.exp(log), site), (-200.0, 0.0), args=(sites,))
         kappa[sites] = np.where(root.success, np.exp(root.x), 0)
     return kappa

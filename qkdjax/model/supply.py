@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from qkdjax.core.compiled import jit
 from qkdjax.core.declare import Real
 from qkdjax.model.curves.base import Curve
 from qkdjax.model.demand import mean_demand
@@ -70,6 +71,6 @@ def reach_db(curve: Curve, rate_bps: float) -> float:
     return float(losses[enough].max(initial=0.0))
 
 
-@jax.jit
+@jit
 def _curve_rate(curve: Curve, losses: Float[Array, " loss"]) -> Float[Array, " loss"]:
     return curve.rate(losses)

@@ -6,8 +6,8 @@ from typing import Self
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
+import scipy
 from jaxtyping import Array, Float
-from scipy.interpolate import PchipInterpolator
 
 from qkdjax.core.declare import Real, param, setting
 from qkdjax.core.errors import InputError
@@ -39,7 +39,7 @@ class Tabulated(Curve):
         if self.file == self.loaded:
             return self
         table = read_rate_table(self.file, f"{key}.file")
-        spline = PchipInterpolator(table.loss_db, np.log(table.rate_bps))
+        spline = scipy.interpolate.PchipInterpolator(table.loss_db, np.log(table.rate_bps))
         tail = (0.0, 0.0, min(float(spline(table.loss_db[-1], 1)), 0.0), float(np.log(table.rate_bps[-1])))
         return dataclasses.replace(
             self,
