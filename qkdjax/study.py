@@ -15,6 +15,7 @@ from qkdjax.model import pairwise
 from qkdjax.model.catalogue import catalogue
 from qkdjax.model.demand import by_class
 from qkdjax.model.deployment import Deployment
+from qkdjax.model.disturbances.coverage import report_uncounted
 from qkdjax.model.disturbances.event_log import read_disturbances
 from qkdjax.model.disturbances.rate_log import read_rate_log
 from qkdjax.model.disturbances.replay import conditions, on_built_pairs
@@ -190,7 +191,8 @@ class Study:
         self.key_graph = KeyGraph.of(network, self.chains, paths)
         self.sites = tuple(site.name for site in buffered_sites(network))
         self.pools = settings.keys.pools(self.sites, self.chains)
-        events, self._log_notes = _replayed(settings, self._fibre)
+        self.input_warnings = list(self._given.warnings)
+        events, self._log_notes = _replayed(settings, self._fibre, self.input_warnings)
         if settings.network.build is not None:
             events = on_built_pairs(events, network, self.chains)
         replayed, self.replay = conditions(self.chains, events, settings.run.end_s)
@@ -293,24 +295,19 @@ def _part(base: type[Any], section: Any) -> Any:
     return base(**{field.name: getattr(section, field.name) for field in dataclasses.fields(base)})
 
 
-def _replayed(settings: Config, network: Network) -> tuple[list[Replayed], list[str]]:
+def _replayed(settings: Config, network: Network, warnings: list[str]) -> tuple[list[Replayed], list[str]]:
     script, run = settings.disturbances, settings.run
-    dates: dict[str, Any] = {"origin": script.origin, "date_order": script.date_order}
+    reading = {name: getattr(script, name) for name in ("origin", "date_order", "encoding")}
     events: list[Replayed] = []
     notes: list[str] = []
     if script.file is not None:
-        events, notes = read_disturbances(script.file, network, **dates)
+        events, notes = read_disturbances(script.file, network, **reading)
+        report_uncounted("disturbances.file", events, run, notes, warnings)
     if script.rate_log is not None:
         gaps: dict[str, Any] = {"max_gap_s": script.rate_log_max_gap_s, "gaps": script.rate_log_gaps}
-        rates, remarks = read_rate_log(script.rate_log, network, link=script.rate_log_link, **dates, **gaps)
+        rates, remarks = read_rate_log(script.rate_log, network, link=script.rate_log_link, **reading, **gaps)
         events, notes = [*events, *rates], [*notes, *remarks]
-    if missed := sum(
-        event.start_s + event.duration_s <= run.warmup_s or event.start_s >= run.end_s for event in events
-    ):
-        notes.append(
-            f"{missed:,} of {len(events):,} replayed intervals lie within the warm-up or outside the run, "
-            "and are not counted. See run.days, run.warmup_hours and disturbances.origin."
-        )
+        report_uncounted("disturbances.rate_log", rates, run, notes, warnings)
     if settings.profile.seasonal and run.days < 365:
         notes.append(
             f"The run covers {run.days:g} days from day {settings.profile.start_day} of the seasonal "

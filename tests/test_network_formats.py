@@ -287,4 +287,4 @@ def test_a_new_format_is_one_row(load, monkeypatch):
     with pytest.raises(InputError, match="not a GeoJSON"):
         load("n.json", "[]")
     with pytest.raises(InputError, match=r"Export CSV, .* or Ours\."):
-        load("n.shp", "ours")
+        load("n.dxf", "ours")

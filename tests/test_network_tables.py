@@ -183,7 +183,7 @@ def test_trusted_nodes_that_are_not_on_a_chain_become_sites(load):
         (PAIR, "name\nX\n", {}, "none of its sites"),
         (PAIR, "traffic\n1\n", {}, "no column of site names"),
         (None, None, {"file": "absent.csv"}, "absent.csv does not exist"),
-        (None, None, {"file": "lines.shp"}, ".shp files are not read"),
+        (None, None, {"file": "lines.dxf"}, ".dxf files are not read"),
     ],
 )
 def test_bad_tables(load, links, sites, keys, message):

@@ -13,6 +13,7 @@ from qkdjax.cli.job import Job
 from qkdjax.cli.layers import VARIANTS
 from qkdjax.core import config, limits
 from qkdjax.core.errors import InputError
+from qkdjax.network.readers.gis_files import sidecars
 from qkdjax.report import folder
 from qkdjax.studies.registry import EXPERIMENTS
 from qkdjax.study import Config
@@ -46,12 +47,13 @@ def describe(named: list[str]) -> Inputs:
 def keep(inputs: Inputs, directory: Path, shared: Path | None = None) -> None:
     """Copy the inputs into `directory`, or link them to the copies in a sweep's folder, `shared`."""
     for path, entry in inputs.items():
-        for name, source in _files(Path(path)).items():
-            target = directory / entry["copy"] / name
+        for source in _files(Path(path)).values():
+            copy = Path(entry["copy"]).parent / source.relative_to(Path(path).parent)
+            target = directory / copy
             target.parent.mkdir(parents=True, exist_ok=True)
             if shared is not None:
                 with contextlib.suppress(OSError):
-                    os.link(shared / entry["copy"] / name, target)
+                    os.link(shared / copy, target)
                     continue
             with folder.atomic(target) as temporary:
                 shutil.copyfile(source, temporary)
@@ -102,8 +104,12 @@ def _with_paths(job: Job, change: Callable[[str], str]) -> Job:
 
 
 def _files(path: Path) -> dict[str, Path]:
-    """An input's files by their names within it. Of a folder, only the tables at its top are ever read."""
+    """An input's files by their names within it. Of a folder, only the tables at its top are ever read.
+
+    A file itself has the name "", and a Shapefile's sidecars go by their suffixes.
+    """
     files = {file.name: file for file in sorted(path.glob("*.csv"))} if path.is_dir() else {"": path}
+    files |= sidecars(path)
     readable = (name for name, file in files.items() if file.is_file())
     return {name: files[name] for name in readable if files[name].stat().st_size <= limits.FILE_BYTES}
 
@@ -116,4 +122,6 @@ def _digest(path: Path) -> str | None:
                 digests[name] = hashlib.file_digest(file, "sha256").hexdigest()
     except (OSError, ValueError):
         return None
-    return digests.get("") or (hashlib.sha256(repr(digests).encode()).hexdigest() if digests else None)
+    if set(digests) <= {""}:
+        return digests.get("")
+    return hashlib.sha256(repr(digests).encode()).hexdigest()

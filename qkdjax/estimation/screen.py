@@ -19,6 +19,7 @@ from qkdjax.model import demand, stability, supply
 from qkdjax.model.params import Params
 from qkdjax.model.rates import SUPPLY, Rates, rate_table
 from qkdjax.model.topology import Hops, Topology, buffered_sites, hops_of
+from qkdjax.network.placing import map_places
 from qkdjax.study import Study
 
 
@@ -167,7 +168,7 @@ class Screen:
         return table.assign(key_path=~self.keys.cut_off, hours_cut_off=self.keys.hours_cut_off)
 
     def warnings(self) -> list[str]:
-        pools, noun, warnings = self.pools, self._study.pool_noun, []
+        pools, noun, warnings = self.pools, self._study.pool_noun, [*self._study.input_warnings]
         stepped = any(term.steps for term in self._study.terms)
         if dark := [
             link.label for link, rate in zip(self._hops, self._steady.rate_bps, strict=True) if rate <= 0
@@ -213,8 +214,11 @@ class Screen:
         """All sites and connections, trusted nodes and links without QKD too, to draw a map from."""
         network = self._study.network
         places = pd.DataFrame([(site.name, site.role) for site in network.sites], columns=["node", "role"])
-        if all(site.x is not None and site.y is not None for site in network.sites):
-            places = places.assign(x=[site.x for site in network.sites], y=[site.y for site in network.sites])
+        if drawn := map_places(network):
+            points = np.array([drawn[site.name] for site in network.sites])
+            places = places.assign(x=points.real, y=points.imag)
+            if not all(placed := [site.x is not None for site in network.sites]):
+                places = places.assign(placed=placed)
         edges = [(link.source, link.target, link.length_km, link.qkd) for link in network.links]
         return {
             "map_sites": places,

@@ -47,7 +47,8 @@ class Column:
     Where several headers fit, the earliest name wins. `units` maps each unit that may follow the name
     (`Length (m)`, `length_m`) or a value (`12 m`) to the factor that converts it; `unit` is assumed
     where there is none. The synonym "" lets a unit alone head the column. A `required` column has to
-    be there; a `number` column helps to settle the table's decimal mark.
+    be there; a `number` column helps to settle the table's decimal mark. `key` is the config key with
+    which a user can name the header, and `chosen` its value, which then replaces all the names.
     """
 
     name: str
@@ -56,12 +57,18 @@ class Column:
     number: bool = False
     units: Mapping[str, float] = field(default_factory=dict)
     unit: str | None = None
+    key: str | None = None
+    chosen: str | None = None
 
     @cached_property
     def headers(self) -> dict[str, tuple[int, str | None]]:
         """Every header that fits, squashed, with its rank and its unit."""
         headers: dict[str, tuple[int, str | None]] = {}
-        for rank, name in enumerate((self.name, *self.synonyms)):
+        if self.chosen:
+            *words, last = snake(self.chosen).split("_")
+            if last in self.units and not (words and words[-1].isdigit()):  # as in `span_m`
+                return {squash(self.chosen): (0, last)}
+        for rank, name in enumerate((self.chosen,) if self.chosen else (self.name, *self.synonyms)):
             if name:
                 headers.setdefault(squash(name), (2 * rank + 1, None))
             for unit in self.units:
@@ -119,6 +126,7 @@ def without_brackets(header: str) -> str:
 def match(header: Sequence[str], columns: Sequence[Column]) -> dict[str, list[Match]]:
     """The headers that fit each column, best first. A header goes to the first column that it fits."""
     fits: dict[str, list[Match]] = {}
+    columns = sorted(columns, key=lambda column: not column.chosen)
     for position, cell in enumerate(header):
         if not 0 < len(cell) < 200:
             continue

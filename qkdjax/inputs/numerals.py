@@ -32,7 +32,7 @@ def split_unit(cell: str) -> tuple[str, str]:
     """`12 km` as `12` and `km`."""
     if cell[-1].isdigit() or len(cell) > 100 or not (parts := _WITH_UNIT.fullmatch(cell)):
         return cell, ""
-    return parts["numeral"], parts["unit"]
+    return type(cell)(parts["numeral"]), parts["unit"]
 
 
 def decimal_marks(cells: Iterable[str]) -> set[str]:

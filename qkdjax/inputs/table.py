@@ -8,6 +8,7 @@ from qkdjax.inputs import numerals, workbook
 from qkdjax.inputs.columns import Column, Match, match, snake, squash
 
 CELLS = 20_000_000
+UNIT_HEADERS = ("unit", "units", "uom")  # alone, or after the name of the column that they serve
 Rows = Iterator[tuple[int, list[str]]]
 
 
@@ -41,6 +42,7 @@ class Table:
         self._positions: dict[str, int] = {}
         self._units: dict[str, str | None] = {}
         self._place(columns)
+        self._join_units(columns)
         self.extra = tuple(name for name in self._positions if name not in self._columns)
 
     def __len__(self) -> int:
@@ -72,6 +74,8 @@ class Table:
         for row, cell in enumerate(cells):
             if type(cell) is workbook.Uncalculated:
                 raise self.error(row, f"the formula {cell!r:.40} has no value. Open and save it in Excel.")
+            if cell[:1] == "#" and workbook.is_error(cell):
+                self._refuse_error(row, name, cell)
         return cells
 
     def texts(self, name: str) -> list[str]:
@@ -114,6 +118,46 @@ class Table:
         if None in values:
             raise self._blank(values.index(None), name)
         return [value for value in values if value is not None]
+
+    def unused_notes(self) -> list[str]:
+        """The note that names the undeclared columns."""
+        headers = [f"{self.header(name)!r:.40}" for name in self.extra]
+        return [f"{self.where}: not used: {some(headers, 40)}."] if headers else []
+
+    def _refuse_error(self, row: int, name: str, cell: str) -> None:
+        """Only in a column of numbers does #N/A stand for a blank, as a look-up that found nothing."""
+        column = self._columns.get(name)
+        if cell.lower() in numerals.BLANKS and (column is None or column.number or column.units):
+            note = f"{self.where}: #N/A under {self.header(name)!r:.40} is read as blank."
+            if note not in self.notes:
+                self.notes.append(note)
+            return
+        address = workbook.address(self.lines[row], self._positions[name])
+        raise self.error(
+            row, f"the cell {address}, under {self.header(name)!r:.40}, holds the error {cell}. Correct it."
+        )
+
+    def _join_units(self, columns: Sequence[Column]) -> None:
+        """Move the units in a column such as `unit` or `length_unit` behind the numbers that they serve."""
+        headers = [snake(cell) for cell in self._header]
+        for column in columns:
+            if not column.units or column.name not in self:
+                continue
+            position, known = self._positions[column.name], set(map(squash, column.units))
+            own = {f"{name}_{word}" for name in (column.name, headers[position]) for word in UNIT_HEADERS}
+            # Several columns may be headed `unit`, each behind its numbers.
+            for place in (*range(position + 1, len(headers)), *range(position)):
+                is_shared = headers[place] in UNIT_HEADERS and not self.unit(column.name)
+                if headers[place] not in own and not is_shared:
+                    continue
+                units = [_clean(row[place]) for row in self._rows]
+                if is_shared and known.isdisjoint(map(squash, set(units))):
+                    continue
+                for row, unit in zip(self._rows, units, strict=True):
+                    if squash(unit) and numerals.any_bare([row[position].strip()]):
+                        row[position] = type(row[position])(f"{row[position].strip()} {unit}")
+                self._positions.pop(headers[place], None)
+                break
 
     def _numerals(self, name: str) -> list[str]:
         return [
@@ -167,7 +211,8 @@ class Table:
         cells = [_clean(cell).strip("()[]") for cell in self._rows[0]] if self._rows else []
         units = {squash(unit) for column in columns for unit in column.units}
         others = [cell for cell in cells if squash(cell) not in units]
-        if len(others) == len(cells) or any(map(str.isdigit, "".join(others))):
+        only_dashes = bool(cells) and not "".join(cells).strip("-–—")  # which stand for "no unit"
+        if (len(others) == len(cells) and not only_dashes) or any(map(str.isdigit, "".join(others))):
             return
         matches = match(self._header, columns)
         texts = [column.name for column in columns if not (column.number or column.units)]
@@ -212,7 +257,7 @@ class Table:
 
 def _is_comment(first_cell: str) -> bool:
     """Whether a cell that begins with # is neither a name such as #1 nor an Excel error such as #REF!."""
-    return not first_cell[1:2].isdigit() and first_cell[-1] not in "!?"
+    return not first_cell[1:2].isdigit() and first_cell[-1] not in "!?" and not workbook.is_error(first_cell)
 
 
 def _clean(cell: str) -> str:

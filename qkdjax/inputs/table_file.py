@@ -8,7 +8,7 @@ from qkdjax.core.errors import InputError, some, suggest
 from qkdjax.inputs import delimited, workbook
 from qkdjax.inputs.columns import Column, match, snake
 from qkdjax.inputs.table import CELLS, MissingColumns, Table
-from qkdjax.inputs.text import FilePath, decode, read_bytes
+from qkdjax.inputs.text import Encoding, FilePath, decode, read_bytes
 
 TITLE_ROWS = 100  # how far down the header may be
 
@@ -19,6 +19,7 @@ def read_table(
     *,
     key: str,
     sheet: str | None = None,
+    encoding: Encoding | None = None,
     max_rows: int = limits.REPLAYED_EVENTS,
     allow_empty: bool = False,
 ) -> Table:
@@ -37,15 +38,17 @@ def read_table(
     elif sheet is not None:
         raise InputError(f"{where} is not a workbook, so it has no sheet {sheet!r}. Name no sheet.")
     else:
-        table = _from_text(data, columns, where, max_rows)
+        table = _from_text(data, columns, where, max_rows, encoding)
     if not table and not allow_empty:
         raise InputError(f"{table.where} has a header but no rows. Add the data below it.")
     return table
 
 
-def _from_text(data: bytes, columns: Sequence[Column], where: str, max_rows: int) -> Table:
+def _from_text(
+    data: bytes, columns: Sequence[Column], where: str, max_rows: int, encoding: Encoding | None
+) -> Table:
     notes: list[str] = []
-    text = decode(data, where, notes)
+    text = decode(data, where, notes, encoding)
     top = text.split("\n", TITLE_ROWS)[:TITLE_ROWS]
     places = [(index, delimiter) for delimiter in delimited.DELIMITERS for index in range(len(top))]
     candidates = [delimited.first_row(top[index:], delimiter) for index, delimiter in places]
@@ -74,23 +77,25 @@ def _from_workbook(
     if not names:
         raise MissingColumns(f"{where} has no sheet {sheet!r}. {suggest(str(sheet), book.sheets)}")
     headers = {}
-    failures: list[MissingColumns] = []
-    empty_sheets: list[MissingColumns] = []
+    failures: dict[MissingColumns, tuple[int, bool]] = {}
     for name in names:
         top = [cells for _, cells in itertools.islice(book.rows(name), TITLE_ROWS)]
         try:
             index = _find_header(top, columns, f"{where}, sheet {name}")
         except MissingColumns as failure:
-            (failures if any(map(any, top)) else empty_sheets).append(failure)
+            fitting = max((len(match(row[:1000], columns)) for row in top), default=0)
+            failures[failure] = fitting, any(map(any, top))
         else:
             headers[name] = index, max(place for place, cell in enumerate(top[index], 1) if cell.strip())
     if not headers:
-        raise (failures or empty_sheets)[0]
+        raise max(failures, key=failures.__getitem__)  # that of the sheet which comes closest
     name, *others = headers
     index, width = headers[name]
-    rows = itertools.islice(book.rows(name, width), index, None)  # remarks beside the table are not data
+    remarks: list[str] = []
+    rows = book.table_rows(name, index + 1, width, remarks)  # what stands beside the table is not data
     table = Table(rows, columns, f"{where}, sheet {name}", max_rows, usual_mark=".")
     table.sheet = name
+    table.notes += [f"{table.where}: {remark}" for remark in remarks]
     if others:
         table.notes.append(f"{where}: read the sheet {name}, and not {some(others)}.")
     return table
@@ -112,11 +117,18 @@ def _find_header(candidates: Sequence[Sequence[str]], columns: Sequence[Column],
     for cell in header:
         column.refuse_unknown_unit(cell, where)
     shown = some(f"{cell.strip()!r:.40}" for cell in header if cell.strip())
+    if column.chosen:
+        raise MissingColumns(
+            f"{where} has no column {column.chosen!r:.60}; its header seems to be {shown}. "
+            f"Correct {column.key}."
+        )
+    keys = " and ".join(other.key for other in missing or [column] if other.key and not other.chosen)
+    other_fix = f"; or name yours in {keys}" if keys else ""
     unit = f"_{snake(next(iter(column.units)))}" if column.units else ""
     names = [name + unit for name in (column.name, *column.synonyms) if name]
     raise MissingColumns(
         f"{where} has no column {names[0]}; its header seems to be {shown}. "
-        f"Head a column with one of: {', '.join(names[:5])}."
+        f"Head a column with one of: {', '.join(names[:5])}{other_fix}."
     )
 
 

@@ -100,6 +100,7 @@ class Disturbances(DisturbanceRates):
     rate_log_gaps: str = setting("zero", "", "In a gap: no key, or the curve's", choices=("zero", "model"))
     origin: str | None = setting(None, "", "The date and time in the logs that is time 0", source="")
     date_order: str | None = setting(None, "", "How to read 01/02/2024", choices=("dmy", "mdy"), source="")
+    encoding: str | None = setting(None, "", "Code page of logs that are not Unicode", source="")
 
 
 SCRIPTS = {

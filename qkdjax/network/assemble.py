@@ -10,7 +10,7 @@ from qkdjax.core.declare import Declaration
 from qkdjax.core.errors import InputError, some
 from qkdjax.core.wording import counted
 from qkdjax.inputs.columns import squash
-from qkdjax.network import lengths, per_km, transformers
+from qkdjax.network import lengths, per_km, status, transformers
 from qkdjax.network.fields import CLASS_PREFIX, ROLES
 from qkdjax.network.graph import Link, Network, Role, Site
 from qkdjax.network.raw import RawNetwork, Record, itemised
@@ -38,6 +38,7 @@ TRUTH = dict.fromkeys(["true", "yes", "y", "1", "1.0"], True) | dict.fromkeys(
 
 def assemble(raw: RawNetwork, options: ReadOptions) -> Network:
     """The network that `raw` describes. It may lack centres, which `with_centres` then picks."""
+    raw.check_named(options.named_columns)
     names = _names(raw)
 
     def label(link: Record) -> str:
@@ -47,6 +48,7 @@ def assemble(raw: RawNetwork, options: ReadOptions) -> Network:
         for end in link.ends:
             if end not in names:
                 raise link.error(f"the link ends at {end!r:.60}, which is no site's id. Add that site.")
+    status.apply(raw, label)
     idle = [label(link) for link in raw.links if not _flag(link, "in_service")]
     raw.links = [link for link in raw.links if _flag(link, "in_service")]
     loops = [label(link) for link in raw.links if link.values["from"] == link.values["to"]]
@@ -65,6 +67,8 @@ def assemble(raw: RawNetwork, options: ReadOptions) -> Network:
     places = transformers.share_positions(lengths.positions(raw, options), substations)
     lengths.fill(raw, places, options, label)
     drawn = lengths.drawing(places)
+    if drawn and (unplaced := [names[key] for key in raw.sites if key not in drawn]):
+        raw.notes.append(f"There is no position for {itemised(unplaced, 'site')}.")
     sites = [_site(site, names[key], *drawn.get(key, (None, None))) for key, site in raw.sites.items()]
     joined = (
         frozenset(names[end] for end in link.ends) for link in raw.links if "transformer" in link.values
@@ -82,8 +86,9 @@ def assemble(raw: RawNetwork, options: ReadOptions) -> Network:
     if zero := [link.label for link in links if link.length_km == 0 and link.qkd]:
         raw.notes.append(f"Kept {itemised(zero, 'zero-length link')}, each with devices and the fixed loss.")
     if raw.unused:
-        raw.notes.append(f"Not used from the input: {some(raw.unused, 12)}.")
-    return replace(network, sites=tuple(sites), links=tuple(links), notes=tuple(dict.fromkeys(raw.notes)))
+        raw.notes.append(f"Not used from the input: {some(raw.unused, 40)}.")
+    notes, warnings = tuple(dict.fromkeys(raw.notes)), tuple(raw.warnings)
+    return replace(network, sites=tuple(sites), links=tuple(links), notes=notes, warnings=warnings)
 
 
 def _names(raw: RawNetwork) -> dict[str, str]:

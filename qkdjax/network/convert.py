@@ -31,7 +31,7 @@ def from_networkx(graph: "nx.Graph", options: NetworkOptions | None = None) -> N
         record = sites.record(f"network: node {fields.clean(node):.60}", _with_position(attributes))
         record.values["name"] = fields.clean(node)
         raw.add_site(ids[node], record)
-    links = fields.Attributes(fields.link_columns(options.length_unit), raw)
+    links = fields.Attributes(fields.link_columns(options), raw)
     for a, b, attributes in graph.edges(data=True):
         record = links.record(f"network: edge {fields.clean(a):.60}–{fields.clean(b):.60}", attributes)
         record.values.update({"from": ids[a], "to": ids[b]})

@@ -1,7 +1,6 @@
 """What a site or a link may state, under which names, in a table or as a graph's attributes."""
 
 import functools
-import math
 import numbers
 import unicodedata
 from collections.abc import Mapping, Sequence
@@ -9,12 +8,13 @@ from dataclasses import replace
 from typing import Any
 
 from qkdjax.core.errors import InputError
-from qkdjax.inputs import numerals
+from qkdjax.inputs import ends, numerals
 from qkdjax.inputs.columns import BITS, BPS, DB, KM, Column, Match, match, snake, squash, without_brackets
-from qkdjax.inputs.table import Table
+from qkdjax.inputs.table import UNIT_HEADERS, Table
 from qkdjax.network import per_km
 from qkdjax.network.graph import Role
 from qkdjax.network.raw import RawNetwork, Record
+from qkdjax.network.reading import ReadOptions
 
 CLASS_PREFIX = "traffic_"
 DEGREES = {"deg": 1.0, "degrees": 1.0}
@@ -28,14 +28,9 @@ def _number(name: str, synonyms: str = "", units: Mapping[str, float] | None = N
     return Column(name, tuple(synonyms.split()), required=False, number=True, units=units or {})
 
 
-FROM = _text(
-    "from", "source bus0 from_bus fbus from_node from_site from_id source_id src node1 node_a site1 site_a "
-    "a_end start origin alice u"
-)  # fmt: skip
-TO = _text(
-    "to", "target bus1 to_bus tbus to_node to_site to_id target_id dst node2 node_b site2 site_b "
-    "b_end z_end end destination dest bob v"
-)  # fmt: skip
+# `start` and `end` come last, as they may also be dates.
+FROM = Column("from", (*ends.FROM, "start", "u"), required=False, key="network.from_column")
+TO = Column("to", (*ends.TO, "end", "v"), required=False, key="network.to_column")
 GEOMETRY = _text("geometry", "wkt wkt_srid_4326 geom")
 _LENGTHS = ("fibre length", "fiber length", "route length", "line length", "link length", "distance", "dist")
 LENGTH = Column("length", (*_LENGTHS, "len", ""), required=False, number=True, units=KM)
@@ -48,7 +43,8 @@ LINK_DETAILS = (
     per_km.CUTS,
     _text("qkd"),
     _text("built", "already_built"),
-    _text("in_service", "active"),
+    _text("in_service", "active br_status"),
+    _text("status", "operational_status"),
     GEOMETRY,
 )
 SITE = (
@@ -74,10 +70,28 @@ _ROLE_WORDS: dict[Role, str] = {
 ROLES = {word: role for role, words in _ROLE_WORDS.items() for word in words.split()}
 # Power tables have losses in MW and ratings in MVA, so these are read only with their unit.
 NEEDS_UNIT = {"loss", "rate"}
+_UNIT_KEYS = {name + word for name in ("", "length", "distance") for word in UNIT_HEADERS}
 
 
-def link_columns(length_unit: str | None) -> tuple[Column, ...]:
-    return (replace(LENGTH, unit=length_unit), *LINK_DETAILS)
+def end_columns(options: ReadOptions, *, required: bool) -> tuple[Column, Column]:
+    return (
+        replace(FROM, required=required, chosen=options.from_column),
+        replace(TO, required=required, chosen=options.to_column),
+    )
+
+
+def link_columns(options: ReadOptions) -> tuple[Column, ...]:
+    length = replace(LENGTH, unit=options.length_unit, key="network.length_column")
+    return (replace(length, chosen=options.length_column), *LINK_DETAILS)
+
+
+def site_columns(options: ReadOptions) -> tuple[Column, ...]:
+    name, *others = SITE
+    return (replace(name, key="network.site_column", chosen=options.site_column), *others)
+
+
+def _are_of_sites(columns: Sequence[Column]) -> bool:
+    return any(column.name == "role" for column in columns)
 
 
 def clean(value: Any) -> str:
@@ -101,6 +115,7 @@ def from_table(table: Table, columns: Sequence[Column], raw: RawNetwork) -> list
         name = column.name
         if name not in table:
             continue
+        raw.named.add(column.key)
         if not column.number:
             read[name] = table.texts(name) if column.required else table.optional_texts(name)
         elif _is_usable(
@@ -114,7 +129,7 @@ def from_table(table: Table, columns: Sequence[Column], raw: RawNetwork) -> list
     missing = [column for column in columns if column.name not in read]
     for name in table.extra:
         per_km.refuse_unread(table.header(name), missing, table.where)
-        if columns is SITE and name.startswith(CLASS_PREFIX):
+        if _are_of_sites(columns) and name.startswith(CLASS_PREFIX):
             read[name] = table.optional_numbers(name)
         else:
             raw.unused[table.header(name)] = None
@@ -131,32 +146,43 @@ class Attributes:
 
     def __init__(self, columns: Sequence[Column], raw: RawNetwork) -> None:
         self._columns, self._raw = columns, raw
+        self._names = {column.name for column in columns}
         self._match = functools.cache(self._find)
 
     def record(self, where: str, attributes: Mapping[Any, Any]) -> Record:
         values: dict[str, Any] = {}
         ranks: dict[str, int] = {}
+        read_from: dict[str, str] = {}
         for key, value in attributes.items():
             matched = self._match(key) if isinstance(key, str) else None
             if matched is None:
-                self._raw.unused[clean(key)[:40]] = None
+                if "length" not in self._names or not _length_unit({key: value}):
+                    self._raw.unused[clean(key)[:40]] = None
                 continue
             column, fit = matched
-            if _is_blank(value, column) or ranks.get(column.name, math.inf) <= fit.rank:
+            if _is_blank(value, column):
                 continue
+            if rival := read_from.get(column.name):
+                if str(attributes[rival]) != str(value):
+                    self._raw.unused[key if ranks[column.name] <= fit.rank else rival] = None
+                if ranks[column.name] <= fit.rank:
+                    continue
+            if column.name == "length" and not fit.unit and numerals.any_bare([str(value)]):
+                value = f"{value} {_length_unit(attributes)}"
             if not column.number:
                 values[column.name] = value if column is GEOMETRY else clean(value)
             elif _is_usable(column, key, fit.unit, [str(value)], where):
                 values[column.name] = self._number(value, column, fit.unit, f"{where}: {key}")
             else:
                 self._raw.unused[key] = None
-            ranks[column.name] = fit.rank
+            ranks[column.name], read_from[column.name] = fit.rank, key
         return Record(where, values)
 
     def _find(self, key: str) -> tuple[Column, Match] | None:
         matches = match([key], self._columns)
         for column in self._columns:
             if column.name in matches:
+                self._raw.named.add(column.key)
                 return column, matches[column.name][0]
             if column.units and squash(without_brackets(key)) in column.headers:
                 raise InputError(
@@ -164,7 +190,7 @@ class Attributes:
                     f"Name it {column.name}_{snake(next(iter(column.units)))}."
                 )
         per_km.refuse_unread(key, self._columns, self._raw.where)
-        if self._columns is SITE and snake(key).startswith(CLASS_PREFIX):
+        if _are_of_sites(self._columns) and snake(key).startswith(CLASS_PREFIX):
             return _number(snake(key)), Match(0, 0, None)
         return None
 
@@ -178,6 +204,14 @@ class Attributes:
             raise InputError(f"{where} {clean(value)!r:.40} {cause}.") from None
         self._raw.bare_length |= column.name == "length" and not unit
         return number * factor
+
+
+def _length_unit(attributes: Mapping[Any, Any]) -> str:
+    """The unit that an attribute of its own gives the length, or ""."""
+    for key, value in attributes.items():
+        if isinstance(value, str) and value.strip().lower() in KM and squash(str(key)) in _UNIT_KEYS:
+            return value.strip()
+    return ""
 
 
 def _is_blank(value: Any, column: Column) -> bool:

@@ -65,7 +65,7 @@ class Network:
 
     Every connected component has at least one `centre`. `notes` say what was done to the input.
     `transformers` has the pairs of sites that a transformer joins, and `merged` the site that took in
-    each bus that is no longer one.
+    each bus that is no longer one. `warnings` say where the input contradicts itself.
     """
 
     name: str
@@ -74,6 +74,7 @@ class Network:
     notes: tuple[str, ...] = ()
     transformers: frozenset[frozenset[str]] = frozenset()
     merged: Mapping[str, str] = field(default_factory=dict, hash=False)
+    warnings: tuple[str, ...] = ()
 
     def is_transformer(self, link: Link) -> bool:
         return link.length_km == 0 and frozenset((link.source, link.target)) in self.transformers

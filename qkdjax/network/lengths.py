@@ -1,18 +1,19 @@
 """Find each link's length: as stated, else along its route, else from its ends, else the default."""
 
+import contextlib
+import itertools
 import math
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Callable, Mapping
-from statistics import fmean, median
-from typing import Any, NamedTuple
+from statistics import fmean
+from typing import NamedTuple
 
 from qkdjax.core.errors import InputError, some
-from qkdjax.network import geometry
+from qkdjax.network import crosscheck, crs, geometry
 from qkdjax.network.raw import RawNetwork, Record, itemised
 from qkdjax.network.reading import ReadOptions
 
-BARE_KM = 1_000.0  # a longer link whose length has no unit may well be in metres
-MISMATCH = 100.0  # stated lengths this far from the distances between their ends have the wrong unit
+NOWHERE_KM = 1_000.0  # (0, 0) this far from every other site stands for "unknown"
 
 
 class Position(NamedTuple):
@@ -27,16 +28,32 @@ def positions(raw: RawNetwork, options: ReadOptions) -> dict[str, Position]:
     places = {}
     for identifier, site in raw.sites.items():
         try:
-            if position := _position(site.values, options.coordinates):
+            if position := _position(site, raw, options):
                 geometry.in_space(position.point, position.unit or "km")
                 places[identifier] = position
         except ValueError as cause:
             raise site.error(f"{cause}.") from None
+    origin = Position((0.0, 0.0), "degrees")
+    distances = (_apart_km(origin, place) or 0 for place in places.values() if place != origin)
+    if origin in places.values() and min(distances, default=0) > NOWHERE_KM:
+        raw.notes.append("Latitude and longitude 0, far from all other sites, are read as no position.")
+        return {identifier: place for identifier, place in places.items() if place != origin}
+    in_metres = [place.point for place in places.values() if place.unit == "m"]
+    if len(set(in_metres)) > 1 and crs.are_degrees(in_metres):
+        raw.warnings.append(
+            "The coordinates are read in metres, but look like degrees. Check network.coordinates."
+        )
     return places
 
 
 def drawing(places: Mapping[str, Position]) -> dict[str, geometry.XY]:
-    """Positions with equal scales on both axes: a degree of longitude shrinks towards the poles."""
+    """Positions with equal scales on both axes: a degree of longitude shrinks towards the poles.
+
+    Positions in different units fit no one map, so only those in the commonest unit are kept.
+    """
+    units = Counter(place.unit for place in places.values())
+    commonest = max(units, key=units.__getitem__, default=None)
+    places = {key: place for key, place in places.items() if place.unit == commonest}
     latitudes = [latitude for (_, latitude), unit in places.values() if unit == "degrees"]
     shrink = math.cos(math.radians(fmean(latitudes or [0.0])))
     return {key: (x * shrink if unit == "degrees" else x, y) for key, ((x, y), unit) in places.items()}
@@ -46,15 +63,20 @@ def fill(
     raw: RawNetwork, places: Mapping[str, Position], options: ReadOptions, label: Callable[[Record], str]
 ) -> None:
     """Give every link a `length` in km, and note where those that were not stated came from."""
-    _check_unit(raw, places)
+    measured = [
+        (link, km)
+        for link in raw.links
+        if "transformer" not in link.values and (km := _least_km(link, places, raw, options)) is not None
+    ]
+    units_fit = crosscheck.check_unit(raw, measured)
     sources: dict[str, list[str]] = defaultdict(list)
     missing = []
     for link in raw.links:
         if "length" in link.values:
             continue
-        if (km := _route_km(link, options.geometry_unit)) is not None:
-            link.values["length"] = km
-            sources[f"the geometry of the route, in {options.geometry_unit}"].append(label(link))
+        if route := _route(link, raw, options):
+            link.values["length"] = route.km
+            sources[f"the geometry of the route, in {route.unit}"].append(label(link))
         elif (km := _straight_km(link, places)) is not None:
             link.values["length"] = km * options.detour
             source = f"the distance between the ends times {options.detour:g} (network.detour)"
@@ -62,70 +84,87 @@ def fill(
         else:
             link.values["length"] = options.default_length_km
             missing.append(link)
+    if units_fit:
+        crosscheck.check_links(raw, measured, label)
     for source, labels in sources.items():
         raw.notes.append(f"Took the length of {itemised(labels, 'link')} from {source}.")
     if not missing:
         return
     if options.default_length_km is None:
         others = f" and {len(missing) - 1:,} more have" if len(missing) > 1 else " has"
-        drawn = any(place.unit is None for place in places.values())
-        other_fix = (
-            "state the unit of x and y in network.coordinates" if drawn else "give the sites' coordinates"
-        )
+        ends = dict.fromkeys(end for link in missing for end in link.ends)
+        unplaced = [raw.sites[end].values.get("name", end) for end in ends if end not in places]
+        other_fix = "state the unit of x and y in network.coordinates"
+        if unplaced:
+            other_fix = f"give the coordinates of {some(unplaced)} in network.sites_file"
         unused = f" Not used from the input: {some(raw.unused)}." if raw.unused else ""
         raise missing[0].error(
-            f"the link {label(missing[0])}{others} no length. Give length_km, {other_fix}, "
+            f"the link {label(missing[0])}{others} no length. Give length_km (or name its column in "
+            f"network.length_column), {other_fix}, "
             f"or set network.default_length_km.{unused}"
         )
     links = itemised([label(link) for link in missing], "link")
     raw.notes.append(f"Gave {links} the default length of {options.default_length_km:g} km.")
 
 
-def _position(values: Mapping[str, Any], unit: str | None) -> Position | None:
-    for first, second, stated in (("longitude", "latitude", "degrees"), ("x", "y", values.get("unit", unit))):
+def _position(site: Record, raw: RawNetwork, options: ReadOptions) -> Position | None:
+    values = site.values
+    unit = values.get("unit", options.coordinates and (raw.unit or options.coordinates))
+    for first, second, stated in (("longitude", "latitude", "degrees"), ("x", "y", unit)):
         if first in values and second in values:
             return Position((values[first], values[second]), stated)
         if first in values or second in values:
             raise ValueError(f"only one of {first} and {second} is given. Give both or neither")
-    parts = _parts(values)
-    return Position(parts[0][0], unit or "degrees") if len(parts) == 1 and len(parts[0]) == 1 else None
+    parts, unit = _parts(site, raw, options)
+    return Position(parts[0][0], unit) if len(parts) == 1 and len(parts[0]) == 1 else None
 
 
-def _parts(values: Mapping[str, Any]) -> list[geometry.Polyline]:
-    if "paths" in values:
-        return values["paths"]
-    return geometry.parse_wkt(str(values["geometry"])) if "geometry" in values else []
+def _parts(record: Record, raw: RawNetwork, options: ReadOptions) -> tuple[list[geometry.Polyline], str]:
+    """A record's geometry, and its unit."""
+    unit = raw.unit or options.geometry_unit
+    if "paths" in record.values or "geometry" not in record.values:
+        return record.values.get("paths", []), unit
+    text = str(record.values["geometry"])
+    parts = geometry.parse_wkt(text)
+    if system := geometry.wkt_system(text):
+        points = list(itertools.chain(*parts))
+        # The key may be meant for x and y, so it does not contradict a geometry in degrees.
+        unit = crs.unit_of(
+            system, None if crs.are_degrees(points) else options.coordinates, points, raw.notes
+        )
+    return parts, unit
 
 
-def _route_km(link: Record, unit: str) -> float | None:
+class _Route(NamedTuple):
+    km: float
+    unit: str
+
+
+def _route(link: Record, raw: RawNetwork, options: ReadOptions) -> _Route | None:
     try:
-        paths = [path for path in _parts(link.values) if len(path) > 1]
-        return sum(geometry.path_km(path, unit) for path in paths) if paths else None
+        parts, unit = _parts(link, raw, options)
+        paths = [path for path in parts if len(path) > 1]
+        return _Route(sum(geometry.path_km(path, unit) for path in paths), unit) if paths else None
     except ValueError as cause:
         raise link.error(f"{cause}.") from None
 
 
 def _straight_km(link: Record, places: Mapping[str, Position]) -> float | None:
     a, b = map(places.get, link.ends)
-    if a is None or b is None or a.unit is None or a.unit != b.unit:
-        return None
-    return geometry.path_km([a.point, b.point], a.unit)
+    return None if a is None or b is None else _apart_km(a, b)
 
 
-def _check_unit(raw: RawNetwork, places: Mapping[str, Position]) -> None:
-    stated = [link for link in raw.links if link.values.get("length")]
-    if raw.bare_length and stated:
-        longest = max(stated, key=lambda link: link.values["length"])
-        if longest.values["length"] > BARE_KM:
-            raise longest.error(
-                f"the length {longest.values['length']:g} has no unit, and is long for km. "
-                "Set network.length_unit to km, m or mi."
-            )
-        raw.notes.append("The lengths state no unit and are read as km; network.length_unit changes that.")
-    ratios = [link.values["length"] / km for link in stated if (km := _straight_km(link, places))]
-    if not ratios or 1 / MISMATCH < (ratio := median(ratios)) < MISMATCH:
-        return
-    finding = f"the stated lengths are about {ratio:.3g} times the distances between their sites"
-    if raw.bare_length:
-        raise InputError(f"{raw.where}: {finding}. Set network.length_unit to km, m or mi.")
-    raw.notes.append(f"Check the units (network.length_unit): {finding}.")
+def _apart_km(a: Position, b: Position) -> float | None:
+    return None if a.unit is None or b.unit is None else geometry.apart_km(a.point, a.unit, b.point, b.unit)
+
+
+def _least_km(
+    link: Record, places: Mapping[str, Position], raw: RawNetwork, options: ReadOptions
+) -> float | None:
+    """What a length is checked against: the distance between the link's sites, else its route."""
+    km = _straight_km(link, places)
+    if km is None and "length" in link.values:
+        with contextlib.suppress(InputError):  # a link with a length does not need its geometry
+            route = _route(link, raw, options)
+            return route.km if route else None
+    return km

@@ -49,8 +49,8 @@ class NetworkOptions(Lengths, ReadOptions, _Choice):  # a config lists the keys 
         for name in ("file", "sites_file"):
             if getattr(self, name) == "":
                 raise InputError(f"{key}.{name}: the path is empty. Name a file, or set it to null.")
-        for name in ("sites_file", "sheet"):
-            if getattr(self, name) is not None and self.file is None:
+        for name in ("sites_file", "sheet", "layers", "encoding", "from_column", "to_column", "site_column"):
+            if getattr(self, name) not in (None, ()) and self.file is None:
                 raise InputError(f"{key}.{name}: this belongs to a network file. Set {key}.file too.")
         if self.file is not None:
             shared = {field.name for field in dataclasses.fields(NetworkOptions)}

@@ -1,12 +1,17 @@
 """A network as a file states it, before lengths are found and awkward parts are treated."""
 
-from collections import Counter
+from collections import defaultdict, deque
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
 
 from qkdjax.core import limits
-from qkdjax.core.errors import InputError, some
+from qkdjax.core.errors import InputError, some, suggest
 from qkdjax.core.wording import counted
+
+
+class OtherFormat(InputError):
+    """The file is not in the format that its suffix suggests. The formats are listed after the message."""
 
 
 @dataclass(slots=True)
@@ -36,7 +41,8 @@ class RawNetwork:
     """Sites by id, and links whose `from` and `to` are ids. `where` begins a message about the whole.
 
     `bare_length` is set where some length came with no unit, and `unused` holds the names of the
-    columns or attributes that were not read.
+    columns or attributes that were not read. `unit` is that of the coordinates, if the file declares
+    their reference system. `named` holds the key of each column that was found.
     """
 
     name: str
@@ -46,6 +52,9 @@ class RawNetwork:
     notes: list[str] = field(default_factory=list)
     bare_length: bool = False
     unused: dict[str, None] = field(default_factory=dict)
+    warnings: list[str] = field(default_factory=list)
+    unit: str | None = None
+    named: set[str | None] = field(default_factory=set)
 
     def add_site(self, identifier: str, record: Record) -> None:
         if identifier in self.sites:
@@ -64,6 +73,13 @@ class RawNetwork:
                     f"{self.where} has more than the limit of {most:,} {what}. Study a part of it."
                 )
 
+    def check_named(self, headers: dict[str, str]) -> None:
+        """Refuse a key, such as `network.length_column`, whose header was not found."""
+        for key, header in headers.items():
+            if key not in self.named:
+                fix = suggest(header, self.unused) if self.unused else "Remove the key."
+                raise InputError(f"{self.where} has no column {header!r:.60} for {key}. {fix}")
+
     def ids_by_label(self) -> dict[str, list[str]]:
         """The ids of the sites that bear each label. A site without a name is labelled by its id."""
         ids: dict[str, list[str]] = {}
@@ -78,22 +94,33 @@ class RawNetwork:
                 if end not in self.sites:
                     self.add_site(end, Record(link.where, {}))
 
-    def pair_directions(self) -> None:
-        """In a directed graph, an edge and its reverse are one fibre."""
-        waiting: Counter[tuple[str, str]] = Counter()
-        kept, reverses = [], []
+    def pair_directions(self, is_directed: Callable[[Record], bool] = lambda link: True) -> None:
+        """A directed edge and its reverse are one fibre. It has the values of both, the first's first."""
+        waiting: dict[tuple[str, str], deque[Record]] = defaultdict(deque)
+        kept, reverses, unlike = [], [], []
         for link in self.links:
             source, target = link.ends
-            if source != target and waiting[target, source]:
-                waiting[target, source] -= 1
+            if source == target or not is_directed(link):
+                kept.append(link)
+            elif waiting[target, source]:
+                first = waiting[target, source].popleft()
                 reverses.append(f"{source}–{target}")
+                values = link.without("from", "to", "geometry")
+                if any(first.values.get(name, value) != value for name, value in values.items()):
+                    unlike.append(reverses[-1])
+                first.values = values | first.values
             else:
-                waiting[source, target] += 1
+                waiting[source, target].append(link)
                 kept.append(link)
         self.links = kept
         if reverses:
             self.notes.append(
                 f"Dropped {itemised(reverses, 'directed edge')}. Each is an earlier one reversed."
+            )
+        if unlike:
+            self.warnings.append(
+                f"The two directions of {itemised(unlike, 'link')} state different values, and the "
+                "earlier one's are used. Make them agree, or make two fibres undirected edges."
             )
 
 

@@ -32,7 +32,9 @@ def share_positions(places: Mapping[str, Position], groups: Iterable[Sequence[st
 def merge(network: Network, groups: Sequence[Sequence[str]], where: str, notes: list[str]) -> Network:
     """`network` with each group of buses as one site, which has the name and the place of the first."""
     if not groups:
-        notes.append("network.transformers=merge found no transformer. MATPOWER and PyPSA files mark them.")
+        notes.append(
+            "network.transformers=merge found no transformer. MATPOWER, PyPSA and pandapower mark them."
+        )
         return network
     site_of = {bus: first for first, *others in groups for bus in others}
     links, inside = [], []

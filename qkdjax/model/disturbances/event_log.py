@@ -8,7 +8,7 @@ from qkdjax.core.errors import InputError, some, suggest
 from qkdjax.inputs.columns import DB, SECONDS, Column, squash
 from qkdjax.inputs.table import Table
 from qkdjax.inputs.table_file import read_table
-from qkdjax.inputs.text import FilePath
+from qkdjax.inputs.text import Encoding, FilePath
 from qkdjax.inputs.times import FARTHEST_S, has_times, read_durations, read_times, time_columns
 from qkdjax.model.disturbances.script import Replayed
 from qkdjax.model.disturbances.spans import Spans, chains_by_row, link_columns
@@ -36,14 +36,21 @@ COLUMNS = (
 
 
 def read_disturbances(
-    path: FilePath, network: Network, *, origin: str | None = None, date_order: str | None = None
+    path: FilePath,
+    network: Network,
+    *,
+    origin: str | None = None,
+    date_order: str | None = None,
+    encoding: str | None = None,
 ) -> tuple[list[Replayed], list[str]]:
     """The events in the file, in its order, and notes.
 
     An event strikes every parallel link between its sites. On a chain of trusted nodes it strikes
     the longest hop: the chain delivers the rate of its slowest.
     """
-    table = read_table(path, COLUMNS, key=KEY, allow_empty=True)
+    table = read_table(
+        path, COLUMNS, key=KEY, encoding=Encoding("disturbances.encoding", encoding), allow_empty=True
+    )
     if not has_times(table, "start"):
         raise InputError(f"{table.where} has no column start_s. Add it, or a column start with dates.")
     if "duration" not in table and not has_times(table, "end"):
@@ -79,7 +86,7 @@ def read_disturbances(
         if len(events) > limits.REPLAYED_EVENTS:
             raise table.error(row, f"this passes the limit of {limits.REPLAYED_EVENTS:,} events. Keep fewer.")
     notes += [f"{table.where}, row {some(lines)}: {remark}." for remark, lines in remarks.items()]
-    return events, table.notes + notes
+    return events, table.notes + table.unused_notes() + notes
 
 
 def _kinds(table: Table, notes: list[str]) -> list[Kind]:

@@ -1,23 +1,26 @@
 """Read a timestamped key-rate log as rates to replay on links."""
 
+import itertools
+import re
 from collections import Counter, defaultdict
 
 import numpy as np
 
 from qkdjax.core import limits
-from qkdjax.core.errors import InputError
+from qkdjax.core.errors import InputError, some
 from qkdjax.inputs.rate_table import RATE, RATE_BPS, unit_notes
 from qkdjax.inputs.table import Table
 from qkdjax.inputs.table_file import read_table
-from qkdjax.inputs.text import FilePath
+from qkdjax.inputs.text import Encoding, FilePath
 from qkdjax.inputs.times import has_times, read_times, time_columns
 from qkdjax.model.disturbances.script import Replayed
-from qkdjax.model.disturbances.spans import HopIndices, Spans, chains_by_row, link_columns
+from qkdjax.model.disturbances.spans import HopIndices, Spans, chains_by_row, link_columns, picked
 from qkdjax.network.graph import Network
 
 KEY = "disturbances.rate_log"
 GAP_SPACINGS = 5  # the default longest gap, in median spacings
 TICK_S = 2.0**-20  # sums of whole ticks are exact, so that one interval ends where the next starts
+_SERIES = re.compile(r"(qkd_)?(link|span|channel|device|system|pair|circuit|node|site)(_?(id|name|no))?")
 _TIMES = ("timestamp", "datetime", "elapsed", "elapsed time", "t", "ts", "unix time", "seconds")
 COLUMNS = (*time_columns("time", _TIMES, ("date",)), RATE, *link_columns(required=False))
 
@@ -29,6 +32,7 @@ def read_rate_log(
     link: tuple[str, ...] = (),
     origin: str | None = None,
     date_order: str | None = None,
+    encoding: str | None = None,
     max_gap_s: float | None = None,
     gaps: str = "zero",
 ) -> tuple[list[Replayed], list[str]]:
@@ -38,7 +42,7 @@ def read_rate_log(
     median spacing; a gap then has no key (`zero`) or the curve's rate (`model`). The rate is that
     between two sites: every hop of a chain of trusted nodes gets it, and parallel links share it.
     """
-    table = read_table(path, COLUMNS, key=KEY)
+    table = read_table(path, COLUMNS, key=KEY, encoding=Encoding("disturbances.encoding", encoding))
     if not has_times(table, "time"):
         raise InputError(f"{table.where} has no column time_s. Add it, or a column timestamp with dates.")
     (seconds,), notes = read_times(
@@ -55,6 +59,7 @@ def read_rate_log(
     for chains, rows in _rows_by_span(table, Spans(network), link, notes).items():
         source, target = link or _sites(network, chains[0])
         where = f"{table.where}, link {source} to {target}"
+        _refuse_several_series(table, rows, times)
         samples = _samples(times[rows], rates[rows], where, notes)
         intervals = _intervals(*samples, max_gap_s, gaps, where, notes)
         hops = [index for chain in chains for index in chain]
@@ -72,7 +77,7 @@ def read_rate_log(
             for index in hops
             for start, duration, rate in intervals
         ]
-    return events, table.notes + unit_notes(table) + notes
+    return events, table.notes + unit_notes(table) + table.unused_notes() + notes
 
 
 def _in_ticks(seconds: np.ndarray) -> np.ndarray:
@@ -104,7 +109,9 @@ def _rows_by_span(
         for row, chains in enumerate(chains_by_row(table, spans)):
             groups[chains].append(row)
     else:
-        groups[chosen] = _rows_for_link(table, link, notes) if has_columns else list(range(len(table)))
+        parallel = table.optional_numbers("parallel")
+        for row in _rows_for_link(table, link, notes) if has_columns else range(len(table)):
+            groups[picked(table, row, chosen, parallel[row])].append(row)
 
     live, taken = {}, set[int]()
     for chains, rows in groups.items():
@@ -129,6 +136,22 @@ def _rows_for_link(table: Table, link: tuple[str, ...], notes: list[str]) -> lis
         raise InputError(f"{KEY}_link: the log has several links, and not this one. Name one, or none.")
     notes.append(f"{table.where}: {len(rows)} of {len(table)} rows are replayed, on {KEY}_link.")
     return rows
+
+
+def _refuse_several_series(table: Table, rows: list[int], times: np.ndarray) -> None:
+    """Rows that a column such as `link` tells apart, over the same time, are not one link's rates."""
+    for name in filter(_SERIES.fullmatch, table.extra):
+        labels, series = table.optional_texts(name), defaultdict(list)
+        for row in rows:
+            if labels[row]:
+                series[labels[row]].append(times[row])
+        periods = sorted((min(moments), max(moments)) for moments in series.values())
+        if any(start < end for (_, end), (start, _) in itertools.pairwise(periods)):
+            raise InputError(
+                f"{table.where}: {table.header(name)!r} tells {len(series)} series apart "
+                f"({some(series, 3):.100}), which would be mixed on one link. Keep the rows of one, or say "
+                "whose they are in columns from, to and parallel."
+            )
 
 
 def _samples(

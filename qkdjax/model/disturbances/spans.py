@@ -2,17 +2,15 @@
 
 import unicodedata
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 from qkdjax.core.errors import InputError, some, suggest
+from qkdjax.inputs import ends
 from qkdjax.inputs.columns import Column
 from qkdjax.inputs.table import Table
 from qkdjax.network.graph import Network
 
 HopIndices = tuple[int, ...]  # the indices of the links from one site to another, through trusted nodes only
-
-_FROM = ("source", "from site", "from node", "from bus", "site a", "node a", "a end", "bus0", "src", "alice")
-_TO = ("target", "to site", "to node", "to bus", "site b", "node b", "b end", "bus1", "dst", "bob")
 
 
 class Spans:
@@ -81,8 +79,8 @@ class Spans:
 
 def link_columns(required: bool) -> tuple[Column, ...]:
     return (
-        Column("from", (*_FROM, "node1", "site1"), required=required),
-        Column("to", (*_TO, "node2", "site2", "destination"), required=required),
+        Column("from", ends.FROM, required=required),
+        Column("to", ends.TO, required=required),
         Column("parallel", required=False),
     )
 
@@ -96,10 +94,17 @@ def chains_by_row(table: Table, spans: Spans) -> list[tuple[HopIndices, ...]]:
             chains = spans.between(source, target)
         except InputError as error:
             raise table.error(row, str(error)) from None
-        if parallel is not None and parallel not in range(1, len(chains) + 1):
-            raise table.error(row, f"parallel is {parallel:g}. Give 1 to {len(chains)}, or leave it blank.")
-        named.append(tuple(chains) if parallel is None else (chains[int(parallel) - 1],))
+        named.append(picked(table, row, chains, parallel))
     return named
+
+
+def picked(
+    table: Table, row: int, chains: Sequence[HopIndices], parallel: float | None
+) -> tuple[HopIndices, ...]:
+    """The chain that a row's `parallel` counts to, or all if it is blank."""
+    if parallel is not None and parallel not in range(1, len(chains) + 1):
+        raise table.error(row, f"parallel is {parallel:g}. Give 1 to {len(chains)}, or leave it blank.")
+    return tuple(chains) if parallel is None else (chains[int(parallel) - 1],)
 
 
 def _folded(name: str) -> str:

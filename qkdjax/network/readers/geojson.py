@@ -13,8 +13,8 @@ from qkdjax.core import limits
 from qkdjax.core.errors import InputError
 from qkdjax.core.wording import counted
 from qkdjax.inputs.text import read_text
-from qkdjax.network import fields, geometry
-from qkdjax.network.raw import RawNetwork, Record, itemised, too_deep
+from qkdjax.network import crs, fields, geometry
+from qkdjax.network.raw import OtherFormat, RawNetwork, Record, itemised, too_deep
 from qkdjax.network.readers.snapping import Place, Snapper
 from qkdjax.network.reading import ReadOptions
 
@@ -25,7 +25,7 @@ _NOT_BRACKETS = bytes(set(range(256)) - set(b"[]{}"))
 
 
 @dataclass
-class _Feature:
+class Feature:
     where: str
     number: int
     identifier: Any
@@ -35,13 +35,24 @@ class _Feature:
 
 
 def read(file: str, raw: RawNetwork, options: ReadOptions) -> None:
-    unit = options.geometry_unit
-    features = list(_features(file, "network.file", raw, unit))
+    features, unit = _features(file, "network.file", raw, options)
     if options.sites_file:  # GIS programs export one file a layer
-        features += _features(options.sites_file, "network.sites_file", raw, unit)
-    stated = _add_points([feature for feature in features if feature.kind == "Point"], raw, unit)
+        points, their_unit = _features(options.sites_file, "network.sites_file", raw, options)
+        if their_unit != unit:
+            raise InputError(
+                f"network.sites_file: {options.sites_file} is in {their_unit}, and the links are in {unit}. "
+                "Export both in one projection."
+            )
+        features += points
+    raw.unit = unit
+    add_features(features, raw, options)
+
+
+def add_features(features: list[Feature], raw: RawNetwork, options: ReadOptions) -> None:
+    unit = raw.unit or options.geometry_unit
+    stated = _add_points([feature for feature in features if feature.kind == "Point"], raw, options)
     ends = _Ends(raw, Snapper(stated, options.snap_m / 1000), unit)
-    columns = (fields.FROM, fields.TO, *fields.link_columns(options.length_unit))
+    columns = (*fields.end_columns(options, required=False), *fields.link_columns(options))
     attributes, skipped = fields.Attributes(columns, raw), []
     for feature in features:
         if feature.kind == "Point":
@@ -54,6 +65,8 @@ def read(file: str, raw: RawNetwork, options: ReadOptions) -> None:
             skipped.append(f"number {feature.number}")
             continue
         if not named:  # a lone `source` tells where the data came from
+            if "from" in link.values or "to" in link.values:
+                raw.unused["a line's only named end"] = None
             link.values = link.without("from", "to")
         link.values["paths"] = feature.paths
         ends.connect(link)
@@ -67,9 +80,9 @@ def read(file: str, raw: RawNetwork, options: ReadOptions) -> None:
         raw.notes.append(f"Made {itemised(ends.made, 'site')} at line ends that match no point.")
 
 
-def _add_points(points: list[_Feature], raw: RawNetwork, unit: str) -> dict[str, Place]:
-    attributes, places = fields.Attributes(fields.SITE, raw), {}
-    nameless = []
+def _add_points(points: list[Feature], raw: RawNetwork, options: ReadOptions) -> dict[str, Place]:
+    attributes, places = fields.Attributes(fields.site_columns(options), raw), {}
+    nameless, unit = [], raw.unit or options.geometry_unit
     for feature in points:
         site = attributes.record(feature.where, feature.properties)
         feature_id = None if feature.identifier is None else fields.clean(feature.identifier)
@@ -85,7 +98,9 @@ def _add_points(points: list[_Feature], raw: RawNetwork, unit: str) -> dict[str,
             places[identifier] = geometry.in_space((x, y), unit)
         raw.add_site(identifier, site)
     if nameless:
-        raw.notes.append(f"Named {itemised(nameless, 'point')} by number, for want of a name or id.")
+        raw.notes.append(
+            f"Named {itemised(nameless, 'point')} by number, for want of a name (network.site_column)."
+        )
     return places
 
 
@@ -141,17 +156,20 @@ def _id_of(value: Any) -> Any:
     return value.get("id", value.get("name")) if isinstance(value, dict) else value
 
 
-def _features(file: str, key: str, raw: RawNetwork, unit: str) -> Iterator[_Feature]:
+def _features(file: str, key: str, raw: RawNetwork, options: ReadOptions) -> tuple[list[Feature], str]:
+    """The file's features, and the unit of their coordinates."""
     where = f"{key}: {file}"
-    document = _json(read_text(file, key, raw.notes), where)
+    document = parse_json(read_text(file, key, raw.notes, options.text_encoding), where)
     features = document.get("features", [document]) if isinstance(document, dict) else None
     if not isinstance(features, list) or document.get("type") not in ("FeatureCollection", "Feature"):
-        raise InputError(f"{where} is not a GeoJSON FeatureCollection. Export the network as one.")
+        raise OtherFormat(f"{where} is not a GeoJSON FeatureCollection or a pandapower net.")
+    parsed, systems = [], {_system(document)}
     for number, feature in enumerate(features, 1):
         place = f"{where}, feature {number}"
         try:
             shape, properties = feature.get("geometry") or {}, dict(feature.get("properties") or {})
-            kind, coordinates = shape.get("type"), shape.get("coordinates") or []
+            systems |= {_system(feature), _system(shape)}
+            kind, coordinates = _plain(shape)
             if kind == "MultiPoint" and len(coordinates) == 1:  # how some GIS layers store every point
                 kind, (coordinates,) = "Point", coordinates
             paths = _paths(kind, coordinates)
@@ -159,12 +177,51 @@ def _features(file: str, key: str, raw: RawNetwork, unit: str) -> Iterator[_Feat
             raise InputError(
                 f"{place}: its geometry or properties are not GeoJSON. Export it again."
             ) from None
-        try:
-            for point in itertools.chain(*paths):
+        parsed.append(Feature(place, number, feature.get("id"), properties, kind, paths))
+    return parsed, _unit(parsed, systems - {""}, where, raw, options)
+
+
+def _system(member: dict[str, Any]) -> str:
+    """The name in the `crs` of GeoJSON's first edition, which GIS programs still write, or ""."""
+    system = member.get("crs")
+    if isinstance(system, dict) and isinstance(given := system.get("properties"), dict):
+        code = f"EPSG:{given['code']}" if "code" in given else ""
+        return str(given.get("name") or given.get("href") or code)
+    return str(system or "")
+
+
+def _unit(
+    features: list[Feature], systems: set[str], where: str, raw: RawNetwork, options: ReadOptions
+) -> str:
+    """The one unit in which every point of the features is a position."""
+
+    def points(among: list[Feature]) -> Iterator[geometry.XY]:
+        return (point for feature in among for path in feature.paths for point in path)
+
+    try:
+        units = {
+            crs.unit_of(name, options.coordinates, points(features), raw.notes) for name in sorted(systems)
+        }
+        if len(units) > 1:
+            raise ValueError("its features are in different projections. Export them in one")
+        unit = units.pop() if units else options.geometry_unit
+        for feature in features:
+            where = feature.where
+            for point in points([feature]):
                 geometry.in_space(point, unit)
-        except ValueError as cause:
-            raise InputError(f"{place}: {cause}.") from None
-        yield _Feature(place, number, feature.get("id"), properties, kind, paths)
+    except ValueError as cause:
+        raise InputError(f"{where}: {cause}.") from None
+    return unit
+
+
+def _plain(shape: dict[str, Any]) -> tuple[Any, Any]:
+    """A geometry's type and coordinates. A collection counts as its lines, else as its only member."""
+    if shape.get("type") != "GeometryCollection":
+        return shape.get("type"), shape.get("coordinates") or []
+    members = [_plain(member) for member in shape.get("geometries") or []]
+    if parts := [[line] if kind == "LineString" else line for kind, line in members if kind in LINES]:
+        return "MultiLineString", list(itertools.chain(*parts))
+    return members[0] if len(members) == 1 else ("GeometryCollection", [])
 
 
 def _paths(kind: Any, coordinates: Any) -> list[geometry.Polyline]:
@@ -176,7 +233,7 @@ def _paths(kind: Any, coordinates: Any) -> list[geometry.Polyline]:
     return [[(float(x), float(y)) for x, y, *_ in part] for part in parts if part]
 
 
-def _json(text: str, where: str) -> Any:
+def parse_json(text: str, where: str) -> Any:
     """Parse `text`, once its brackets show that this is safe."""
     most_features = limits.SITES + limits.LINKS
     if text.count("[") + text.count("{") > CONTAINERS or text.count('"Feature"') > most_features:

@@ -18,11 +18,11 @@ _ENTITY = re.compile(r"&#?\w{1,10};")
 
 
 def read(file: str, raw: RawNetwork, options: ReadOptions) -> None:
-    text = read_text(file, "network.file", raw.notes)
+    text = read_text(file, "network.file", raw.notes, options.text_encoding)
     if text.lstrip().startswith("<"):
         raise InputError(f"{raw.where} is XML, not Graph Modelling Language. Export GeoJSON or GraphML.")
     raw.check_size(sites=text.count("node ["), links=text.count("edge ["))
-    graph, graphs = GraphBuilder(raw, options.length_unit), 0
+    graph, graphs = GraphBuilder(raw, options), 0
     for path, line, values in _blocks(text, raw.where):
         if path == ("graph", "node"):
             graph.node(line, values.pop("id", None), values)

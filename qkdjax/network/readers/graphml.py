@@ -1,14 +1,12 @@
 """GraphML. NetworkX's reader would reorder the edges, expand entities and name no line in an error."""
 
-import contextlib
-import re
 from dataclasses import dataclass, field
 from xml.parsers import expat
 
 from qkdjax.core import limits
 from qkdjax.core.errors import InputError
-from qkdjax.inputs.text import decode, read_bytes
-from qkdjax.network.raw import RawNetwork, too_deep
+from qkdjax.inputs.text import decode_xml, read_bytes
+from qkdjax.network.raw import OtherFormat, RawNetwork, too_deep
 from qkdjax.network.readers.graphs import GraphBuilder
 from qkdjax.network.reading import ReadOptions
 
@@ -23,27 +21,17 @@ class _Element:
 
 
 def read(file: str, raw: RawNetwork, options: ReadOptions) -> None:
-    text = _text(read_bytes(file, "network.file"), raw)
+    text = decode_xml(read_bytes(file, "network.file"), raw.where, raw.notes, options.text_encoding)
     if not text.strip():
         raise InputError(f"{raw.where} is empty. Export the network again.")
     raw.check_size(sites=text.count("<node "), links=text.count("<edge "))
-    document = _Document(raw, GraphBuilder(raw, options.length_unit))
+    document = _Document(raw, GraphBuilder(raw, options))
     try:
         document.parser.Parse(text, True)
     except expat.ExpatError as error:
         cause = expat.ErrorString(error.code)
         raise InputError(f"{raw.where}, line {error.lineno}: broken XML ({cause}). Correct it.") from None
-    if document.directed:
-        raw.pair_directions()
-
-
-def _text(data: bytes, raw: RawNetwork) -> str:
-    """Editors change the encoding and leave the declaration, so that counts only where UTF-8 fails."""
-    declared = re.match(rb"""\s*<\?xml[^>]*encoding=["'](?!utf)([\w-]+)""", data[:200], re.IGNORECASE)
-    if declared and data.decode("utf-8", "ignore").encode() != data:
-        with contextlib.suppress(LookupError, UnicodeError):
-            data = data.decode(declared[1].decode()).encode()
-    return re.sub(r"\A(\s*)<\?xml[^>]*>", r"\1", decode(data, raw.where, raw.notes))
+    raw.pair_directions(lambda link: id(link) in document.directed)
 
 
 class _Document:
@@ -55,7 +43,7 @@ class _Document:
         self._names: dict[str, str] = {}
         self._defaults: dict[str, dict[str, str]] = {"node": {}, "edge": {}}
         self._graphs = 0
-        self.directed = False
+        self.directed: set[int] = set()  # the `id` of each directed edge's record
         self.parser = expat.ParserCreate()
         self.parser.buffer_text = True
         self.parser.StartElementHandler = self._start
@@ -73,7 +61,7 @@ class _Document:
     def _start(self, name: str, attributes: dict[str, str]) -> None:
         tag = name.rpartition(":")[2]
         if not self._open and tag != "graphml":
-            raise self._error(f"this is <{tag:.40}>, not GraphML. Export the network as GraphML.")
+            raise OtherFormat(f"{self._raw.where} is <{tag:.40}>, not GraphML.")
         if len(self._open) == limits.NESTING:
             raise too_deep(self._raw.where)
         if tag == "hyperedge":
@@ -82,7 +70,8 @@ class _Document:
             self._graphs += 1
             if self._graphs > 1:
                 raise self._error("a second graph begins. Keep one graph a file.")
-            self.directed = attributes.get("edgedefault") == "directed"
+        if tag == "locator":
+            raise self._error("a locator points to a part of the graph in another file. Put that part here.")
         if tag == "key":
             self._names[attributes.get("id", "")] = attributes.get("attr.name", "")
         self._open.append(_Element(tag, attributes, self.parser.CurrentLineNumber))
@@ -95,14 +84,24 @@ class _Document:
         elif element.tag == "edge":
             data = self._defaults["edge"] | element.data
             self._graph.edge(element.line, given.get("source"), given.get("target"), data)
+            if self._is_directed(element):
+                self.directed.add(id(self._raw.links[-1]))
         elif element.tag == "data" and text:
             key = given.get("key", "")
             self._open[-1].data[self._names.get(key) or key] = text
-        elif element.tag == "default" and (key_name := self._open[-1].attributes.get("attr.name")):
+        elif element.tag == "default":
+            key = self._open[-1].attributes.get("id", "")
             for kind, defaults in self._defaults.items():
                 if self._open[-1].attributes.get("for", "all") in (kind, "all"):
-                    defaults[key_name] = text
-        elif element.tag == "NodeLabel" and text:  # yEd keeps the label among a node's graphics
-            nodes = [outer for outer in self._open if outer.tag == "node"]
-            if nodes:
-                nodes[-1].data.setdefault("label", text)
+                    defaults[self._names.get(key) or key] = text
+        elif element.tag in ("NodeLabel", "EdgeLabel") and text:  # yEd keeps labels among the graphics
+            owners = [outer for outer in self._open if outer.tag in ("node", "edge")]
+            if owners:
+                owners[-1].data.setdefault("label", text)
+
+    def _is_directed(self, edge: _Element) -> bool:
+        """As the edge says, else as the innermost graph that has a default does."""
+        if "directed" in edge.attributes:
+            return edge.attributes["directed"].lower() in ("true", "1")
+        defaults = (outer.attributes.get("edgedefault") for outer in reversed(self._open))
+        return next(filter(None, defaults), None) == "directed"

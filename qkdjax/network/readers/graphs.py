@@ -5,15 +5,16 @@ from typing import Any
 
 from qkdjax.network import fields
 from qkdjax.network.raw import RawNetwork
+from qkdjax.network.reading import ReadOptions
 
 
 class GraphBuilder:
     """Adds the nodes and edges of a file to a raw network."""
 
-    def __init__(self, raw: RawNetwork, length_unit: str | None) -> None:
+    def __init__(self, raw: RawNetwork, options: ReadOptions) -> None:
         self._raw = raw
-        self._sites = fields.Attributes(fields.SITE, raw)
-        self._links = fields.Attributes(fields.link_columns(length_unit), raw)
+        self._sites = fields.Attributes(fields.site_columns(options), raw)
+        self._links = fields.Attributes(fields.link_columns(options), raw)
 
     def node(self, line: int, identifier: str | None, attributes: Mapping[str, Any]) -> None:
         record = self._sites.record(f"{self._raw.where}, line {line}", attributes)

@@ -12,6 +12,7 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.transforms import Bbox
 
+from qkdjax.core.errors import some
 from qkdjax.report import charts, labels, scales, style
 from qkdjax.report.plots.layout import lay_out
 
@@ -45,7 +46,12 @@ class MapPanel(NamedTuple):
 
 
 def map_caption(sites: pd.DataFrame) -> str:
-    return "" if _has_places(sites) else " The network gave no coordinates, so the layout is schematic."
+    if not _has_places(sites):
+        return " The network places fewer than two sites, so the layout is schematic."
+    if "placed" not in sites:
+        return ""
+    unplaced = sites["node"][~sites["placed"].astype(bool)]
+    return f" Sites without coordinates are drawn near their neighbours: {some(unplaced)}."
 
 
 def network_map(panels: Sequence[MapPanel], label: str = "", *, named: Sequence[str] = ()) -> Figure:
