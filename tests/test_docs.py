@@ -44,7 +44,7 @@ def test_the_tutorial_leads_to_its_tipping_point(cli):  # noqa: F811
     reach = max(root["ci_high"] - root["value"], root["value"] - root["ci_low"])
     assert abs(root["value"] - 0.223) < reach * critical(1, 4) / stats.t.isf(0.025, 3)
     assert root["value"] < 0.27
-    assert "The first SLAs to fail are those of goose and sv (0.9999)." in search.findings
+    assert "The first SLAs to fail are those of GOOSE and SV (0.9999)." in search.findings
     assert "risk.threat" in printed[4]
     assert "found" in printed[4]
 

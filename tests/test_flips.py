@@ -71,7 +71,7 @@ def test_flips_match_closed_forms(cut):
     ):
         (found,) = flips["flips_at"][(flips["parameter"] == key) & (flips["verdict_after"] == after)]
         assert found == pytest.approx(expected, rel=1e-3)
-    assert "pqc.key_lifetime_hours rises from 0 to 3.67 h" in " ".join(result.findings)
+    assert "cached keys (pqc.key_lifetime_hours) rises from 0 to 3.67 h" in " ".join(result.findings)
     assert "buffer.b_min" not in set(flips.query("flips_at > value")["parameter"])  # it may not pass b_max
 
 

@@ -107,7 +107,7 @@ def test_the_key_age_limit_and_the_refresh_floor_hold(cut):
 
 def test_an_infeasible_target_blames_the_site_and_the_cause(cut, tmp_path):
     result = optimize(cut, architecture="qkd", b_max=[5e6, 1.5e7], **BUFFERS)
-    assert result.facts["status"] == "infeasible" and "pmu" in result.findings[0]
+    assert result.facts["status"] == "infeasible" and "PMU" in result.findings[0]
     blame = result.tables["blame"]
     assert blame[["class", "node", "cause"]].to_numpy().tolist() == [["pmu", A, "unserved"]]
     assert blame["unavailability"][0] == pytest.approx((CUT_S - 1.5e7 / DEMAND[A]) / DAY, rel=1e-3)

@@ -1,6 +1,7 @@
 """A plan on the command line, in the terminal and on the page."""
 
 import re
+import shutil
 from pathlib import Path
 
 import pandas as pd
@@ -11,6 +12,7 @@ from test_report_pages import laid_out, legend
 
 import qkdjax
 from qkdjax.cli.monitor import RunMonitor
+from qkdjax.report import settings
 from qkdjax.report.pages import optimize as optimize_page
 from qkdjax.report.pages import plan as plan_page
 
@@ -54,8 +56,11 @@ def test_the_tutorial_leads_to_a_plan_that_other_experiments_repeat(cli, monkeyp
     metrics = qkdjax.load("outputs/planned").tables["metrics"].set_index(["architecture", "metric", "class"])
     assert metrics["value"]["hybrid", "lcosec", "all"] == pytest.approx(figure, rel=1e-5)
 
+    awkward = shutil.copytree("outputs/plan", Path("Zürich (Nord), v2"))
+    (_, suggested), _ = settings.commands(plan, awkward)
     Path("elsewhere").mkdir()
     monkeypatch.chdir("elsewhere")
+    assert "keys:\n  name: pairwise" in cli(f"{suggested.removeprefix('python -m qkdjax')} --cfg job")
     cli("+experiment=check design=../outputs/plan/design.yaml --no-draw hydra.run.dir=checked")
     cli("--repeat checked --no-draw hydra.run.dir=again")
     pd.testing.assert_frame_equal(qkdjax.load("again").tables["links"], plan.tables["links"])

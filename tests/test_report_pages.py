@@ -15,7 +15,8 @@ import pytest
 from matplotlib.text import Text
 
 from qkdjax import Study
-from qkdjax.core.result import Result
+from qkdjax.core.result import Findings, Result
+from qkdjax.core.wording import NAMES
 from qkdjax.report import folder, page, style
 from qkdjax.report.pages import check as check_page
 from qkdjax.report.pages import grid as grid_page
@@ -95,9 +96,28 @@ def test_every_figure_is_saved_as_png_and_as_pdf_with_truetype(drawn):
 
 def test_the_page_leads_with_the_answer_and_ends_with_the_changed_keys(result, drawn):
     words = visible(drawn[0].read_text(encoding="utf-8"))
-    assert all(words.index(sentence) < words.index("Service levels") for sentence in result.findings)
+    summary, further, method = ([words.index(sentence) for sentence in part] for part in Findings.of(result))
+    assert len(summary) <= 6 and max(summary) < words.index("Side by side") < min(further)
+    assert words.rindex("How it was run") < min(method)
+    assert not re.search("solver|seeds|gradient", " ".join(Findings.of(result).summary))
     changed = words[words.index("differ from the defaults") : words.rindex("All ")]
     assert "run.days" in changed and "fiber.alpha" not in changed
+
+
+def test_the_findings_and_the_comparison_write_each_figure_alike(result):
+    frame = sensitivity_page._comparison(result).tables[0].frame.set_index("")
+    for name, label in NAMES.items():
+        (said,) = [sentence for sentence in Findings.of(result).further if sentence.startswith(label + " m")]
+        cells = {heading: cell.text for heading, cell in frame[name].items()}
+        assert f"is {cells['Lowest critical availability']}, " in said
+        assert f"${cells['Equivalent annual cost ($/year)']} a year" in said
+        assert f"${cells['LCoSec ($/SecVal)']}/SecVal" in said
+    assert frame["pqc"]["Share of time below b_min"].text == "no buffer"
+
+
+def test_the_page_explains_the_terms_that_it_uses_and_no_others(drawn):
+    terms = set(re.findall("<dt>(.*?)</dt>", drawn[0].read_text(encoding="utf-8")))
+    assert {"M1–M5", "SecVal", "CIS", "LCoSec"} <= terms and "Pareto front" not in terms
 
 
 def test_a_saved_run_gives_the_same_page(result, drawn, tmp_path):
@@ -246,7 +266,9 @@ def sweep_result(table, key, values, failed=()):
     jobs.loc[list(failed), ["status", "reason"]] = ["failed", "<b>out of range</b>"]
     stacked = jobs[jobs["status"] == "finished"][[key, "job"]].merge(table, "cross")
     tables = {"sweep": stacked, "jobs": jobs.assign(folder=jobs["job"].map(str))}
-    return Result("sweep", tables, facts={"swept": [key], "experiment": "sensitivity"})
+    return Result(
+        "sweep", tables, facts={"swept": [key], "experiment": "sensitivity", "sla_levels": [0.9999]}
+    )
 
 
 def test_a_numeric_sweep_is_drawn_as_curves_and_lists_its_failures(result):
@@ -254,7 +276,7 @@ def test_a_numeric_sweep_is_drawn_as_curves_and_lists_its_failures(result):
     swept.tables["jobs"]["key_check"] = ["passed", "passed", "failed", ""]
     figures, words = laid_out(sweep_page, swept)
     assert figures["sweep"].axes[0].get_xlabel() == "Fibre attenuation α (dB/km)"
-    assert "fails its check in job 2" in words
+    assert "fails its check in job 2" in words and "SLA 0.9999" in legend(figures["sweep"])
     assert "1 of 4 jobs did not finish" in words and "<b>out of range</b>" in words
 
 

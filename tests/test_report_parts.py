@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from qkdjax.core import config, wording
+from qkdjax.core import config, digits, names, wording
 from qkdjax.report import cells, charts, labels, scales, settings, style
 from qkdjax.report.plots.layout import lay_out
 from qkdjax.report.section import PageTable
@@ -27,6 +27,7 @@ def styled():
         (1.0, "1"),
         (0.9999693, "0.9999693"),
         (0.998984, "0.99898"),
+        (0.99990989, "0.9999098"),
         (0.70089, "0.701"),
         (3.0735e-5, "3.07×10⁻⁵"),
         (1065.15, "1,065"),
@@ -40,9 +41,35 @@ def test_numbers_are_written_for_reading(value, text):
     assert wording.number(value) == text
 
 
-def test_an_interval_has_the_digits_that_tell_its_ends_apart():
-    assert wording.interval(0.70081, 0.70101) == "0.7008 to 0.701"
-    assert wording.interval(-np.inf, np.inf) == "unbounded"
+@pytest.mark.parametrize(
+    ("figures", "unit", "text"),
+    [
+        ((0.7042, 0.681, 0.729), "", "0.70 (95% interval 0.68 to 0.73)"),
+        ((0.70091, 0.70061, 0.70121), "", "0.7009 (95% interval 0.7006 to 0.7012)"),
+        ((127.19e6, 127.18e6, 127.2e6), "$", "$127.2 million"),
+        ((-90.84e6, -91.2e6, -90.5e6), "$", "−$90.8 million (95% interval −$91.2 to −$90.5 million)"),
+        ((1186.0, 905.0, 1712.0), "$/SecVal", "$1,200/SecVal (95% interval $900 to $1,700/SecVal)"),
+        ((7.7e-5, 6.98e-5, 1.48e-4), "", "7.7×10⁻⁵ (95% interval 7.0×10⁻⁵ to 14.8×10⁻⁵)"),
+        ((0.0469, 0.0419, 0.0555), "%", "4.7% (95% interval 4.2 to 5.5%)"),
+        ((15.2e6, 14e6, 17e6), "bit", "15 Mbit (95% interval 14 to 17 Mbit)"),
+        ((0.20149, 0.20149, 0.20149), "", "0.201"),
+        ((0.0, 0.0, 0.0431), "", "0 (95% interval 0 to 0.043)"),
+        ((2.0, -np.inf, np.inf), "", "2 (95% interval unbounded)"),
+    ],
+)
+def test_digits_follow_the_interval(figures, unit, text):
+    assert str(digits.estimate(*figures, unit)) == text
+
+
+def test_an_availability_is_never_rounded_up_to_its_target():
+    assert digits.availability(0.9998999, 0.99987, 0.99993) == ("0.99989", "0.99987 to 0.99993")
+    assert digits.availability(1, 0.999937, 1) == ("1", "0.999937 to 1")
+
+
+@pytest.mark.parametrize("curve", ["dv", "cv", "exponential", "bb84", "gg02"])
+def test_every_differentiable_parameter_has_a_name(curve):
+    entries = config.entries(config.update(Config(), {"qkd": curve}))
+    assert not [key for key, _, declared in entries if declared.leaf and names.parameter(key) == key]
 
 
 def test_a_table_pairs_its_interval_and_hides_missing_values():

@@ -153,6 +153,12 @@ def test_an_undefined_lcosec_is_said_and_has_no_row():
     assert len(list(sections(result))) == 3
 
 
+def test_the_cost_panels_share_a_scale_and_a_probability_is_called_one(mixed):
+    rows, panels = (plot.figure.axes for section in sections(mixed) for plot in section.figures)
+    assert len({axes.get_xlim() for axes in panels}) == 1
+    assert all("\nprobability " in label.get_text() for label in rows[0].get_yticklabels())
+
+
 def test_the_page_is_drawn_from_a_saved_run(mixed, tmp_path):
     folder.save(mixed, tmp_path)
     page, *figures = draw(folder.load(tmp_path), tmp_path)

@@ -1,5 +1,6 @@
 """Tipping points against closed forms on one link, and against dense scans on a random network."""
 
+import dataclasses
 import math
 
 import numpy as np
@@ -13,7 +14,7 @@ from qkdjax.core.result import Monitor
 from qkdjax.estimation.batch_means import BatchMeans
 from qkdjax.estimation.estimate import with_fixed_seeds
 from qkdjax.model.events import switched_off
-from qkdjax.report import folder
+from qkdjax.report import cells, folder
 from qkdjax.report.page import draw
 from qkdjax.report.pages.tipping import sections
 from qkdjax.studies.tipping import SEARCHES, tipping
@@ -236,16 +237,18 @@ def test_the_sla_is_the_studys_own_target():
         assert result.tables["root_sensitivity"]["elasticity"][0] == pytest.approx(-1, rel=1e-3)
         assert list(result.tables["root_sla"]["verdict"]) == ["undecided"]
         assert not any("already misses" in sentence for sentence in result.findings)
-    assert result.findings[0].startswith("QKD-only meets every SLA for fiber.alpha up to")
-    assert result.findings[1] == "The first SLA to fail is that of pmu (0.99)."
+    assert result.findings[0].startswith(
+        "QKD-only meets every SLA with the fibre attenuation (fiber.alpha) up"
+    )
+    assert result.findings[1] == "The first SLA to fail is that of PMU (0.99)."
 
 
 def test_another_target_says_which_slas_are_missed_at_its_root():
     result = tipping(pair(), **ON_LINK)
-    assert result.findings[1].startswith("At the root, QKD-only already misses the SLA of pmu")
+    assert result.findings[1].startswith("There, QKD-only already misses the SLA of PMU")
     assert "mean over sites" in result.findings[2]
     lax = tipping(pair({"traffic.classes.pmu.availability_target": 0.9}), **ON_LINK)
-    assert lax.findings[1] == "At the root, QKD-only meets every SLA."
+    assert lax.findings[1] == "There, QKD-only meets every SLA."
     rootless = tipping(pair(), bounds=[0.15, 0.16], **ON_LINK)
     assert "root_sla" not in rootless.tables and "SLA" not in " ".join(rootless.findings)
 
@@ -269,6 +272,16 @@ def test_a_resumed_search_simulates_nothing(simulated):
     simulated.clear()
     assert tipping(pair(), monitor=keeper, **ON_LINK).findings == first.findings
     assert not simulated
+
+
+def test_a_confirmation_that_differs_by_too_little_to_matter_says_so(random_result):
+    root = answer(random_result)["value"]
+    fresh = random_result.tables["confirmation"].assign(
+        verdict="differs", value=1.0003 * root, ci_low=1.0002 * root, ci_high=1.0004 * root
+    )
+    result = dataclasses.replace(random_result, tables=random_result.tables | {"confirmation": fresh})
+    *_, checks = sections(result)
+    assert cells.formatted(checks.tables[0])[1][0][-1].text == "within 0.03%"
 
 
 def test_the_page_is_drawn_from_a_saved_run(random_result, tmp_path):

@@ -20,7 +20,7 @@ from qkdjax.cli.usage import reason
 from qkdjax.core.errors import InputError, some
 from qkdjax.core.result import Result
 from qkdjax.estimation import keycheck
-from qkdjax.report import folder
+from qkdjax.report import folder, settings
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -204,6 +204,7 @@ def _combined(jobs: list[dict[str, Any]], directory: Path, died: dict[int, str])
 
     keys, rows, parts = list(jobs[0]["swept"]), [], []
     warned: dict[str, list[int]] = {}
+    slas: set[float] = set()
     for number, entry in enumerate(jobs):
         state = {} if "reason" in entry else _state(directory, entry)
         swept, cause, checked = [_cell(value) for value in entry["swept"].values()], "", ""
@@ -214,6 +215,7 @@ def _combined(jobs: list[dict[str, Any]], directory: Path, died: dict[int, str])
                 cause = reason(error)
             else:
                 parts.append((number, next(iter(result.tables.values()))))
+                slas.update(settings.critical_targets(result.config) if "metric" in parts[-1][1] else ())
                 if "key_network" in result.facts:
                     checked = "failed" if keycheck.failed(result) else "passed"
                 for warning in result.warnings:
@@ -234,5 +236,5 @@ def _combined(jobs: list[dict[str, Any]], directory: Path, died: dict[int, str])
     for text, numbers in warned.items():
         warnings.append(f"In {'jobs' if len(numbers) > 1 else 'job'} {some(numbers)}: {text}")
     findings = _findings(listed, name)
-    facts = {"swept": keys, "experiment": name}
+    facts = {"swept": keys, "experiment": name} | ({"sla_levels": sorted(slas)} if slas else {})
     return Result("sweep", {"sweep": stacked, "jobs": listed}, findings, warnings, facts)

@@ -1,8 +1,8 @@
 """What every experiment returns, and how it reports progress and keeps finished work."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any
+from dataclasses import dataclass, field, replace
+from typing import TYPE_CHECKING, Any, NamedTuple, Self
 
 import numpy as np
 
@@ -26,6 +26,27 @@ class Result:
     facts: dict[str, Any] = field(default_factory=dict)
     files: dict[str, str] = field(default_factory=dict)
     config: dict[str, Any] = field(default_factory=dict)
+
+
+class Findings(NamedTuple):
+    """A result's findings in their three parts, which `Result.findings` lists one after the other."""
+
+    summary: list[str]  # the answer, in a few plain sentences
+    further: list[str]
+    method: list[str]  # seeds, solvers and the limits of the search
+
+    @classmethod
+    def of(cls, result: Result) -> Self:
+        counts = result.facts.get("findings", {})
+        method = max(len(result.findings) - counts.get("method", 0), 0)
+        further = max(method - counts.get("further", 0), 0)
+        return cls(result.findings[:further], result.findings[further:method], result.findings[method:])
+
+    def put_in(self, result: Result) -> Result:
+        """The later parts are counted, so that a caveat may still join the summary."""
+        counts = {"further": len(self.further), "method": len(self.method)}
+        sentences = [*self.summary, *self.further, *self.method]
+        return replace(result, findings=sentences, facts=result.facts | {"findings": counts})
 
 
 class Monitor:

@@ -1,10 +1,10 @@
 """Numbers and names written for reading, in findings and reports. The CSV files keep full precision."""
 
 import math
-from collections.abc import Callable
 
 NAMES = {"pqc": "PQC-only", "qkd": "QKD-only", "hybrid": "Hybrid"}
 MISSING = "–"
+MULTIPLES = ((1e12, "trillion"), (1e9, "billion"), (1e6, "million"))
 _SUPERSCRIPTS = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
 
 
@@ -26,8 +26,10 @@ def quantity(value: float, unit: str) -> str:
 
 def flip_values(now: float, then: float, unit: str) -> tuple[str, str]:
     """A value and the one it moves to, with enough digits to tell them apart. The second has the unit."""
+    if unit == "bit" and max(now, then) >= 1e6:
+        now, then, unit = now / 1e6, then / 1e6, "Mbit"
     for digits in range(3, 16):
-        ends = number(now, digits), number(then, digits)
+        ends = number(now, digits, keep_nines=False), number(then, digits, keep_nines=False)
         if ends[0] != ends[1]:
             break
     if unit.startswith("$"):
@@ -57,7 +59,7 @@ def counted(number: int, noun: str) -> str:
 
 
 def number(value: float, digits: int = 3, *, keep_nines: bool = True) -> str:
-    """`digits` significant digits, or all whole ones below a million; just below 1, those of 1 − value."""
+    """`digits` significant digits, or all whole ones below a million; just below 1, as an availability."""
     if math.isnan(value):
         return MISSING
     if value < 0:
@@ -65,11 +67,11 @@ def number(value: float, digits: int = 3, *, keep_nines: bool = True) -> str:
     if math.isinf(value):
         return "∞"
     if keep_nines and 0.99 < value < 1 - 1e-12:
-        return nines(round(value, min(digits - 1 - math.floor(math.log10(1 - value)), 12)))
+        return availability(value)
     rounded = float(f"{value:.{digits}g}")
     if rounded >= 1e15 or 0 < rounded < 1e-4:
         return scientific(value, digits)
-    for size, word in ((1e12, "trillion"), (1e9, "billion"), (1e6, "million")):
+    for size, word in MULTIPLES:
         if rounded >= size:
             return f"{rounded / size:.{digits}g} {word}"
     if digits < 5 and rounded >= 10 ** min(digits - 1, 3):
@@ -105,29 +107,11 @@ def percent(share: float, digits: int = 3) -> str:
     return number(100 * share, digits, keep_nines=False) + ("%" if math.isfinite(share) else "")
 
 
-def interval(low: float, high: float, write: Callable[[float, int], str] = number) -> str:
-    """With just enough digits to tell the ends apart. Empty if they are the same."""
-    if math.isnan(low) or math.isnan(high):
-        return MISSING
-    if low == high:
-        return ""
-    if math.isinf(low) and math.isinf(high):
-        return "unbounded"
-    for digits in range(3, 7):
-        ends = write(low, digits), write(high, digits)
-        if ends[0] != ends[1]:
-            return " to ".join(ends)
-    return f"±{write((high - low) / 2, 1)}"
-
-
-def with_interval(value: str, low: str, high: str) -> str:
-    """0.25 (95% interval 0.24 to 0.27), from written figures. Ends that read the same are left out."""
-    return value if low == high else f"{value} (95% interval {low} to {high})"
-
-
 def short_quantity(value: float, unit: object) -> str:
     """0.22 dB/km, or $150,000. A unit that is missing, as NaN after CSV, is left out."""
     unit = unit if isinstance(unit, str) and unit != "share" else ""
+    if unit == "bit" and abs(value) >= 1e6:
+        value, unit = value / 1e6, "Mbit"
     if unit.startswith("$"):
         return f"{minus(value)}${number(abs(value), 4)}{unit[1:]}"
     return f"{number(value, 4)} {unit.removeprefix('1')}".strip()

@@ -1,6 +1,6 @@
 """A table as the headings and cells that the page shows."""
 
-from collections.abc import Callable
+import math
 from dataclasses import dataclass, replace
 from numbers import Integral, Real
 from typing import Any
@@ -8,13 +8,18 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from qkdjax.core import wording
+from qkdjax.core import digits, names, wording
 from qkdjax.core.wording import NAMES
+from qkdjax.economics.metrics import METRICS
+from qkdjax.estimation import phrases
 from qkdjax.report import labels
 from qkdjax.report.section import PageTable
 
 _MARKS = {"met": "good", "passed": "good", "missed": "bad", "failed": "bad", "undecided": "open"}
-_NO_NINES = ("elasticity", "gradient", "lcosec", "supply", "demand", "margin")
+_PERCENTS = (
+    *("fallback", "unserved", "unavailability", "max_unavailability", "share"),
+    *("probability", "probability_low", "probability_high", "required", "kept"),
+)
 _LONGEST = 400  # characters in a cell
 
 
@@ -32,31 +37,56 @@ def verdict(word: str) -> str:
     return _MARKS.get(word, "")
 
 
-def estimates(rows: pd.DataFrame, write: Callable[..., str] = wording.number) -> list[Cell]:
-    """Each `value` above its interval."""
-    return [
-        Cell(write(value), "number", wording.interval(low, high, write))
-        for value, low, high in rows[["value", "ci_low", "ci_high"]].to_numpy(float)
-    ]
+def estimates(rows: pd.DataFrame, metric: str) -> list[Cell]:
+    """Each `value` above its interval, for a heading that gives the unit."""
+    figures = rows[["value", "ci_low", "ci_high"]].to_numpy(float)
+    written = (phrases.written(metric, *figure, unit=False) for figure in figures)
+    return [Cell(figure.value, "number", figure.interval) for figure in written]
+
+
+def parameter(key: str) -> Cell:
+    """Its meaning, above its key."""
+    name = names.parameter(key)
+    return Cell(name, detail="" if name == key else key)
 
 
 def formatted(table: PageTable) -> tuple[list[Cell], list[list[Cell]]]:
     """The headings, and the rows that fit."""
     frame = table.frame.head(table.rows)
-    paired = {"ci_low", "ci_high"} <= set(frame.columns)
-    headings, columns = [], []
-    for name, values in frame.items():
-        if paired and name == "ci_high":
-            continue
-        if paired and name == "ci_low":
-            ends = frame[["ci_low", "ci_high"]].to_numpy(float, na_value=np.nan)
-            cells = [Cell(wording.interval(low, high) or "exact", "number") for low, high in ends]
-        else:
-            cells = [_cell(str(name), value) for value in values]
-        kind = "number" if any("number" in cell.kind for cell in cells) else ""
-        headings.append(Cell(table.headers.get(str(name)) or labels.column(str(name)), kind))
-        columns.append([replace(cell, kind=cell.kind or kind) for cell in cells])
-    return headings, [list(row) for row in zip(*columns, strict=True)]
+    columns = {str(name): [_cell(str(name), value) for value in values] for name, values in frame.items()}
+    if {"ci_low", "ci_high"} <= set(columns):
+        del columns["ci_high"]
+        estimated = frame.columns[list(frame.columns).index("ci_low") - 1]
+        pairs = [_estimate(row, estimated, table.metric) for row in frame.to_dict("records")]
+        columns[estimated], columns["ci_low"] = ([pair[side] for pair in pairs] for side in (0, 1))
+    headings = []
+    for name, column in columns.items():
+        kind = "number" if any("number" in cell.kind for cell in column) else ""
+        text = table.headers.get(name) or labels.column(name)
+        headings.append(Cell(text, kind, name if "." in name and name != text else ""))
+        columns[name] = [replace(cell, kind=cell.kind or kind) for cell in column]
+    return headings, [list(row) for row in zip(*columns.values(), strict=True)]
+
+
+def _estimate(row: dict[str, Any], column: str, metric: str | None) -> tuple[Cell, Cell]:
+    """A figure and its interval, to the same digit."""
+    value, low, high = (
+        math.nan if pd.isna(row[name]) else row[name] for name in (column, "ci_low", "ci_high")
+    )
+    if math.isnan(value):
+        return Cell(wording.MISSING), Cell(wording.MISSING)
+    metric = metric or (row.get("metric") if column == "value" else column)
+    if metric in METRICS:
+        written = phrases.written(metric, value, low, high, unit=False)
+    else:
+        written = digits.estimate(value, low, high, "%" if column == "total" else "")
+    return Cell(written.value, "number"), interval(written, low, high)
+
+
+def interval(written: digits.Written, low: float, high: float) -> Cell:
+    if math.isnan(low) or math.isnan(high):
+        return Cell(wording.MISSING, "number")
+    return Cell(written.interval or ("exact" if low == high else "within the last digit"), "number")
 
 
 def _cell(column: str, value: Any) -> Cell:
@@ -69,13 +99,29 @@ def _cell(column: str, value: Any) -> Cell:
     if isinstance(value, Integral):
         return Cell(f"{int(value):,}".replace("-", "−"), "number")
     if isinstance(value, Real):
-        digits = 6 if "." in column else 3  # the values of a key must stay apart
-        return Cell(wording.number(float(value), digits, keep_nines=column not in _NO_NINES), "number")
+        return Cell(_number(column, float(value)), "number")
     text = str(value)
     if column == "architecture":
         return Cell(NAMES.get(text, text))
-    if column == "class":
-        text = labels.traffic_class(text)
+    if column == "class" and text in names.CLASSES:
+        return Cell(names.traffic_class(text), detail=names.CLASSES[text])
+    if column == "parameter":
+        return parameter(text)
+    if column == "metric" and text in METRICS:
+        return Cell(labels.metric(text))
+    if column == "status":
+        text = text.replace("_", " ")
     if column in ("verdict", "status", "key_check") and verdict(text):
         return Cell(text, verdict(text))
     return Cell(labels.shortened(text, _LONGEST), "prose" if len(text) > 36 else "")
+
+
+def _number(column: str, value: float) -> str:
+    if column == "target":
+        return wording.nines(value)
+    if column in _PERCENTS:
+        return wording.percent(value)
+    if column in ("availability", "min_availability", "worst_availability", "best_case"):
+        return wording.availability(value)
+    most = 6 if "." in column else 3  # the values of a key must stay apart
+    return wording.number(value, most, keep_nines=column in ("value", "event"))

@@ -8,8 +8,10 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from qkdjax.core.result import Result
-from qkdjax.report import charts, labels, scales, style
+from qkdjax.report import charts, labels, scales, settings, style
+from qkdjax.report.cells import estimates
 from qkdjax.report.keynetwork import is_pairwise
+from qkdjax.report.plots.targets import sla_lines
 from qkdjax.report.section import PageSection, PageTable, Plot
 from qkdjax.studies.optimize.findings import CAUSES
 
@@ -41,24 +43,22 @@ def trade_off(result: Result) -> PageSection:
     tables, planned = result.tables, "plan_links" in result.tables
     names = _PLANS if planned else _DESIGNS
     sla, gains = _named(tables["sla"], "design", names), _named(tables["gains"], "against", names)
-    caption = "The designs, with 95% intervals. The front is from the event solver, on the optimized network."
-    searched = f"The search used {result.facts['search_seeds']:,} seeds of its own."
-    judged = (
-        f"Every figure here comes from {result.facts['seeds']:,} others, the same for each design, so the "
-        "savings are known better than the costs. To run another experiment on the design, add "
-        "design=design.yaml."
+    caption = "The designs, with 95% intervals. The front is what more availability would cost."
+    gains = gains.drop(columns="unit")
+    text = (
+        "All designs met the same random failures, which the search had not seen, so the savings are known "
+        "better than the costs. A negative saving is an added cost."
     )
-    if planned:
-        judged = (
-            f"{result.facts['seeds']:,} others judged the plan. Where it costs more, its gain is negative."
-        )
     return PageSection(
         "Cost against availability",
-        f"{searched} {judged}",
+        text,
         [Plot("pareto", caption, _pareto(result))] if len(tables["pareto"]) or not planned else [],
         [
             *PageTable(
-                f"What the {'plan' if planned else 'optimized design'} saves", gains, "gains"
+                f"What the {'plan' if planned else 'optimized design'} saves",
+                gains,
+                "gains",
+                headers={"gain": "Saving"},
             ).if_any(),
             PageTable("Cost and availability", _side_by_side(tables["designs"], names), "designs"),
             PageTable("Each class against its target", sla, "sla", 27, folded=True),
@@ -68,7 +68,7 @@ def trade_off(result: Result) -> PageSection:
 
 
 def buffers(result: Result) -> PageSection:
-    tables, headers = result.tables, {"b_min": "b_min (bit)", "b_max": "b_max (bit)", "phi": "φ"}
+    tables = result.tables
     sites = tables["sites"].sort_values("b_max", ascending=False, kind="stable")
     noun = "link" if is_pairwise(result) else "site"
     variables = tables["variables"].drop(columns="slope_at_upper")
@@ -90,7 +90,7 @@ def buffers(result: Result) -> PageSection:
         ],
         [
             *PageTable("Where each variable ended", variables, "variables", folded=planned).if_any(),
-            PageTable(f"{noun.capitalize()}s", listed, "sites", 12, headers | {"node": noun.capitalize()}),
+            PageTable(f"{noun.capitalize()}s", listed, "sites", 12, {"node": noun.capitalize()}),
             *([] if planned else trusted),
         ],
     )
@@ -101,8 +101,12 @@ def _named(table: pd.DataFrame, column: str, names: dict[str, str]) -> pd.DataFr
 
 
 def _side_by_side(designs: pd.DataFrame, names: dict[str, str]) -> pd.DataFrame:
-    wide = designs.pivot_table("value", "metric", "design", sort=False).rename(columns=names)
-    return wide.rename(index=labels.metric).rename_axis(index="figure", columns=None).reset_index()
+    rows = [
+        {"figure": labels.metric(str(metric))}
+        | dict(zip(part["design"].map(names), estimates(part, str(metric)), strict=True))
+        for metric, part in designs.groupby("metric", sort=False)
+    ]
+    return pd.DataFrame(rows)
 
 
 def _pareto(result: Result) -> Figure:
@@ -128,10 +132,8 @@ def _pareto(result: Result) -> Figure:
     if not seen:
         charts.note(axes, "No design has any secure output.")
         return figure
-    classes = [keys for keys in result.config["traffic"]["classes"].values() if keys]
-    critical = [keys for keys in classes if keys["critical"]]
-    target = max(keys["availability_target"] for keys in critical or classes)
-    axes.axvline(target, color=style.ALERT, linestyle="--", linewidth=0.9, label="Strictest critical target")
+    target = settings.critical_targets(result.config)[-1]
+    axes.axvline(target, color=style.ALERT, linestyle="--", linewidth=0.9, label="Strictest SLA")
     scales.metric_axis(axes.xaxis, "min_availability", target, *seen)
     scales.metric_axis(axes.yaxis, objective, axes.get_ylim())
     axes.grid()
@@ -197,5 +199,7 @@ def _blame(result: Result) -> Figure:
     figure, axes = style.figure(height=charts.rows_height(len(rows)))
     names = [f"{labels.literal(row.node)} ({row.cause})" for row in rows.itertuples()]
     charts.interval_bars(axes, names, rows["unavailability"])
+    allowed = round(1 - sla["target"][sla["class"] == name].iloc[0], 12)
+    style.architecture_legend(figure, (), sla_lines(axes.xaxis, [allowed]))
     axes.set_xlabel(f"{labels.metric('unavailability', name)}, at the site")
     return figure

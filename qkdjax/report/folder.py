@@ -6,6 +6,7 @@ import json
 import math
 import os
 import platform
+import shlex
 import uuid
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
@@ -83,7 +84,7 @@ def load(directory: FilePath) -> Result:
     if "tables" not in record:
         raise InputError(
             f"{directory} holds no result: its status is {record['status']}. "
-            f"Finish it with: python -m qkdjax --resume {directory}"
+            f"Finish it with: python -m qkdjax --resume {shlex.quote(str(directory))}"
         )
     path = directory / RECORD
     try:

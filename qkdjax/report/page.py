@@ -12,9 +12,9 @@ from typing import Any
 import jinja2
 
 from qkdjax.core import config
-from qkdjax.core.result import Result
+from qkdjax.core.result import Findings, Result
 from qkdjax.core.wording import counted
-from qkdjax.report import cells, export, folder, settings, style, workers
+from qkdjax.report import cells, export, folder, settings, style, terms, workers
 from qkdjax.report.section import PageSection, PageTable
 from qkdjax.studies.registry import EXPERIMENTS
 
@@ -41,7 +41,7 @@ def draw(result: Result, directory: str | os.PathLike[str]) -> list[Path]:
         for kind, content in files[name].items()
     ]
     images = {name: base64.b64encode(files[name]["png"]).decode() for name in figures}
-    return [_write(page, render(result, sections, images).encode()), *written]
+    return [_write(page, render(result, sections, images, page.parent).encode()), *written]
 
 
 def _sections(result: Result) -> Iterable[PageSection]:
@@ -52,8 +52,10 @@ def _sections(result: Result) -> Iterable[PageSection]:
     return [PageSection("Tables", tables=tables)]
 
 
-def render(result: Result, sections: list[PageSection], images: dict[str, str]) -> str:
-    """The page as HTML. `images` holds each figure as a PNG in base64."""
+def render(
+    result: Result, sections: list[PageSection], images: dict[str, str], directory: Path | None = None
+) -> str:
+    """The page as HTML. `images` holds each figure as a PNG in base64, and `directory` is the run folder."""
     templates = jinja2.Environment(
         loader=jinja2.PackageLoader("qkdjax.report"),
         autoescape=True,
@@ -67,6 +69,10 @@ def render(result: Result, sections: list[PageSection], images: dict[str, str]) 
         title=_TITLES.get(result.experiment, result.experiment),
         scope=_scope(result, keys),
         result=result,
+        findings=Findings.of(result),
+        terms=terms.used_in,
+        commands=settings.commands(result, directory) if directory else [],
+        meanings=settings.meanings(),
         sections=sections,
         images=images,
         formatted=cells.formatted,

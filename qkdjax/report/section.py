@@ -22,7 +22,8 @@ class PageTable:
     """A table to read, cut to `rows` rows. `source` names the result's table that has all of it.
 
     Pass raw values. Numbers get sensible digits, availabilities keep their nines, architectures get their
-    names, verdicts a mark, and missing values a dash. A `ci_low`, `ci_high` pair becomes one column.
+    names, verdicts a mark, and missing values a dash. A `ci_low`, `ci_high` pair becomes one column,
+    and sets the digits of the column before it, which holds `metric` if that is given.
     `headers` replace the headings made from column names. A `folded` table opens on a click.
     """
 
@@ -32,6 +33,7 @@ class PageTable:
     rows: int = 20
     headers: Mapping[str, str] = field(default_factory=dict)
     folded: bool = False
+    metric: str | None = None
 
     def if_any(self) -> list[Self]:
         """This table, or none if it has no rows."""

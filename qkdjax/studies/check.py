@@ -15,7 +15,10 @@ def check(study: Study, *, monitor: Monitor | None = None) -> Result:
         f"{counted(len(screen.links), 'QKD link')} over "
         f"{topology.quantum_km:,.1f} km, and {topology.trusted_nodes:,.0f} trusted nodes."
     )
-    margin = f"{sites['meets_margin'].sum():,} of {counted(len(sites), 'site')} meet the margin condition."
+    margin = (
+        f"{sites['meets_margin'].sum():,} of {counted(len(sites), 'site')} meet the margin condition: they "
+        f"get at least {float(study.params.supply.margin):.0%} more key than they spend on average."
+    )
     tables = {"margins": sites, "links": screen.links, **screen.layout()}
     if study.is_pairwise:
         tables["pools"] = screen.pools.sort_values("margin_bps", kind="stable").reset_index(drop=True)

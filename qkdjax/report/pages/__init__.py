@@ -1,7 +1,7 @@
 """One module for each experiment, named after it, with `sections(result) -> Iterable[PageSection]`.
 
 A module uses only the result's tables, facts and config, which may have been through CSV and JSON.
-The page adds the findings above its sections, and the warnings, notes and settings below them.
+The page adds the summary above its sections, and the other findings, warnings, terms and settings below.
 
     def sections(result: Result) -> Iterator[PageSection]:
         table = result.tables["curve"]
@@ -17,5 +17,5 @@ The page adds the findings above its sections, and the warnings, notes and setti
         )
 
 See `section` for the parts, `style` for figures and colours, `labels` for names and units, `scales` for
-axes, `charts` for bars and heatmaps, and `core.wording` for digits.
+axes, `charts` for bars and heatmaps, and `core.digits` for estimates.
 """

@@ -7,14 +7,18 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from qkdjax.core.result import Result
+from qkdjax.core.wording import percent
+from qkdjax.estimation import phrases
 from qkdjax.report import charts, labels, scales, style
+from qkdjax.report.cells import Cell
 from qkdjax.report.plots.targets import sla_lines
 from qkdjax.report.section import PageSection, PageTable, Plot
 
 _MOST_ROWS, _MOST_DOTS = 16, 2048
 _EXPLAINED = (
     "The first-order index is the share of an output's variance that a parameter causes alone. The total "
-    "index adds its interactions. The derivative bound comes from the exact gradients, and caps the total "
+    "index adds its interactions, so those can sum to more than 100%. "
+    "The derivative bound comes from the exact gradients, and caps the total "
     "index. The intervals cover the sampling of parameters; every sample replays the same disturbances."
 )
 
@@ -22,8 +26,11 @@ _EXPLAINED = (
 def sections(result: Result) -> Iterator[PageSection]:
     tables = result.tables
     units = tables["distributions"].set_index("parameter")["unit"].astype(str).replace({"1": "", "1.0": ""})
-    quantiles = {"p05": "5%", "p95": "95%", "sd": "Standard deviation", "kept": "Probability kept"}
-    spread = tables["spread"].drop(columns=["architecture", "class", "scale", "constant"])
+    quantiles = {"p05": "5%", "p95": "95%", "kept": "Probability kept"}
+    spread = tables["spread"].drop(columns=["architecture", "class", "scale", "constant", "unit", "sd"])
+    for column in ("mean", "p05", "median", "p95"):
+        figures = zip(spread["metric"], spread[column], strict=True)
+        spread[column] = [Cell(phrases.exact(metric, value), "number") for metric, value in figures]
     stated = tables["distributions"].assign(unit=units.to_numpy())
     inputs = PageTable("The parameters", stated, "distributions", headers=quantiles)
     outputs = PageTable("The outputs", spread, "spread", headers=quantiles)
@@ -40,7 +47,9 @@ def sections(result: Result) -> Iterator[PageSection]:
         label = labels.parameter(leader, units[leader])
         figure = _figure(indices.head(_MOST_ROWS), tables["samples"], label, slas)
         shown = indices[["parameter", "first_order", "total", "total_low", "total_high", "total_bound"]]
-        shown = shown.round(4).rename(columns={"total_low": "ci_low", "total_high": "ci_high"})
+        shown = shown.rename(columns={"total_low": "ci_low", "total_high": "ci_high"})
+        for column in ("first_order", "total_bound"):
+            shown[column] = [Cell(percent(round(index, 4), 2), "number") for index in shown[column]]
         headers = {"first_order": "First-order", "total_bound": "Derivative bound"}
         caption = (
             f"Left: indices of {of}, with 95% intervals. Right: the samples against the leading parameter."

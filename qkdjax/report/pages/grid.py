@@ -60,13 +60,15 @@ def sections(result: Result) -> Iterator[PageSection]:
             f"Held fixed: {held}." if held else "",
         ],
         [plot for plot in plots if plot],
-        [PageTable("The points", listed, "grid", 63, headers, folded=len(listed) > 24)],
+        [PageTable("The points", listed, "grid", 63, headers, folded=len(listed) > 24, metric=metric)],
     )
     if "grid_gradients" in result.tables:
         yield _gradients(_select(result.tables["grid_gradients"], metric, of_class), varied, options)
 
 
 def _select(table: pd.DataFrame, metric: str, of_class: str) -> pd.DataFrame:
+    if metric == "fallback":  # PQC-only has no buffer to fall below b_min
+        table = table[table["architecture"] != "pqc"]
     return table[(table["metric"] == metric) & (table["class"].map(str) == of_class)]
 
 
@@ -84,7 +86,7 @@ def _plot(
         sides = "reaches", "falls short of"
     words = labels.metric(metric, of_class, unit=False)
     if not axes:
-        return Plot(name, f"{words}, with 95% intervals.", _point(rows, metric, of_class))
+        return Plot(name, f"{words}, with 95% intervals.", _point(rows, metric, of_class, levels))
     if len(axes) == 1:
         return Plot(name, f"{words}, with 95% bands.", _curves(rows, axes[0], metric, of_class, levels))
     figure, cut = _heatmaps(rows, axes, metric, of_class, levels)
@@ -97,13 +99,14 @@ def _plot(
     return Plot(name, f"{words} of {NAMES[options['architecture']]}.{lines}{cut}", figure)
 
 
-def _point(rows: pd.DataFrame, metric: str, of_class: str) -> Figure:
+def _point(rows: pd.DataFrame, metric: str, of_class: str, levels: Sequence[float]) -> Figure:
     rows = rows.drop_duplicates("architecture")
     figure, axes = style.figure(height=charts.rows_height(len(rows)))
     for i, name in enumerate(rows["architecture"]):
         charts.interval_points(axes, [i], rows.iloc[[i]], name)
     charts.name_rows(axes, [NAMES[name] for name in rows["architecture"]])
-    scales.metric_axis(axes.xaxis, metric, rows[_FIGURES], of_class=of_class)
+    style.architecture_legend(figure, (), sla_lines(axes.xaxis, levels))
+    scales.metric_axis(axes.xaxis, metric, rows[_FIGURES], levels, of_class=of_class)
     return figure
 
 
@@ -191,6 +194,7 @@ def _gradients(rows: pd.DataFrame, axes: list[_Axis], options: dict[str, Any]) -
     if len(keys) > _GRADIENTS:
         caption += f" The first {_GRADIENTS} of {len(keys)} parameters."
     figure, panels = _panels(min(len(keys), _GRADIENTS))
+    among = rows["elasticity"][rows["parameter"].isin(keys[:_GRADIENTS])]
     for panel, key in zip(panels, keys, strict=False):
         part = rows[rows["parameter"] == key]
         panel.set_title(labels.parameter(key))
@@ -200,8 +204,13 @@ def _gradients(rows: pd.DataFrame, axes: list[_Axis], options: dict[str, Any]) -
             architecture_curves(panel, bands, axes[0].key, axes[0].scale, "elasticity")
             scales.plain(panel.yaxis)
         else:
-            _heatmap(panel, part, rows, axes, "elasticity", label="Elasticity")
+            mesh = _heatmap(panel, part, rows, axes, "elasticity", label=None, among=among)
     _label(figure, panels, axes[0].label, "Elasticity (% for a 1% rise)" if len(axes) == 1 else axes[1].label)
     if len(axes) == 1:
+        limits = [panel.get_ylim() for panel in panels]
+        for panel in panels:
+            panel.set_ylim(np.min(limits), np.max(limits))
         style.architecture_legend(figure)
+    else:
+        charts.colour_bar(mesh, panels, "Elasticity (% for a 1% rise)", among)
     return PageSection("Gradients", text, [Plot("grid_gradients", caption, figure)], [table])

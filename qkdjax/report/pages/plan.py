@@ -66,7 +66,7 @@ def _network(result: Result) -> PageSection:
     caption = "The network as given, and as planned. Links are drawn straight."
     return PageSection(
         "The network",
-        "To run any other experiment on the plan, add design=design.yaml.",
+        "A link with QKD has a device pair on each hop. Trusted nodes divide a long link into hops.",
         [Plot("map", caption + map_caption(sites), plan_map(panels, named))],
         PageTable("Links with QKD", listed, "plan_links", 12, headers).if_any(),
     )

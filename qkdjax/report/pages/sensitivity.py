@@ -5,11 +5,10 @@ from collections.abc import Iterator
 import numpy as np
 import pandas as pd
 
-from qkdjax.core import wording
+from qkdjax.core import digits, wording
 from qkdjax.core.result import Result
 from qkdjax.core.wording import NAMES
 from qkdjax.economics.cashflow import HOURS_A_YEAR
-from qkdjax.economics.metrics import METRICS
 from qkdjax.estimation import keycheck
 from qkdjax.report import keynetwork, labels, settings
 from qkdjax.report.cells import Cell, estimates, verdict
@@ -68,9 +67,9 @@ def _comparison(result: Result) -> PageSection:
     rows: list[list[Cell | str]] = [[judged, *(_tally(verdicts.get_group(name)) for name in NAMES)]]
     for metric in _COMPARED:
         overall = metrics[(metrics["metric"] == metric) & (metrics["class"] == "all")]
-        as_percent = METRICS[metric].is_share and not labels.is_availability(metric)
-        write = wording.percent if as_percent else wording.number
-        known = dict(zip(overall["architecture"], estimates(overall, write), strict=True))
+        known = dict(zip(overall["architecture"], estimates(overall, metric), strict=True))
+        if metric == "fallback":
+            known["pqc"] = Cell("no buffer", "number")
         if metric in ("cis", "net_benefit"):
             known["pqc"] = Cell("baseline", "number")
         cells = [known.get(name, Cell("undefined", "number")) for name in NAMES]
@@ -78,8 +77,9 @@ def _comparison(result: Result) -> PageSection:
     text = (
         "PQC-only protects traffic with post-quantum algorithms. QKD-only uses quantum keys alone. Hybrid "
         "uses quantum keys, and moves part of its traffic to PQC while a key buffer is below its "
-        "reserve, b_min. LCoSec is the lifetime cost of one unit of secure output (SecVal), and CIS the "
-        "cost of each unit gained over PQC-only."
+        "reserve, b_min. Secure output is counted in SecVal: hours of service at a site, weighted by the "
+        "traffic's importance. LCoSec is the lifetime cost of one SecVal, and CIS the cost of each one "
+        "gained over PQC-only. PQC-only's demand goes unserved while its key service is down."
     )
     if keycheck.failed(result) and not keynetwork.is_pairwise(result):
         text += " The figures of QKD-only and Hybrid take no account of the key network's faults."
@@ -103,20 +103,29 @@ def _flips(result: Result) -> PageSection:
     )
     caption = "The nearest changes of verdict, and the nearest that lead to each other architecture."
     plot = Plot("flips", caption, flips.flips(table, result.facts["flips"]))
-    listed = PageTable("Confirmed flips, nearest first", table, "flips", folded=True)
+    units = result.facts["flips"]["units"]
+    moves = [wording.flip_values(row.value, row.flips_at, units[row.parameter]) for row in table.itertuples()]
+    frame = table[["parameter"]].assign(
+        change=[Cell(" → ".join(move), "number") for move in moves],
+        new_verdict=[NAMES.get(name, "none meets every SLA") for name in table["verdict_after"]],
+    )
+    listed = PageTable("Confirmed changes, nearest first", frame, "flips", folded=True)
     return PageSection("What would change the verdict", text, [plot], listed.if_any())
 
 
 def _service(result: Result) -> PageSection:
     sla, every_site = result.tables["sla"], _holds_every_site(result)
     marked = [
-        Cell(wording.number(row.availability), f"number {verdict(row.verdict)}", row.verdict)
+        Cell(
+            digits.availability(row.availability, row.ci_low, row.ci_high).value,
+            f"number {verdict(row.verdict)}",
+            row.verdict,
+        )
         for row in sla.itertuples()
     ]
     cells = sla.assign(cell=marked).pivot(index="class", columns="architecture", values="cell")
     classes = sla.drop_duplicates("class")[["class", "critical", "target"]]
-    targets = [Cell(wording.nines(target), "number") for target in classes["target"]]
-    frame = classes.join(cells[list(NAMES)], on="class").assign(target=targets)
+    frame = classes.join(cells[list(NAMES)], on="class")
     caption = "Availability of each traffic class, with 95% intervals. Further right is better."
     if len(classes) > availability.MOST_CLASSES:
         caption += f" The first {availability.MOST_CLASSES} classes."
@@ -139,7 +148,7 @@ def _service(result: Result) -> PageSection:
 
 
 def _hours_down(available: float) -> str:
-    return wording.number(HOURS_A_YEAR * (1 - available), keep_nines=False)
+    return wording.number(HOURS_A_YEAR * (1 - available), 2, keep_nines=False)
 
 
 def _worst_sites(sla: pd.DataFrame) -> PageTable:
@@ -276,7 +285,8 @@ def _levers(levers: pd.DataFrame, failed: bool) -> PageSection:
     )
     caption = (
         "The parameters that move Hybrid's results most, with 95% intervals; an arrow marks one that runs "
-        "off the scale. Class weights are left out of LCoSec, because they define its unit."
+        "off the scale. The panels show different figures, each on its own scale. "
+        "Class weights are left out of LCoSec, because they define its unit."
     )
     plot = Plot("tornado", caption, tornado.tornado(levers))
     if failed:
@@ -313,18 +323,16 @@ def _assumptions(result: Result) -> PageSection:
     )
     text = (
         "A planner cannot choose these, and the intervals above take them as given. Check first those whose "
-        "source is only an assumption. The rates of outages, cuts and bursts are assumed too, but have no "
-        "gradient: vary them with the grid experiment."
+        "source is only an assumption."
     )
     table = PageTable("What the answer depends on most", frame, "levers", 14)
     return PageSection("Assumptions", text, tables=[table])
 
 
 def _described(levers: pd.DataFrame) -> pd.DataFrame:
-    """Each lever's name, above its key if that differs, and its value."""
-    rows = []
-    for lever in levers.itertuples():
-        name = labels.parameter(lever.parameter)
-        value = Cell(wording.short_quantity(lever.value, lever.unit), "number")
-        rows.append((Cell(name, detail="" if name == lever.parameter else lever.parameter), value))
+    """Each lever's key and value."""
+    rows = [
+        (lever.parameter, Cell(wording.short_quantity(lever.value, lever.unit), "number"))
+        for lever in levers.itertuples()
+    ]
     return pd.DataFrame(rows, columns=["parameter", "value"])

@@ -1,20 +1,21 @@
 """The page of a sweep: its jobs' main tables compared, and the jobs that failed."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from numbers import Real
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
-from qkdjax.core import wording
+from qkdjax.core import names, wording
 from qkdjax.core.errors import some
 from qkdjax.core.result import Result
 from qkdjax.core.wording import NAMES
 from qkdjax.report import charts, labels, scales, style
 from qkdjax.report.cells import estimates
 from qkdjax.report.plots.curves import architecture_curves
+from qkdjax.report.plots.targets import sla_lines
 from qkdjax.report.section import PageSection, PageTable, Plot
 
 _HEADLINES = ("min_availability", "lcosec")
@@ -26,6 +27,7 @@ class _Panel(NamedTuple):
     name: str  # of a metric, a parameter or a column
     label: str
     rows: pd.DataFrame
+    slas: Sequence[float] = ()
 
 
 def sections(result: Result) -> Iterator[PageSection]:
@@ -35,8 +37,8 @@ def sections(result: Result) -> Iterator[PageSection]:
     if table.empty:
         yield PageSection("Comparison", "No job finished with a table, so there is nothing to compare.")
     else:
-        yield _comparison(table, jobs, swept, result.facts["experiment"])
-    headers = {key: key for key in swept}
+        yield _comparison(table, jobs, swept, result.facts)
+    headers = {key: names.parameter(key) for key in swept}
     if len(failed):
         text = f"{len(failed):,} of {len(jobs):,} jobs did not finish. The comparison leaves them out."
         listed = PageTable("Why they failed", failed[["job", *swept, "reason"]], "jobs", 50, headers)
@@ -49,8 +51,14 @@ def _has_reason(jobs: pd.DataFrame) -> pd.Series:
     return jobs["reason"].map(lambda reason: isinstance(reason, str) and reason != "").astype(bool)
 
 
-def _comparison(table: pd.DataFrame, jobs: pd.DataFrame, swept: list[str], experiment: str) -> PageSection:
-    panels, plots = _panels(table, swept), []
+def _comparison(
+    table: pd.DataFrame, jobs: pd.DataFrame, swept: list[str], facts: dict[str, Any]
+) -> PageSection:
+    slas, plots = facts.get("sla_levels", []), []
+    panels = [
+        panel._replace(slas=slas) if panel.name == "min_availability" else panel
+        for panel in _panels(table, swept)
+    ]
     count = table["job"].nunique()
     single = all(
         "architecture" in panel.rows and not panel.rows.duplicated(["job", "architecture"]).any()
@@ -66,10 +74,11 @@ def _comparison(table: pd.DataFrame, jobs: pd.DataFrame, swept: list[str], exper
             caption += f" The first {_JOBS} of {count:,} jobs."
         plots.append(Plot("sweep", caption, _by_job(panels, table.drop_duplicates("job").head(_JOBS), swept)))
 
-    headers = {key: key for key in swept}
+    headers = {key: names.parameter(key) for key in swept}
     if panels and single and all(panel.name in _HEADLINES for panel in panels):
         table = _side_by_side(panels, swept)
-    text = f"Each job ran {experiment}" + (f" with its own {', '.join(swept)}." if swept else ".")
+    varied = wording.listing([names.keyed(key) for key in swept])
+    text = f"Each job ran {facts['experiment']}" + (f" with its own value of {varied}." if swept else ".")
     if "key_check" in jobs and (faulty := jobs["job"][jobs["key_check"] == "failed"].tolist()):
         text += f" The key network fails its check in {'jobs' if faulty[1:] else 'job'} {some(faulty)}."
         table = table.join(jobs.set_index("job")["key_check"], on="job")
@@ -84,9 +93,9 @@ def _panels(table: pd.DataFrame, swept: list[str]) -> list[_Panel]:
         if "metric" in table:
             overall = table[table["class"] == "all"] if "class" in table else table
             overall = overall if len(overall) else table
-            names = [name for name in _HEADLINES if (overall["metric"] == name).any()]
-            names = names or list(overall["metric"].dropna().unique())
-            panels = [_Panel(name, labels.metric(name), overall[overall["metric"] == name]) for name in names]
+            shown = [name for name in _HEADLINES if (overall["metric"] == name).any()]
+            shown = shown or list(overall["metric"].dropna().unique())
+            panels = [_Panel(name, labels.metric(name), overall[overall["metric"] == name]) for name in shown]
         elif "parameter" in table:
             groups = table.groupby("parameter", sort=False)
             panels = [_Panel(str(key), labels.parameter(str(key)), rows) for key, rows in groups]
@@ -107,11 +116,13 @@ def _is_numeric(column: pd.Series) -> bool:
 
 def _curves(panels: list[_Panel], key: str) -> Figure:
     figure, grid = style.figure(1, len(panels), squeeze=False)
+    targets = []
     for axes, panel in zip(grid.flat, panels, strict=True):
         architecture_curves(axes, panel.rows, key, scales.suited(panel.rows[key]))
-        scales.metric_axis(axes.yaxis, panel.name, panel.rows[_FIGURES])
+        targets += sla_lines(axes.yaxis, panel.slas)
+        scales.metric_axis(axes.yaxis, panel.name, panel.rows[_FIGURES], panel.slas)
         axes.set(xlabel=labels.parameter(key, labels.unit_of(key)), ylabel=panel.label)
-    style.architecture_legend(figure)
+    style.architecture_legend(figure, extra=targets)
     return figure
 
 
@@ -120,6 +131,7 @@ def _by_job(panels: list[_Panel], jobs: pd.DataFrame, swept: list[str]) -> Figur
     figure, grid = style.figure(1, len(panels), height=height, squeeze=False, sharey=True)
     shifts = dict(zip(NAMES, (-0.24, 0.0, 0.24), strict=True))
     present: set[str] = set()
+    targets = []
     for axes, panel in zip(grid.flat, panels, strict=True):
         rows = panel.rows[panel.rows["job"].isin(jobs["job"])]
         kinds = rows.get("architecture", pd.Series("", rows.index)).map(str)
@@ -128,12 +140,13 @@ def _by_job(panels: list[_Panel], jobs: pd.DataFrame, swept: list[str]) -> Figur
             charts.interval_points(axes, heights, points, kind)
         charts.stripe_rows(axes, len(jobs))
         present |= set(kinds)
-        scales.metric_axis(axes.xaxis, panel.name, rows[_FIGURES], most=6 - len(panels))
+        targets += sla_lines(axes.xaxis, panel.slas)
+        scales.metric_axis(axes.xaxis, panel.name, rows[_FIGURES], panel.slas, most=6 - len(panels))
         axes.set_xlabel(panel.label)
         charts.name_rows(axes, [_job_name(job, swept) for job in jobs.to_dict("records")])
-    keys = "\n".join(labels.literal(key, 24) for key in swept[:3])
+    keys = "\n".join(labels.literal(names.parameter(key), 24) for key in swept[:3])
     grid[0, 0].set_ylabel(f"{keys}, …" if len(swept) > 3 else keys)
-    style.architecture_legend(figure, [name for name in NAMES if name in present])
+    style.architecture_legend(figure, [name for name in NAMES if name in present], targets)
     return figure
 
 
@@ -151,6 +164,6 @@ def _side_by_side(panels: list[_Panel], swept: list[str]) -> pd.DataFrame:
     keys = ["job", *swept, "architecture"]
     frame = panels[0].rows[keys]
     for panel in panels:
-        column = panel.rows[["job", "architecture"]].assign(**{panel.name: estimates(panel.rows)})
+        column = panel.rows[["job", "architecture"]].assign(**{panel.name: estimates(panel.rows, panel.name)})
         frame = frame.merge(column, how="left", on=["job", "architecture"])
     return frame

@@ -7,13 +7,15 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
-from qkdjax.core import wording
+from qkdjax.core import names, wording
 from qkdjax.core.result import Result
 from qkdjax.core.wording import NAMES
-from qkdjax.report import charts, labels, scales, style
+from qkdjax.estimation import phrases
+from qkdjax.report import cells, charts, labels, scales, style
 from qkdjax.report.cells import Cell
 from qkdjax.report.plots.targets import sla_lines
 from qkdjax.report.section import PageSection, PageTable, Plot
+from qkdjax.studies.tipping.findings import is_close, written_root
 
 _MOST_BARS = 12
 
@@ -21,30 +23,31 @@ _MOST_BARS = 12
 def sections(result: Result) -> Iterator[PageSection]:
     tables, facts = result.tables, result.facts
     answer, points = tables["tipping"].iloc[0], tables["evaluations"]
+    unit = facts["parameter"]["unit"]
     if "boundary" in tables:
         boundary = tables["boundary"].drop(columns=["along", "parameter"])
-        headers = {"along_value": _label(facts["along"]), "value": _label(facts["parameter"])}
+        headers = {"along_value": _label(facts["along"]), "value": labels.parameter(answer["parameter"])}
         where = f"Where {_subject(answer)} equals {answer['target']:.12g}."
         caption = f"{where} Lines through the points are 95% intervals."
         yield PageSection(
             "The boundary",
-            "Each point is a root. It was predicted from the tangent at its neighbour and then corrected.",
+            f"How the tipping point moves with {names.keyed(facts['along']['key'])}.",
             [Plot("boundary", caption, _boundary(boundary, answer, facts))],
-            [PageTable("Points on the boundary", boundary, "boundary", headers=headers)],
+            [PageTable("Points on the boundary", _roots(boundary, unit), "boundary", headers=headers)],
         )
-    main = tables["tipping"][["parameter", "value", "ci_low", "ci_high", "unit", "status", "evaluations"]]
-    answers = [PageTable("The answer", _precise(main), "tipping")]
+    main = tables["tipping"][["parameter", "value", "ci_low", "ci_high", "status"]]
+    answers = [PageTable("The answer", _roots(main, unit), "tipping")]
     if "brackets" in tables:
-        answers.append(PageTable("What was found instead of one root", tables["brackets"], "brackets"))
+        answers.append(PageTable("What was found instead of one point", tables["brackets"], "brackets"))
     if "root_sla" in tables:
         slas = tables["root_sla"].drop(columns="critical")
-        answers.append(PageTable("The SLAs at the root", slas, "root_sla", 60, folded=True))
+        answers.append(PageTable("The SLAs at the tipping point", slas, "root_sla", 60, folded=True))
     searched = points[points["stage"] == "search"]
     figure = _crossing(searched, answer, facts, tables.get("brackets"))
     caption = "at each point of the search, with 95% intervals. Straight lines join the points."
     yield PageSection(
         "The crossing" if answer["status"] == "found" else "The search",
-        "Every point replays the same random scripts, so the curve through them is not blurred by chance.",
+        "Every point replays the same random failures, so the curve through them is not blurred by chance.",
         [Plot("tipping", f"{_subject(answer)} {caption}", figure)],
         answers,
     )
@@ -54,27 +57,38 @@ def sections(result: Result) -> Iterator[PageSection]:
         caption = "The parameters that move the tipping point most, with 95% intervals."
         yield PageSection(
             "What moves the tipping point",
-            f"The derivative is the change in {answer['parameter']} that keeps the metric on its target when "
-            "another parameter rises by one of its units. It holds for small changes.",
+            "The elasticity is the percentage by which the tipping point moves when another parameter rises "
+            "by 1%, and the derivative how far it moves for one unit more. Both hold for small changes.",
             [Plot("root_sensitivity", caption, _movers(ranked, answer))] if len(ranked) else [],
-            [PageTable("Derivatives of the root", moving, "root_sensitivity", rows=_MOST_BARS)],
+            [PageTable("The parameters that move it", moving, "root_sensitivity", rows=_MOST_BARS)],
         )
+    metric = None if answer["versus"] in NAMES else answer["metric"]
+    columns = {"parameter_value": _label(facts["parameter"]), "value": _subject(answer)}
     checks = [
         PageTable("Work done", tables["effort"], "effort"),
-        PageTable("Every evaluation", points, "evaluations", 80, folded=True),
+        PageTable("Every evaluation", points, "evaluations", 80, columns, folded=True, metric=metric),
     ]
     if "confirmation" in tables:
         fresh = tables["confirmation"].filter(["seed", "value", "ci_low", "ci_high", "verdict"])
-        checks.insert(0, PageTable("The root on fresh seeds", _precise(fresh), "confirmation"))
+        if fresh["verdict"].iloc[0] == "differs" and is_close(answer["value"], fresh.iloc[0]):
+            fresh["verdict"] = (
+                f"within {wording.percent(abs(fresh['value'].iloc[0] / answer['value'] - 1), 1)}"
+            )
+        checks.insert(0, PageTable("The tipping point on fresh seeds", _roots(fresh, unit), "confirmation"))
     text = "An evaluation is one parameter point. Points that differ only in money share a simulation."
     yield PageSection("Checks and effort", text, tables=checks)
 
 
-def _precise(table: pd.DataFrame) -> pd.DataFrame:
-    """At the usual three digits, a root can appear to lie outside its own interval."""
+def _roots(table: pd.DataFrame, unit: str) -> pd.DataFrame:
+    """Each tipping point and its interval, as the findings write them."""
     if "value" not in table:
         return table
-    return table.assign(value=[Cell(wording.number(value, 5), "number") for value in table["value"]])
+    values, intervals = [], []
+    for value, low, high in table[["value", "ci_low", "ci_high"]].to_numpy(float, na_value=np.nan):
+        written = written_root(value, low, high, unit)
+        values.append(Cell(wording.MISSING if np.isnan(value) else written.value, "number"))
+        intervals.append(cells.interval(written, low, high))
+    return table.assign(value=values, ci_low=intervals).drop(columns="ci_high")
 
 
 def _label(key: dict[str, Any]) -> str:
@@ -82,9 +96,7 @@ def _label(key: dict[str, Any]) -> str:
 
 
 def _subject(answer: pd.Series) -> str:
-    less = f" less {NAMES[answer['versus']]}'s" if answer["versus"] in NAMES else ""
-    of_class = "" if answer["class"] == "all" else f" of {answer['class']}"
-    return f"{NAMES[answer['architecture']]}'s {answer['metric']}{of_class}{less}"
+    return phrases.subject(answer["architecture"], answer["metric"], answer["class"], answer["versus"])
 
 
 def _span(axis: Any, key: dict[str, Any]) -> None:
@@ -114,8 +126,8 @@ def _crossing(
     sla_lines(axes.yaxis, [level for level in slas if level != target], style.MUTED)
     if answer["status"] == "found":
         axes.axvspan(answer["ci_low"], answer["ci_high"], color=style.ALERT, alpha=0.18, linewidth=0)
-        root = answer["value"]
-        axes.axvline(root, color=style.ALERT, linewidth=1, label=f"Root: {wording.number(root, 4)}")
+        root = written_root(answer["value"], answer["ci_low"], answer["ci_high"], key["unit"]).value
+        axes.axvline(answer["value"], color=style.ALERT, linewidth=1, label=f"Tips at {root}")
     for i, row in enumerate([] if brackets is None else brackets.itertuples()):
         name = row.status.replace("_", " ").capitalize()
         axes.axvspan(row.low, row.high, color=style.ALERT, alpha=0.25, label=None if i else name)
@@ -132,7 +144,9 @@ def _crossing(
         )
     axes.grid(axis="y")
     entries = len(axes.get_legend_handles_labels()[1])
-    figure.legend(loc="outside upper center", ncols=4 if entries <= 4 else 3, columnspacing=1.2)
+    figure.legend(
+        loc="outside upper center", ncols=entries if entries <= 3 else (entries + 1) // 2, columnspacing=1.2
+    )
     return figure
 
 
@@ -150,7 +164,7 @@ def _boundary(table: pd.DataFrame, answer: pd.Series, facts: dict[str, Any]) -> 
     rooted = table[table["status"] == "found"]
     axes.vlines(rooted["along_value"], rooted["ci_low"], rooted["ci_high"], colour)
     if len(rest := at[table["status"] != "found"]):
-        axes.plot(rest, np.full(len(rest), low), "x", color=style.ALERT, label="No single root")
+        axes.plot(rest, np.full(len(rest), low), "x", color=style.ALERT, label="No single point")
     if low <= key["own"] <= high and along["bounds"][0] <= along["own"] <= along["bounds"][1]:
         axes.plot(along["own"], key["own"], "*", color=style.INK, markersize=8, label="This study")
     _span(axes.xaxis, along)
@@ -170,8 +184,10 @@ def _around(rooted: pd.DataFrame, key: dict[str, Any]) -> list[float]:
 def _movers(ranked: pd.DataFrame, answer: pd.Series) -> Figure:
     figure, axes = style.figure(width=5.2, height=charts.rows_height(len(ranked)))
     ends = ranked[["ci_low", "ci_high"]].mul(ranked["elasticity"] / ranked["derivative"], axis=0).to_numpy()
-    names = [labels.parameter(key) for key in ranked["parameter"]]
+    titles = [labels.parameter(key) for key in ranked["parameter"]]
     colour = style.COLOURS[answer["architecture"]]
-    charts.interval_bars(axes, names, ranked["elasticity"], ends.min(axis=1), ends.max(axis=1), colour=colour)
+    charts.interval_bars(
+        axes, titles, ranked["elasticity"], ends.min(axis=1), ends.max(axis=1), colour=colour
+    )
     axes.set_xlabel("Change in the tipping point for a 1% rise (%)")
     return figure

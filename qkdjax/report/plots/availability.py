@@ -34,7 +34,7 @@ def availability_by_class(sla: pd.DataFrame, *, every_site: bool = False) -> Fig
         f"Availability {'at the worst site' if every_site else 'as a mean over sites'} (scale of nines)"
     )
     names = [
-        labels.literal(labels.traffic_class(name), 20) + (" (critical)" if critical else "")
+        labels.traffic_class(name) + (" (critical)" if critical else "")
         for name, critical in zip(classes["class"], classes["critical"], strict=True)
     ]
     charts.name_rows(axes, names)

@@ -7,12 +7,14 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
-from qkdjax.core import config, limits
+from qkdjax.core import config, digits, limits
 from qkdjax.core.declare import Section, setting
 from qkdjax.core.errors import InputError, some
-from qkdjax.core.result import Monitor, Result
-from qkdjax.core.wording import NAMES, availability, listing, money
+from qkdjax.core.names import keyed
+from qkdjax.core.result import Findings, Monitor, Result
+from qkdjax.core.wording import NAMES, listing
 from qkdjax.economics.metrics import METRICS, metric_columns, position
+from qkdjax.estimation import phrases
 from qkdjax.estimation.batching import Arrays, over_points
 from qkdjax.estimation.caveats import held_routes, scope_sentence, sla_levels
 from qkdjax.estimation.keycheck import KeyCheck
@@ -158,9 +160,10 @@ def global_sensitivity(study: Study, *, monitor: Monitor | None = None, **option
         "notes": list(study.notes),
     }
     warnings += _sample_warnings(tables["sobol"], chosen.samples)
-    sentences = [*_findings(tables, chosen, facts), scope_sentence(study.params)]
-    result = Result(_KEY, tables, sentences, warnings, facts, config=study.config)
-    return KeyCheck(study).applied(result)
+    summary = [*_findings(tables, chosen), _outcomes(chosen, facts), scope_sentence(study.params)]
+    method = f"Each sample was run on the same {seeds:,} seeds of the {facts['solver']} solver."
+    result = Result(_KEY, tables, [], warnings, facts, config=study.config)
+    return KeyCheck(study).applied(Findings(summary, list(_idle(tables)), [method]).put_in(result))
 
 
 def _evaluated(
@@ -306,44 +309,42 @@ def _distributions(study: Study, laws: dict[str, Marginal]) -> pd.DataFrame:
     return pd.DataFrame(rows, columns=["parameter", "distribution", "p05", "median", "p95", "kept", "unit"])
 
 
-def _written(value: float, metric: str) -> str:
-    unit = METRICS[metric].unit
-    if METRICS[metric].complement:
-        return availability(value)
-    return money(value) if unit == "$" else f"{value:.3g}" if unit == "share" else f"{value:.3g} {unit}"
-
-
-def _findings(tables: dict[str, pd.DataFrame], chosen: Options, facts: dict[str, Any]) -> Iterator[str]:
-    indices, architecture = tables["sobol"], NAMES[chosen.architecture]
+def _findings(tables: dict[str, pd.DataFrame], chosen: Options) -> Iterator[str]:
+    indices = tables["sobol"]
     for row in tables["spread"].to_dict("records"):
         metric = row["metric"]
-        name = f"{architecture}'s {metric}" + ("" if row["class"] == "all" else f" of {row['class']}")
-        low, middle, high = (_written(float(row[level]), metric) for level in ("p05", "median", "p95"))
+        name = phrases.subject(chosen.architecture, metric, row["class"])
+        low, middle, high = (phrases.exact(metric, row[level]) for level in ("p05", "median", "p95"))
         if row["constant"]:
             yield f"{name} is {middle} at every point: none of these parameters moves it."
             continue
         ranked = indices[indices["metric"] == metric]
         leaders = ranked.iloc[: int(np.clip((ranked["total"] >= 0.05).sum(), 1, 3))]
         parts = [
-            f"{top.parameter} ({top.total:.2f}, 95% interval {top.total_low:.2f} to {top.total_high:.2f})"
+            f"{digits.estimate(top.total, top.total_low, top.total_high, '%').value} "
+            f"to {keyed(top.parameter)}"
             for top in leaders.itertuples()
         ]
         yield (
-            f"{name} has a median of {middle}, and 90% of samples lie between {low} and {high}. By total "
-            f"index, {'its logarithm' if row['scale'] == 'log10' else 'it'} varies most with "
-            f"{listing(parts)}."
+            f"{name} is typically {middle}, and between {low} and {high} in nine cases of ten. "
+            f"Of that uncertainty it owes {listing(parts)}."
         )
-    idle = indices.groupby("parameter", sort=False)[["total_high", "total_bound_high"]].max().max(axis=1)
-    if (idle < _NEGLIGIBLE).any() and not tables["spread"]["constant"].all():
+
+
+def _idle(tables: dict[str, pd.DataFrame]) -> Iterator[str]:
+    idle = tables["sobol"].groupby("parameter", sort=False)[["total_high", "total_bound_high"]].max()
+    keys = idle.index[idle.max(axis=1) < _NEGLIGIBLE]
+    if len(keys) and not tables["spread"]["constant"].all():
         yield (
-            "By both the total index and its derivative bound, "
-            f"{some(idle.index[idle < _NEGLIGIBLE])} can be "
-            f"fixed: each accounts for under {_NEGLIGIBLE:.0%} of any output's variance."
+            f"There is no need to know {some(map(keyed, keys))} better: by both the total index and its "
+            f"derivative bound, each accounts for under {_NEGLIGIBLE:.0%} of any output's variance."
         )
+
+
+def _outcomes(chosen: Options, facts: dict[str, Any]) -> str:
     benefit = f", and has a net benefit over PQC-only in {facts['share_with_net_benefit']:.0%}"
-    yield (
-        f"On {facts['seeds']:,} seeds of the {facts['solver']} solver, {architecture} meets every "
-        "availability "
-        f"target in {facts['share_meeting_targets']:.0%} of {2 * chosen.samples:,} samples"
+    return (
+        f"{NAMES[chosen.architecture]} meets every availability target in "
+        f"{facts['share_meeting_targets']:.0%} of {2 * chosen.samples:,} sampled cases"
         f"{'' if chosen.architecture == 'pqc' else benefit}."
     )

@@ -10,9 +10,11 @@ import pandas as pd
 from qkdjax.core import config
 from qkdjax.core.declare import Section, setting
 from qkdjax.core.errors import InputError, some
+from qkdjax.core.names import keyed, traffic_classes
 from qkdjax.core.result import Monitor, Result
-from qkdjax.core.wording import NAMES, availability, counted, quantity
+from qkdjax.core.wording import NAMES, counted, listing, short_quantity
 from qkdjax.economics.metrics import METRICS, metric_columns, position
+from qkdjax.estimation import phrases
 from qkdjax.estimation.caveats import held_routes, scope_sentence, sla_levels
 from qkdjax.estimation.estimate import estimate
 from qkdjax.estimation.figures import verdict
@@ -111,8 +113,12 @@ def grid(study: Study, *, monitor: Monitor | None = None, **options: Any) -> Res
         "seeds": min(seeds),
         "notes": list(study.notes),
     }
-    sentences = _findings(tables["grid"], {key: units[key] for key in axes}, chosen, min(seeds))
-    slas = "every SLA" if chosen.traffic_class == "all" else f"the SLA of {chosen.traffic_class}"
+    sentences = _findings(tables["grid"], {key: units[key] for key in axes}, chosen)
+    slas = (
+        "every SLA"
+        if chosen.traffic_class == "all"
+        else f"the SLA of {traffic_classes([chosen.traffic_class])}"
+    )
     sentences += [
         f"For {NAMES[chosen.architecture]}, {slas} is {_tally(verdicts)}.",
         scope_sentence(study.params),
@@ -162,27 +168,27 @@ def _tally(verdicts: Counter[str]) -> str:
     )
 
 
-def _findings(table: pd.DataFrame, axes: dict[str, str], chosen: Options, seeds: int) -> list[str]:
+def _findings(table: pd.DataFrame, axes: dict[str, str], chosen: Options) -> list[str]:
     shown = table[
         (table["architecture"] == chosen.architecture)
         & (table["metric"] == chosen.metric)
         & (table["class"] == chosen.traffic_class)
     ]
-    of_class = "" if chosen.traffic_class == "all" else f" of {chosen.traffic_class}"
-    name = f"{NAMES[chosen.architecture]}'s {chosen.metric}{of_class}"
+    name = phrases.subject(chosen.architecture, chosen.metric, chosen.traffic_class)
     if shown.empty:
         return [f"{name} is undefined everywhere on this grid."]
     is_availability = METRICS[chosen.metric].complement is not None
 
     def at(row: pd.Series) -> str:
-        value = availability(row["value"]) if is_availability else quantity(row["value"], row["unit"])
+        figure = phrases.written(chosen.metric, *row[["value", "ci_low", "ci_high"]])
         return (
-            f"{value} at {' and '.join(f'{key} = {quantity(row[key], unit)}' for key, unit in axes.items())}"
+            f"{figure.value} (at {', '.join(short_quantity(row[key], unit) for key, unit in axes.items())})"
         )
 
     lowest, highest = (shown.loc[index] for index in (shown["value"].idxmin(), shown["value"].idxmax()))
     sentences = [
-        f"Over {len(shown):,} points and {seeds:,} seeds, {name} runs from {at(lowest)} to {at(highest)}."
+        f"Over {counted(len(shown), 'setting')} of {listing([keyed(key) for key in axes])}, {name} runs "
+        f"from {at(lowest)} to {at(highest)}."
     ]
     for level in (chosen.contours or ()) if is_availability else ():
         verdicts = Counter(map(verdict, shown["ci_low"], shown["ci_high"], itertools.repeat(level)))

@@ -92,7 +92,7 @@ def optimized(study: Study, options: Options, monitor: Monitor) -> Result:
     if options.plans:
         result = _with_plan(result, search, best, chosen, screen)
     else:
-        result.findings = findings(frames, options, str(facts["status"]), study, space.by_pool)
+        result = findings(frames, options, str(facts["status"]), study, space.by_pool).put_in(result)
     warnings = _warnings(study, options, result.facts["status"], frames["sites"])
     return screen.keys.applied(
         dataclasses.replace(result, warnings=[*search.warnings, *screen.warnings(), *warnings])
@@ -141,7 +141,7 @@ def _with_plan(result: Result, search: Search, best: Trial, judged: Judged, scre
         if (failing["protected_by"] == "pqc").all() or designed.params.sla.scope == "mean":
             facts["status"] = "infeasible" if options.budget is None else "partial"
     sentences = plan_findings(designed, frames, options, facts, break_evens)
-    return dataclasses.replace(result, tables=frames, findings=sentences, facts=facts)
+    return sentences.put_in(dataclasses.replace(result, tables=frames, facts=facts))
 
 
 def _judge(

@@ -4,9 +4,14 @@ from collections.abc import Iterator, Mapping
 
 import pandas as pd
 
+from qkdjax.core import digits
 from qkdjax.core.errors import some
-from qkdjax.core.wording import NAMES, availability, counted, duration, listing, minus, money
+from qkdjax.core.names import traffic_class, traffic_classes
+from qkdjax.core.result import Findings
+from qkdjax.core.wording import NAMES, counted, duration, minus, money, percent
 from qkdjax.economics.cashflow import HOURS_A_YEAR
+from qkdjax.economics.metrics import METRICS
+from qkdjax.estimation import phrases
 from qkdjax.studies.optimize.options import Options
 from qkdjax.study import Study
 
@@ -25,55 +30,68 @@ CAUSES = {
 }
 
 
-def findings(tables: Tables, options: Options, status: str, study: Study, by_site: bool) -> list[str]:
-    return [
-        _headline(tables, options, status, study.seeds),
-        scope(tables["sla"], study),
+def findings(tables: Tables, options: Options, status: str, study: Study, by_site: bool) -> Findings:
+    gains = dict(_gains(tables, options, by_site))
+    summary = [
+        _headline(tables, options, status),
         *blame(tables),
-        *_gains(tables, options, by_site),
+        *([gains.pop("study")] if "study" in gains else []),
         *_buffers(tables, options, study.pool_noun),
+        scope(tables["sla"], study),
+    ]
+    further = [
+        *gains.values(),
         *_phi(tables["variables"], options, status, study.pool_noun),
         *_refresh(tables, options),
         *_trusted(tables, options),
         *_front(tables["pareto"], options),
     ]
+    return Findings(summary, further, [f"The design was judged on {counted(study.seeds, 'fresh seed')}."])
 
 
-def _amount(value: float, objective: str, digits: int = 5) -> str:
-    return money(value) if objective == "npv" else f"{minus(value)}${abs(value):.{digits}g}/SecVal"
+def figure(tables: Tables, design: str, metric: str) -> str | None:
+    """A design's figure as its table shows it, if it is defined."""
+    designs = tables["designs"]
+    rows = designs[(designs["design"] == design) & (designs["metric"] == metric)]
+    return phrases.written(metric, *rows.iloc[0][["value", "ci_low", "ci_high"]]).value if len(rows) else None
 
 
-def _classes(tables: Tables, design: str, verdict: str) -> list[str]:
+def _amount(value: float, objective: str, most: int) -> str:
+    return money(value) if objective == "npv" else f"{minus(value)}${abs(value):.{most}g}/SecVal"
+
+
+def _classes(tables: Tables, design: str, verdict: str) -> str:
     sla = tables["sla"]
-    return list(sla["class"][(sla["design"] == design) & (sla["verdict"] == verdict)])
+    return traffic_classes(sla["class"][(sla["design"] == design) & (sla["verdict"] == verdict)])
 
 
-def _headline(tables: Tables, options: Options, status: str, seeds: int) -> str:
-    designs, name = tables["designs"], NAMES[options.architecture]
-    values = designs[designs["design"] == "optimized"].set_index("metric")["value"]
-    objective, cost = options.objective, "no secure output"
-    if objective in values:
-        cost = f"an {_OBJECTIVES[objective]} of {_amount(values[objective], objective)}"
-    figures = f"{cost} and a lowest critical availability of {availability(values['min_availability'])}"
-    fresh, missed = counted(seeds, "fresh seed"), some(_classes(tables, "optimized", "missed"), 12)
+def _headline(tables: Tables, options: Options, status: str) -> str:
+    name, objective, cost = NAMES[options.architecture], options.objective, "no secure output"
+    if amount := figure(tables, "optimized", objective):
+        cost = f"a cost ({_OBJECTIVES[objective]}) of {amount}"
+    figures = (
+        f"{cost} and a lowest critical availability of {figure(tables, 'optimized', 'min_availability')}"
+    )
+    missed = _classes(tables, "optimized", "missed")
     if status == "met":
-        return f"The cheapest {name} design found meets every target on {fresh}, with {figures}."
+        return f"The cheapest {name} design found meets every target, with {figures}."
     if status == "infeasible":
         return (
             f"No {name} design found within the bounds meets the targets of {missed}. The closest "
             f"has {figures}."
         )
     if status == "missed":
-        return f"The {name} design found misses the targets of {missed} on {fresh}. It has {figures}."
-    unsure = some(_classes(tables, "optimized", "undecided"), 12)
-    return f"The {name} design found has {figures}, but {fresh} leave the targets of {unsure} undecided."
+        return f"The {name} design found misses the targets of {missed}. It has {figures}."
+    unsure = _classes(tables, "optimized", "undecided")
+    return f"The {name} design found has {figures}, but this run leaves the targets of {unsure} undecided."
 
 
 def scope(sla: pd.DataFrame, study: Study) -> str:
     rows = sla[sla["design"] == "optimized"]
     worst = rows.loc[((1 - rows["worst_availability"]) / (1 - rows["target"]).clip(lower=1e-18)).idxmax()]
     down = duration(HOURS_A_YEAR * (1 - worst["worst_availability"]))
-    where = f"The worst is {worst['worst_node']}, where {worst['class']} is down {down} a year."
+    traffic = traffic_classes([worst["class"]])
+    where = f"The worst is site {worst['worst_node']}, where {traffic} traffic is down {down} a year."
     if study.params.sla.scope == "worst":
         return f"Every site is held to each target. {where}"
     missing = counted(int(rows["nodes_missing"].max()), "site")
@@ -88,51 +106,50 @@ def blame(tables: Tables) -> Iterator[str]:
         where = f"{counted(len(rows), 'site')} ({some(rows['node'], 5)}) for {rows['share'].sum():.0%}"
         blamed.setdefault((where, cause), []).append(str(name))
     for (where, cause), names in blamed.items():
-        yield f"For {listing(names)}, blame {where} of the unavailability: mostly, {CAUSES[cause]}."
+        yield f"For {traffic_classes(names)}, blame {where} of the downtime: mostly, {CAUSES[cause]}."
 
 
-def _gains(tables: Tables, options: Options, by_site: bool) -> Iterator[str]:
-    gains, objective = tables["gains"], options.objective
-    npv = gains[gains["metric"] == "npv"].set_index("against")["gain"]
-    for _, row in gains[gains["metric"] == objective].iterrows():
-        if row["against"] == "uniform" and not by_site:
+def _gains(tables: Tables, options: Options, by_site: bool) -> Iterator[tuple[str, str]]:
+    """A sentence for each design that it is compared with."""
+    for against, rows in tables["gains"].groupby("against", sort=False):
+        gains = rows.set_index("metric")
+        if options.objective not in gains.index or (against == "uniform" and not by_site):
             continue
-        sign = 1 if row["gain"] >= 0 else -1
-        gain, low, high = (_amount(sign * row[name], objective, 3) for name in ("gain", "ci_low", "ci_high"))
-        if sign < 0:
-            low, high = high, low
-        spread = f"95% interval {low} to {high}" if low != high else "to the digits shown"
-        change = f"{100 * abs(row['share']):.3g}% {'lower' if sign > 0 else 'higher'}, by {gain} ({spread})"
-        if objective != "npv":
-            saved = float(npv[row["against"]])
-            change += f", and its NPV {money(abs(saved))} {'lower' if saved >= 0 else 'higher'}"
-        sentence = f"Against {_OTHERS[row['against']]}, its {_OBJECTIVES[objective]} is {change}."
-        if missed := _classes(tables, row["against"], "missed"):
-            sentence += f" That design misses the targets of {some(missed, 12)}."
-        yield sentence
+        changes = []
+        for metric in dict.fromkeys((options.objective, "npv")):
+            row = gains.loc[metric]
+            sign = 1 if row["gain"] >= 0 else -1
+            low, high = sorted(sign * row[["ci_low", "ci_high"]])
+            gain = digits.estimate(sign * row["gain"], low, high, METRICS[metric].unit).value
+            changes.append(f"its {_OBJECTIVES[metric]} is {gain} {'lower' if sign > 0 else 'higher'}")
+        changes[0] += f" ({percent(abs(gains['share'][options.objective]))})"
+        sentence = f"Against {_OTHERS[str(against)]}, {', and '.join(changes)}."
+        if missed := _classes(tables, str(against), "missed"):
+            sentence += f" That design misses the targets of {missed}."
+        yield str(against), sentence
 
 
 def _buffers(tables: Tables, options: Options, noun: str) -> Iterator[str]:
     variables, spans = tables["variables"].set_index("parameter"), []
-    for name in ("b_max", "b_min"):
+    for name, words in (("b_max", "capacity"), ("b_min", "reserve")):
         if f"buffer.{name}" in variables.index:
             row = variables.loc[f"buffer.{name}"]
             low, middle, high = (f"{float(f'{row[stat] / 1e6:.3g}'):g}" for stat in ("min", "median", "max"))
             span = f"runs from {low} to {high} Mbit, with a median of {middle}"
-            spans.append(f"{name} {span}" if low != high else f"{name} is {low} Mbit")
+            spans.append(f"{words} ({name}) {span if low != high else f'is {low} Mbit'}")
     if spans:
         ages, limit = tables["sites"]["key_age_h"], options.max_key_age_hours
         if held := _aged(tables, options):
             age = f"The key-age limit of {limit:g} h is reached at {counted(held, noun)}"
         else:
             age = f"The slowest buffer turns over in {ages.max():.2g} h"
-        yield f"{'; '.join(spans)}. {age}."
+        yield f"The key buffers' {'; their '.join(spans)}. {age}."
 
 
 def _phi(variables: pd.DataFrame, options: Options, status: str, noun: str) -> Iterator[str]:
     for _, row in variables[variables["parameter"] == "buffer.phi"].iterrows():
         if row["lower"] == row["upper"]:
-            yield f"φ is held at {row['upper']:g} by its bounds; optimize.phi widens them."
+            yield f"The fallback share φ is held at {row['upper']:g} by its bounds; optimize.phi widens them."
             return
         parts, inside = [], row["count"] - row["at_lower"] - row["at_upper"]
         if row["at_upper"]:
@@ -148,7 +165,7 @@ def _phi(variables: pd.DataFrame, options: Options, status: str, noun: str) -> I
                 f"between its bounds at {counted(inside, noun)}, where a higher φ would not save more than "
                 "its exposure to PQC costs"
             )
-        sentence = f"φ is {'; '.join(parts)}."
+        sentence = f"The fallback share φ is {'; '.join(parts)}."
         if row["slope_at_upper"] < 0 and row["upper"] < 1 and status == "met":
             saving = _amount(-0.01 * row["slope_at_upper"], options.objective, 2)
             sentence += f" Raising the cap by 0.01 would save about {saving}."
@@ -166,7 +183,9 @@ def _refresh(tables: Tables, options: Options) -> Iterator[str]:
     rates = variables[variables["parameter"].str.endswith(".refresh_hz")]
     raised = rates[rates["at_lower"] == 0]
     if len(raised):
-        names = [f"{row.parameter.split('.')[2]} ({row.max:.3g}/s)" for row in raised.itertuples()]
+        names = [
+            f"{traffic_class(row.parameter.split('.')[2])} ({row.max:.3g}/s)" for row in raised.itertuples()
+        ]
         why = "Lowering it saved nothing in the search"
         if _aged(tables, options):
             why = "More demand turns buffers over faster, which lets them be larger under the key-age limit"
@@ -198,8 +217,8 @@ def _front(pareto: pd.DataFrame, options: Options) -> Iterator[str]:
     if len(pareto) > 1:
         cheapest, surest = pareto.iloc[0], pareto.iloc[-1]
         extra = _amount(surest["objective"] - cheapest["objective"], options.objective, 3)
+        before, after = (duration(HOURS_A_YEAR * row["max_unavailability"]) for row in (cheapest, surest))
         yield (
-            f"Along the Pareto front, lowering the worst critical unavailability from "
-            f"{cheapest['max_unavailability']:.3g} to {surest['max_unavailability']:.3g} adds {extra} to "
+            f"Cutting the worst critical downtime from {before} to {after} a year adds {extra} to "
             f"{_OBJECTIVES[options.objective]}."
         )

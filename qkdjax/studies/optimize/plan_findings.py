@@ -6,8 +6,10 @@ from typing import Any
 import pandas as pd
 
 from qkdjax.core.errors import some
+from qkdjax.core.names import traffic_classes
+from qkdjax.core.result import Findings
 from qkdjax.core.wording import NAMES, counted, listing, money, number, percent
-from qkdjax.studies.optimize.findings import blame, scope
+from qkdjax.studies.optimize.findings import blame, figure, scope
 from qkdjax.studies.optimize.options import Options
 from qkdjax.studies.optimize.rollout import BreakEven
 from qkdjax.study import Study
@@ -17,20 +19,25 @@ Tables = Mapping[str, pd.DataFrame]
 
 def plan_findings(
     study: Study, tables: Tables, options: Options, facts: Mapping[str, Any], break_evens: Sequence[BreakEven]
-) -> list[str]:
+) -> Findings:
     if not tables["plan_links"]["chains"].any():
-        return [_nothing(options, facts), *blame(tables), *_break_evens(break_evens), _gap(facts)]
-    return [
+        summary = [_nothing(options, facts), *blame(tables), *_break_evens(break_evens)]
+        return Findings(summary, [], [_gap(facts)])
+    summary = [
         _headline(tables, options, facts),
         *blame(tables),
         _money(tables, options, facts),
         *_left_on_pqc(tables["protection"], len(study.sites)),
         *_first_stage(tables),
+        scope(tables["sla"], study),
+    ]
+    further = [
+        *_against_given(tables),
         *_single_cuts(tables["links"], tables["plan_links"], options),
         *_upgrade(tables["upgrades"]),
-        scope(tables["sla"], study),
-        _gap(facts),
     ]
+    judged = f"The plan was judged on {counted(facts['seeds'], 'fresh seed')}."
+    return Findings(summary, further, [judged, _gap(facts)])
 
 
 def _nothing(options: Options, facts: Mapping[str, Any]) -> str:
@@ -54,18 +61,16 @@ def _headline(tables: Tables, options: Options, facts: Mapping[str, Any]) -> str
         f"{counted(int(links['device_pairs'].sum()), 'device pair')}"
         + (f" and {counted(nodes, 'trusted node')}" if nodes else "")
     )
-    fresh = counted(facts["seeds"], "fresh seed")
     missed, unsure = (
-        some(sla["class"][sla["verdict"] == verdict], 12) for verdict in ("missed", "undecided")
+        traffic_classes(sla["class"][sla["verdict"] == verdict]) for verdict in ("missed", "undecided")
     )
     return {
-        "met": f"Equip {built}: that meets every SLA on {fresh}.",
+        "met": f"Equip {built}: that meets every SLA.",
         "partial": (
-            f"Equip {built}: on {fresh} no protected traffic misses its SLA, "
-            f"but some of {missed} stays on PQC and does."
+            f"Equip {built}: no protected traffic misses its SLA, but some of {missed} stays on PQC and does."
         ),
-        "undecided": f"The plan equips {built}, but {fresh} leave the SLAs of {unsure} undecided.",
-        "missed": f"The plan equips {built}, but misses the SLAs of {missed} on {fresh}.",
+        "undecided": f"The plan equips {built}, but this run leaves the SLAs of {unsure} undecided.",
+        "missed": f"The plan equips {built}, but misses the SLAs of {missed}.",
         "infeasible": (
             f"No plan was found that meets the SLAs of {missed or unsure}. The closest equips {built}."
         ),
@@ -74,23 +79,23 @@ def _headline(tables: Tables, options: Options, facts: Mapping[str, Any]) -> str
 
 def _money(tables: Tables, options: Options, facts: Mapping[str, Any]) -> str:
     figures = tables["designs"].set_index(["design", "metric"])["value"]
-    npv, extra = figures["optimized", "npv"], figures["optimized", "npv"] - facts["pqc_npv"]
+    npv, extra = figure(tables, "optimized", "npv"), figures["optimized", "npv"] - facts["pqc_npv"]
     budget = "" if options.budget is None else f" of the {money(options.budget)} allowed"
     short = facts["pqc_sites_missing"]
-    sentence = (
+    return (
         f"Its QKD takes {money(facts['capital'])}{budget} in capital. Over its life, with losses, "
-        f"{NAMES[options.architecture]} then costs {money(npv)} (NPV): {money(abs(extra))} "
+        f"{NAMES[options.architecture]} then costs {npv} (NPV): {money(abs(extra))} "
         f"{'more' if extra > 0 else 'less'} than PQC alone, which "
         + (f"misses an SLA at {counted(short, 'site')}." if short else "meets every SLA.")
     )
-    if ("optimized", "lcosec") not in figures or ("study", "lcosec") not in figures:
-        return sentence
-    missing = tables["sla"].query("design == 'study' and verdict == 'missed'")
-    fares = f", which misses {counted(len(missing), 'SLA')}" if len(missing) else ""
-    return (
-        f"{sentence} Its LCoSec is {number(figures['optimized', 'lcosec'])}, against "
-        f"{number(figures['study', 'lcosec'])} for the network as given{fares}."
-    )
+
+
+def _against_given(tables: Tables) -> Iterator[str]:
+    planned, given = (figure(tables, design, "lcosec") for design in ("optimized", "study"))
+    if planned and given:
+        missing = tables["sla"].query("design == 'study' and verdict == 'missed'")
+        fares = f", which misses {counted(len(missing), 'SLA')}" if len(missing) else ""
+        yield f"The plan's LCoSec is {planned}, against {given} for the network as given{fares}."
 
 
 def _left_on_pqc(protection: pd.DataFrame, sites: int) -> Iterator[str]:
@@ -101,7 +106,10 @@ def _left_on_pqc(protection: pd.DataFrame, sites: int) -> Iterator[str]:
     equipped = protection["node"][protection["protected_by"] == "qkd"].unique()
     whole, part = left["node"][~left["node"].isin(equipped)].unique(), left[left["node"].isin(equipped)]
     parts = [f"{len(whole):,} of {counted(sites, 'site')} ({some(whole, 5)})"] if len(whole) else []
-    parts += [f"{name} at {counted(len(rows), 'site')}" for name, rows in part.groupby("class", sort=False)]
+    parts += [
+        f"{traffic_classes([name])} at {counted(len(rows), 'site')}"
+        for name, rows in part.groupby("class", sort=False)
+    ]
     yield f"These stay on PQC, with its availability and its exposure: {listing(parts)}."
 
 

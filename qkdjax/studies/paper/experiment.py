@@ -53,9 +53,9 @@ def paper(study: Study, *, monitor: Monitor | None = None, **options: Any) -> Re
     failing = [name for name, check in checks.items() if check.faults]
     caveats = [_also_fails(name, checks[name]) for name in failing[1:]]
     sentences = findings(tables, study.params.outage, plan.runs, [*caveats, scope_sentence(study.params)])
-    result = Result("paper", tables, sentences, list(dict.fromkeys(warnings)), facts, config=study.config)
+    result = Result("paper", tables, [], list(dict.fromkeys(warnings)), facts, config=study.config)
     first = failing[0] if failing else NETWORKS["metro"]
-    return checks[first].applied(result, f"the {first.lower()} key network")
+    return checks[first].applied(sentences.put_in(result), f"the {first.lower()} key network")
 
 
 def _also_fails(name: str, check: KeyCheck) -> str:

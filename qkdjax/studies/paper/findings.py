@@ -4,13 +4,17 @@ from collections.abc import Iterator, Mapping
 
 import pandas as pd
 
+from qkdjax.core.result import Findings
 from qkdjax.core.wording import NAMES, availability, listing, money
+from qkdjax.estimation import phrases
 from qkdjax.estimation.figures import verdict
 from qkdjax.studies.paper.claims import under
 from qkdjax.studies.paper.plan import NETWORKS, OUTAGES
 from qkdjax.studies.paper.rule import INDEPENDENT, VERDICTS
 
 _CELL = ["network", "band", "curve", "sharing"]
+_DEVICES = {"dv": "discrete-variable", "cv": "continuous-variable"}
+_OUTAGES = {"exhaustion": "running out of key", "threshold": "any time below the reserve"}
 
 
 def sla_table(design: pd.DataFrame, classes: pd.DataFrame) -> pd.DataFrame:
@@ -26,14 +30,11 @@ def sla_table(design: pd.DataFrame, classes: pd.DataFrame) -> pd.DataFrame:
     return table.to_frame().join(figures).reset_index()
 
 
-def findings(tables: Mapping[str, pd.DataFrame], outage: str, runs: int, caveats: list[str]) -> list[str]:
-    return [
-        *_slas(tables["sla"]),
-        *caveats,
-        *_networks(tables["runs"][tables["runs"]["outage"] == outage]),
-        *_verdicts(tables["claims"]),
-        _confidence(tables, runs),
-    ]
+def findings(tables: Mapping[str, pd.DataFrame], outage: str, runs: int, caveats: list[str]) -> Findings:
+    verdicts = dict(zip(OUTAGES, _verdicts(tables["claims"]), strict=True))
+    summary = [*_slas(tables["sla"]), *caveats, verdicts.pop(outage)]
+    further = [*verdicts.values(), *_networks(tables["runs"][tables["runs"]["outage"] == outage])]
+    return Findings(summary, further, [_confidence(tables, runs)])
 
 
 def _slas(sla: pd.DataFrame) -> Iterator[str]:
@@ -46,7 +47,7 @@ def _slas(sla: pd.DataFrame) -> Iterator[str]:
         rest = f", and by {none} in none" if counts and none else ""
         if undecided := int((rows["verdict"] == "undecided").sum()):
             rest += f" ({undecided} undecided)"
-        yield f"With qkd={curve}, {answer} of the {cases}{rest}."
+        yield f"With {_DEVICES.get(str(curve), 'your')} devices (qkd={curve}), {answer} of the {cases}{rest}."
 
 
 def _networks(runs: pd.DataFrame) -> Iterator[str]:
@@ -68,7 +69,8 @@ def _verdicts(claims: pd.DataFrame) -> Iterator[str]:
         judged = under(claims, outage)
         independent = judged[judged["basis"] == INDEPENDENT.kind]
         yield (
-            f"With outage={outage}, of the paper's {len(judged)} claims we {tally(judged)}. "
+            f"If an outage is {_OUTAGES[outage]} (outage={outage}), "
+            f"of the paper's {len(judged)} claims we {tally(judged)}. "
             f"Of the {len(independent)} that count as evidence, we {tally(independent)}."
         )
 
@@ -77,8 +79,9 @@ def _confidence(tables: Mapping[str, pd.DataFrame], runs: int) -> str:
     sentence = f"The figures and claims rest on {runs:,} runs of the event solver."
     if "solver_check" in tables:
         row = tables["solver_check"].set_index(["architecture", "metric"]).loc["hybrid", "max_unavailability"]
+        event = phrases.exact("max_unavailability", row["event"])
+        stepped = phrases.written("max_unavailability", row["value"], row["ci_low"], row["ci_high"])
         sentence += (
-            f" On metro it puts Hybrid's worst unavailability at {row['event']:.3g}, and the 1 s model at "
-            f"{row['value']:.3g} (95% interval {row['ci_low']:.3g} to {row['ci_high']:.3g})."
+            f" On metro it puts Hybrid's worst unavailability at {event}, and the 1 s model at {stepped}."
         )
     return f"{sentence} The paper publishes no parameters, so a difference may come from our assumptions."

@@ -99,7 +99,8 @@ def scenarios(study: Study, *, monitor: Monitor | None = None, **options: Any) -
     check = KeyCheck(study)
     failing = [name for name in cases if screens[names[name]].keys.faults not in ([], check.faults)]
     sentences = findings(tables, facts, _caveats(study, studies, failing))
-    return check.applied(Result("scenarios", tables, sentences, warnings, facts, config=study.config))
+    result = Result("scenarios", tables, [], warnings, facts, config=study.config)
+    return check.applied(sentences.put_in(result))
 
 
 def _caveats(study: Study, studies: dict[str, Study], failing: list[str]) -> list[str]:

@@ -4,28 +4,40 @@ from typing import Any
 
 import pandas as pd
 
-from qkdjax.core.wording import NAMES, counted, listing, with_interval
+from qkdjax.core.result import Findings
+from qkdjax.core.wording import NAMES, counted, listing, percent
+from qkdjax.estimation.phrases import written
 
 
-def findings(tables: dict[str, pd.DataFrame], facts: dict[str, Any], caveats: list[str]) -> list[str]:
+def findings(tables: dict[str, pd.DataFrame], facts: dict[str, Any], caveats: list[str]) -> Findings:
     summary = tables["summary"].query("metric == 'lcosec'").set_index(["architecture", "statistic"])
     chance = tables["chance"][tables["chance"]["class"] == "all"].set_index("architecture")
     cases = tables["scenario_set"].set_index("scenario")
     possible = tables["scenarios"].query("metric == 'lcosec' and probability > 0")
     costs = possible.pivot(index="scenario", columns="architecture", values="value")
     means = {name: summary["value"][name, "mean"] for name in NAMES if (name, "mean") in summary.index}
-    sentences = [_recommendation(means, chance, facts["epsilon"]), *caveats]
-    for name in NAMES:
-        sentences.append(f"{_cost(name, summary, costs, cases, facts['level'])} {_chance(chance.loc[name])}")
-    return [*sentences, *_cheapest(costs, cases), _basis(cases, facts)]
+    answer = [
+        _recommendation(means, chance, facts["epsilon"]),
+        *caveats,
+        *_yearly(tables["summary"]),
+        *_cheapest(costs, cases),
+    ]
+    further = [
+        f"{_cost(name, summary, costs, cases, facts['level'])} {_chance(chance.loc[name])}" for name in NAMES
+    ]
+    return Findings(answer, further, [_basis(cases, facts)])
 
 
-def _percent(share: float) -> str:
-    return f"{100 * share:.4g}%"
+def _yearly(summary: pd.DataFrame) -> list[str]:
+    parts = [
+        f"{written('eac', row.value, row.ci_low, row.ci_high).value} with {NAMES[row.architecture]}"
+        for row in summary.query("metric == 'eac' and statistic == 'mean'").itertuples()
+    ]
+    return [f"Over the scenarios, a year is expected to cost {listing(parts)}."] if parts else []
 
 
 def _recommendation(means: dict[str, float], chance: pd.DataFrame, epsilon: float) -> str:
-    where = f"with a chance of at least {_percent(1 - epsilon)}" if epsilon else "in every scenario"
+    where = f"with a chance of at least {percent(1 - epsilon, 6)}" if epsilon else "in every scenario"
     rule = f"meet every SLA {where}"
     meeting = [name for name in means if chance["verdict"][name] == "met"]
     undecided = [NAMES[name] for name in NAMES if chance["verdict"][name] == "undecided"]
@@ -45,22 +57,25 @@ def _recommendation(means: dict[str, float], chance: pd.DataFrame, epsilon: floa
 def _cost(name: str, summary: pd.DataFrame, costs: pd.DataFrame, cases: pd.DataFrame, level: float) -> str:
     if (name, "mean") not in summary.index:
         return f"{NAMES[name]} serves nothing in some scenario, so it has no expected LCoSec."
-    mean = summary.loc[name, "mean"]
-    var, cvar = (summary["value"][name, f"{kind}_{level:.12g}"] for kind in ("var", "cvar"))
-    expected = with_interval(f"${mean['value']:.4g}", f"{mean['ci_low']:.4g}", f"{mean['ci_high']:.4g}")
-    worst = f", and costs most in {cases['label'][costs[name].idxmax()]}" if costs[name].nunique() > 1 else ""
+    expected, var, cvar = (
+        written("lcosec", *summary.loc[(name, statistic), ["value", "ci_low", "ci_high"]])
+        for statistic in ("mean", f"var_{level:.12g}", f"cvar_{level:.12g}")
+    )
+    worst = (
+        f" It costs most in “{cases['label'][costs[name].idxmax()]}”." if costs[name].nunique() > 1 else ""
+    )
     return (
-        f"{NAMES[name]} has an expected LCoSec of {expected}, a {_percent(level)} VaR of "
-        f"${var:.4g} and a CVaR of ${cvar:.4g}{worst}."
+        f"{NAMES[name]} has an expected LCoSec of {expected}. With a chance of {percent(level, 6)} it is at "
+        f"most {var.value} (VaR), and in the worst futures it averages {cvar.value} (CVaR).{worst}"
     )
 
 
 def _chance(row: pd.Series) -> str:
     low, high = row["probability_low"], row["probability_high"]
     if low == high:
-        return f"Its chance of meeting every SLA is {_percent(low)}."
+        return f"Its chance of meeting every SLA is {percent(low)}."
     return (
-        f"Its chance of meeting every SLA is between {_percent(low)} and {_percent(high)}, because the "
+        f"Its chance of meeting every SLA is between {percent(low)} and {percent(high)}, because the "
         "seeds leave some scenarios undecided."
     )
 
@@ -72,7 +87,7 @@ def _cheapest(costs: pd.DataFrame, cases: pd.DataFrame) -> list[str]:
     usual = cases["probability"].groupby(winners).sum().idxmax()
     others = [f"{NAMES[name]} in {cases['label'][case]}" for case, name in winners.items() if name != usual]
     where = f", except for {listing(others)}" if others else " in every scenario"
-    return [f"Leaving the SLAs aside, {NAMES[usual]} has the lowest LCoSec{where}."]
+    return [f"Leaving the SLAs aside, {NAMES[usual]} is the cheapest{where}."]
 
 
 def _basis(cases: pd.DataFrame, facts: dict[str, Any]) -> str:

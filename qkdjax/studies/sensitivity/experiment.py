@@ -57,4 +57,5 @@ def sensitivity(study: Study, *, monitor: Monitor | None = None, **options: Any)
             "but gradients through the buffers are 0 only for lack of events."
         )
     sentences = findings(study, figures, frames, screen.keys, flips)
-    return screen.keys.applied(Result("sensitivity", frames, sentences, warnings, facts, config=study.config))
+    result = Result("sensitivity", frames, [], warnings, facts, config=study.config)
+    return screen.keys.applied(sentences.put_in(result))

@@ -6,9 +6,21 @@ import numpy as np
 import pandas as pd
 
 from qkdjax.core import config
-from qkdjax.core.wording import NAMES, availability, counted, duration, flip_values, listing, money, quantity
+from qkdjax.core.names import keyed, traffic_classes
+from qkdjax.core.result import Findings
+from qkdjax.core.wording import (
+    NAMES,
+    availability,
+    counted,
+    duration,
+    flip_values,
+    listing,
+    percent,
+    short_quantity,
+)
 from qkdjax.economics.cashflow import HOURS_A_YEAR
 from qkdjax.estimation.keycheck import KeyCheck
+from qkdjax.estimation.phrases import written
 from qkdjax.estimation.tables import Estimate
 from qkdjax.model.events import switched_off
 from qkdjax.model.params import enters_simulation
@@ -22,22 +34,43 @@ _NAMED_FLIPS = 3
 
 def findings(
     study: Study, estimate: Estimate, tables: dict[str, pd.DataFrame], keys: KeyCheck, flips: Flips
-) -> list[str]:
+) -> Findings:
     sla, service = tables["sla"], tables["service"]
     best = str(verdict_of(standing_of(study, estimate.metrics)))
-    return [
+    nearest, *other_flips = _flips(flips, best)
+    levers = _first_levers(tables["levers"], "next" if keys.faults else "first")
+    summary = [
         _recommendation(estimate, sla, best),
+        _side_by_side(estimate, sla),
         *_sites(study, estimate, sla, service),
-        *_flips(flips, best),
+        nearest,
+        *levers[:1],
+    ]
+    further = [
         *(_architecture(estimate, sla, name) for name in NAMES),
-        *_bounds(study, service),
-        keys.summary(),
         _increment(estimate, float(study.params.prices.shadow)),
-        *_first_levers(tables["levers"], "next" if keys.faults else "first"),
-        *_unranked(without_gradient(study)),
+        *levers[1:],
+        *other_flips,
+        keys.summary(),
+    ]
+    method = [
         _confidence(estimate),
         *_rare_events(estimate, sla),
+        *_bounds(study, service),
+        *_unsearched(flips),
+        *_unranked(without_gradient(study)),
     ]
+    return Findings(summary, further, method)
+
+
+def _figure(estimate: Estimate, metric: str, architecture: str) -> str:
+    return written(metric, *estimate.get(metric, architecture)[:3]).value
+
+
+def _side_by_side(estimate: Estimate, sla: pd.DataFrame) -> str:
+    met = (sla["verdict"] == "met").groupby(sla["architecture"]).sum()
+    parts = [f"{NAMES[name]} meets {met[name]} for {_figure(estimate, 'eac', name)} a year" for name in NAMES]
+    return f"Of {counted(sla['class'].nunique(), 'availability target')} (SLAs), {listing(parts)}."
 
 
 def _recommendation(estimate: Estimate, sla: pd.DataFrame, best: str) -> str:
@@ -48,13 +81,13 @@ def _recommendation(estimate: Estimate, sla: pd.DataFrame, best: str) -> str:
     if best == NONE:
         open_ = [NAMES[name] for name in NAMES if "missed" not in verdicts[name]]
         maybe = f" ({listing(open_)} may, but this run cannot tell)" if open_ else ""
-        return f"No architecture is shown to meet every SLA{maybe}. {NAMES[cheapest]} has the lowest LCoSec."
+        return f"No architecture is shown to meet every SLA{maybe}. {NAMES[cheapest]} is the cheapest."
     if best == cheapest:
         answer = "QKD does not pay" if best == "pqc" else "QKD pays"
         return f"On these assumptions {answer}: {NAMES[best]} is the cheapest architecture, and it suffices."
     kind = "the only" if len(meeting) == 1 else "the cheapest"
     ratio = (
-        f", at {cost[best] / cost[cheapest]:.2f} times the LCoSec of {NAMES[cheapest]}"
+        f", at {cost[best] / cost[cheapest]:.3g} times the cost of {NAMES[cheapest]} for the same service"
         if cost[cheapest]
         else ""
     )
@@ -75,18 +108,21 @@ def _sites(study: Study, estimate: Estimate, sla: pd.DataFrame, service: pd.Data
         scope = "Each SLA is judged by the mean over sites (sla.scope=worst judges every site)"
     yield (
         f"{scope}. Under {NAMES[name]}, {count} {'miss' if missing > 1 else 'misses'} a target. The worst is "
-        f"{worst['node']}, where {worst['class']} is down {duration(hours)} a year against "
+        f"site {worst['node']}, where {traffic_classes([worst['class']])} traffic is down "
+        f"{duration(hours)} a year against "
         f"{duration(HOURS_A_YEAR * (1 - worst['target']))} allowed."
     )
 
 
+def _move(flip: Flip, flips: Flips) -> str:
+    now, then = flip_values(flip.value, flip.flips_at, flips.units[flip.parameter])
+    return (
+        f"{keyed(flip.parameter)} {'falls' if flip.flips_at < flip.value else 'rises'} from {now} to {then}"
+    )
+
+
 def _flips(flips: Flips, best: str) -> Iterator[str]:
-    """The nearest few, and the nearest that leads to each other architecture, also from a value of 0."""
-
-    def move(flip: Flip) -> str:
-        now, then = flip_values(flip.value, flip.flips_at, flips.units[flip.parameter])
-        return f"{flip.parameter} {'falls' if flip.flips_at < flip.value else 'rises'} from {now} to {then}"
-
+    """First the nearest that leads to each outcome. Then the next few, and those from a value of 0."""
     outcomes: dict[str, list[Flip]] = {}
     for rank, flip in enumerate(flips.confirmed):
         alike = [
@@ -94,21 +130,28 @@ def _flips(flips: Flips, best: str) -> Iterator[str]:
         ]
         if rank < _NAMED_FLIPS or (flip.verdict_after != NONE and not alike):
             outcomes.setdefault(flip.verdict_after, []).append(flip)
-    sentences = []
+    nearest, others = [], []
     for after, named in outcomes.items():
         outcome = "No architecture is shown" if after == NONE else f"{NAMES[after]} becomes the cheapest"
-        sentences.append(f"{outcome} to meet every SLA if {', or if '.join(map(move, named))}.")
-    if sentences:
-        yield f"One change can overturn the verdict. {' '.join(sentences)}"
+        first, *rest = (_move(flip, flips) for flip in named)
+        nearest.append(f"{outcome} to meet every SLA if {first}.")
+        if rest:
+            others.append(f"{outcome} to meet every SLA also if {', or if '.join(rest)}.")
+    if nearest:
+        yield f"One change can overturn the verdict. {' '.join(nearest)}"
     else:
         aim = "lets an architecture meet every SLA" if best == NONE else "overturns the verdict"
         yield f"No change of one parameter was found that {aim}."
+    yield from others
 
+
+def _unsearched(flips: Flips) -> Iterator[str]:
     limits = []
     if predicted := flips.predicted:
         limits.append(
             f"The gradients predict {counted(len(predicted), 'unconfirmed flip')}, which flips.csv leaves "
-            f"out; the nearest is if {move(predicted[0])}. Raise sensitivity.flips to confirm more."
+            f"out; the nearest is if {_move(predicted[0], flips)}. "
+            "Raise sensitivity.flips to confirm more."
         )
     elif not any(enters_simulation(flip.parameter) for flip in flips.confirmed):
         limits.append(
@@ -132,7 +175,7 @@ def _bounds(study: Study, service: pd.DataFrame) -> Iterator[str]:
     if cautious != best:
         yield (
             "These figures add up the losses of the links on a route. If the links ran dry together, "
-            f"Hybrid's availability of {name} would be {best} and not {cautious}."
+            f"Hybrid's availability of {traffic_classes([name])} would be {best} and not {cautious}."
         )
 
 
@@ -141,56 +184,56 @@ def _architecture(estimate: Estimate, sla: pd.DataFrame, name: str) -> str:
     parts = []
     for verdict, words in (("missed", "misses"), ("undecided", "is undecided on")):
         if classes := rows["class"][rows["verdict"] == verdict].tolist():
-            parts.append(
-                f"{words} {'every SLA' if len(classes) == len(rows) else 'the SLA of ' + listing(classes)}"
-            )
-    lcosec = float(estimate.get("lcosec", name).value)
-    unit_cost = (
-        f", or ${lcosec:.3g} a unit of secure output" if np.isfinite(lcosec) else " and serves nothing"
-    )
+            which = "every SLA" if len(classes) == len(rows) else f"the SLA of {traffic_classes(classes)}"
+            parts.append(f"{words} {which}")
+    unit_cost = " and serves nothing"
+    if np.isfinite(estimate.get("lcosec", name).value):
+        unit_cost = f", or {_figure(estimate, 'lcosec', name)} (LCoSec)"
     return (
         f"{NAMES[name]} {' and '.join(parts) or 'meets every SLA'}. Its lowest critical availability is "
-        f"{availability(float(estimate.get('min_availability', name).value))}, and it costs "
-        f"{money(float(estimate.get('eac', name).value))} a year{unit_cost}."
+        f"{_figure(estimate, 'min_availability', name)}, and it costs "
+        f"{_figure(estimate, 'eac', name)} a year{unit_cost}."
     )
 
 
 def _increment(estimate: Estimate, shadow_price: float) -> str:
     parts = []
     for name in ("qkd", "hybrid"):
-        cis, benefit = float(estimate.get("cis", name).value), float(estimate.get("net_benefit", name).value)
+        cis = float(estimate.get("cis", name).value)
         if not np.isfinite(cis):
             gain = "adds no secure output, so its CIS is undefined"
         elif cis < 0:
             gain = "adds secure output and saves money"
         else:
-            gain = f"pays ${cis:,.{0 if cis >= 100 else 2}f} for each added unit of secure output (CIS)"
-        parts.append(f"{NAMES[name]} {gain}, for a net benefit of {money(benefit)}")
-    return f"Against PQC-only, at a shadow price of ${shadow_price:g}: {'; '.join(parts)}."
+            gain = f"pays {_figure(estimate, 'cis', name)} for the secure output that it adds (CIS)"
+        parts.append(f"{NAMES[name]} {gain}, for a net benefit of {_figure(estimate, 'net_benefit', name)}")
+    return f"Against PQC-only, if secure output is worth ${shadow_price:g}/SecVal: {'; '.join(parts)}."
 
 
 def _first_levers(levers: pd.DataFrame, when: str) -> list[str]:
     sentences = []
-    for metric, figure in (("min_availability", "worst unavailability"), ("lcosec", "LCoSec")):
+    for metric, figure in (("min_availability", "downtime"), ("lcosec", "LCoSec")):
         rows = levers[(levers["architecture"] == "hybrid") & (levers["metric"] == metric) & levers["design"]]
         if len(rows):
             top = rows.iloc[0]
             verb = "lowering" if top["elasticity"] > 0 else "raising"
             sentences.append(
-                f"To cut Hybrid's {figure}, change {top['parameter']} {when}: {verb} it by 1% from "
-                f"{quantity(top['value'], top['unit'])} cuts it by {abs(top['elasticity']):.2g}%."
+                f"To cut Hybrid's {figure}, change {keyed(top['parameter'])} {when}: {verb} it by 1% from "
+                f"{short_quantity(top['value'], top['unit'])} saves about {abs(top['elasticity']):.2g}%."
             )
     return sentences
 
 
 def _confidence(estimate: Estimate) -> str:
     value, low, high, correction = map(float, estimate.get("max_unavailability"))
+    figure = written("max_unavailability", value, low, high)
     if low == high:
-        return f"Hybrid's worst unavailability, {value:.3g}, has no sampling error."
-    corrected = f" The 1 s model's correction to the event solver is {correction:+.1e}." if correction else ""
+        return f"Hybrid's worst unavailability, {figure}, has no sampling error."
+    corrected = ""
+    if correction:
+        corrected = f" Of that, {percent(correction, 2)} is the 1 s model's correction to the event solver."
     return (
-        f"From {estimate.seeds:,} seeds, Hybrid's worst unavailability is {value:.2e} "
-        f"(95% interval {low:.2e} to {high:.2e}).{corrected} "
+        f"From {counted(estimate.seeds, 'seed')}, Hybrid's worst unavailability is {figure}.{corrected} "
         "Intervals cover chance, not error in the assumptions."
     )
 

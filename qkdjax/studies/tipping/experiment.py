@@ -68,10 +68,8 @@ def tipping(study: Study, *, monitor: Monitor | None = None, **options: Any) -> 
         "notes": list(study.notes),
     }
     warnings = [*question.warnings, *warnings, *_warnings(question, root, log)]
-    result = Result(
-        "tipping", tables, findings(question, root, tables), warnings, facts, config=question.study.config
-    )
-    return KeyCheck(study).applied(result)
+    result = Result("tipping", tables, [], warnings, facts, config=question.study.config)
+    return KeyCheck(study).applied(findings(question, root, tables).put_in(result))
 
 
 def _expected_simulations(question: Question) -> int:

@@ -3,8 +3,12 @@
 import numpy as np
 import pandas as pd
 
-from qkdjax.core.wording import NAMES, availability, counted, listing, money, with_interval
+from qkdjax.core import digits
+from qkdjax.core.names import keyed
+from qkdjax.core.result import Findings
+from qkdjax.core.wording import NAMES, availability, counted, listing, money, percent
 from qkdjax.economics.metrics import METRICS
+from qkdjax.estimation import phrases
 from qkdjax.estimation.caveats import scope_sentence, sla_levels
 from qkdjax.studies.tipping import roots
 from qkdjax.studies.tipping.question import Question, Range
@@ -12,9 +16,10 @@ from qkdjax.studies.tipping.residual import Root
 from qkdjax.studies.tipping.slas import sla_sentences
 
 _STEP_DB_KM = 0.01  # the paper's step in attenuation
+_CLOSE = 0.01  # two tipping points this near, relatively, lead to the same decision
 
 
-def findings(question: Question, root: Root, tables: dict[str, pd.DataFrame]) -> list[str]:
+def findings(question: Question, root: Root, tables: dict[str, pd.DataFrame]) -> Findings:
     searched = tables["evaluations"][tables["evaluations"]["stage"] == "search"]
     sentences = []
     if "boundary" in tables and question.along:
@@ -26,15 +31,28 @@ def findings(question: Question, root: Root, tables: dict[str, pd.DataFrame]) ->
     params = question.study.params
     if "root_sla" in tables:
         sentences += sla_sentences(question, tables["root_sla"], params.sla.scope)
-    elif question.is_ratio:
-        sentences.append("sla_ratio is the most downtime of any class, over what its SLA allows.")
     if "root_sla" in tables or sla_levels(params, question.metric, question.options.traffic_class):
         sentences.append(scope_sentence(params))
+    further, method = [], [_effort(tables["effort"])]
     if "root_sensitivity" in tables:
-        sentences += _offset(question, root, tables["root_sensitivity"]) + _movers(tables["root_sensitivity"])
+        further = _offset(question, root, tables["root_sensitivity"]) + _movers(tables["root_sensitivity"])
     if "confirmation" in tables:
-        sentences.append(_confirmation(question, tables["confirmation"].iloc[0]))
-    return [*sentences, _effort(tables["effort"])]
+        fresh = tables["confirmation"].iloc[0]
+        in_doubt = fresh["verdict"] != "confirmed" and not is_close(root.value, fresh)
+        (sentences if in_doubt else method).append(_confirmation(question, root, fresh))
+    return Findings(sentences, further, method)
+
+
+def written_root(value: float, low: float, high: float, unit: str) -> digits.Written:
+    """A tipping point may be known far better than the figures that it comes from."""
+    if low == high:
+        return digits.Written(_amount(value, unit), "")
+    return digits.estimate(value, low, high, unit, most=6)
+
+
+def is_close(root: float, fresh: pd.Series) -> bool:
+    """Whether the row of `confirmation.csv` is too near the root for a difference to matter."""
+    return "value" in fresh and abs(fresh["value"] - root) < _CLOSE * abs(root)
 
 
 def _amount(value: float, unit: str) -> str:
@@ -42,8 +60,8 @@ def _amount(value: float, unit: str) -> str:
         return money(float(value))
     if unit == "bit" and abs(value) >= 1e5:
         value, unit = value / 1e6, "Mbit"
-    digits = f"{value:,.0f}" if 1e3 <= abs(value) < 1e12 else f"{value:.4g}"
-    return f"{digits} {'' if unit == 'share' else unit.replace('1/', 'per ')}".strip()
+    size = f"{value:,.0f}" if 1e3 <= abs(value) < 1e12 else f"{value:.4g}"
+    return f"{size} {'' if unit == 'share' else unit.replace('1/', 'per ')}".strip()
 
 
 def _of(key: Range, value: float) -> str:
@@ -51,7 +69,7 @@ def _of(key: Range, value: float) -> str:
 
 
 def _spread(key: Range, value: float, low: float, high: float) -> str:
-    return with_interval(_of(key, value), _of(key, low), _of(key, high))
+    return str(written_root(value, low, high, key.declaration.unit))
 
 
 def _level(question: Question, value: float) -> str:
@@ -66,9 +84,7 @@ def _target(question: Question) -> str:
 
 def _subject(question: Question) -> str:
     options = question.options
-    of_class = "" if options.traffic_class == "all" else f" of {options.traffic_class}"
-    less = f" less {NAMES[options.versus]}'s" if options.versus else ""
-    return f"{NAMES[options.architecture]}'s {question.metric}{of_class}{less}"
+    return phrases.subject(options.architecture, question.metric, options.traffic_class, options.versus)
 
 
 def _claim(question: Question) -> str:
@@ -76,7 +92,8 @@ def _claim(question: Question) -> str:
     if question.is_sla:
         return f"{NAMES[question.options.architecture]} meets every SLA"
     if question.rival:
-        return f"{NAMES[question.options.architecture]} beats {NAMES[question.rival]} on {question.metric}"
+        figure = phrases.metric_name(question.metric)
+        return f"{NAMES[question.options.architecture]} beats {NAMES[question.rival]} on {figure}"
     side = "at least" if question.more_is_better else "at most"
     return f"{_subject(question)} is {side} {_target(question)}"
 
@@ -84,26 +101,29 @@ def _claim(question: Question) -> str:
 def _found(question: Question, root: Root) -> str:
     key = question.parameter
     side = "up to" if root.favourable == "lower" else "above"
-    given = f"At {question.along.key} = {_of(question.along, question.along.own)}, " if question.along else ""
+    along = question.along
+    given = f"With {keyed(along.key)} at {_of(along, along.own)}, " if along else ""
     return (
-        f"{given}{_claim(question)} for {key.key} {side} {_spread(key, root.value, root.low, root.high)}"
+        f"{given}{_claim(question)} with {keyed(key.key)} {side} "
+        f"{_spread(key, root.value, root.low, root.high)}"
         f"{', where the two break even' if question.rival else ''}. This study has {_of(key, key.own)}."
     )
 
 
 def _not_found(question: Question, root: Root, searched: pd.DataFrame) -> str:
     key, subject, target = question.parameter, _subject(question), _target(question)
-    span = f"{key.key} from {_of(key, key.low)} to {_of(key, key.high)}"
+    span = f"{keyed(key.key)} from {_of(key, key.low)} to {_of(key, key.high)}"
     ends = [(_of(key, low), _of(key, high)) for low, high in root.places]
     places = listing([f"at {low}" if low == high else f"between {low} and {high}" for low, high in ends])
     narrow = "Narrow tipping.bounds"
     if root.status == roots.SEVERAL:
-        return f"Several crossings: along {key.key}, {subject} crosses {target} {places}. {narrow} to one."
-    there = f"for {key.key} {places}"
+        along = keyed(key.key)
+        return f"Several crossings: along {along}, {subject} crosses {target} {places}. {narrow} to one."
+    there = f"for {keyed(key.key)} {places}"
     if root.status == roots.JUMP:
         rows = [(searched["parameter_value"] - end).abs().argmin() for end in root.places[0]]
         before, after = (_level(question, value) for value in searched["value"].iloc[rows])
-        return f"A jump, not a root: {subject} goes from {before} to {after} {there}, skipping {target}."
+        return f"A jump, not a crossing: {subject} goes from {before} to {after} {there}, skipping {target}."
     if root.status == roots.NOT_CONVERGED:
         return f"The search did not settle: {subject} passes {target} {there}. {narrow}."
     if root.status == roots.UNDEFINED:
@@ -112,16 +132,16 @@ def _not_found(question: Question, root: Root, searched: pd.DataFrame) -> str:
             where = f"in part, and was not seen to cross {target} elsewhere"
         if question.metric == "cis":
             why = "CIS needs more secure output than PQC-only's"
-        return f"No root: for {span}, {subject} is undefined {where}. {why}."
+        return f"No tipping point: for {span}, {subject} is undefined {where}. {why}."
     if root.status == roots.FLAT and root.places:
-        return f"A flat stretch: {subject} stays level at {target} {there}, so no one value is the root."
+        return f"A flat stretch: {subject} stays level at {target} {there}, so no one value is the answer."
     nearest = searched.iloc[int(np.argmin((searched["value"] - question.target).abs()))]
     at, level = _of(key, nearest["parameter_value"]), _level(question, nearest["value"])
     if root.status == roots.FLAT:
         return f"Flat: for {span}, {subject} stays at {level}. Try another parameter."
     outcome = _claim(question) if root.favourable == "everywhere" else _denial(question)
     if question.is_sla:
-        level = f"an sla_ratio of {level}"
+        level = f"{level} times the downtime that an SLA allows"
     sentence = f"No crossing: {outcome} for {span}. It comes nearest at {at}, with {level}."
     if ((searched["ci_low"] <= question.target) & (question.target <= searched["ci_high"])).any():
         sentence += " The intervals do not rule a crossing out: raise run.seeds."
@@ -141,14 +161,18 @@ def _boundary(question: Question, along: Range, table: pd.DataFrame) -> str:
     missing = table["status"][table["status"] != roots.FOUND].value_counts()
     gaps = listing([f"{status.replace('_', ' ')} at {count}" for status, count in missing.items()])
     if rooted.empty:
-        return f"No boundary was found at {len(table)} values of {along.key}: {gaps}."
+        return f"No boundary was found at {len(table)} values of {keyed(along.key)}: {gaps}."
     ends = [
-        f"{'up to' if row.favourable == 'lower' else 'above'} {_of(key, row.value)} at "
-        f"{along.key} = {_of(along, row.along_value)}"
+        f"{'up to' if row.favourable == 'lower' else 'above'} "
+        f"{written_root(row.value, row.ci_low, row.ci_high, key.declaration.unit).value} at "
+        f"{_of(along, row.along_value)}"
         for row in rooted.iloc[sorted({0, len(rooted) - 1})].itertuples()
     ]
-    rest = f" Of the {len(table)} values of {along.key}, the rest have no root: {gaps}." if gaps else ""
-    return f"{_claim(question)} for {key.key} {', and '.join(ends)}.{rest}"
+    rest = f" Of its {len(table)} values, the rest have no tipping point: {gaps}." if gaps else ""
+    return (
+        f"Depending on {keyed(along.key)}, {_claim(question)} with {keyed(key.key)} "
+        f"{', and '.join(ends)}.{rest}"
+    )
 
 
 def _offset(question: Question, root: Root, table: pd.DataFrame) -> list[str]:
@@ -161,7 +185,7 @@ def _offset(question: Question, root: Root, table: pd.DataFrame) -> list[str]:
     buffer = root.reading.study.params.buffer
     fits = 0 <= np.mean(buffer.b_min) + bits <= np.mean(buffer.b_max)
     return [
-        f"To first order, {abs(bits) / 1e6:.3g} Mbit {'more' if bits > 0 else 'less'} b_min offsets "
+        f"About {abs(bits) / 1e6:.3g} Mbit {'more' if bits > 0 else 'less'} buffer reserve (b_min) offsets "
         f"{_STEP_DB_KM:g} dB/km more attenuation{'' if fits else ', which is beyond the range of b_min'}."
     ]
 
@@ -169,17 +193,23 @@ def _offset(question: Question, root: Root, table: pd.DataFrame) -> list[str]:
 def _movers(table: pd.DataFrame) -> list[str]:
     top = table[table["elasticity"] != 0].head(3)
     moves = [
-        f"by {row.elasticity:+.2g}% for {row.parameter}".replace("by -", "by −") for row in top.itertuples()
+        f"by {row.elasticity:+.2g}% for {keyed(row.parameter)}".replace("by -", "by −")
+        for row in top.itertuples()
     ]
     return [f"A 1% rise in another parameter moves the tipping point most {listing(moves)}."] if moves else []
 
 
-def _confirmation(question: Question, row: pd.Series) -> str:
+def _confirmation(question: Question, root: Root, row: pd.Series) -> str:
     if row["verdict"] == "undefined":
-        return f"On fresh seeds, {question.metric} is undefined at this point, so it is not confirmed."
+        return f"On fresh seeds, {_subject(question)} is undefined at this point, so it is not confirmed."
     where = _spread(question.parameter, row["value"], row["ci_low"], row["ci_high"])
     if row["verdict"] == "confirmed":
         return f"Fresh seeds confirm it within the intervals: they put it at {where}."
+    if is_close(root.value, row):
+        return (
+            f"Fresh seeds put it at {where}, only {percent(abs(row['value'] / root.value - 1), 1)} away. "
+            "That is more than the narrow intervals allow for, but the answer stands."
+        )
     return (
         f"Fresh seeds put it at {where}, further off than the two intervals allow for. One run in 20 "
         "differs so by chance; raise run.seeds."

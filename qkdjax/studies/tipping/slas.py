@@ -3,7 +3,9 @@
 import numpy as np
 import pandas as pd
 
-from qkdjax.core.wording import NAMES, availability, listing
+from qkdjax.core import digits
+from qkdjax.core.names import traffic_class, traffic_classes
+from qkdjax.core.wording import NAMES, listing
 from qkdjax.estimation.simulation import Simulation
 from qkdjax.estimation.tables import Estimate, sla_table
 from qkdjax.studies.tipping.question import Question
@@ -33,7 +35,7 @@ def sla_sentences(question: Question, table: pd.DataFrame, scope: str) -> list[s
     first = table[ratio >= (1 - _TIE) * ratio.max()]
     subject = "The first SLA to fail is that" if len(first) == 1 else "The first SLAs to fail are those"
     groups = [
-        f"{listing(list(rows['class']))} ({target:.12g}){_at_site(rows, scope)}"
+        f"{traffic_classes(rows['class'])} ({target:.12g}){_at_site(rows, scope)}"
         for target, rows in first.groupby("target", sort=False)
     ]
     return [f"{subject} of {', and '.join(groups)}."]
@@ -50,14 +52,16 @@ def _at_site(rows: pd.DataFrame, scope: str) -> str:
 
 def _standing(name: str, rows: pd.DataFrame, scope: str) -> str:
     missed, undecided = (rows[rows["verdict"] == word] for word in ("missed", "undecided"))
-    doubt = f" On the limit, or too close to tell: {listing(list(undecided['class']))}."
+    doubt = f" On the limit, or too close to tell: {traffic_classes(undecided['class'])}."
     if undecided.empty:
         doubt = ""
     if missed.empty:
-        return f"At the root, {name} {'is not shown to miss any' if doubt else 'meets every'} SLA.{doubt}"
+        return f"There, {name} {'is not shown to miss any' if doubt else 'meets every'} SLA.{doubt}"
     worst = missed.iloc[[int(np.argmax(_ratio(missed)))]]
     row = worst.iloc[0]
+    reached = digits.availability(row["availability"], row["ci_low"], row["ci_high"]).value
     return (
-        f"At the root, {name} already misses the SLA of {listing(list(missed['class']))}: {row['class']} has "
-        f"{availability(row['availability'])}{_at_site(worst, scope)} and needs {row['target']:.12g}.{doubt}"
+        f"There, {name} already misses the SLA of {traffic_classes(missed['class'])}: "
+        f"{traffic_class(row['class'])} has {reached}{_at_site(worst, scope)} and needs "
+        f"{row['target']:.12g}.{doubt}"
     )

@@ -7,6 +7,7 @@ from matplotlib.figure import Figure
 
 from qkdjax.core import wording
 from qkdjax.core.result import Result
+from qkdjax.report import settings
 from qkdjax.report.cells import Cell
 from qkdjax.report.pages.paper import costs, levers, reliability
 from qkdjax.report.section import PageSection, PageTable, Plot
@@ -32,7 +33,7 @@ _FIGURES = {
         "markers may hide. The break-even lines ΔNPV = π·ΔPV curve because the cost axis is logarithmic. "
         "Left of zero, output is lost."),
     7: ("alpha_b_min", "Hybrid's lowest critical availability under both outage definitions, with contours "
-        "at 0.999 and 0.9995 where it crosses them."),
+        "at the SLAs and at the paper's 0.999 and 0.9995, where it crosses them."),
     8: ("refresh_burst", f"Hybrid's PMU availability by the PMU's refresh rate and burst factor. {_BOXES}"),
     9: ("scenarios", f"LCoSec in the six scenarios. {_SPREAD} Points are the first runs."),
 }  # fmt: skip
@@ -75,8 +76,8 @@ def sections(result: Result) -> Iterator[PageSection]:
     ]
     yield _figures("Cost", 4, figures, claims)
     figures = [
-        levers.reserve_map(tables["map"]),
-        levers.policy(policy),
+        levers.reserve_map(tables["map"], settings.critical_targets(config)),
+        levers.policy(policy, config["traffic"]["classes"]["pmu"]["availability_target"]),
         costs.by_group(scenarios, "lcosec", "scenario", facts["scenarios"], rain=True),
     ]
     yield _figures("Sensitivity, on metro", 7, figures, claims)

@@ -6,7 +6,7 @@ from matplotlib import ticker
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
-from qkdjax.core import wording
+from qkdjax.core import names, wording
 from qkdjax.core.wording import NAMES
 from qkdjax.report import labels, scales, style
 from qkdjax.report.pages.paper import shapes
@@ -30,13 +30,13 @@ def availability(runs: pd.DataFrame, classes: pd.DataFrame) -> Figure:
     for axes, (network, title) in zip(panels, NETWORKS.items(), strict=True):
         rows = runs[runs["network"] == network]
         values = rounded(rows[columns])
-        scales.metric_axis(axes.yaxis, "availability", values, targets, most=10)
+        scales.metric_axis(axes.yaxis, "availability", rounded(runs[columns]), targets, most=10)
         for offset, architecture in enumerate(NAMES, -1):
             for i, column in enumerate(columns):
                 shown = values[column][rows["architecture"] == architecture]
                 shapes.violin(axes, i + 0.29 * offset, shown, architecture, 0.28)
         axes.hlines(targets, x - 0.46, x + 0.46, style.INK, "--", linewidth=0.8)
-        shapes.groups(axes, [labels.literal(labels.traffic_class(name), 8) for name in classes["class"]])
+        shapes.groups(axes, [labels.literal(names.traffic_class(name), 8) for name in classes["class"]])
         axes.set_title(title)
     panels[-1].set_xlabel("Traffic class")
     if len(columns) > 10:
@@ -62,7 +62,7 @@ def delay(delays: pd.DataFrame, classes: pd.DataFrame) -> Figure:
         axes.set_yticks([0, -1, -2], NAMES.values())
         axes.tick_params(axis="y", length=0)
         axes.set(ylim=(-2.1, 1.4), xlim=(ms[0], ms[-1]))
-        axes.set_title(f"{labels.traffic_class(name)}, bound {wording.number(bounds[name])} ms")
+        axes.set_title(f"{names.traffic_class(name)}, bound {wording.number(bounds[name])} ms")
         scales.plain(axes.xaxis, "log")
     panels[-1].set_xlabel("End-to-end delay (ms)")
     figure.supylabel("Probability density per decade of delay (scaled in each panel)")
@@ -83,15 +83,15 @@ def out_of_key(stressed: pd.DataFrame) -> Figure:
         shapes.violin(pooled, 0.3 * offset, shares[architecture], architecture, 0.29)
     shapes.groups(pooled, ["All these\nsites"])
 
-    names = []
+    sites = []
     for i, (_, site) in enumerate(stressed.groupby("rank")):
-        names.append(f"{NETWORKS[site['network'].iloc[0]]} {labels.literal(site['node'].iloc[0], 8)}")
+        sites.append(f"{NETWORKS[site['network'].iloc[0]]} {labels.literal(site['node'].iloc[0], 8)}")
         for side, architecture in ((-0.22, "qkd"), (0.22, "hybrid")):
             values = shares[architecture][site.index].to_numpy()
             shapes.drops(by_site, i + side, values, architecture, 0.38, most=60)
             shapes.box(by_site, i + side, values, architecture)
     by_site.axhline(shares["pqc"].iloc[0], color=style.COLOURS["pqc"], linewidth=1.1, zorder=2)
-    shapes.groups(by_site, names)
+    shapes.groups(by_site, sites)
     by_site.tick_params(axis="x", rotation=90)
     by_site.set_xlabel("Site, most stressed first")
     style.architecture_legend(figure)
