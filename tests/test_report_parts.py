@@ -61,6 +61,11 @@ def test_digits_follow_the_interval(figures, unit, text):
     assert str(digits.estimate(*figures, unit)) == text
 
 
+def test_a_range_has_the_digits_that_tell_its_ends_apart():
+    assert wording.interval(0.70081, 0.70101) == "0.7008 to 0.701"
+    assert wording.interval(-np.inf, np.inf) == "unbounded"
+
+
 def test_an_availability_is_never_rounded_up_to_its_target():
     assert digits.availability(0.9998999, 0.99987, 0.99993) == ("0.99989", "0.99987 to 0.99993")
     assert digits.availability(1, 0.999937, 1) == ("1", "0.999937 to 1")

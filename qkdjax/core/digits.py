@@ -27,7 +27,7 @@ def estimate(value: float, low: float, high: float, unit: str = "", *, most: int
     value, low, high = (factor * float(figure) for figure in (value, low, high))
     size = abs(value) or max(abs(low), abs(high))
     if not (0 < high - low < math.inf and math.isfinite(value)):
-        texts = [wording.number(figure, keep_nines=False) for figure in (value, low, high)]
+        texts = [wording.number(float(f"{figure:.3g}"), keep_nines=False) for figure in (value, low, high)]
         if (low, high) == (-math.inf, math.inf):
             return Written(_with_unit(texts[0], unit), "unbounded")
     else:

@@ -1,6 +1,7 @@
 """Numbers and names written for reading, in findings and reports. The CSV files keep full precision."""
 
 import math
+from collections.abc import Callable
 
 NAMES = {"pqc": "PQC-only", "qkd": "QKD-only", "hybrid": "Hybrid"}
 MISSING = "–"
@@ -105,6 +106,21 @@ def nines(value: float, _position: object = None) -> str:
 
 def percent(share: float, digits: int = 3) -> str:
     return number(100 * share, digits, keep_nines=False) + ("%" if math.isfinite(share) else "")
+
+
+def interval(low: float, high: float, write: Callable[[float, int], str] = number) -> str:
+    """With just enough digits to tell the ends apart. Empty if they are the same."""
+    if math.isnan(low) or math.isnan(high):
+        return MISSING
+    if low == high:
+        return ""
+    if math.isinf(low) and math.isinf(high):
+        return "unbounded"
+    for digits in range(3, 7):
+        ends = write(low, digits), write(high, digits)
+        if ends[0] != ends[1]:
+            return " to ".join(ends)
+    return f"±{write((high - low) / 2, 1)}"
 
 
 def short_quantity(value: float, unit: object) -> str:

@@ -21,7 +21,8 @@ def written(metric: str, value: float, low: float, high: float, *, unit: bool = 
     declared = METRICS[metric]
     if declared.complement:
         return digits.availability(float(value), float(low), float(high))
-    return digits.estimate(value, low, high, "%" if declared.is_share else declared.unit if unit else "")
+    suffix = declared.unit.replace("/year", " a year") if unit else ""
+    return digits.estimate(value, low, high, "%" if declared.is_share else suffix)
 
 
 def exact(metric: str, value: float) -> str:

@@ -59,6 +59,9 @@ def formatted(table: PageTable) -> tuple[list[Cell], list[list[Cell]]]:
         estimated = frame.columns[list(frame.columns).index("ci_low") - 1]
         pairs = [_estimate(row, estimated, table.metric) for row in frame.to_dict("records")]
         columns[estimated], columns["ci_low"] = ([pair[side] for pair in pairs] for side in (0, 1))
+        if "worst_availability" in columns:  # if the worst site is what is judged, that is one figure
+            for row in np.flatnonzero(np.isclose(frame["worst_availability"], frame[estimated], 0, 1e-12)):
+                columns["worst_availability"][row] = columns[estimated][row]
     headings = []
     for name, column in columns.items():
         kind = "number" if any("number" in cell.kind for cell in column) else ""

@@ -22,6 +22,13 @@ _MARKS = {
     "uniform": ("D", style.SERIES[0], 4),
     "study": ("X", style.SERIES[1], 6),
 }
+_VARIABLES = {
+    "lower": "Lower bound",
+    "upper": "Upper bound",
+    "count": "Values",
+    "at_lower": "On the lower bound",
+    "at_upper": "On the upper bound",
+}
 _NAMED_SITES = 24  # of more, these many are drawn by name, and all beside them without
 
 
@@ -62,7 +69,7 @@ def trade_off(result: Result) -> PageSection:
             ).if_any(),
             PageTable("Cost and availability", _side_by_side(tables["designs"], names), "designs"),
             PageTable("Each class against its target", sla, "sla", 27, folded=True),
-            *PageTable("The Pareto front", tables["pareto"], "pareto", folded=True).if_any(),
+            *PageTable("The Pareto front", _front(result), "pareto", folded=True).if_any(),
         ],
     )
 
@@ -89,7 +96,7 @@ def buffers(result: Result) -> PageSection:
             )
         ],
         [
-            *PageTable("Where each variable ended", variables, "variables", folded=planned).if_any(),
+            *PageTable("Where each variable ended", variables, "variables", 20, _VARIABLES, planned).if_any(),
             PageTable(f"{noun.capitalize()}s", listed, "sites", 12, {"node": noun.capitalize()}),
             *([] if planned else trusted),
         ],
@@ -107,6 +114,21 @@ def _side_by_side(designs: pd.DataFrame, names: dict[str, str]) -> pd.DataFrame:
         for metric, part in designs.groupby("metric", sort=False)
     ]
     return pd.DataFrame(rows)
+
+
+def _front(result: Result) -> pd.DataFrame:
+    front, objective = result.tables["pareto"], result.facts["options"]["objective"]
+    columns = {
+        "max_unavailability": ["max_unavailability", "unavailability_low", "unavailability_high"],
+        objective: ["objective", "objective_low", "objective_high"],
+    }
+    if front.empty:
+        return front
+    cells = {
+        metric: estimates(front[own].set_axis(["value", "ci_low", "ci_high"], axis=1), metric)
+        for metric, own in columns.items()
+    }
+    return pd.DataFrame(cells).assign(storage_bits=front["storage_bits"].to_numpy())
 
 
 def _pareto(result: Result) -> Figure:

@@ -11,7 +11,7 @@ from matplotlib.lines import Line2D
 from qkdjax.core import names
 from qkdjax.core.result import Result
 from qkdjax.core.wording import NAMES, percent
-from qkdjax.report import charts, labels, scales, style
+from qkdjax.report import charts, labels, scales, settings, style
 from qkdjax.report.plots.targets import sla_lines
 from qkdjax.report.section import PageSection, PageTable, Plot
 
@@ -33,7 +33,7 @@ def sections(result: Result) -> Iterator[PageSection]:
     yield PageSection(
         "Each scenario",
         "Every scenario replays the same random failures, so the differences between them are not chance.",
-        [Plot("scenarios", caption, _by_scenario(shown, values, result.facts.get("sla_levels", [])))],
+        [Plot("scenarios", caption, _by_scenario(shown, values, settings.critical_targets(result.config)))],
         [PageTable("The scenarios", _described(cases), "scenario_set")],
     )
     caption = "The chance that LCoSec is at most a given value, over the scenarios. All share one scale."

@@ -64,6 +64,8 @@ def sections(result: Result) -> Iterator[PageSection]:
         )
     metric = None if answer["versus"] in NAMES else answer["metric"]
     columns = {"parameter_value": _label(facts["parameter"]), "value": _subject(answer)}
+    if facts["along"]:
+        columns["along_value"] = _label(facts["along"])
     checks = [
         PageTable("Work done", tables["effort"], "effort"),
         PageTable("Every evaluation", points, "evaluations", 80, columns, folded=True, metric=metric),

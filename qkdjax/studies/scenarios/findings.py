@@ -33,7 +33,7 @@ def _yearly(summary: pd.DataFrame) -> list[str]:
         f"{written('eac', row.value, row.ci_low, row.ci_high).value} with {NAMES[row.architecture]}"
         for row in summary.query("metric == 'eac' and statistic == 'mean'").itertuples()
     ]
-    return [f"Over the scenarios, a year is expected to cost {listing(parts)}."] if parts else []
+    return [f"Over the scenarios, the expected cost is {listing(parts)}."] if parts else []
 
 
 def _recommendation(means: dict[str, float], chance: pd.DataFrame, epsilon: float) -> str:

@@ -69,7 +69,7 @@ def _figure(estimate: Estimate, metric: str, architecture: str) -> str:
 
 def _side_by_side(estimate: Estimate, sla: pd.DataFrame) -> str:
     met = (sla["verdict"] == "met").groupby(sla["architecture"]).sum()
-    parts = [f"{NAMES[name]} meets {met[name]} for {_figure(estimate, 'eac', name)} a year" for name in NAMES]
+    parts = [f"{NAMES[name]} meets {met[name]} for {_figure(estimate, 'eac', name)}" for name in NAMES]
     return f"Of {counted(sla['class'].nunique(), 'availability target')} (SLAs), {listing(parts)}."
 
 
@@ -192,7 +192,7 @@ def _architecture(estimate: Estimate, sla: pd.DataFrame, name: str) -> str:
     return (
         f"{NAMES[name]} {' and '.join(parts) or 'meets every SLA'}. Its lowest critical availability is "
         f"{_figure(estimate, 'min_availability', name)}, and it costs "
-        f"{_figure(estimate, 'eac', name)} a year{unit_cost}."
+        f"{_figure(estimate, 'eac', name)}{unit_cost}."
     )
 
 

@@ -160,7 +160,7 @@ def _warnings(question: Question, root: Root, log: pd.DataFrame) -> list[str]:
     if root.reading is None or root.slope_figure is None:
         return []
     key = question.parameter.key
-    warnings = [f"At {key}={root.value:.4g}: {warning}" for warning in Screen(root.reading.study).warnings()]
+    warnings = [f"At the tipping point: {warning}" for warning in Screen(root.reading.study).warnings()]
     if question.options.sensitivities is True:
         others = [other for other in question.others if other != question.options.along]
         remedy = "List such keys in tipping.sensitivities to allow for that."
@@ -168,16 +168,16 @@ def _warnings(question: Question, root: Root, log: pd.DataFrame) -> list[str]:
     slope = root.slope_figure.interval()
     if root.unbounded:
         warnings.append(
-            "The seeds set no limit on one side of the root, so its interval stops at the "
+            "The seeds set no limit on one side of the tipping point, so its interval stops at the "
             "bound. Raise run.seeds."
         )
     elif slope.low <= 0 <= slope.high:
         warnings.append(
-            "The slope at the root could be 0, so the root's interval may be too narrow. Raise run.seeds."
+            "The slope at the tipping point could be 0, so its interval may be too narrow. Raise run.seeds."
         )
     if (undefined := log["parameter_value"][(log["stage"] == "search") & ~np.isfinite(log["value"])]).size:
         warnings.append(
             f"{question.metric} is undefined at {len(undefined)} of the points tried, from {key}="
-            f"{undefined.min():.4g} to {undefined.max():.4g}. The root is the only one found elsewhere."
+            f"{undefined.min():.4g} to {undefined.max():.4g}. Elsewhere, one crossing was found."
         )
     return warnings
