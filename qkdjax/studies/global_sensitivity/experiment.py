@@ -327,7 +327,7 @@ def _findings(tables: dict[str, pd.DataFrame], chosen: Options) -> Iterator[str]
         ]
         yield (
             f"{name} is typically {middle}, and between {low} and {high} in nine cases of ten. "
-            f"Of that uncertainty it owes {listing(parts)}."
+            f"Of that uncertainty it owes {listing(parts)}, interactions included."
         )
 
 
