@@ -296,6 +296,7 @@ def _levers(levers: pd.DataFrame, failed: bool) -> PageSection:
 
 
 def _lever_rows(levers: pd.DataFrame, architecture: str) -> pd.DataFrame:
+    levers = levers[levers["elasticity"].abs() >= _NEGLIGIBLE]
     top = pd.concat([tornado.ranked(levers, architecture, metric).head(10) for metric in tornado.HEADLINES])
     return _described(top).assign(
         moves=[tornado.HEADLINES[metric] for metric in top["metric"]],
@@ -318,7 +319,10 @@ def _assumptions(result: Result) -> PageSection:
     rows = list(top.itertuples())
     frame = _described(top).assign(
         moves_most=[f"{NAMES[row.architecture]}'s {tornado.HEADLINES[row.metric]}" for row in rows],
-        elasticity=top["elasticity"].to_numpy(),
+        elasticity=[
+            Cell(digits.estimate(row.elasticity, row.elasticity_low, row.elasticity_high).value, "number")
+            for row in rows
+        ],
         source=["set for this run" if row.parameter in given else row.source for row in rows],
     )
     text = (

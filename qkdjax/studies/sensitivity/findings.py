@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 import pandas as pd
 
-from qkdjax.core import config
+from qkdjax.core import config, digits
 from qkdjax.core.names import keyed, traffic_classes
 from qkdjax.core.result import Findings
 from qkdjax.core.wording import (
@@ -216,10 +216,11 @@ def _first_levers(levers: pd.DataFrame, when: str) -> list[str]:
         rows = levers[(levers["architecture"] == "hybrid") & (levers["metric"] == metric) & levers["design"]]
         if len(rows):
             top = rows.iloc[0]
+            saving = digits.estimate(*top[["elasticity", "elasticity_low", "elasticity_high"]]).value
             verb = "lowering" if top["elasticity"] > 0 else "raising"
             sentences.append(
                 f"To cut Hybrid's {figure}, change {keyed(top['parameter'])} {when}: {verb} it by 1% from "
-                f"{short_quantity(top['value'], top['unit'])} saves about {abs(top['elasticity']):.2g}%."
+                f"{short_quantity(top['value'], top['unit'])} saves {saving.removeprefix('−')}%."
             )
     return sentences
 
