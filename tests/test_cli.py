@@ -15,8 +15,7 @@ from commandline import CHECK, GRID, NETWORK, TINY, cli, flowing, record, write 
 from qkdjax import Study
 from qkdjax.cli import lock, machine
 from qkdjax.cli.monitor import RunMonitor
-from qkdjax.core import compiled
-from qkdjax.core.wording import availability
+from qkdjax.core import compiled, digits
 from qkdjax.report import folder, page
 from qkdjax.studies import check as check_study
 
@@ -24,8 +23,9 @@ from qkdjax.studies import check as check_study
 def test_the_main_job(cli):
     shown = cli(f"{TINY} hydra.run.dir=out --no-draw")
     result, saved = folder.load("out"), record("out")
-    lowest = result.tables["metrics"].query("metric == 'min_availability'")["value"]
-    assert f"Lowest availability {' '.join(map(availability, lowest))}" in flowing(shown)
+    lowest = result.tables["metrics"].query("metric == 'min_availability'")
+    written = [digits.availability(*row).value for row in lowest[["value", "ci_low", "ci_high"]].to_numpy()]
+    assert f"Lowest availability {' '.join(written)}" in flowing(shown)
     assert all(
         text in flowing(shown) for text in ("fiber.alpha 0.22 dB/km +", *result.findings, "Saved in out")
     )
@@ -47,7 +47,7 @@ def test_the_remedy_and_the_worst_site_come_before_any_lever(cli):
     first, remedy = folder.load("out").findings[:2]
     assert "fails its check" in first and "network.insert_trusted=true" in remedy
     assert shown.index(first) < shown.index(remedy) < min(map(shown.index, ("To cut Hybrid's", "elasticity")))
-    assert re.search(r"Worst site \S+ Zürich Zürich .* hours down a year 4.38 8,760 ", shown)
+    assert re.search(r"Worst site \S+ Zürich Zürich .* hours down a year 4.4 8,760 ", shown)
 
 
 def test_check_shows_what_was_read_and_never_as_markup(cli):

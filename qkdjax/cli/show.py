@@ -19,9 +19,9 @@ from rich.text import Text
 from qkdjax.cli.usage import CONTROLS
 from qkdjax.core.errors import some
 from qkdjax.core.result import Result
-from qkdjax.core.wording import NAMES, availability, money, number, quantity
+from qkdjax.core.wording import NAMES, availability, number, quantity
 from qkdjax.economics.cashflow import HOURS_A_YEAR
-from qkdjax.estimation import keycheck
+from qkdjax.estimation import keycheck, phrases
 from qkdjax.report import folder
 
 if TYPE_CHECKING:
@@ -130,34 +130,40 @@ def _comparison(result: Result) -> None:
     metrics, sla = result.tables["metrics"], result.tables["sla"]
     overall = metrics[metrics["class"] == "all"].set_index(["metric", "architecture"])
 
-    def row(label: str, metric: str, column: str, form: Any) -> list[str]:
-        cells = [overall.loc[metric, name] if (metric, name) in overall.index else None for name in NAMES]
-        return [label, *("undefined" if cell is None else figure(cell, column, form) for cell in cells)]
+    def row(label: str, metric: str, part: str = "value") -> list[str]:
+        return [label, *(figure(metric, name, part) for name in NAMES)]
 
-    def figure(cell: Any, column: str, form: Any) -> str:
-        if column != "interval":
-            return form(float(cell[column]))
-        low, high = cell["ci_low"], cell["ci_high"]
-        if low == high:
-            return "exact"
-        return f"{form(low)}–{form(high)}" if high - low < math.inf else "unbounded"
+    def figure(metric: str, architecture: str, part: str) -> str:
+        if (metric, architecture) == ("fallback", "pqc"):
+            return "no buffer"
+        if (metric, architecture) not in overall.index:
+            return "undefined"
+        cell = overall.loc[metric, architecture]
+        if part == "correction":
+            return _signed(cell["correction"])
+        shown = phrases.written(metric, cell["value"], cell["ci_low"], cell["ci_high"], unit=False)
+        if part == "value":
+            return shown.value
+        return shown.interval.replace(" to ", "–") or (
+            "exact" if cell["ci_low"] == cell["ci_high"] else "narrow"
+        )
 
     rows = [
-        row("Lowest availability", "min_availability", "value", availability),
-        row("  95% interval", "min_availability", "interval", availability),
+        row("Lowest availability", "min_availability"),
+        row("  95% interval", "min_availability", "interval"),
     ]
     if metrics["correction"].any():
-        rows.append(row("  multilevel correction", "min_availability", "correction", _signed))
+        rows.append(row("  multilevel correction", "min_availability", "correction"))
     for verdict in ("met", "undecided", "missed"):
         counts = [((sla["architecture"] == name) & (sla["verdict"] == verdict)).sum() for name in NAMES]
         rows.append([f"SLAs {verdict}", *map(str, counts)])
     rows += [
         *_worst_sites(sla),
-        row("Time in fallback", "fallback", "value", "{:.2g}".format),
-        row("Demand unserved", "unserved", "value", "{:.2g}".format),
-        row("Annual cost (EAC)", "eac", "value", money),
-        row("LCoSec, $/SecVal", "lcosec", "value", "{:.4g}".format),
-        row("  95% interval", "lcosec", "interval", "{:.4g}".format),
+        row("Time in fallback", "fallback"),
+        row("Demand unserved", "unserved"),
+        row("Annual cost (EAC), $", "eac"),
+        row("LCoSec, $/SecVal", "lcosec"),
+        row("  95% interval", "lcosec", "interval"),
     ]
     judged = "at the worst site" if result.config["sla"]["scope"] == "worst" else "by the mean over sites"
     _table(f"The three architectures, with SLAs judged {judged}", ["", *NAMES.values()], rows)
@@ -173,7 +179,7 @@ def _worst_sites(sla: pd.DataFrame) -> list[list[str]]:
     return [
         ["Worst site", *worst["worst_node"].where(down > 0, "none")],
         ["  its worst class", *worst["class"].where(down > 0, "")],
-        ["  hours down a year", *(number(hours, keep_nines=False) for hours in down)],
+        ["  hours down a year", *(number(hours, 2, keep_nines=False) for hours in down)],
         ["  sites missing that SLA", *(f"{count:,}" for count in worst["nodes_missing"])],
     ]
 
