@@ -64,7 +64,7 @@ def findings(
 
 
 def _figure(estimate: Estimate, metric: str, architecture: str) -> str:
-    return written(metric, *estimate.get(metric, architecture)[:3]).value
+    return written(metric, *map(float, estimate.get(metric, architecture)[:3])).value
 
 
 def _side_by_side(estimate: Estimate, sla: pd.DataFrame) -> str:
