@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any, Self
 import jax
 import numpy as np
 
-from qkdjax.core import config, limits
+from qkdjax.core import config, limits, units
 from qkdjax.core.declare import variant
 from qkdjax.core.errors import InputError
 from qkdjax.model import pairwise
@@ -107,6 +107,11 @@ class Study:
     def notes(self) -> tuple[str, ...]:
         """What was assumed about, or done to, the input files."""
         return *self.network.notes, *getattr(self.settings.qkd, "notes", ()), *self._log_notes
+
+    @property
+    def doubts(self) -> list[str]:
+        """A question about each value that may have lost its unit."""
+        return config.doubts(self.settings)
 
     @property
     def terms(self) -> tuple[Term, ...]:
@@ -236,9 +241,10 @@ class Study:
         if (wrong := b_min > b_max).any():
             at = tuple(np.argwhere(wrong)[0])
             where = "" if wrong[at[:-1]].all() else f" at {self.pool_noun} {self.pools[at[-1]]}"
+            doubts = units.doubts("buffer.b_max", b_max[at], self.params.declaration("buffer.b_max"))
             raise InputError(
                 f"buffer.b_min: {b_min[at]:g} bit exceeds buffer.b_max, {b_max[at]:g} bit{where}. "
-                "Lower b_min or raise b_max."
+                + " ".join(["Lower b_min or raise b_max.", *doubts])
             )
         windows = np.multiply(
             values["disturbances.maintenance_per_year"], values["disturbances.maintenance_hours"]

@@ -20,6 +20,7 @@ INTRODUCTION = """# Parameters
 
 A key has one name: on the command line, in `Study({...})`, as a path in `study.params`, and in
 `gradients.csv`. Keys marked ∂ are differentiable, and changing one compiles nothing.
+A value may [carry its unit](sweeps.md#units), as in `15Mbit`, `150k` or `8h`.
 
 The paper publishes no parameter table. A default names its source or is an **assumption**: replace those
 with your own figures before you rely on a result. [The model](model.md#how-the-defaults-were-chosen)

@@ -21,7 +21,7 @@ FAILED, BAD_INPUT, INTERRUPTED = 1, 2, 130
 
 class _Parser(argparse.ArgumentParser):
     def error(self, message: str) -> NoReturn:
-        raise InputError(f"{message}. See --help.")
+        raise InputError(f"{message}. {usage.hint(message.partition('unrecognized arguments: ')[2].split())}")
 
 
 def main(argv: Sequence[str] | None = None) -> int:

@@ -8,7 +8,7 @@ import time
 from collections.abc import Sequence
 from pathlib import Path
 
-from qkdjax.cli import inputs, lock, machine
+from qkdjax.cli import inputs, lock, machine, show
 from qkdjax.cli.job import Job
 from qkdjax.cli.monitor import RunMonitor
 from qkdjax.cli.usage import reason
@@ -52,6 +52,9 @@ def run(
         "device": device,
         "started": started,
     }
+    if sweep is None and job.experiment != "check":  # before the wait, as well as with the result
+        for doubt in study.doubts:
+            show.warn(doubt)
     directory = lock.fresh(directory) if fresh else directory
     with lock.held(directory) as earlier:
         if earlier.get("status") == "finished" or earlier.get("experiment") == "sweep":

@@ -3,23 +3,23 @@
 from __future__ import annotations
 
 import contextlib
-import math
 import os
 import sys
 import textwrap
 from collections.abc import Iterable, Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from rich import box
 from rich.console import Console, JustifyMethod
 from rich.table import Table
 from rich.text import Text
 
+from qkdjax.cli.answers import answers
 from qkdjax.cli.usage import CONTROLS
 from qkdjax.core.errors import some
 from qkdjax.core.result import Result
-from qkdjax.core.wording import NAMES, availability, number, quantity
+from qkdjax.core.wording import NAMES, number, quantity
 from qkdjax.economics.cashflow import HOURS_A_YEAR
 from qkdjax.estimation import keycheck, phrases
 from qkdjax.report import folder
@@ -87,14 +87,13 @@ def _main_table(result: Result) -> None:
         _comparison(result)
     elif result.experiment == "check":
         _check(result.tables)
-    elif result.experiment == "sweep":
-        _head("jobs", result.tables["jobs"].drop(columns=["reason", "folder"]))
     elif result.experiment == "paper":
-        _head("claims", result.tables["claims"][["claim", "verdict", "paper", "ours"]])
+        _claims(result.tables["claims"])
     elif "plan_links" in result.tables:
         _stages(result)
-    elif result.tables:
-        _head(*next(iter(result.tables.items())))
+    else:
+        for answer in answers(result):
+            _table(*answer)
 
 
 def files(directory: Path, names: Sequence[str], drawn: Sequence[Path]) -> None:
@@ -116,14 +115,6 @@ def _table(title: str, header: Sequence[str], rows: Iterable[Sequence], left: Se
     say()
     say(title, style="bold")
     _Console().print(table)
-
-
-def _cell(value: Any) -> str:
-    if value is None or (isinstance(value, float) and math.isnan(value)):
-        return ""
-    if isinstance(value, float):
-        return availability(value) if 0.999 < value < 1 else f"{value:.4g}"
-    return str(value)
 
 
 def _comparison(result: Result) -> None:
@@ -207,6 +198,17 @@ def _levers(levers: pd.DataFrame, failed: bool) -> None:
             _table(title, ["parameter", "now", "elasticity", "95%"], rows)
 
 
+def _claims(claims: pd.DataFrame) -> None:
+    """As paragraphs, since a claim is too long for a cell."""
+    headings = {"agrees": "that agree", "undecided": "left undecided", "differs": "that differ"}
+    for verdict, heading in headings.items():
+        if len(judged := claims[claims["verdict"] == verdict]):
+            say()
+            say(f"The paper's claims {heading} ({len(judged)})", style="bold")
+        for claim, paper, ours in judged[["claim", "paper", "ours"]].to_numpy():
+            say(f"{claim}. Paper: {paper}. Here: {ours}.", label="- ")
+
+
 def _stages(result: Result) -> None:
     from qkdjax.report import stages  # pandas is slow to import
 
@@ -243,24 +245,3 @@ def _check(tables: dict[str, pd.DataFrame]) -> None:
     _table(
         title(f"{noun.capitalize()}s, lowest key margin first", margins, _MOST_SITES, source), header, rows
     )
-
-
-def _head(name: str, table: pd.DataFrame) -> None:
-    """The first rows, and as many columns as fit."""
-    head, room = table.head(_MOST_ROWS), _Console().width
-    columns: list[list[str]] = []
-    for label, values in head.items():
-        cells = [str(label), *(text if len(text) <= 60 else f"{text[:59]}…" for text in map(_cell, values))]
-        if (room := room - min(max(map(len, cells)), 30) - 2) < -2 and columns:
-            break
-        columns.append(cells)
-    if not columns:
-        return
-    cut = []
-    if len(head) < len(table):
-        cut.append(f"{len(head)} of {len(table):,} rows")
-    if len(columns) < len(table.columns):
-        cut.append(f"{len(columns)} of {len(table.columns)} columns")
-    header, *rows = zip(*columns, strict=True)
-    texts = [index for index, dtype in enumerate(table.dtypes) if dtype.kind not in "iuf"]
-    _table(f"{name}.csv ({', '.join(cut)})" if cut else f"{name}.csv", header, rows, texts)

@@ -44,7 +44,7 @@ def planned(composer: Composer, parsed: list[overrides.Argument]) -> tuple[Sweep
         jobs.append(entry)
         try:
             composed = composer.compose(changes)
-            composed.job.resolved()
+            swept |= composed.job.resolved().numbers(swept)
         except InputError as error:
             entry["reason"] = reason(error)
         else:

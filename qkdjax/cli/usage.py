@@ -1,5 +1,7 @@
 """The help text and the wording of errors, which need neither Hydra nor a study."""
 
+import difflib
+import os
 import re
 import textwrap
 from pathlib import Path
@@ -24,7 +26,7 @@ Groups (* is the default):
 
 Examples:
   python -m qkdjax +experiment=check network.file=links.csv
-  python -m qkdjax qkd=cv fiber.alpha=0.25 buffer.b_min=2e7 run.seeds=512
+  python -m qkdjax qkd=cv fiber.alpha=0.25 buffer.b_min=20Mbit run.seeds=512
   python -m qkdjax keys=pairwise traffic=session_keys sla.scope=worst
   python -m qkdjax +experiment=grid 'grid.axes={{fiber.alpha:[0.2,0.25]}}'
   python -m qkdjax -m network=metro,longhaul fiber.alpha=0.18,0.22,0.26
@@ -53,6 +55,26 @@ def text() -> str:
         experiments="\n".join(_row(name, experiment.question) for name, experiment in EXPERIMENTS.items()),
         groups="\n".join(_row(f"{group}=", ", ".join(options)) for group, options in groups.items()),
     )
+
+
+def hint(words: list[str]) -> str:
+    """The closing sentence of an error about arguments that are neither flags nor `key=value`."""
+    first, following = [*words, "", ""][:2]
+    name, equals, value = first.lstrip("-").partition("=")
+    meant = {flag: f"--{flag}" for flag in re.findall(r"--([\w-]+)", _TEXT + " --help")}
+    groups = {path.parent.name for path in CONF.glob("*/*.yaml")}
+    for path in sorted(CONF.glob("*/*.yaml")):
+        if path.stem not in ("default", "none"):
+            meant[path.stem] = f"{path.parent.name}={path.stem}"
+    meant |= {experiment: f"+experiment={experiment}" for experiment in EXPERIMENTS} | {"sweep": "-m"}
+    if first.startswith("--") and name not in meant and (name in groups or {".", "_"} & set(name)):
+        return f"Did you mean {'+' if name == 'experiment' else ''}{name}={value or following or 'VALUE'}?"
+    if not equals and name.endswith((".yaml", ".yml")):
+        return f"Did you mean design={first}?"
+    if not equals and (name.endswith((".csv", ".xlsx")) or (Path(name).suffix and os.path.isfile(name))):
+        return f"Did you mean network.file={first}?"
+    close = difflib.get_close_matches(name.lower(), meant, n=1, cutoff=0.75)
+    return f"Did you mean {meant[close[0]]}?" if close else "See --help."
 
 
 def reason(error: BaseException) -> str:

@@ -8,29 +8,54 @@ import re
 import types
 import typing
 from collections import OrderedDict
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from typing import Any, TypeVar
 
 import numpy as np
 
+from qkdjax.core import units
 from qkdjax.core.declare import REQUIRED, Declaration, Section
-from qkdjax.core.errors import InputError, suggest
+from qkdjax.core.errors import InputError, nearest, suggest
 
 S = TypeVar("S", bound=Section)
 LARGEST = 1e18  # squares of larger numbers leave the range of float32
 
 
-def update(section: S, changes: Mapping[str, Any], key: str = "") -> S:
-    """A copy of `section`, which stands at `key`, with `changes` applied and every value checked."""
+class _UnknownKeyError(InputError):
+    def __init__(self, key: str, value: Any, nearby: list[str]) -> None:
+        super().__init__(f"{key}: unknown key. {suggest(key, nearby)}")
+        self.key, self.nearby = key, nearby
+        self.innermost, _ = next(dotted({key: value}))
+
+
+def update(section: S, changes: Mapping[str, Any], key: str = "", *, beside: Iterable[str] = ()) -> S:
+    """A copy of `section`, which stands at `key`, with `changes` applied and every value checked.
+
+    An unknown key is looked for in all of the section, and among the keys `beside` it.
+    """
+    try:
+        return _update(section, changes, key)
+    except _UnknownKeyError as error:
+        known = [*error.nearby, *_possible_keys(section, key), *beside]
+        known = [name for name in dict.fromkeys(known) if name not in (error.key, error.innermost)]
+        # The command line nests its keys, so the name that gives the key away may lie further in.
+        endings = {name.rpartition(".")[2] for name in known}
+        telling = (name for name in (error.key, error.innermost) if name.rpartition(".")[2] in endings)
+        wrong = next(telling, error.key)
+        hint = suggest(wrong, known if nearest(wrong, known) else error.nearby)
+        raise InputError(f"{wrong}: unknown key. {hint}") from None
+
+
+def _update(section: S, changes: Mapping[str, Any], key: str) -> S:
     fields = {field.name: field for field in dataclasses.fields(section) if _is_key(section, field)}
     grouped = _by_first_name(changes)
     for name, given in grouped.items():
         if name not in fields:
-            rest, _ = given[0]
+            rest, value = given[0]
             whole = _join(_join(key, name), rest)
             known = [known for known, _, _ in entries(section, key)]
             nearby = known if rest else [_join(key, field) for field in fields]
-            raise InputError(f"{whole}: unknown key. {suggest(whole, nearby)}")
+            raise _UnknownKeyError(whole, value, nearby)
     values = {
         name: _update_field(getattr(section, name), field, grouped.get(name, []), _join(key, name))
         for name, field in fields.items()
@@ -49,6 +74,11 @@ def entries(section: Section, key: str = "") -> Iterator[tuple[str, Any, Declara
                 yield from entries(member, f"{name}.{item}")
         elif isinstance(value, Section):
             yield from entries(value, name)
+
+
+def doubts(section: Section, key: str = "") -> list[str]:
+    """A question about each value under `section` that may have lost its unit."""
+    return [doubt for entry in entries(section, key) for doubt in units.doubts(*entry)]
 
 
 def to_mapping(section: Section) -> dict[str, Any]:
@@ -79,7 +109,8 @@ def dotted(
 
 
 def number(value: Any, declaration: Declaration, key: str) -> float:
-    """`value` as a float within the declared range."""
+    """`value`, which may carry a unit, as a float in the declared unit and range."""
+    value = units.converted(value, declaration.unit, key)
     if getattr(value, "shape", None) == ():
         value = value.item()
     try:
@@ -92,8 +123,20 @@ def number(value: Any, declaration: Declaration, key: str) -> float:
         raise InputError(f"{key}: expected a finite number below {LARGEST:g}, got {result:g}.")
     if not declaration.admits(result):
         unit = f" {declaration.unit}" if declaration.unit else ""
-        raise InputError(f"{key}: {result:g} is out of range. Give a value in {declaration.range}{unit}.")
+        advice = f"Give a value in {declaration.range}{unit}."
+        is_share = declaration.unit in ("", "1/year") and declaration.bounds[1] <= 1
+        if is_share and declaration.admits(result / 100):
+            advice += f" Did you mean {result:.12g}%?"
+        raise InputError(f"{key}: {result:g} is out of range. {advice}")
     return result
+
+
+def _possible_keys(section: Section, key: str) -> Iterator[str]:
+    """With those that only another option of a group has."""
+    yield from (name for name, _, _ in entries(section, key))
+    for field in dataclasses.fields(section):
+        for option in field.metadata.get("options", {}).values():
+            yield from _possible_keys(option(), _join(key, field.name))
 
 
 def _is_key(section: Section, field: dataclasses.Field) -> bool:
@@ -138,7 +181,16 @@ def _update_field(current: Any, field: dataclasses.Field, given: list[tuple[str,
             if name not in options:
                 raise InputError(f"{key}: unknown option {name!r}. {suggest(name, options)}")
             current, inner = options[name](), _own_changes(current, options, name) | inner
-        return update(current, inner, key)
+        try:
+            return _update(current, inner, key)
+        except _UnknownKeyError as error:
+            owners = [
+                name for name, make in (options or {}).items() if error.key in _possible_keys(make(), key)
+            ]
+            if not owners:
+                raise
+            choices = " or ".join(f"{key}={name}" for name in owners[:3])
+            raise InputError(f"{error.key}: unknown key for {key}={current.name}. Add {choices}.") from None
     declaration = field.metadata["declaration"]
     for rest, value in given:
         if rest and field.type is not Any:
@@ -177,7 +229,7 @@ def _update_collection(
             raise InputError(f"{key}.{name}: use a name of letters, digits, _ and -, other than 'all'.")
         start = members.get(name) or field.metadata["item"]()
         try:
-            members[name] = update(start, _inner(given, f"{key}.{name}"), f"{key}.{name}")
+            members[name] = _update(start, _inner(given, f"{key}.{name}"), f"{key}.{name}")
         except InputError as error:
             if name in current:
                 raise

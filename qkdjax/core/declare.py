@@ -34,6 +34,7 @@ class Declaration:
     leaf: bool = False
     per_site: bool = False
     path: bool = False  # names an input file or folder, which a run folder keeps a copy of
+    typical: float | None = None  # the size to expect of a key that has no default
 
     @property
     def bounds(self) -> tuple[float, float]:

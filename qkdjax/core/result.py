@@ -9,6 +9,8 @@ import numpy as np
 if TYPE_CHECKING:
     import pandas as pd
 
+LONG_S = 120.0  # a shorter run needs no forecast of its time
+
 
 @dataclass
 class Result:
@@ -51,6 +53,9 @@ class Findings(NamedTuple):
 
 class Monitor:
     """Watches a long computation. This one does nothing; the command line draws bars and saves pieces."""
+
+    def expect(self, seconds: float) -> None:
+        """Work is about to start that, by its size, takes roughly this long."""
 
     def progress(self, task: str, done: float, total: float) -> None:
         """`done` of `total` units of `task` are finished."""

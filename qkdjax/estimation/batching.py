@@ -8,6 +8,7 @@ import numpy as np
 
 from qkdjax.core.result import Monitor
 from qkdjax.estimation.batch_means import USUAL_GROUPS, group_count
+from qkdjax.estimation.duration import expected_seconds
 from qkdjax.estimation.points import Changes, Points, even_size
 from qkdjax.estimation.simulation import MOST_POINTS, Simulation, simulate
 from qkdjax.solvers.base import Gradients
@@ -36,6 +37,7 @@ def over_points(
     """
     flat = Points(study.params, points)
     study.check_work(points=len(flat.simulated))
+    monitor.expect(expected_seconds(study, len(flat.simulated), gradients=bool(gradients)))
     width = even_size(width or len(flat.simulated), _most_simulated(study, groups, gradients))
     batches, parts = flat.batches(width), []
 

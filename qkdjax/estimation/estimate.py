@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from qkdjax.core import config, limits
+from qkdjax.core import config, limits, units
 from qkdjax.core.errors import InputError
 from qkdjax.core.result import Monitor
 from qkdjax.economics.metrics import metric_columns
@@ -116,6 +116,7 @@ def _checked_points(study: Study, points: Mapping[str, ArrayLike]) -> dict[str, 
     checked = {}
     for key, given in points.items():
         declaration = study.params.declaration(key)
+        given = units.converted(given, declaration.unit, key)
         try:
             values = np.asarray(given, float)
         except (TypeError, ValueError):
@@ -169,3 +170,4 @@ def _warnings(
         yield from rare.warnings(seeds, effective)
     if screen:
         yield from Screen(study).warnings()
+        yield from study.doubts

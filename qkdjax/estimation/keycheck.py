@@ -129,7 +129,8 @@ class KeyCheck:
                 remedy,
                 *findings[1:],
             ]
-        unsaid = [warning for warning in self.warnings() if not any(warning in said for said in warnings)]
+        cautions = [*self.warnings(), *self._study.doubts]  # every experiment ends here
+        unsaid = [warning for warning in cautions if not any(warning in said for said in warnings)]
         facts = result.facts | {"key_network": self._facts()}
         return dataclasses.replace(result, findings=findings, warnings=[*warnings, *unsaid], facts=facts)
 

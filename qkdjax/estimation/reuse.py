@@ -8,6 +8,7 @@ import numpy as np
 from qkdjax.core import config
 from qkdjax.core.result import Monitor
 from qkdjax.estimation.batch_means import USUAL_GROUPS, Groups
+from qkdjax.estimation.duration import expected_seconds
 from qkdjax.estimation.figures import Figures
 from qkdjax.estimation.points import Changes, Points
 from qkdjax.estimation.simulation import Simulation, simulate
@@ -71,6 +72,8 @@ class Simulations:
     def of(self, study: Study, *, gradients: Gradients = Gradients.NONE) -> Simulation:
         name = simulation_name(study)
         if name not in self._shares or self._jacobians.get(name, [Gradients.NONE])[0] < gradients:
+            if not self.count:
+                self._monitor.expect(expected_seconds(study, times=self._expected))
             self._progress(0)
             simulation = checkpointed(study, self._monitor, gradients=gradients, progress=self._progress)
             self.count += 1

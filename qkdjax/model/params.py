@@ -8,7 +8,7 @@ import equinox as eqx
 import jax
 import numpy as np
 
-from qkdjax.core import config
+from qkdjax.core import config, units
 from qkdjax.core.declare import Declaration, Real, Section, param, setting, variant
 from qkdjax.core.errors import InputError, suggest
 from qkdjax.model.curves import CURVES
@@ -141,6 +141,7 @@ class Params(Section):
         leaves = self.leaves()
         for key, value in changes.items():
             declaration = self.declaration(key)
+            value = units.converted(value, declaration.unit, key)
             if isinstance(value, jax.Array):
                 leaves[key] = value
             else:

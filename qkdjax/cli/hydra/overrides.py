@@ -11,8 +11,9 @@ from hydra.core.override_parser.overrides_parser import OverridesParser
 from hydra.core.override_parser.types import Override, OverrideType, QuotedString
 from hydra.errors import HydraException
 
+from qkdjax.cli import usage
 from qkdjax.cli.layers import Change
-from qkdjax.core import limits
+from qkdjax.core import limits, units
 from qkdjax.core.errors import InputError
 
 MOST_JOBS = 10_000
@@ -37,7 +38,8 @@ def parse(lines: Sequence[str], loader: ConfigLoader, *, sweep: bool) -> list[Ar
         depths = itertools.accumulate((char in "[{(") - (char in "]})") for char in line)
         if max(depths, default=0) > limits.NESTING // 4:  # Hydra's parser slows steeply with depth
             raise InputError(f"{line:.60}: the brackets nest deeper than {limits.NESTING // 4}. Use fewer.")
-        override = _parsed(parser, line)
+        bare, unit = _without_unit(line)
+        override = _parsed(parser, bare)
         key = _restored(override.get_key_element().lstrip("+~"))
         sign = {OverrideType.CHANGE: "", OverrideType.DEL: "~"}.get(override.type, "+")
         if not override.is_sweep_override():
@@ -54,6 +56,8 @@ def parse(lines: Sequence[str], loader: ConfigLoader, *, sweep: bool) -> list[Ar
             values = list(itertools.islice(override.sweep_iterator(), MOST_JOBS + 1))
         except (HydraException, ValueError, ArithmeticError) as error:
             raise InputError(f"{line:.200}: {error}") from None
+        if unit:
+            values = [f"{value:.14g}{unit}" for value in values]
         if not values:
             raise InputError(f"{line:.200}: this gives no values. Widen it.")
         parsed.append(Argument(key, [Change(key, _restored(value), sign) for value in values], swept=True))
@@ -78,6 +82,20 @@ def combinations(parsed: list[Argument]) -> list[tuple[Change, ...]]:
     return list(itertools.product(*(argument.changes for argument in parsed)))
 
 
+def _without_unit(line: str) -> tuple[str, str]:
+    """`key=range(5M,35M,10M)` as Hydra can read it, and the unit to give back to its values."""
+    key, _, value = line.partition("=")
+    call = re.fullmatch(r"range\(([^()=]*)\)", value)
+    if not call or not any(units.is_stated(end) for end in call[1].split(",")):
+        return line, ""
+    ends = [
+        re.sub(r"^[-+\d.]*([eE][-+]?\d+)?", r"\g<0>,", end.strip()).split(",") for end in call[1].split(",")
+    ]
+    if len(stated := {unit for _, unit in ends}) > 1:
+        raise InputError(f"{line:.200}: give each number of a range the same unit, as range(5M,35M,10M).")
+    return f"{key}=range({','.join(number for number, _ in ends)})", stated.pop()
+
+
 def _parsed(parser: OverridesParser, line: str) -> Override:
     # Hydra's grammar is ASCII only, and sites and folders are not.
     plain = re.sub(r"[^\x00-\x7f]", lambda match: f"_Ux{ord(match[0]):x}xU_", line)
@@ -87,7 +105,7 @@ def _parsed(parser: OverridesParser, line: str) -> Override:
     except HydraException as error:
         said = _restored(str(error).strip().splitlines()[0])
     if not equals:
-        raise InputError(f"{line:.200}: expected key=value, with no space around =. See --help.")
+        raise InputError(f"{line:.200}: expected key=value, with no space around =. {usage.hint([line])}")
     if re.fullmatch(r"[+\w.]*(file|log|dir|design)", key) and not re.search(r"[,'\"\\]", value):
         return _parsed(parser, f"{key}='{value}'")  # a path such as `links (1).csv`
     raise InputError(

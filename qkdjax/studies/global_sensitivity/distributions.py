@@ -22,7 +22,7 @@ KINDS = {
     "log_normal": (("median", "factor"), "median > 0 and factor > 1"),
 }
 _FORMS = ", ".join(f"{{{kind}:[{','.join(names)}]}}" for kind, (names, _) in KINDS.items())
-_NUMBER = Declaration(0, "", "")
+_FACTOR = Declaration(0, "", "")
 _LEAST_KEPT = 0.01  # of a distribution's probability; with less, its unit is probably wrong
 
 
@@ -76,7 +76,10 @@ def distribution(spec: Any, declaration: Declaration, key: str) -> Marginal:
     sizes = (2, 4) if "normal" in kind else (len(names),)
     if not isinstance(given, list | tuple) or len(given) not in sizes:
         raise InputError(f"{key}: give {form}{', or add low,high' if 4 in sizes else ''}.")
-    values = tuple(config.number(argument, _NUMBER, key) for argument in given)
+    declared = [Declaration(0, declaration.unit, "")] * len(given)
+    if kind == "log_normal":
+        declared[1] = _FACTOR
+    values = tuple(config.number(*argument, key) for argument in zip(given, declared, strict=True))
     if (law := _law(kind, *values[: len(names)])) is None:
         raise InputError(f"{key}: {kind} needs {rule}, as {form}.")
     low, high = np.clip(declaration.bounds, -config.LARGEST, config.LARGEST).tolist()

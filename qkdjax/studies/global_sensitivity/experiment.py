@@ -12,6 +12,7 @@ from qkdjax.core.declare import Section, setting
 from qkdjax.core.errors import InputError, some
 from qkdjax.core.names import keyed
 from qkdjax.core.result import Findings, Monitor, Result
+from qkdjax.core.units import doubts
 from qkdjax.core.wording import NAMES, listing
 from qkdjax.economics.metrics import METRICS, metric_columns, position
 from qkdjax.estimation import phrases
@@ -258,6 +259,7 @@ def _check(study: Study, laws: dict[str, Marginal], points: np.ndarray) -> None:
 
 def _input_warnings(study: Study, laws: dict[str, Marginal]) -> Iterator[str]:
     for key, law in laws.items():
+        yield from doubts(f"The median of {key}", law.quantile(np.array(0.5)), study.params.declaration(key))
         if law.kept < 0.99 and len(law.arguments) < 4:
             allowed = study.params.declaration(key).range
             yield f"{1 - law.kept:.0%} of the distribution of {key} lies outside {allowed}, and was cut off."

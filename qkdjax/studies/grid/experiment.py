@@ -12,13 +12,16 @@ from qkdjax.core.declare import Section, setting
 from qkdjax.core.errors import InputError, some
 from qkdjax.core.names import keyed, traffic_classes
 from qkdjax.core.result import Monitor, Result
+from qkdjax.core.units import doubts
 from qkdjax.core.wording import NAMES, counted, listing, short_quantity
 from qkdjax.economics.metrics import METRICS, metric_columns, position
 from qkdjax.estimation import phrases
 from qkdjax.estimation.caveats import held_routes, scope_sentence, sla_levels
+from qkdjax.estimation.duration import expected_seconds
 from qkdjax.estimation.estimate import estimate
 from qkdjax.estimation.figures import verdict
 from qkdjax.estimation.keycheck import KeyCheck
+from qkdjax.estimation.points import Points
 from qkdjax.estimation.screen import Screen
 from qkdjax.estimation.tables import Estimate
 from qkdjax.model.events import RATE_KEYS
@@ -64,7 +67,8 @@ def grid(study: Study, *, monitor: Monitor | None = None, **options: Any) -> Res
     timeline, such as `network.intertie_km`, gets one such solve for each of its values.
     """
     chosen = config.update(Options(), options, "grid")
-    axes = read_axes(PAPER_MAP if chosen.axes is None else chosen.axes, "grid.axes")
+    declared = {key: declaration for key, _, declaration in config.entries(study.settings)}
+    axes = read_axes(PAPER_MAP if chosen.axes is None else chosen.axes, "grid.axes", declared)
     position(metric_columns(study.params), chosen.metric, chosen.architecture, chosen.traffic_class)
     leaves = study.params.leaves()
     together = [key for key in leaves if key.partition(".")[0] not in TIMELINE_GROUPS]
@@ -85,8 +89,13 @@ def grid(study: Study, *, monitor: Monitor | None = None, **options: Any) -> Res
 
     parts: dict[str, list[pd.DataFrame]] = {"grid": [], "grid_gradients": []}
     warnings, seeds = held_routes(study, inner, "The grid's points", "A sweep with -m does so."), []
+    for key, (ends, _) in axes.items():
+        warnings += doubts(f"The top of the axis {key}", ends[-1], declared[key])
     verdicts: Counter[str] = Counter()
     combinations = list(itertools.product(*outer.values()))
+    if outer and monitor is not None:
+        study.check_work(points=(simulated := len(Points(study.params, points).simulated)))
+        monitor.expect(expected_seconds(study, simulated, gradients=bool(keys), times=len(combinations)))
     for done, values in enumerate(combinations):
         fixed = dict(zip(outer, values, strict=True))
         shaped = study.replace(fixed)
@@ -102,7 +111,7 @@ def grid(study: Study, *, monitor: Monitor | None = None, **options: Any) -> Res
     tables = {name: pd.concat(frames, ignore_index=True) for name, frames in parts.items() if frames}
     tables = {name: table[[*axes, *table.columns.drop(list(axes))]] for name, table in tables.items()}
 
-    units = {key: declared.unit for key, _, declared in config.entries(study.settings)}
+    units = {key: declared[key].unit for key in axes}
     facts = {
         "axes": [{"key": key, "unit": units[key], "scale": scale} for key, (_, scale) in axes.items()],
         "options": config.to_mapping(chosen),
@@ -113,7 +122,7 @@ def grid(study: Study, *, monitor: Monitor | None = None, **options: Any) -> Res
         "seeds": min(seeds),
         "notes": list(study.notes),
     }
-    sentences = _findings(tables["grid"], {key: units[key] for key in axes}, chosen)
+    sentences = _findings(tables["grid"], units, chosen)
     slas = (
         "every SLA"
         if chosen.traffic_class == "all"

@@ -12,6 +12,7 @@ from qkdjax.core import config, limits
 from qkdjax.core.errors import InputError, some
 from qkdjax.core.result import Monitor, Result
 from qkdjax.estimation.batch_means import USUAL_GROUPS
+from qkdjax.estimation.duration import expected_seconds
 from qkdjax.estimation.reuse import checkpointed
 from qkdjax.estimation.screen import Screen
 from qkdjax.estimation.unseen import unseen_share
@@ -42,6 +43,7 @@ def optimize(study: Study, *, monitor: Monitor | None = None, **options: Any) ->
 def optimized(study: Study, options: Options, monitor: Monitor) -> Result:
     if study.seeds < 2 and study.is_random:
         raise InputError("run.seeds: one seed cannot show that a target is met. Give at least 2.")
+    monitor.expect(expected_seconds(study, times=1 if options.plans else 3))  # the judging alone
     search = Search(study, options, monitor)
     best, uniform, front = search.run()
     space, judge = best.problem.space, partial(_judge, options=options, monitor=monitor)
@@ -93,7 +95,8 @@ def optimized(study: Study, options: Options, monitor: Monitor) -> Result:
         result = _with_plan(result, search, best, chosen, screen)
     else:
         result = findings(frames, options, str(facts["status"]), study, space.by_pool).put_in(result)
-    warnings = _warnings(study, options, result.facts["status"], frames["sites"])
+    warnings = list(_warnings(study, options, result.facts["status"], frames["sites"]))
+    warnings += [*study.doubts, *config.doubts(options, options.key)]
     return screen.keys.applied(
         dataclasses.replace(result, warnings=[*search.warnings, *screen.warnings(), *warnings])
     )

@@ -60,7 +60,7 @@ class Options(Section):
         None, "s", "For the search over networks; if null, 100 and 0.4 more for each site", above=0, high=1e7
     )
     budget: float | None = setting(
-        None, "$", "With `links`: protect the most value for this much capital", low=0, high=1e15
+        None, "$", "With `links`: protect the most value for this much capital", low=0, high=1e15, typical=3e6
     )
     protect: str = setting(
         "needed",

@@ -10,6 +10,7 @@ from qkdjax.core import config
 from qkdjax.core.result import Monitor, Result
 from qkdjax.core.wording import listing
 from qkdjax.estimation.caveats import held_routes, scope_sentence
+from qkdjax.estimation.duration import expected_seconds
 from qkdjax.estimation.keycheck import KeyCheck
 from qkdjax.estimation.screen import Screen
 from qkdjax.studies.paper import design, runs
@@ -68,12 +69,17 @@ class _Part(Monitor):
     def __init__(self, whole: Monitor) -> None:
         self._whole = whole
 
+    def expect(self, seconds: float) -> None:
+        self._whole.expect(seconds)
+
     def checkpoint(self, name: str, compute: Callable[[], dict[str, np.ndarray]]) -> dict[str, np.ndarray]:
         return self._whole.checkpoint(name, compute)
 
 
 def _simulate(plan: Plan, monitor: Monitor, warnings: list[str]) -> dict[str, pd.DataFrame]:
     part, metro, cells = _Part(monitor), plan.reference["metro"], []
+    cells_each = len(plan.cells) // len(plan.design)
+    monitor.expect(sum(expected_seconds(study, times=cells_each) for study in plan.design.values()))
     monitor.progress("The design", 0, len(plan.cells))
     for table, cautions in design.design_cells(plan, part):
         cells.append(table)

@@ -96,6 +96,8 @@ def scenarios(study: Study, *, monitor: Monitor | None = None, **options: Any) -
     simulated = {names[name]: future for name, future in studies.items()}
     screens = {simulation: Screen(future) for simulation, future in simulated.items()}
     warnings += _warnings(screens, names, estimates)
+    for name, future in studies.items():
+        warnings += [f"In {name}: {doubt}" for doubt in future.doubts if doubt not in study.doubts]
     check = KeyCheck(study)
     failing = [name for name in cases if screens[names[name]].keys.faults not in ([], check.faults)]
     sentences = findings(tables, facts, _caveats(study, studies, failing))

@@ -7,7 +7,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from qkdjax.core import config
+from qkdjax.core import config, units
 from qkdjax.core.declare import Declaration, Section, setting
 from qkdjax.core.errors import InputError, suggest
 from qkdjax.economics.metrics import METRICS, metric_columns
@@ -63,7 +63,7 @@ class Options(Section):
         "The level to cross, or sla for where the first SLA fails; if null 0.999, the class's SLA, "
         "or 0 for a break-even",
     )
-    bounds: tuple[float, ...] | None = setting(None, "", "The range to search, as [low,high]")
+    bounds: Any = setting(None, "", "The range to search, as [low,high]")
     scale: str = setting("auto", "", "The parameter's scale", choices=("auto", "linear", "log"))
     scan: int = setting(5, "", "Evenly spaced points to look at first", low=2, high=1000)
     tolerance: float = setting(1e-3, "", "Stop at this relative Newton step", low=1e-6, high=0.1)
@@ -72,17 +72,29 @@ class Options(Section):
     )
     confirm: bool = setting(True, "", "Check the root on fresh seeds")
     along: str | None = setting(None, "", "A second key, along which to trace a boundary")
-    along_bounds: tuple[float, ...] | None = setting(None, "", "Its range, as [low,high]")
+    along_bounds: Any = setting(None, "", "Its range, as [low,high]")
     along_points: int = setting(7, "", "Points on the boundary", low=2, high=1000)
 
     def checked(self, key: str) -> Self:
-        if self.target in (None, _SLA):
-            return self
+        checked = {name: _ends(getattr(self, name), f"{key}.{name}") for name in ("bounds", "along_bounds")}
         try:
-            target = config.number(self.target, Declaration(0, "", ""), f"{key}.target")
+            if self.target not in (None, _SLA):
+                checked["target"] = _level(self.target, f"{key}.target")
         except InputError as error:
             raise InputError(f"{error} Give a level, such as 0.999, or {_SLA}.") from None
-        return dataclasses.replace(self, target=target)
+        return dataclasses.replace(self, **checked)
+
+
+def _level(value: Any, key: str, unit: str | None = None) -> Any:
+    """A number. One that carries a unit stays as it is until `unit` is known."""
+    waits = unit is None and units.is_stated(value)
+    return value if waits else config.number(value, Declaration(0, unit or "", ""), key)
+
+
+def _ends(bounds: Any, key: str, unit: str | None = None) -> Any:
+    if not isinstance(bounds, list | tuple | None):
+        raise InputError(f"{key}: expected a list such as [low,high], got {bounds!r:.60}.")
+    return None if bounds is None else tuple(_level(end, f"{key}[{i}]", unit) for i, end in enumerate(bounds))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -174,6 +186,8 @@ def read_question(study: Study, given: dict[str, Any]) -> Question:
             _try(study, {key: first, second: other}, "tipping.along_bounds")
     elif chosen.along_bounds is not None:
         raise InputError("tipping.along_bounds: these bound a second key. Name it in tipping.along.")
+    for span in filter(None, (parameter, along)):
+        warnings += units.doubts(f"The upper bound of {span.key}", span.high, span.declaration)
     for varied in (key, second):
         if varied and np.ndim(study.params.leaves().get(varied, 0)):
             warnings.append(f"{varied} differs by site in this study. The search gives all sites one value.")
@@ -219,10 +233,9 @@ def _is_money(key: str) -> bool:
     return key.partition(".")[0] in ("prices", "finance", "risk") or key.endswith((".penalty", ".exposure"))
 
 
-def _range(
-    study: Study, key: str, bounds: tuple[float, ...] | None, scale: str, option: str, bounds_option: str
-) -> Range:
+def _range(study: Study, key: str, given: Any, scale: str, option: str, bounds_option: str) -> Range:
     value, declared = continuous(study, key, option)
+    bounds = _ends(given, bounds_option, declared.unit)
     if bounds is None and (bounds := _usual_bounds(study, key)) is None:
         raise InputError(
             f"{bounds_option}: give the range of {key} as [low,high]. Its value here is {value:g}."
@@ -283,9 +296,10 @@ def _check_metric(study: Study, chosen: Options, metric: str) -> None:
 
 def _target(study: Study, chosen: Options, metric: str, ready: dict[str, Any]) -> float:
     if chosen.target is not None:
-        if METRICS[metric].is_share and not chosen.versus and not 0 <= chosen.target <= 1:
+        target = _level(chosen.target, "tipping.target", METRICS[metric].unit)
+        if METRICS[metric].is_share and not chosen.versus and not 0 <= target <= 1:
             raise InputError(f"tipping.target: {metric} is a share. Give a value in [0, 1], such as 0.999.")
-        return chosen.target
+        return target
     if chosen.versus:
         return 0.0
     if metric == ready.get("metric"):
