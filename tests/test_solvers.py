@@ -15,7 +15,7 @@ from qkdjax.model.buffer import advance
 from qkdjax.model.rates import Buffers
 from qkdjax.solvers import arrivals, fused
 from qkdjax.solvers.lanes import Block
-from qkdjax.solvers.window import WINDOW, CompensatedSum, StepWindow
+from qkdjax.solvers.window import WINDOW, CompensatedSum, StepWindow, order_is_irrelevant
 
 BUFFER = pd.read_csv(Path(__file__).parent / "data" / "buffer.csv").set_index("case")
 
@@ -235,8 +235,8 @@ def test_skipping_uneventful_time_changes_no_path(tmp_path):
     np.testing.assert_allclose(seed_shares(study)[:, :, 1].reshape(4, 2) * 8.64e8, unserved, rtol=1e-5)
 
 
-def test_a_window_taken_at_once_equals_its_seconds():
-    """Lanes stay dry, run dry, drain, wander, rise and fill up. One more, on b_min, forces single steps."""
+def test_a_window_taken_at_once_equals_its_seconds(monkeypatch):
+    """Lanes stay dry, run dry, drain, wander, rise and fill up. The last is on b_min."""
     level, supply = np.float32([[30, 5e3, 8e5, 8e5, 400, 9.9e5, 5e5], [30, 10, 0, 100, 300, 300, 70]])[
         ..., None
     ]
@@ -249,7 +249,11 @@ def test_a_window_taken_at_once_equals_its_seconds():
     transition = np.random.default_rng(1).uniform(size=(3, 7, *zero.shape)).astype(np.float32)
 
     @jax.jit
-    def advanced(steps):
+    def advanced(allowed):
+        monkeypatch.setattr(
+            "qkdjax.solvers.window.order_is_irrelevant", lambda *given: order_is_irrelevant(*given) & allowed
+        )
+        steps = np.int32([512, 500, 512, 1, 300, 512, 512])
         window, start = (
             StepWindow.drawn(block, steps, supply, law, messages),
             CompensatedSum(zero + level, zero),
@@ -260,10 +264,10 @@ def test_a_window_taken_at_once_equals_its_seconds():
         )
         return hard.high, *totals, smooth.high, jacobian
 
-    at_once, by_second = (advanced(np.int32([512, 500, 512, 1, 300, 512, last])) for last in (0, 512))
-    assert not np.array_equal(at_once[-1][..., :-1, :], by_second[-1][..., :-1, :])  # they round differently
+    at_once, by_second = advanced(True), advanced(False)
+    assert not np.array_equal(at_once[-1], by_second[-1])  # they round differently
     for summed, stepped in zip(at_once, by_second, strict=True):
-        np.testing.assert_allclose(summed[..., :-1, :], stepped[..., :-1, :], rtol=1e-4, atol=1e-3)
+        np.testing.assert_allclose(summed, stepped, rtol=1e-4, atol=1e-3)
 
 
 def test_only_a_cpu_program_carries_the_mark():

@@ -5,6 +5,7 @@ every array is flattened to one axis, and levels are measured from where the win
 """
 
 from collections.abc import Callable
+from functools import reduce
 from typing import Any, NamedTuple, Self
 
 import jax
@@ -80,7 +81,7 @@ class StepWindow(NamedTuple):
 
         noise = fused.call(deviations, messages)
         while noise.size > supply.size:  # eight slices at a time, as additions of whole vectors
-            noise = fused.call(lambda noise: sum(noise.reshape(8, -1)), noise)
+            noise = fused.call(lambda noise: reduce(jnp.add, noise.reshape(8, -1)), noise)
         total = steps[:, None] * (block.buffers.session + moments.mean) + noise.reshape(supply.shape)
         return cls(block, steps, supply, moments, messages, total)
 
@@ -90,7 +91,7 @@ class StepWindow(NamedTuple):
     def _advance(
         self, rule: Rule, level: CompensatedSum, totals: Any, b_min: Array, width: Array | float
     ) -> tuple[CompensatedSum, Any]:
-        """Apply `rule` to the whole window at once if every lane allows it, or else to each second."""
+        """Apply `rule` to the whole window at once in the lanes that allow it, and to each second in the rest."""
         session, _, b_max, _ = map(self._flat, self.block.buffers)
         steps, supply, total = map(
             self._flat, (self.steps[:, None].astype(b_max.dtype), self.supply, self.total)
@@ -105,10 +106,9 @@ class StepWindow(NamedTuple):
             offset, totals = state
             # All but the last second's supply comes before the draw, and must not carry the level over b_min.
             limits = limits._replace(b_min=jnp.where(offset < limits.b_min, jnp.inf, -jnp.inf))
-            stepped = rule(offset + (steps - 1) * supply, totals, Stride(steps, supply, total), limits)
-            return keep(steps > 0, stepped, state)
+            return rule(offset + (steps - 1) * supply, totals, Stride(steps, supply, total), limits)
 
-        def by_second(state: Any, limits: BufferLimits) -> Any:
+        def by_second(state: Any, steps: Array, limits: BufferLimits) -> Any:
             def second(state: Any, inputs: tuple[Array, Array]) -> tuple[Any, None]:
                 (offset, totals), (elapsed, messages) = state, inputs
                 stepped = rule(offset, totals, Stride(1, supply, session + messages), limits)
@@ -120,8 +120,11 @@ class StepWindow(NamedTuple):
         def architecture(inputs: tuple[CompensatedSum, Any, Array]) -> tuple[CompensatedSum, Any]:
             (origin, offset), totals, phi = inputs
             limits = BufferLimits(-origin, b_min - origin, b_max - origin, phi)
-            simple = order_is_irrelevant(offset, steps, supply, least, most, limits, width) | (steps == 0)
-            offset, totals = jax.lax.cond(simple.all(), at_once, by_second, (offset, totals), limits)
+            # Each lane chooses for itself, so that its rounding does not depend on the others in the block.
+            simple = order_is_irrelevant(offset, steps, supply, least, most, limits, width)
+            state = keep(simple & (steps > 0), at_once((offset, totals), limits), (offset, totals))
+            left = jnp.where(simple, 0, steps)
+            offset, totals = jax.lax.cond(left.any(), by_second, lambda state, *_: state, state, left, limits)
             zero = jnp.zeros_like(offset)
             moved = CompensatedSum(origin, offset).plus(zero)
             return keep(offset >= limits.b_max, CompensatedSum(b_max, zero), moved), totals
