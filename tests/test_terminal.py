@@ -10,8 +10,8 @@ from commandline import TINY, cli, flowing  # noqa: F401
 from qkdjax import Study
 from qkdjax.cli import monitor, show
 from qkdjax.core.result import Result
-from qkdjax.core.wording import NAMES, availability
-from qkdjax.estimation import batching
+from qkdjax.core.wording import NAMES
+from qkdjax.estimation import batching, phrases
 from qkdjax.estimation.duration import expected_seconds
 from qkdjax.report import folder
 
@@ -26,10 +26,12 @@ def test_a_grid_and_its_sweep_show_every_architecture(capsys):
         flowing(capsys.readouterr().out),
         grid.tables["grid"].query("metric == 'min_availability'"),
     )
+    figures = lowest[["metric", "value", "ci_low", "ci_high"]].to_numpy()
+    lowest = lowest.assign(text=[phrases.written(*row).value for row in figures])
     for _, rows in lowest.groupby([axis["key"] for axis in grid.facts["axes"]]):
-        assert " ".join(map(availability, rows["value"])) in shown
-    hybrid = lowest.query("architecture == 'hybrid'")["value"]
-    assert f"{availability(hybrid.min())} to {availability(hybrid.max())} 1 0.9 " in shown
+        assert " ".join(rows["text"]) in shown
+    hybrid = lowest.query("architecture == 'hybrid'").sort_values("value")["text"]
+    assert f"{hybrid.iloc[0]} to {hybrid.iloc[-1]} 1 0.9 " in shown
 
 
 def test_a_large_grid_keeps_its_corners(capsys):
@@ -39,7 +41,9 @@ def test_a_large_grid_keeps_its_corners(capsys):
         for b in range(21)
         for name in NAMES
     ]
-    table = pd.DataFrame(rows, columns=["a", "b", "architecture", "metric", "class", "value"])
+    table = pd.DataFrame(rows, columns=["a", "b", "architecture", "metric", "class", "value"]).eval(
+        "ci_low = value - 1\nci_high = value + 1"
+    )
     options = {"metric": "secval_pv", "traffic_class": "all", "architecture": "hybrid"}
     axes = [{"key": key, "unit": ""} for key in "ab"]
     show.summary(Result("grid", {"grid": table}, facts={"options": options, "axes": axes}))

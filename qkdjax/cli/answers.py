@@ -9,9 +9,11 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from qkdjax.core import wording
+from qkdjax.core.digits import Written
 from qkdjax.core.result import Result
-from qkdjax.core.wording import MISSING, NAMES, number, short_quantity
+from qkdjax.core.wording import MISSING, NAMES, short_quantity
 from qkdjax.economics.metrics import METRICS
+from qkdjax.estimation import phrases
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -35,14 +37,6 @@ def answers(result: Result) -> Iterator[Answer]:
         yield from _ANSWERS[result.experiment](result)
 
 
-def _figure(metric: str, value: float) -> str:
-    if not math.isfinite(value):
-        return MISSING
-    if METRICS[metric].complement:
-        return wording.availability(value)
-    return wording.money(value) if METRICS[metric].unit in ("$", "$/year") else number(value, 4)
-
-
 def _label(metric: str) -> str:
     label, unit = METRICS[metric].label, METRICS[metric].unit
     return f"{label}, {unit}" if "SecVal" in unit else label
@@ -60,16 +54,22 @@ def _overall(table: pd.DataFrame, metric: str, **wanted: Any) -> pd.DataFrame:
 
 def _value(rows: pd.DataFrame) -> str:
     """Of the one row; an undefined figure has none."""
-    return _figure(rows["metric"].iloc[0], rows["value"].iloc[0]) if len(rows) else MISSING
+    return _written(rows).value if len(rows) else MISSING
+
+
+def _written(rows: pd.DataFrame) -> Written:
+    """With the digits that the findings and the report give it."""
+    row = rows.iloc[0]
+    ends = (row.get(end, row["value"]) for end in ("ci_low", "ci_high"))
+    return phrases.written(
+        row["metric"], row["value"], *ends, unit=METRICS[row["metric"]].unit in ("$", "$/year")
+    )
 
 
 def _interval(rows: pd.DataFrame) -> str:
     if rows.empty:
         return MISSING
-    metric, low, high = rows[["metric", "ci_low", "ci_high"]].iloc[0]
-    if not math.isfinite(high - low):
-        return "unbounded"
-    return "exact" if low == high else f"{_figure(metric, low)} to {_figure(metric, high)}"
+    return _written(rows).interval or "exact"
 
 
 def _by_architecture(rows: pd.DataFrame, write: Callable[[pd.DataFrame], str] = _value) -> dict[str, str]:
@@ -108,9 +108,9 @@ def _grid(result: Result) -> Iterator[Answer]:
             _spread(points[[key]].drop_duplicates(), most)[key]
             for key, most in zip(keys, (_MOST_ROWS, _MOST_COLUMNS), strict=True)
         )
-        values = _where(rows, architecture=chosen).set_index(keys)["value"]
+        own = _where(rows, architecture=chosen)
         cells = [
-            [label, *(_figure(metric, values.get((first, second), math.nan)) for second in across)]
+            [label, *(_value(own[(own[keys] == [first, second]).all(axis=1)]) for second in across)]
             for first, label in zip(down, _settings(down, units[keys[0]]), strict=True)
         ]
         title = f"{title} for {NAMES[chosen]}, with {keys[1]} across"
@@ -240,7 +240,7 @@ def _ranges(rows: pd.DataFrame) -> Headlines:
     def span(points: pd.DataFrame) -> str:
         if points.empty:
             return MISSING
-        ends = (_figure(points["metric"].iloc[0], end) for end in points["value"].agg(["min", "max"]))
+        ends = (_value(points.iloc[[end]]) for end in (points["value"].argmin(), points["value"].argmax()))
         return " to ".join(dict.fromkeys(ends))
 
     metrics = [name for name in _HEADLINES if name in set(rows["metric"])] or rows["metric"].unique()[:2]
