@@ -91,7 +91,7 @@ class StepWindow(NamedTuple):
     def _advance(
         self, rule: Rule, level: CompensatedSum, totals: Any, b_min: Array, width: Array | float
     ) -> tuple[CompensatedSum, Any]:
-        """Apply `rule` to the whole window at once in the lanes that allow it, and to each second in the rest."""
+        """Apply `rule` to the whole window in the lanes that allow it, and to each second in the rest."""
         session, _, b_max, _ = map(self._flat, self.block.buffers)
         steps, supply, total = map(
             self._flat, (self.steps[:, None].astype(b_max.dtype), self.supply, self.total)
