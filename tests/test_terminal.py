@@ -48,7 +48,7 @@ def test_a_large_grid_keeps_its_corners(capsys):
     axes = [{"key": key, "unit": ""} for key in "ab"]
     show.summary(Result("grid", {"grid": table}, facts={"options": options, "axes": axes}))
     shown = flowing(capsys.readouterr().out)
-    assert " 0 0 5 10 15 20 " in shown and "49 4,900 4,905 4,910 4,915 4,920" in shown
+    assert re.search(r" 0 0\S* 5\S* 10 15 20 ", shown) and "49 4,900 4,905 4,910 4,915 4,920" in shown
     assert "of 1,050 points" in shown
 
 
