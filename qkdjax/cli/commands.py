@@ -1,5 +1,6 @@
 """Run, sweep, print the config, resume, repeat and redraw. Each command returns whether it succeeded."""
 
+import functools
 from argparse import Namespace
 from pathlib import Path
 from typing import Any
@@ -7,12 +8,12 @@ from typing import Any
 import yaml
 
 from qkdjax.cli import inputs, lock, machine, runner, show, sweep
-from qkdjax.cli.hydra import launch, overrides
+from qkdjax.cli.hydra import launch, overrides, settings
 from qkdjax.cli.hydra.compose import Composed, Composer
 from qkdjax.cli.job import Job
 from qkdjax.cli.layers import Change
 from qkdjax.cli.sweep import SweepPlan
-from qkdjax.core.errors import InputError
+from qkdjax.core.errors import InputError, suggest
 from qkdjax.core.result import Result
 from qkdjax.report import folder
 from qkdjax.studies.registry import EXPERIMENTS
@@ -27,16 +28,18 @@ def run(arguments: Namespace) -> bool:
         return _again(composer, arguments)
     # A YAML file may turn the sweep on and list its values, as anywhere in Hydra.
     hydra = composer.hydra(overrides.fixed(parsed))
-    for name, used in (("job.env_set", hydra["job"]["env_set"]), ("callbacks", hydra["callbacks"])):
-        if used:
-            raise InputError(
-                f"hydra.{name}: this is not supported. Do it in the shell, or in a launcher's setup."
-            )
+    _check(composer, hydra, arguments)
     if arguments.cfg and any(argument.swept for argument in parsed):
         raise InputError("--cfg: this prints the config of one job. Give each key one value.")
     if not arguments.cfg and (arguments.multirun or str(hydra["mode"]).endswith("MULTIRUN")):
         return _sweep(composer, hydra, parsed, arguments)
     return _single(composer.compose(_changes(composer, arguments)), composer.notes, arguments)
+
+
+def _check(composer: Composer, hydra: dict[str, Any], arguments: Namespace) -> None:
+    for warning in settings.check(hydra, composer.usual):
+        if not arguments.cfg:  # whose output is a YAML file
+            show.warn(warning)
 
 
 def _changes(composer: Composer, arguments: Namespace) -> list[Change]:
@@ -45,10 +48,7 @@ def _changes(composer: Composer, arguments: Namespace) -> list[Change]:
 
 def _single(composed: Composed, notes: list[str], arguments: Namespace) -> bool:
     if arguments.cfg:
-        keys = {"experiment": composed.job.experiment} | composed.job.resolved().keys()
-        hydra = {"hydra": {name: composed.hydra[name] for name in ("run", "sweep", "launcher")}}
-        shown = {"job": keys, "hydra": hydra, "all": keys | hydra}[arguments.cfg]
-        print(yaml.safe_dump(shown, sort_keys=False, allow_unicode=True), end="")
+        print(yaml.safe_dump(_shown(composed, arguments), sort_keys=False, allow_unicode=True), end="")
         return True
     named = any(line.lstrip("+").startswith("hydra/launcher") for line in arguments.overrides)
     if named and launch.kind(composed.hydra["launcher"]) != "serial":
@@ -56,8 +56,28 @@ def _single(composed: Composed, notes: list[str], arguments: Namespace) -> bool:
     composed.job.resolved()  # a bad value need not wait for the experiment's imports
     machine.configure()
     directory, fresh = Path(composed.folder("run.dir")).expanduser(), composed.dated("run")
-    result, directory = runner.run(composed.job, directory, arguments.argv, notes=notes, fresh=fresh)
+    within = functools.partial(settings.applied, composed.kept)
+    result, directory = runner.run(
+        composed.job, directory, arguments.argv, notes=notes, fresh=fresh, within=within
+    )
     return _report(result, directory, arguments)
+
+
+def _shown(composed: Composed, arguments: Namespace) -> Any:
+    """What `--cfg` prints."""
+    shown: Any = {}
+    if arguments.cfg != "hydra":
+        shown |= {"experiment": composed.job.experiment} | composed.job.resolved().keys()
+    if arguments.cfg != "job":
+        hydra = {name: composed.hydra.get(name) for name in settings.WORKING}
+        hydra["mode"] = getattr(hydra["mode"], "name", hydra["mode"])
+        shown["hydra"] = composed.resolved(hydra, "hydra") if arguments.resolve else hydra
+    for name in arguments.package.split(".") if arguments.package not in (None, "_global_") else ():
+        known = shown if isinstance(shown, dict) else {}
+        if name not in known:
+            raise InputError(f"--package: the config has no {arguments.package}. {suggest(name, known)}")
+        shown = known[name]
+    return shown
 
 
 def _sweep(composer: Composer, hydra: dict, parsed: list[overrides.Argument], arguments: Namespace) -> bool:
@@ -70,7 +90,7 @@ def _sweep(composer: Composer, hydra: dict, parsed: list[overrides.Argument], ar
     given = {argument.key for argument in parsed}
     listed = overrides.parse(lines, composer.loader, sweep=True)
     plan, first = sweep.planned(composer, [entry for entry in listed if entry.key not in given] + parsed)
-    return _run_sweep(plan, _sweep_folder(first), hydra["launcher"], arguments)
+    return _run_sweep(plan, _sweep_folder(first), hydra["launcher"], first.kept, arguments)
 
 
 def _sweep_folder(composed: Composed) -> Path:
@@ -78,8 +98,10 @@ def _sweep_folder(composed: Composed) -> Path:
     return lock.fresh(directory) if composed.dated("sweep") else directory
 
 
-def _run_sweep(plan: SweepPlan, directory: Path, launcher: dict[str, Any], arguments: Namespace) -> bool:
-    result = sweep.run(plan, directory, launcher, command=arguments.argv, draw=arguments.draw)
+def _run_sweep(
+    plan: SweepPlan, directory: Path, launcher: dict[str, Any], hydra: dict[str, Any], arguments: Namespace
+) -> bool:
+    result = sweep.run(plan, directory, launcher, hydra=hydra, command=arguments.argv, draw=arguments.draw)
     _report(result, directory, arguments)
     failed = sweep.failures(result)
     if failed > sum("reason" in entry for entry in plan.jobs):  # a job with a bad key stays bad
@@ -97,7 +119,7 @@ def _again(composer: Composer, arguments: Namespace) -> bool:
         raise InputError(
             f"{flag}: {directory} was not made by the command line. Run Study(result.config) instead."
         )
-    changeable = ["hydra/launcher", "hydra.launcher."]
+    changeable = ["hydra/launcher", "hydra.launcher.", "hydra.sweeper.max_batch_size"]
     if not resuming:
         changeable.append("hydra.sweep.dir")
     for change in changes:
@@ -111,22 +133,36 @@ def _again(composer: Composer, arguments: Namespace) -> bool:
         show.say(f"{directory} is already finished.", whole=True)
         return True
     if is_sweep:
-        composed, plan = (
-            composer.compose(changes),
-            SweepPlan(record["jobs"], record["inputs"], record["notes"]),
-        )
-        chosen = any(change.key == "hydra/launcher" for change in changes)
-        launcher = record["launcher"] if resuming and not chosen else composed.hydra["launcher"]
-        if not resuming:
-            plan, directory = sweep.relocated(plan, directory), _sweep_folder(composed)
-        return _run_sweep(plan, directory, launcher, arguments)
+        return _sweep_again(composer, record, directory, changes, arguments)
     job, notes = inputs.restored(Job.stored_in(record), record["inputs"], directory, originals=resuming)
     if not resuming:
         changes.insert(0, Change("experiment", job.experiment))
+        _check(composer, composer.hydra(changes), arguments)
         return _single(composer.compose(changes, base=job.keys()), composer.notes, arguments)
+    for change in changes:
+        show.warn(f"{change.key} has no effect, since {directory} is no sweep. Leave it out.")
     machine.configure()
     result, _ = runner.run(job, directory, record.get("command", arguments.argv), notes=notes)
     return _report(result, directory, arguments)
+
+
+def _sweep_again(
+    composer: Composer, record: dict[str, Any], directory: Path, changes: list[Change], arguments: Namespace
+) -> bool:
+    plan = SweepPlan(record["jobs"], record["inputs"], record["notes"])
+    chosen = any(change.key == "hydra/launcher" for change in changes)
+    tuned = [] if chosen else [change for change in changes if change.key.startswith("hydra.launcher.")]
+    composed = composer.compose([change for change in changes if change not in tuned])
+    launcher, hydra = composed.hydra["launcher"], record.get("hydra") or composed.kept
+    if tuned:
+        launcher = launch.changed(record["launcher"], tuned)
+    elif arguments.resume is not None and not chosen:
+        launcher = record["launcher"]
+    if any(change.key.startswith("hydra.sweeper.") for change in changes):
+        hydra = hydra | {"sweeper": composed.kept["sweeper"]}
+    if arguments.resume is None:
+        plan, directory = sweep.relocated(plan, directory), _sweep_folder(composed)
+    return _run_sweep(plan, directory, launcher, hydra, arguments)
 
 
 def _redraw(arguments: Namespace) -> bool:

@@ -31,19 +31,31 @@ def held(directory: Path) -> Iterator[dict[str, Any]]:
     """Lock `directory` until the block or the process ends, and give its earlier record, if any."""
     with contextlib.ExitStack() as stack:
         with folder.writable(directory):
-            if sys.platform != "win32":
-                import fcntl
-
-                stack.callback(os.close, descriptor := os.open(directory, os.O_RDONLY))
-                try:
-                    fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
-                except BlockingIOError:
-                    raise InputError(
-                        f"{directory} is in use by another run. Wait, or choose another folder."
-                    ) from None
-                except OSError:
-                    pass  # some network file systems have no locks
+            if not _take(directory, stack):
+                raise InputError(f"{directory} is in use by another run. Wait, or choose another folder.")
         yield folder.earlier_record(directory)
+
+
+def in_use(directory: Path) -> bool:
+    """Whether a run holds `directory`."""
+    with contextlib.suppress(OSError), contextlib.ExitStack() as stack:
+        return not _take(directory, stack)
+    return False
+
+
+def _take(directory: Path, stack: contextlib.ExitStack) -> bool:
+    """Lock `directory` until `stack` closes, unless another run has it."""
+    if sys.platform != "win32":
+        import fcntl
+
+        stack.callback(os.close, descriptor := os.open(directory, os.O_RDONLY))
+        try:
+            fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except BlockingIOError:
+            return False
+        except OSError:
+            pass  # some network file systems have no locks
+    return True
 
 
 @contextlib.contextmanager

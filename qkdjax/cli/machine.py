@@ -1,11 +1,14 @@
-"""JAX's devices and compilation cache. Nothing else in the package changes a JAX setting."""
+"""This process: JAX's devices and compilation cache. Nothing else in the package changes a JAX setting."""
 
 import contextlib
+import functools
 import math
 import os
 import platform
 import re
 import sys
+import threading
+import time
 import warnings
 from pathlib import Path
 from typing import Any
@@ -79,6 +82,21 @@ def usable_cores() -> int:
 
 def spare_cores() -> int:
     return usable_cores() - 1
+
+
+@functools.cache  # a worker runs many jobs
+def end_with(owner: int) -> None:
+    """End this process when `owner` has gone. After `kill -9`, nothing else would."""
+    parent = os.getppid()
+
+    def watch() -> None:
+        with contextlib.suppress(OSError):
+            while os.getppid() == parent:
+                os.kill(owner, 0)  # sends nothing, and fails if there is no such process
+                time.sleep(0.5)
+        os._exit(1)
+
+    threading.Thread(target=watch, daemon=True).start()
 
 
 def device() -> dict[str, Any]:

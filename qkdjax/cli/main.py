@@ -17,6 +17,14 @@ from qkdjax.core.errors import InputError
 from qkdjax.report import workers
 
 FAILED, BAD_INPUT, INTERRUPTED = 1, 2, 130
+# Hydra's flags that are refused, and what to use.
+_INSTEAD = {
+    ("--config-path", "-cp"): "--config-dir",
+    ("--info", "-i"): "--cfg all",
+    ("--hydra-help",): "--help",
+    ("--experimental-rerun",): "--repeat DIR",
+    ("--shell-completion", "-sc"): "--cfg job, which lists the keys",
+}
 
 
 class _Parser(argparse.ArgumentParser):
@@ -46,15 +54,24 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 
 def _dispatch(argv: list[str]) -> int:
+    for flag in (argument.partition("=")[0] for argument in argv):
+        for flags, instead in _INSTEAD.items():
+            if flag in flags:
+                raise InputError(f"{flag}: this flag of Hydra's is not supported. Use {instead}.")
     parser = _Parser(add_help=False, allow_abbrev=False)
     parser.add_argument("overrides", nargs="*")
     parser.add_argument("--help", "-h", action="store_true")
     parser.add_argument("--version", action="store_true")
-    parser.add_argument("--multirun", "-m", action="store_true")
+    mode = parser.add_mutually_exclusive_group()
+    mode.add_argument("--multirun", "-m", action="store_true")
+    mode.add_argument("--run", "-r", action="store_true")  # the default
+    parser.add_argument("--package", "-p")
     parser.add_argument("--config-dir", "-cd")
     parser.add_argument("--config-name", "-cn", default="config")
     parser.add_argument("--cfg", "-c", choices=("job", "hydra", "all"))
-    parser.add_argument("--resolve", action="store_true")  # Hydra's flag; `--cfg job` always resolves
+    parser.add_argument(
+        "--resolve", action="store_true"
+    )  # for Hydra's own keys: the study's are always resolved
     parser.add_argument("--no-draw", dest="draw", action="store_false")
     earlier = parser.add_mutually_exclusive_group()
     for name in ("--resume", "--repeat", "--redraw"):
@@ -63,6 +80,8 @@ def _dispatch(argv: list[str]) -> int:
     if arguments.help or arguments.version:
         print(usage.text() if arguments.help else f"qkdjax {metadata.version('qkdjax')}")
         return 0
+    if arguments.package is not None and not arguments.cfg:
+        raise InputError("--package: this picks a part of what --cfg prints. Add --cfg job.")
     typos.refuse(arguments.overrides)
     with workers.started(machine.spare_cores() if arguments.draw and not arguments.cfg else 0):
         from qkdjax.cli import commands  # JAX and Hydra take seconds to import, and help needs neither

@@ -1,11 +1,12 @@
 """Run one job into its folder."""
 
+import contextlib
 import dataclasses
 import hashlib
 import json
 import shutil
 import time
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
 
 from qkdjax.cli import inputs, lock, machine, show
@@ -32,10 +33,12 @@ def run(
     fresh: bool = False,
     sweep: Path | None = None,
     bars: bool = True,
+    within: Callable[[Job, Path], contextlib.AbstractContextManager] = lambda *_: contextlib.nullcontext(),
 ) -> tuple[Result, Path]:
     """The saved result and its folder. Bad keys and files are refused before a folder is made.
 
-    With `fresh`, a folder that exists is left alone and another one is taken.
+    With `fresh`, a folder that exists is left alone and another one is taken. The experiment runs `within` a
+    context that is made from the job and its folder.
     """
     began, started = time.monotonic(), folder.now()
     job = job.resolved()
@@ -67,8 +70,8 @@ def run(
         with lock.recorded(directory, record | {"seeds": study.seeds}):
             basis = [CHECKPOINT_FORMAT, dataclasses.asdict(job), files, record["versions"], device["float64"]]
             fingerprint = hashlib.sha256(json.dumps(basis, default=str).encode()).hexdigest()[:32]
-            monitor = RunMonitor(directory / CHECKPOINTS / fingerprint, bars=bars)
-            with monitor.shown():
+            monitor = RunMonitor(directory.absolute() / CHECKPOINTS / fingerprint, bars=bars)
+            with within(job, directory), monitor.shown():
                 result = EXPERIMENTS[job.experiment].function()(study, monitor=monitor, **job.options)
             if notes:
                 result.facts["notes"] = [*notes, *result.facts.get("notes", ())]

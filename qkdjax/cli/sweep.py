@@ -12,8 +12,8 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
 
-from qkdjax.cli import inputs, lock, machine, runner, show
-from qkdjax.cli.hydra import launch, overrides
+from qkdjax.cli import cluster, inputs, lock, machine, runner, show
+from qkdjax.cli.hydra import launch, overrides, settings
 from qkdjax.cli.hydra.compose import Composed, Composer
 from qkdjax.cli.job import Job
 from qkdjax.cli.usage import reason
@@ -43,12 +43,12 @@ def planned(composer: Composer, parsed: list[overrides.Argument]) -> tuple[Sweep
         entry: dict[str, Any] = {"swept": swept, "folder": str(number)}
         jobs.append(entry)
         try:
-            composed = composer.compose(changes)
+            composed = composer.compose(changes, number=number)
             swept |= composed.job.resolved().numbers(swept)
         except InputError as error:
             entry["reason"] = reason(error)
         else:
-            entry |= {"folder": composed.folder("sweep.subdir", number), **dataclasses.asdict(composed.job)}
+            entry |= {"folder": composed.folder("sweep.subdir"), **dataclasses.asdict(composed.job)}
             sound.append(composed)
     if not sound:
         raise InputError(jobs[0]["reason"])
@@ -77,13 +77,21 @@ def relocated(plan: SweepPlan, directory: Path) -> SweepPlan:
 
 
 def run(
-    plan: SweepPlan, directory: Path, launcher: dict[str, Any], *, command: Sequence[str], draw: bool
+    plan: SweepPlan,
+    directory: Path,
+    launcher: dict[str, Any],
+    *,
+    hydra: dict[str, Any],
+    command: Sequence[str],
+    draw: bool,
 ) -> Result:
-    """Run the jobs that are not finished, and save the combined result."""
+    """Run the jobs that are not finished, and save the combined result. `hydra` is from `settings.kept`."""
     began, jobs = time.monotonic(), plan.jobs
     record = {"status": "running", "experiment": "sweep", "config": {}, "command": list(command)}
     record |= {"launcher": launcher, "versions": folder.versions(), "started": folder.now(), **plan._asdict()}
+    record["hydra"] = hydra
     with lock.held(directory) as earlier:
+        cluster.outwait(earlier.get("launcher", {}), directory)
         same = json.dumps([earlier.get(name) for name in plan._fields]) == json.dumps(plan, default=str)
         known = [*jobs, *earlier.get("jobs", ())]
         taken = not same and any(_state(directory, entry).get("status") == "finished" for entry in known)
@@ -121,10 +129,23 @@ def work(directory: Path, draw: bool, number: int, record: dict[str, Any] | None
     record = record or folder.read_record(directory)
     entry = record["jobs"][number]
     place, outcome = folder.inside(directory, entry["folder"]), "finished"
+    within = functools.partial(settings.applied, record.get("hydra"), swept=entry["swept"], number=number)
+    if lock.in_use(place):  # by a worker that outlived an earlier attempt
+        show.say(f"Job {_label(number, entry)} waits for another process that has its folder", whole=True)
+        while lock.in_use(place):
+            time.sleep(0.5)
+    if _state(directory, entry).get("status") == "finished":
+        return
     try:
         job, notes = inputs.restored(Job.stored_in(entry), record["inputs"], directory, originals=True)
         result, _ = runner.run(
-            job, place, record["command"], notes=record["notes"] + notes, sweep=directory, bars=alone
+            job,
+            place,
+            record["command"],
+            notes=record["notes"] + notes,
+            sweep=directory,
+            bars=alone,
+            within=within,
         )
         if draw and (trouble := runner.draw(result, place)[1]):
             outcome = f"finished. {trouble}"
@@ -145,7 +166,9 @@ def _run_jobs(record: dict[str, Any], numbers: list[int], directory: Path, draw:
             _forget_failure(directory, jobs[number])
         task = functools.partial(work, directory.absolute(), draw)
         status = functools.partial(_status, directory, jobs)
-        for number, cause in launch.launch(record["launcher"], numbers, directory, task, status):
+        for number, cause in launch.launch(
+            record["launcher"], record["hydra"], numbers, directory, task, status
+        ):
             died[number] = cause
             _mark_failed(directory, jobs[number], cause)
     return died
@@ -232,7 +255,11 @@ def _combined(jobs: list[dict[str, Any]], directory: Path, died: dict[int, str])
         tables = tables.rename(columns={key: f"{key} (in job)" for key in stacked})
         stacked = pd.concat([stacked.reset_index(drop=True), tables], axis=1)
     name = next(entry["experiment"] for entry in jobs if "experiment" in entry)
-    warnings = [f"Job {_label(n, jobs[n])} failed: {why}" for n, why in enumerate(listed["reason"]) if why]
+    warnings = []
+    for why, failed in listed[listed["reason"] != ""].groupby("reason", sort=False)["job"]:
+        first, *others = failed.tolist()
+        who = f"Jobs {some([first, *others])}" if others else f"Job {_label(first, jobs[first])}"
+        warnings.append(f"{who} failed: {why}")
     for text, numbers in warned.items():
         warnings.append(f"In {'jobs' if len(numbers) > 1 else 'job'} {some(numbers)}: {text}")
     findings = _findings(listed, name)

@@ -1,18 +1,19 @@
 """From arguments to a job. Later layers win: declarations, Hydra's groups, a design, the command line."""
 
 import dataclasses
+import functools
 import re
 import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from hydra.core.hydra_config import HydraConfig
 from hydra.errors import HydraException, MissingConfigException
 from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
 from qkdjax.cli import inputs
+from qkdjax.cli.hydra import settings
 from qkdjax.cli.hydra.interpolate import resolve
 from qkdjax.cli.hydra.overrides import written
 from qkdjax.cli.hydra.source import config_loader, sources
@@ -30,17 +31,24 @@ class Composed:
     job: Job
     layers: Layers
     hydra: dict[str, Any]
+    kept: dict[str, Any]  # what `settings.applied` needs
 
-    def folder(self, key: str, number: int = 0) -> str:
+    def folder(self, key: str) -> str:
         """One of Hydra's output folders: `run.dir`, `sweep.dir` or `sweep.subdir`."""
         group, name = key.split(".")
-        if (given := self.hydra[group][name]) == "${hydra.job.num}":
-            return str(number)
+        given = self.hydra[group][name]
         if given in (None, "", "???"):
             raise InputError(f"hydra.{key}: the path is empty. Name a folder.")
-        job = self.hydra["job"] | {"num": number, "id": number}
+        return str(self.resolved(given, f"hydra.{key}"))
+
+    def resolved(self, value: Any, key: str) -> Any:
+        """`value`, which stands at one of Hydra's keys. A single run counts as job 0."""
+        job = self.hydra["job"]
+        job = job | {"num": 0, "id": 0} if job["num"] == "???" else job
+        if value == "${hydra.job.num}":  # the usual subfolder, which OmegaConf would be slow to find
+            return job["num"]
         hydra = {"hydra": self.hydra | {"job": job}, "experiment": self.job.experiment}
-        return str(resolve(given, lambda: self.layers.with_defaults() | hydra, f"hydra.{key}"))
+        return resolve(value, lambda: self.layers.with_defaults() | hydra, key)
 
     def dated(self, kind: str) -> bool:
         """Whether the clock names the `run` or `sweep` folder, so that one that exists is another run's."""
@@ -63,10 +71,18 @@ class Composer:
         """Hydra's own settings."""
         return self._from_files(changes)["hydra"]
 
-    def compose(self, changes: Sequence[Change], base: Mapping[str, Any] | None = None) -> Composed:
-        """`base` holds the keys of an earlier run, which stand in for a design."""
+    @functools.cached_property
+    def usual(self) -> dict[str, Any]:
+        """Hydra's own settings, as no file or argument has changed them."""
+        return OmegaConf.to_container(self.load([], None).hydra)  # type: ignore[return-value]
+
+    def compose(
+        self, changes: Sequence[Change], base: Mapping[str, Any] | None = None, number: int | None = None
+    ) -> Composed:
+        """`base` holds the keys of an earlier run, which stand in for a design. `number` is a sweep's."""
         files = dict(self._from_files(changes))
-        hydra = files.pop("hydra")
+        ours = [change for change in changes if not _is_hydras(change)]
+        hydra = settings.for_job(files.pop("hydra"), ours, number)
         chosen = hydra["runtime"]["choices"].get("experiment")
         name = files.pop("experiment", chosen if chosen in EXPERIMENTS else "sensitivity")
         if not isinstance(name, str) or name not in EXPERIMENTS:
@@ -107,9 +123,7 @@ class Composer:
         tree = dict(resolve(layers.tree, lambda: layers.with_defaults() | {"hydra": hydra}))
         given = tree.pop(name, {})
         job = inputs.absolute(Job(name, tree, given))
-        ours = (change for change in changes if not _is_hydras(change))
-        named = sorted(f"{change.sign}{change.key}={change.value}" for change in ours)
-        return Composed(job, layers, hydra | {"job": hydra["job"] | {"override_dirname": ",".join(named)}})
+        return Composed(job, layers, hydra, settings.kept(hydra, self.usual, ours))
 
     def load(self, lines: Sequence[str], primary: str | None) -> DictConfig:
         """Hydra's composition, with its errors in one line."""
@@ -121,6 +135,12 @@ class Composer:
             raise
         except MissingConfigException as error:
             raise InputError(self._missing(error)) from None
+        except KeyError as error:
+            if isinstance(error, OmegaConfBaseException):
+                raise InputError(
+                    f"The config cannot be composed: {str(error).splitlines()[0]:.400}"
+                ) from None
+            raise settings.unsupported("job.env_copy") from None  # of a variable that is not set
         except RecursionError:
             raise InputError("--config-dir: the configs include one another, or nest too deeply.") from None
         except (HydraException, OmegaConfBaseException, ValueError, AssertionError, OSError) as error:
@@ -147,11 +167,10 @@ class Composer:
                 raise InputError(f"{change.key}: name one option. {suggest('', options)}")
             sign = "+" if change.key == "experiment" and self._primary == "config" else ""
             groups[change.key] = change if change.sign == "~" else Change(change.key, change.value, sign)
-        settings = [change for change in changes if _is_hydras(change) and not self._is_group(change)]
-        lines = tuple(written(change) for change in (*groups.values(), *settings))
+        keys = [change for change in changes if _is_hydras(change) and not self._is_group(change)]
+        lines = tuple(written(change) for change in (*groups.values(), *keys))
         if lines not in self._composed:
             composed = self.load(lines, self._primary)
-            HydraConfig.instance().set_config(composed)
             self._composed[lines] = OmegaConf.to_container(composed)  # type: ignore[assignment]
         return self._composed[lines]
 

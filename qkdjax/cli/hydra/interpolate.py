@@ -17,6 +17,10 @@ class _TooLong(BaseException):
     """Not an `Exception`, which OmegaConf would catch."""
 
 
+def _hydra_key(path: str, *, _root_: Any) -> Any:
+    return OmegaConf.select(_root_, f"hydra.{path}")
+
+
 def resolve(value: Any, context: Callable[[], dict[str, Any]], key: str = "") -> Any:
     """`value`, which stands at `key` of the config that `context` gives, with its interpolations resolved."""
     if "${" not in repr(value):
@@ -40,6 +44,8 @@ def resolve(value: Any, context: Callable[[], dict[str, Any]], key: str = "") ->
             return [walk(member, node, index, key) for index, member in enumerate(plain)]
         return OmegaConf.to_container(node, resolve=True) if OmegaConf.is_config(node) else node
 
+    # Hydra's own `${hydra:key}` reads one global config, which knows no job's number.
+    OmegaConf.register_new_resolver("hydra", _hydra_key, replace=True)
     profiler = sys.getprofile()
     try:
         parent: Any = {"": OmegaConf.create(context())}

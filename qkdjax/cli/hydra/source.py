@@ -5,8 +5,10 @@ import re
 from pathlib import Path
 from typing import Any
 
+from hydra.conf import HydraConf
 from hydra.core.config_loader import ConfigLoader
 from hydra.core.config_search_path import SearchPathQuery
+from hydra.core.config_store import ConfigStore
 from hydra.core.object_type import ObjectType
 from hydra.core.plugins import Plugins
 from hydra.core.utils import JobRuntime, setup_globals
@@ -82,6 +84,8 @@ def config_loader(config_dir: str | None) -> ConfigLoader:
     setup_globals()
     JobRuntime.instance().set("name", "qkdjax")
     Plugins.instance().register(CheckedSource)
+    # `run.json` holds what Hydra keeps in `.hydra`, so that folder is written only on request.
+    ConfigStore.instance().store("config", HydraConf(output_subdir=None), group="hydra", provider="hydra")
     search = internals.create_config_search_path(f"qkdjax://{CONF}")
     if config_dir is not None:
         if not (folder := Path(config_dir).expanduser().resolve()).is_dir():
