@@ -20,7 +20,8 @@ from qkdjax.cli.usage import reason
 from qkdjax.core.errors import InputError, some
 from qkdjax.core.result import Result
 from qkdjax.estimation import keycheck
-from qkdjax.report import folder, settings
+from qkdjax.report import folder
+from qkdjax.report.settings import critical_targets
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -238,7 +239,7 @@ def _combined(jobs: list[dict[str, Any]], directory: Path, died: dict[int, str])
                 cause = reason(error)
             else:
                 parts.append((number, next(iter(result.tables.values()))))
-                slas.update(settings.critical_targets(result.config) if "metric" in parts[-1][1] else ())
+                slas.update(critical_targets(result.config) if "metric" in parts[-1][1] else ())
                 if "key_network" in result.facts:
                     checked = "failed" if keycheck.failed(result) else "passed"
                 for warning in result.warnings:
