@@ -23,7 +23,7 @@ from qkdjax.estimation.figures import Figures
 from qkdjax.estimation.points import Changes, Points, even_size, in_batches, padded
 from qkdjax.estimation.unseen import peers, unseen_share
 from qkdjax.model.params import enters_simulation
-from qkdjax.solvers.adjoint import Jacobian
+from qkdjax.solvers.adjoint import Jacobian, many_jvps
 from qkdjax.solvers.base import Gradients
 from qkdjax.study import Study
 
@@ -187,8 +187,8 @@ class Simulation:
 
         def of_shares(keys: list[str]) -> np.ndarray:
             assert jacobian is not None, "Simulate with gradients."
-            directions = points.directions(keys)
-            return stages.share_tangents(points.layout, topology, theta, directions, jacobian, entry_pool)
+            table, events = stages.input_tangents(points.layout, topology, theta, points.directions(keys))
+            return many_jvps(jacobian, table, events, entry_pool)
 
         def of_metrics(keys: list[str]) -> np.ndarray:
             tangents = np.stack([moved.get(key, np.zeros_like(shares)) for key in keys])
@@ -196,7 +196,7 @@ class Simulation:
             return stages.metric_tangents(points.layout, topology, theta, directions, shares, tangents)
 
         physical = [key for key in keys if enters_simulation(key)]
-        moved = by_key(physical, 64 * len(shares) * len(entry_pool), of_shares)
+        moved = by_key(physical, 64 * (shares.size + 4 * len(entry_pool)), of_shares)
         tangents = by_key(keys, self._priced_bytes, of_metrics)
         return np.stack([tangents[key] for key in keys], axis=1)
 

@@ -76,19 +76,13 @@ def by_site(
 
 
 @_stage
-def share_tangents(
-    layout: Layout,
-    topology: Topology,
-    theta: Float[Array, " value"],
-    directions: Float[Array, "key value"],
-    jacobian: Jacobian,
-    entry_pool: Int[Array, " entry"],
-) -> Float[Array, "key row pool share keyed"]:
-    def along(direction: Array) -> Array:
-        _, (table, events) = jax.jvp(
-            lambda point: _inputs(layout.params(point), topology), (theta,), (direction,)
-        )
-        return jax.vmap(lambda row: jvp(row, table, events, entry_pool))(jacobian)
+def input_tangents(
+    layout: Layout, topology: Topology, theta: Float[Array, " value"], directions: Float[Array, "key value"]
+) -> tuple[Rates, Events]:
+    """Every array gets a first axis of keys."""
+
+    def along(direction: Array) -> tuple[Rates, Events]:
+        return jax.jvp(lambda point: _inputs(layout.params(point), topology), (theta,), (direction,))[1]
 
     return jax.vmap(along)(directions)
 

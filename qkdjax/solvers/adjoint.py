@@ -9,6 +9,7 @@ from typing import NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float, Int
 
 from qkdjax.model.buffer import Inputs
@@ -48,6 +49,25 @@ def jvp(
     if jacobian.events is not None:
         by_pool += jnp.einsum("ncsa,c->nsa", jacobian.events, events.ravel(), precision="highest")
     return by_pool + jax.ops.segment_sum(by_entry, entry_pool, len(by_pool))
+
+
+def many_jvps(
+    jacobian: Jacobian, tangents: Rates, events: Events, entry_pool: Int[np.ndarray, " entry"]
+) -> Float[np.ndarray, "key row pool share keyed"]:
+    """`jvp` in NumPy, for each row of a Jacobian and each of many tangents: one matrix product a pool."""
+    rows, pools, keys = *jacobian.buffers.shape[:2], len(events)
+
+    def matrices(field: Array) -> np.ndarray:
+        return np.moveaxis(field, 0, 2).reshape(*field.shape[1:3], -1)  # item, input, (row share keyed)
+
+    total = np.transpose(tangents.buffers, (2, 1, 0)) @ matrices(jacobian.buffers)
+    if jacobian.events is not None:
+        total += np.reshape(events, (keys, -1)) @ matrices(jacobian.events)
+    by_entry, moved = matrices(jacobian.table), np.transpose(tangents.table[:, :3], (2, 1, 0))
+    ends = np.cumsum(np.bincount(entry_pool, minlength=pools))
+    for pool, own in enumerate(np.split(np.argsort(entry_pool, kind="stable"), ends[:-1])):
+        total[pool] += moved[own].reshape(-1, keys).T @ by_entry[own].reshape(-1, 4 * rows)
+    return total.reshape(pools, keys, rows, 2, 2).transpose(1, 2, 0, 3, 4)
 
 
 class _Later(NamedTuple):

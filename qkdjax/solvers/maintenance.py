@@ -1,7 +1,7 @@
 """The derivatives in the rate and the length of maintenance windows, by central differences.
 
 The windows are evenly spaced and equally long, so they have no likelihood to differentiate. Instead the
-event solver runs an eighth of the seeds again, with each of the two a little higher and a little lower.
+event solver runs a sixteenth of the seeds again, with each of the two a little higher and a little lower.
 """
 
 import jax
@@ -12,7 +12,7 @@ from qkdjax.solvers.base import Nudge, Term
 
 # Outages grow in proportion to the rate, so its step can be long, which lowers the noise.
 _STEPS = {RATE: 0.25, DURATION: 0.05}
-_SHARE_OF_SEEDS, _FEWEST_SEEDS = 8, 32
+_SHARE_OF_SEEDS, _FEWEST_SEEDS = 16, 32
 
 
 def differences(seeds: int, events: Events) -> tuple[Term, ...]:
