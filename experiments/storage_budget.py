@@ -2,8 +2,9 @@
 
     python experiments/storage_budget.py
 
-Optax moves capacity between sites along the gradient of Hybrid's worst unavailability. A softmax keeps the
-total fixed, which `+experiment=optimize` cannot do. Seeds that the descent never saw judge the result.
+Adam moves capacity between sites along the gradient of Hybrid's worst unavailability. It works on unbounded
+values, so no step can make a capacity negative. The capacities are then scaled to today's total, which
+`+experiment=optimize` cannot hold fixed. Seeds that the descent never saw judge the result.
 """
 
 import jax
@@ -20,23 +21,25 @@ KEPT = 0.2  # every site keeps this share of today's capacity, against events th
 def main(study: qkdjax.Study) -> pd.Series:
     today, count = study.params.buffer, len(study.sites)
 
-    def buffers(logits: jax.Array) -> dict[str, jax.Array]:
-        factor = KEPT + (1 - KEPT) * count * jax.nn.softmax(logits)
+    def buffers(free: dict[str, jax.Array]) -> dict[str, jax.Array]:
+        wanted = study.params.from_unbounded(free).buffer.b_max
+        factor = KEPT + (1 - KEPT) * wanted / jnp.mean(wanted)
         return {"buffer.b_max": factor * today.b_max, "buffer.b_min": factor * today.b_min}
 
-    def loss(logits: jax.Array) -> jax.Array:
-        metrics = qkdjax.evaluate(study, study.params.replace(buffers(logits)))
+    def loss(free: dict[str, jax.Array]) -> jax.Array:
+        metrics = qkdjax.evaluate(study, study.params.replace(buffers(free)))
         return jnp.log(metrics.get("max_unavailability", "hybrid"))
 
     gradient = jax.jit(jax.grad(loss))
     optimizer = optax.adam(optax.cosine_decay_schedule(0.3, STEPS), b1=0.5)
-    logits = jnp.zeros(count)
-    state = optimizer.init(logits)
+    by_site = study.params.replace({"buffer.b_max": jnp.full(count, today.b_max)})
+    free = by_site.unbounded(["buffer.b_max"])
+    state = optimizer.init(free)
     for _ in range(STEPS):
-        updates, state = optimizer.update(gradient(logits), state)
-        logits += updates
+        updates, state = optimizer.update(gradient(free), state)
+        free = optax.apply_updates(free, updates)
 
-    design = {key: bits.tolist() for key, bits in buffers(logits).items()}
+    design = {key: bits.tolist() for key, bits in buffers(free).items()}
     capacity = pd.Series(design["buffer.b_max"], index=study.sites)
     print(f"Of {capacity.sum() / 1e6:,.0f} Mbit, the most should go to:")
     for site, bits in capacity.nlargest(5).items():

@@ -13,6 +13,7 @@ if TYPE_CHECKING:  # a name that is not listed here works too, but type checkers
     from qkdjax.report.folder import load as load
     from qkdjax.report.folder import save as save
     from qkdjax.report.page import draw as draw
+    from qkdjax.report.page import figures as figures
     from qkdjax.studies.check import check as check
     from qkdjax.studies.global_sensitivity import global_sensitivity as global_sensitivity
     from qkdjax.studies.grid import grid as grid
@@ -24,6 +25,8 @@ if TYPE_CHECKING:  # a name that is not listed here works too, but type checkers
     from qkdjax.studies.tipping import tipping as tipping
     from qkdjax.study import Study as Study
 
+    __version__: str
+
 # Each name is imported on first use, so that `--help` need not wait for JAX.
 _MODULES = {
     "InputError": "core.errors",
@@ -32,6 +35,7 @@ _MODULES = {
     "estimate": "estimation.estimate",
     "evaluate": "estimation.evaluate",
     "draw": "report.page",
+    "figures": "report.page",
     "load": "report.folder",
     "save": "report.folder",
     **{name: f"studies.{name}" for name in _registry.EXPERIMENTS},
@@ -41,10 +45,12 @@ if not TYPE_CHECKING:  # type checkers cannot read a computed list, and would hi
 
 
 def __getattr__(name: str) -> Any:
+    if name == "__version__":
+        return importlib.import_module("importlib.metadata").version("qkdjax")
     if name not in _MODULES:
         raise AttributeError(f"module 'qkdjax' has no attribute {name!r}")
     return getattr(importlib.import_module(f"qkdjax.{_MODULES[name]}"), name)
 
 
 def __dir__() -> list[str]:
-    return list(_MODULES)
+    return [*_MODULES, "__version__"]

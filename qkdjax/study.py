@@ -11,6 +11,7 @@ import numpy as np
 from qkdjax.core import config, limits, units
 from qkdjax.core.declare import variant
 from qkdjax.core.errors import InputError
+from qkdjax.core.traced import refuse_traced
 from qkdjax.model import pairwise
 from qkdjax.model.catalogue import catalogue
 from qkdjax.model.demand import by_class
@@ -22,7 +23,7 @@ from qkdjax.model.disturbances.replay import conditions, on_built_pairs
 from qkdjax.model.disturbances.script import Replayed
 from qkdjax.model.events import Events, events_of
 from qkdjax.model.keys import KEYS, Keys, Pairwise
-from qkdjax.model.params import TIMELINE_GROUPS, Buffer, Origin, Params
+from qkdjax.model.params import TIMELINE_GROUPS, Buffer, Origin, Params, as_leaf
 from qkdjax.model.settings import HOUR, SCRIPTS, YEAR, Bursts, DisturbanceRates, Disturbances, Profile, Run
 from qkdjax.model.supply import reach_db
 from qkdjax.model.timeline import Sampler, hourly_load
@@ -69,12 +70,13 @@ class Study:
     _routed_for: pairwise.Steady
 
     def __init__(self, changes: Mapping[str, Any] | None = None, *, graph: "nx.Graph | None" = None) -> None:
-        self._build(config.update(Config(), changes or {}), None if graph is None else graph.copy(), None)
+        settings = _updated(Config(), {} if changes is None else changes)
+        self._build(settings, None if graph is None else _own_copy(graph), None)
 
     def replace(self, changes: Mapping[str, Any]) -> Self:
         """As if these keys had been given with the earlier ones. Timelines are shared where they can be."""
         study = object.__new__(type(self))
-        study._build(config.update(self.settings, changes), self._graph, self)
+        study._build(_updated(self.settings, changes), self._graph, self)
         return study
 
     def with_fixed_bursts(self) -> Self:
@@ -285,6 +287,26 @@ class Study:
                 )
 
 
+def _updated(settings: Config, changes: Mapping[str, Any]) -> Config:
+    if not hasattr(changes, "items"):
+        import networkx as nx
+
+        fixes = {Params: "params.leaves()", nx.Graph: "a graph as Study(graph=...)"}
+        fix = next((fix for kind, fix in fixes.items() if isinstance(changes, kind)), '{"fiber.alpha": 0.25}')
+        raise InputError(f"changes: expected keys with values, got a {type(changes).__name__}. Give {fix}.")
+    return config.update(settings, changes)
+
+
+def _own_copy(graph: "nx.Graph") -> "nx.Graph":
+    import networkx as nx
+
+    if not isinstance(graph, nx.Graph):
+        raise InputError("graph: expected a NetworkX graph. Name a file with the key network.file.")
+    attributes = [graph.graph, *graph.nodes.values(), *graph.edges.values()]
+    refuse_traced(attributes, "graph", "network.length_scale")
+    return graph.copy()
+
+
 def _params(settings: Config, buffer: Buffer) -> Params:
     """Without the keys that name files or lay the network out."""
     narrowed = {
@@ -292,7 +314,7 @@ def _params(settings: Config, buffer: Buffer) -> Params:
         "disturbances": _part(DisturbanceRates, settings.disturbances),
     }
     params = dataclasses.replace(_part(Params, settings), buffer=buffer, **narrowed)
-    params = jax.tree.map(lambda leaf: leaf if np.ndim(leaf) else float(leaf), params)
+    params = jax.tree.map(lambda leaf: leaf if np.ndim(leaf) else as_leaf(float(leaf)), params)
     own = {key: value for key, value in params.leaves().items() if key.startswith(TIMELINE_GROUPS)}
     return dataclasses.replace(params, origin=Origin(own))
 

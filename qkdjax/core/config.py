@@ -16,6 +16,7 @@ import numpy as np
 from qkdjax.core import units
 from qkdjax.core.declare import REQUIRED, Declaration, Section
 from qkdjax.core.errors import InputError, nearest, suggest
+from qkdjax.core.traced import refuse_traced
 
 S = TypeVar("S", bound=Section)
 LARGEST = 1e18  # squares of larger numbers leave the range of float32
@@ -193,6 +194,7 @@ def _update_field(current: Any, field: dataclasses.Field, given: list[tuple[str,
             raise InputError(f"{error.key}: unknown key for {key}={current.name}. Add {choices}.") from None
     declaration = field.metadata["declaration"]
     for rest, value in given:
+        refuse_traced(value, key, key if declaration.leaf else None)
         if rest and field.type is not Any:
             raise InputError(f"{key}.{rest}: unknown key. {key} takes a value, not further keys.")
         if declaration.per_site and isinstance(value, Mapping):

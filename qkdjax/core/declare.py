@@ -7,11 +7,16 @@ A `setting` is static: a choice, a count, a file, or a number that shapes the ra
 
 import dataclasses
 import math
+import textwrap
 from collections.abc import Callable, Mapping
 from typing import Any, Self, TypeAlias
 
 import equinox as eqx
+import numpy as np
 from jaxtyping import Array
+
+from qkdjax.core.traced import is_traced
+from qkdjax.core.view import View, Viewed
 
 Real: TypeAlias = Array | float
 ASSUMPTION = "assumption"
@@ -55,7 +60,7 @@ class Declaration:
         return f"{opening}{low:g}, {high:g}{closing}"
 
 
-class Section(eqx.Module):
+class Section(Viewed, eqx.Module):
     """A group of declared keys. A field annotated with another `Section` nests it."""
 
     def checked(self, key: str) -> Self:
@@ -64,6 +69,33 @@ class Section(eqx.Module):
         `key` is where the section stands in the config. Raises `InputError`.
         """
         return self
+
+    def _view(self) -> View:
+        """A row for each field. The pytree may hold gradients, so the units stand apart from the values."""
+        rows = [("key", "value", "meaning")]
+        for field in dataclasses.fields(self):
+            value = getattr(self, field.name)
+            if declared := field.metadata.get("declaration"):
+                unit = f" ({declared.unit})" if declared.unit else ""
+                rows.append((field.name, _brief(value), declared.meaning + unit))
+            elif isinstance(value, Section) or "item" in field.metadata:
+                rows.append((field.name, _brief(value), ""))
+        return View(type(self).__name__, rows)
+
+
+def _brief(value: Any) -> str:
+    """Part of a line: a number, an array's size and range, or a section's first keys."""
+    if isinstance(value, Section):
+        text = ", ".join(f"{key}={shown}" for key, shown, _ in value._view().rows[1:])
+    elif isinstance(value, Mapping):
+        text = ", ".join(map(str, value))
+    elif isinstance(value, float | np.ndarray | Array) and not is_traced(value):
+        numbers = np.asarray(value, float)
+        low, high = numbers.min(initial=np.inf), numbers.max(initial=-np.inf)
+        text = f"{numbers.size:,} values, {low:g} to {high:g}" if numbers.ndim else f"{low:g}"
+    else:
+        text = str(value)
+    return textwrap.shorten(text, 56, placeholder=" …")
 
 
 def param(default: Any, unit: str, meaning: str, **details: Any) -> Any:

@@ -9,11 +9,16 @@ import numpy as np
 if TYPE_CHECKING:
     import pandas as pd
 
+from qkdjax.core.view import View, Viewed
+
 LONG_S = 120.0  # a shorter run needs no forecast of its time
 
 
-@dataclass
-class Result:
+_SHOWN = 4  # findings in a result's view, and as many warnings
+
+
+@dataclass(repr=False)
+class Result(Viewed):
     """The outcome of an experiment: all that its report needs, so it can be redrawn without simulating.
 
     `tables` are saved as `<name>.csv`; the first is the main one. `findings` are the answer in plain
@@ -28,6 +33,12 @@ class Result:
     facts: dict[str, Any] = field(default_factory=dict)
     files: dict[str, str] = field(default_factory=dict)
     config: dict[str, Any] = field(default_factory=dict)
+
+    def _view(self) -> View:
+        sentences = self.findings[:_SHOWN] + [f"Warning: {warning}" for warning in self.warnings[:_SHOWN]]
+        rows = [("table", "rows"), *((name, f"{len(table):,}") for name, table in self.tables.items())]
+        more = f"In full: .findings ({len(self.findings)}), .warnings ({len(self.warnings)}) and .tables."
+        return View(f"Result of {self.experiment}", rows, sentences, more)
 
 
 class Findings(NamedTuple):

@@ -1,14 +1,17 @@
 """Every figure of merit, declared once in `METRICS`."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from qkdjax.core import wording
 from qkdjax.core.errors import InputError, suggest
+from qkdjax.core.traced import is_traced
+from qkdjax.core.view import View, Viewed
 from qkdjax.economics import risk, value
 from qkdjax.economics.cashflow import cash_flows, secure_output
 from qkdjax.model.params import ARCHITECTURES, Params
@@ -159,7 +162,15 @@ def position(columns: Columns, metric: str, architecture: str, traffic_class: st
     return ARCHITECTURES.index(architecture), columns.index((metric, traffic_class))
 
 
-class Metrics(eqx.Module):
+def headline_rows(cell: Callable[[str, str], str]) -> list[tuple[str, ...]]:
+    """The table of a short view. `cell(metric, architecture)` writes a figure."""
+    rows: list[tuple[str, ...]] = [("metric", "unit", *ARCHITECTURES)]
+    for metric in ("max_unavailability", "sla_ratio", "npv", "lcosec"):
+        rows.append((metric, METRICS[metric].unit, *(cell(metric, name) for name in ARCHITECTURES)))
+    return rows
+
+
+class Metrics(Viewed, eqx.Module):
     """Figures by architecture and by (metric, class). Any leading axes come from batching."""
 
     values: Float[Array, "*batch architecture column"]
@@ -169,6 +180,20 @@ class Metrics(eqx.Module):
         self, metric: str, architecture: str = "hybrid", traffic_class: str = "all"
     ) -> Float[Array, "*batch"]:
         return self.values[..., *position(self.columns, metric, architecture, traffic_class)]
+
+    def _view(self) -> View:
+        more = "In full: .get(metric, architecture, traffic_class)."
+        if is_traced(self.values) or np.ndim(self.values) < 2:
+            return View(f"Metrics of {self.values!r:.60}", more=more)
+        known = Metrics(np.asarray(self.values), self.columns)  # type: ignore[arg-type]
+        batch = known.values.shape[:-2]
+        title = f"Metrics, from the least to the most in a batch of {batch}" if batch else "Metrics"
+        return View(title, headline_rows(lambda *figure: span(known.get(*figure))), more=more)
+
+
+def span(values: Any) -> str:
+    """One figure, or the least and the most of several."""
+    return wording.interval(values.min(), values.max()) or wording.number(values.min())
 
 
 def compute_metrics(

@@ -4,21 +4,25 @@ from collections.abc import Iterator, Mapping, Sequence
 from functools import partial
 from typing import Any
 
+import jax
 import numpy as np
 from numpy.typing import ArrayLike
 
 from qkdjax.core import config, limits, units
 from qkdjax.core.errors import InputError
 from qkdjax.core.result import Monitor
+from qkdjax.core.traced import refuse_traced
 from qkdjax.economics.metrics import metric_columns
 from qkdjax.estimation import rare
 from qkdjax.estimation.batching import Arrays, over_points
+from qkdjax.estimation.evaluate import checked_params
 from qkdjax.estimation.figures import Figures, Interval
 from qkdjax.estimation.points import Points
 from qkdjax.estimation.screen import Screen
 from qkdjax.estimation.simulation import Simulation, precision
 from qkdjax.estimation.tables import Estimate
 from qkdjax.model.events import switched_off
+from qkdjax.model.params import Params
 from qkdjax.solvers.base import Gradients
 from qkdjax.study import Study
 
@@ -27,7 +31,7 @@ _USUAL_BUDGET_S = 600.0  # if a precision is asked for without a budget
 
 def estimate(
     study: Study,
-    points: Mapping[str, ArrayLike] | None = None,
+    points: Mapping[str, ArrayLike] | Params | None = None,
     *,
     gradients: bool | Sequence[str] = False,
     monitor: Monitor | None = None,
@@ -36,9 +40,15 @@ def estimate(
 
     `points` maps differentiable parameters to equally long lists of values; every point replays the
     same random scripts, and points that differ only in money or delays share one simulation.
+    It may instead be one `Params`, as for `evaluate`.
     `gradients` is True for every parameter, or a list of keys.
     """
-    changes = _checked_points(study, points or {})
+    params = study.params
+    if isinstance(points, Params):
+        params = _checked_params(study, points)
+        changes, listed = _as_point(study, params), {}
+    else:
+        changes = listed = _checked_points(study, {} if points is None else points)
     keys = _checked_keys(study, gradients, changes)
     columns, run = metric_columns(study.params), study.settings.run
     count = max(map(len, changes.values()), default=1)
@@ -69,13 +79,13 @@ def estimate(
         gradients=Gradients.of(keys),
         budget_s=(run.budget_s or _USUAL_BUDGET_S) if run.grows else None,
     )
-    at: Any = slice(None) if changes else 0
+    at: Any = slice(None) if listed else 0
     intervals = {
         name: Interval(*np.moveaxis(arrays[name], 1, 0)[:, at])
         for name in ("metrics", "gradients")
         if name in arrays
     }
-    leaves, seeds = study.params.leaves(), int(arrays["seeds"].min())
+    leaves, seeds = params.leaves(), int(arrays["seeds"].min())
     simulation, effective = None, float(arrays["effective"].min()) if run.rare_events else None
     if not changes:
         shares = Figures.restored({name: array[0] for name, array in arrays.items()})
@@ -85,11 +95,13 @@ def estimate(
         metrics=intervals["metrics"],
         gradients=intervals.get("gradients"),
         simulation=simulation,
-        parameters={key: changes.get(key, np.full(count, np.mean(leaves[key])))[at] for key in keys},
-        points=changes,
+        parameters={key: listed.get(key, np.full(count, np.mean(leaves[key])))[at] for key in keys},
+        points=listed,
         seeds=seeds,
         effective_seeds=effective,
-        caution=partial(_warnings, study, seeds, effective, arrays["precision"].max(), not changes),
+        caution=partial(
+            _warnings, study, seeds, effective, arrays["precision"].max(), None if listed else params
+        ),
     )
 
 
@@ -112,10 +124,28 @@ def with_seeds(study: Study, seeds: int) -> Study:
     return study.replace(changes)
 
 
+def _checked_params(study: Study, params: Params) -> Params:
+    for key, value in params.leaves().items():
+        refuse_traced(value, key, key)
+    params = checked_params(study, params)
+    if len({jax.tree.structure(params), jax.tree.structure(study.params)}) > 1:
+        raise InputError("params: these are not this study's. Start from study.params.replace({...}).")
+    return jax.tree.map(lambda leaf: np.asarray(leaf, float)[()], params)
+
+
+def _as_point(study: Study, params: Params) -> dict[str, np.ndarray]:
+    """The leaves that are not the study's own, each with a first axis of one point."""
+    own = study.params.leaves()
+    return {key: np.array([value]) for key, value in params.leaves().items() if np.any(value != own[key])}
+
+
 def _checked_points(study: Study, points: Mapping[str, ArrayLike]) -> dict[str, np.ndarray]:
+    if not hasattr(points, "items"):
+        raise InputError('points: give keys with lists, as in {"fiber.alpha": [0.2, 0.3]}, or one Params.')
     checked = {}
     for key, given in points.items():
         declaration = study.params.declaration(key)
+        refuse_traced(given, key, key)
         given = units.converted(given, declaration.unit, key)
         try:
             values = np.asarray(given, float)
@@ -156,7 +186,7 @@ def _checked_keys(
 
 
 def _warnings(
-    study: Study, seeds: int, effective: float | None, reached: float, screen: bool
+    study: Study, seeds: int, effective: float | None, reached: float, screened: Params | None
 ) -> Iterator[str]:
     wanted = study.settings.run.precision
     if wanted is not None and reached > wanted:
@@ -168,6 +198,6 @@ def _warnings(
         yield "One seed says nothing about the spread, so the intervals rule nothing out. Raise run.seeds."
     if effective is not None:
         yield from rare.warnings(seeds, effective)
-    if screen:
-        yield from Screen(study).warnings()
+    if screened is not None:
+        yield from Screen(study, screened).warnings()
         yield from study.doubts

@@ -32,7 +32,12 @@ def evaluate(study: Study, params: Params | None = None) -> Metrics:
     Every call replays the same random scripts. First derivatives of any number of parameters cost a
     few value runs and store no steps. `estimate` gives the same figures with intervals.
     """
-    params = _checked(study, study.params if params is None else params)
+    params = checked_params(study, study.params if params is None else params)
+    # Python floats and arrays would otherwise compile separately.
+    dtype = jnp.result_type(float)
+    params = jax.tree.map(
+        lambda leaf: leaf if isinstance(leaf, jax.Array) else np.asarray(leaf, dtype), params
+    )
     # JAX remembers the precision in which it traced a constant, and `estimate` needs these in float64.
     topology = jax.tree.map(
         lambda leaf: leaf.copy() if isinstance(leaf, np.ndarray) else leaf, study.topology
@@ -62,7 +67,9 @@ def evaluate(study: Study, params: Params | None = None) -> Metrics:
     return _metrics(params, topology, shares(_rate_table(params, topology), traced))
 
 
-def _checked(study: Study, params: Params) -> Params:
+def checked_params(study: Study, params: Params) -> Params:
+    """`params` on the study's timeline, if they fit it and those that are not traced are in range."""
+
     def shape(params: Params) -> tuple[Any, ...]:
         return (
             params.traffic.name,
@@ -73,7 +80,8 @@ def _checked(study: Study, params: Params) -> Params:
 
     if not isinstance(params, Params) or shape(params) != shape(study.params):
         raise InputError("params: these are not this study's. Start from study.params.replace({...}).")
-    params = _on_timeline_of(study, params)
+    # An optimiser may have left the ranges.
+    params = _on_timeline_of(study, params.replace(_untraced(params)))
     for name in ("b_min", "b_max", "phi"):
         if (given := jnp.shape(getattr(params.buffer, name))) not in ((), (len(study.pools),)):
             raise InputError(f"buffer.{name}: give one value or {len(study.pools)}, not the shape {given}.")
@@ -81,14 +89,14 @@ def _checked(study: Study, params: Params) -> Params:
     for key, value in leaves.items():
         if jnp.ndim(value) and not key.startswith("buffer."):
             raise InputError(f"{key}: give one value. For several, use jax.vmap or estimate(points=...).")
-    known = study.params.leaves() | {
-        key: value for key, value in leaves.items() if not isinstance(value, jax.core.Tracer)
-    }
+    known = study.params.leaves() | _untraced(params)
     if not any(isinstance(leaves[key], jax.core.Tracer) for key in ("buffer.b_min", "buffer.b_max")):
         study.check(jax.tree.map(np.asarray, known))
-    # Python floats and arrays would otherwise compile separately.
-    dtype = jnp.result_type(float)
-    return jax.tree.map(lambda leaf: leaf if isinstance(leaf, jax.Array) else np.asarray(leaf, dtype), params)
+    return params
+
+
+def _untraced(params: Params) -> dict[str, Any]:
+    return {key: value for key, value in params.leaves().items() if not isinstance(value, jax.core.Tracer)}
 
 
 def _on_timeline_of(study: Study, params: Params) -> Params:

@@ -9,8 +9,10 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
-from qkdjax.core.errors import InputError, suggest
-from qkdjax.economics.metrics import METRICS, Columns, position
+from qkdjax.core import wording
+from qkdjax.core.errors import InputError, some, suggest
+from qkdjax.core.view import View, Viewed
+from qkdjax.economics.metrics import METRICS, Columns, headline_rows, position, span
 from qkdjax.estimation.figures import Interval, verdict
 from qkdjax.estimation.simulation import Simulation, SiteFigures
 from qkdjax.model.params import ARCHITECTURES
@@ -23,19 +25,19 @@ SLA_COLUMNS = (
 )
 
 
-@dataclass(frozen=True)
-class Estimate:
+@dataclass(frozen=True, repr=False)
+class Estimate(Viewed):
     """What `estimate` returns. If it was given `points`, every figure has a first axis of points."""
 
     columns: Columns
     seeds: int  # the fewest that any point was given
     metrics: Interval  # (point,) architecture, column
     gradients: Interval | None = None  # (point,) parameter, architecture, column
-    simulation: Simulation | None = field(default=None, repr=False)  # only without points
+    simulation: Simulation | None = None  # only without points
     parameters: dict[str, Float[np.ndarray, "*point"]] = field(default_factory=dict)  # those differentiated
     points: dict[str, Float[np.ndarray, " point"]] = field(default_factory=dict)
     effective_seeds: float | None = None  # with `run.rare_events`; the fewest of any point
-    caution: Callable[[], Iterable[str]] = field(default=tuple, repr=False)
+    caution: Callable[[], Iterable[str]] = field(default=tuple)
 
     @cached_property
     def warnings(self) -> tuple[str, ...]:
@@ -95,6 +97,21 @@ class Estimate:
         }
         frame = frame.assign(**{name: values.ravel() + 0.0 for name, values in figures.items()})
         return frame[np.broadcast_to(np.isfinite(base), gradient.shape).ravel()].reset_index(drop=True)
+
+    def _view(self) -> View:
+        def cell(metric: str, architecture: str) -> str:
+            value, low, high, _ = self.get(metric, architecture)
+            ends = "" if self.points else wording.interval(float(low), float(high))
+            return f"{span(value)} ({ends})" if ends else span(value)
+
+        shown = "with 95% intervals"
+        if self.points:
+            points = wording.counted(len(self.metrics.value), "point")
+            shown = f"from the least to the most at {points} of {some(self.points)}"
+        gradients = [f"Gradients in {some(self.parameters, 4)}."] if self.parameters else []
+        title = f"Estimate from {wording.counted(self.seeds, 'seed')}, {shown}"
+        tables = ".table(), .gradient_table()" if self.parameters else ".table()"
+        return View(title, headline_rows(cell), gradients, f"In full: {tables} and .warnings.")
 
     def _base(self, metric: str, traffic_class: str) -> np.ndarray:
         """What an elasticity is relative to. An availability gives way to its unrounded complement."""

@@ -1,16 +1,20 @@
 """The pytree of parameters. A leaf's path is its config key."""
 
 import dataclasses
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any, Self
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array
 
 from qkdjax.core import config, units
 from qkdjax.core.declare import Declaration, Real, Section, param, setting, variant
 from qkdjax.core.errors import InputError, suggest
+from qkdjax.core.traced import is_traced, refuse_traced
+from qkdjax.core.unbounded import to_bounded, to_unbounded
 from qkdjax.model.curves import CURVES
 from qkdjax.model.curves.base import Curve
 from qkdjax.model.money import Finance, Prices, Risk
@@ -124,37 +128,78 @@ class Params(Section):
 
     def leaves(self) -> dict[str, Any]:
         """Every differentiable parameter by key, in pytree order."""
-        return {key: value for key, value, declared in config.entries(self) if declared.leaf}
+        return {
+            key: float(value) if isinstance(value, float) else value
+            for key, value, declared in config.entries(self)
+            if declared.leaf
+        }
 
     def declaration(self, key: str) -> Declaration:
         """The unit, range and meaning of a differentiable parameter."""
-        declared = {name: declaration for name, _, declaration in config.entries(self)}
-        if key not in declared or not declared[key].leaf:
-            raise InputError(
-                f"{key}: not a differentiable parameter. {suggest(key, self.leaves())} "
-                "Study.replace changes the other keys."
-            )
-        return declared[key]
+        return self._declarations([key])[key]
 
     def replace(self, changes: Mapping[str, Any]) -> Self:
         """A copy with new values for some leaves, by key. It works under `jit`, `grad` and `vmap`."""
+        if not hasattr(changes, "items"):
+            raise InputError('params.replace: give keys with their values, as in {"fiber.alpha": 0.25}.')
         leaves = self.leaves()
-        for key, value in changes.items():
-            declaration = self.declaration(key)
-            value = units.converted(value, declaration.unit, key)
-            if isinstance(value, jax.Array):
-                leaves[key] = value
-            else:
-                try:
-                    value = leaves[key] = np.asarray(value, float) if np.ndim(value) else float(value)
-                except (TypeError, ValueError):
-                    raise InputError(
-                        f"{key}: give a number or an array. Study.replace takes site names."
-                    ) from None
-            if not isinstance(value, jax.core.Tracer):
-                for extreme in (np.min(value), np.max(value)):
-                    config.number(extreme, declaration, key)
-        return jax.tree.unflatten(jax.tree.structure(self), list(leaves.values()))
+        for key, declaration in self._declarations(changes.keys()).items():
+            leaves[key] = _checked_leaf(
+                units.converted(changes[key], declaration.unit, key), declaration, key
+            )
+        return jax.tree.unflatten(jax.tree.structure(self), map(as_leaf, leaves.values()))
+
+    def unbounded(self, keys: Iterable[str] | None = None) -> dict[str, Array]:
+        """These leaves on a scale without bounds. By default, all that are not at an end of their range."""
+        leaves, values = self.leaves(), {}
+        wanted = leaves if keys is None else [keys] if isinstance(keys, str) else keys
+        for key, declaration in self._declarations(wanted).items():
+            refuse_traced(leaves[key], key, key)
+            value = to_unbounded(np.asarray(leaves[key], float), declaration)
+            if np.isfinite(value).all():
+                values[key] = jnp.asarray(value)
+            elif keys is not None:
+                raise InputError(
+                    f"{key}: only a value strictly inside {declaration.range} has an unbounded one. "
+                    "Start from such a value, with params.replace."
+                )
+        return values
+
+    def from_unbounded(self, values: Mapping[str, Array]) -> Self:
+        """The inverse of `unbounded`: a copy in which these leaves are in range, whatever the values."""
+        declared = self._declarations(values)
+        return self.replace(
+            {key: to_bounded(jnp.asarray(values[key], float), declared[key]) for key in values}
+        )
+
+    def _declarations(self, keys: Iterable[str]) -> dict[str, Declaration]:
+        known = {key: declaration for key, _, declaration in config.entries(self) if declaration.leaf}
+        try:
+            return {key: known[key] for key in keys}
+        except KeyError as error:
+            key = str(error.args[0])
+            raise InputError(
+                f"{key}: not a differentiable parameter. {suggest(key, known)} "
+                "Study.replace changes the other keys."
+            ) from None
+
+
+def as_leaf(value: Any) -> Any:
+    """Equinox's filters pass over Python's floats. NumPy's are floats too, and count as arrays."""
+    return np.float64(value) if isinstance(value, int | float) else value
+
+
+def _checked_leaf(value: Any, declaration: Declaration, key: str) -> Any:
+    try:
+        if is_traced(value):
+            return value if isinstance(value, jax.Array) else jnp.asarray(value, float)
+        numbers = np.asarray(value, float)
+        extremes = numbers.min(), numbers.max()
+    except (TypeError, ValueError):
+        raise InputError(f"{key}: give a number or an array. Study.replace takes site names.") from None
+    for extreme in extremes:
+        config.number(extreme, declaration, key)
+    return value if isinstance(value, jax.Array) else numbers[()]
 
 
 TIMELINE_GROUPS = ("network", "disturbances", "bursts")

@@ -13,8 +13,8 @@ from matplotlib.figure import Figure
 from qkdjax.report import scales, style
 
 
-def files(figure: Figure) -> dict[str, bytes]:
-    """The content of each file by its suffix. Call it inside `style.applied()`."""
+def finished(figure: Figure) -> Figure:
+    """With plain ticks and a fixed layout. Call it inside `style.applied()`."""
     for axes in figure.axes:
         for axis in (axes.xaxis, axes.yaxis):
             # Matplotlib's own logarithmic ticks are mathtext, which is off.
@@ -23,6 +23,12 @@ def files(figure: Figure) -> dict[str, bytes]:
             if isinstance(axis.get_minor_formatter(), ticker.LogFormatter):
                 axis.set_minor_formatter(ticker.NullFormatter())
     style.settle(figure)
+    return figure
+
+
+def files(figure: Figure) -> dict[str, bytes]:
+    """The content of each file by its suffix. Call it inside `style.applied()`."""
+    finished(figure)
     png, pdf = io.BytesIO(), io.BytesIO()
     figure.savefig(png, format="png")
     figure.savefig(pdf, format="pdf", metadata={"CreationDate": None})

@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import Any
 
 import jinja2
+from matplotlib.figure import Figure
 
 from qkdjax.core import config
 from qkdjax.core.result import Findings, Result
@@ -24,24 +25,31 @@ _UNPRINTABLE = re.compile("[\x00-\x08\x0b-\x1f\x7f-\x9f\ud800-\udfff\u202a-\u202
 
 def draw(result: Result, directory: str | os.PathLike[str]) -> list[Path]:
     """Write `report.html` and `figures/` in `directory`. Returns the paths, the page first."""
-    page, sections, figures, offered = Path(directory) / "report.html", [], {}, {}
+    page, sections, drawn, offered = Path(directory) / "report.html", [], {}, {}
     with style.applied():
         for section in _sections(result):
             sections.append(section)
             for plot in section.figures:
-                if plot.name in figures or not re.fullmatch(r"[\w-]+", plot.name):
+                if plot.name in drawn or not re.fullmatch(r"[\w-]+", plot.name):
                     raise ValueError(f"A figure needs a plain name of its own, not {plot.name!r}.")
-                figures[plot.name], offered[plot.name] = plot.figure, workers.offer(plot.figure)
+                drawn[plot.name], offered[plot.name] = plot.figure, workers.offer(plot.figure)
         # First those that no worker can take. The workers began with the first figure, so then the last.
-        order = sorted(figures, key=lambda name: offered[name] is None)[::-1]
-        files = {name: workers.delivered(offered[name]) or export.files(figures[name]) for name in order}
+        order = sorted(drawn, key=lambda name: offered[name] is None)[::-1]
+        files = {name: workers.delivered(offered[name]) or export.files(drawn[name]) for name in order}
     written = [
         _write(page.parent / "figures" / f"{name}.{kind}", content)
-        for name in figures
+        for name in drawn
         for kind, content in files[name].items()
     ]
-    images = {name: base64.b64encode(files[name]["png"]).decode() for name in figures}
+    images = {name: base64.b64encode(files[name]["png"]).decode() for name in drawn}
     return [_write(page, render(result, sections, images, page.parent).encode()), *written]
+
+
+def figures(result: Result) -> dict[str, Figure]:
+    """The figures that `draw` would write, by name."""
+    with style.applied():
+        plots = [plot for section in _sections(result) for plot in section.figures]
+        return {plot.name: export.finished(plot.figure) for plot in plots}
 
 
 def _sections(result: Result) -> Iterable[PageSection]:

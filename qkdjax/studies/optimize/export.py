@@ -46,7 +46,7 @@ def design_file(designed: Study, experiment: str) -> str:
     network = {name: resolved["network"][name] for name in ("name", "trusted")} | keys.get("network", {})
     classes = keys.setdefault("traffic", {}).setdefault("classes", {})
     for name, traffic_class in designed.params.traffic.classes.items():
-        classes.setdefault(name, {})["refresh_hz"] = traffic_class.refresh_hz
+        classes.setdefault(name, {})["refresh_hz"] = float(traffic_class.refresh_hz)
     keys = {"network": None} | keys | {"network": network, "buffer": resolved["buffer"]}
     return _HEADER.format(experiment) + yaml.dump(keys, Dumper=_Dumper, sort_keys=False, allow_unicode=True)
 
