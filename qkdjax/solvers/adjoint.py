@@ -58,7 +58,9 @@ def many_jvps(
     rows, pools, keys = *jacobian.buffers.shape[:2], len(events)
 
     def matrices(field: Array) -> np.ndarray:
-        return np.moveaxis(field, 0, 2).reshape(*field.shape[1:3], -1)  # item, input, (row share keyed)
+        return np.moveaxis(np.asarray(field), 0, 2).reshape(
+            *field.shape[1:3], -1
+        )  # item, input, (row share keyed)
 
     total = np.transpose(tangents.buffers, (2, 1, 0)) @ matrices(jacobian.buffers)
     if jacobian.events is not None:
