@@ -83,7 +83,7 @@ def test_smoothed_gradients_match_finite_differences_of_the_hard_model():
     )
 
     expected = differences.mean(axis=0)
-    moves = abs(expected) > 1e-18
+    moves = abs(expected) > 1e-13  # what lies below is rounding in the differences, and must have no gradient
     assert gradients[:, ~moves] == pytest.approx(0, abs=1e-18)
     assert_mean((expected + gradients - differences)[:, moves], expected[moves], bias=0.01, noise=0.04)
 
