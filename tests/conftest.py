@@ -1,5 +1,6 @@
 import contextlib
 import os
+import sys
 from pathlib import Path
 
 # Set before JAX starts, and inherited by the subprocesses that tests launch.
@@ -9,7 +10,9 @@ os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")
 os.environ.setdefault("JAX_NUMPY_RANK_PROMOTION", "raise")
 os.environ.setdefault("MPLBACKEND", "agg")
 
-# Importing submitit closes all logging handlers. Once Optax has loaded absl, whose handler holds pytest's
-# captured stream, that would close the stream too.
+# Importing submitit and configuring logging close all handlers. That of absl, which Optax loads, would
+# close pytest's captured stream with it.
 with contextlib.suppress(ImportError):
-    import submitit  # noqa: F401
+    from absl import logging
+
+    logging.get_absl_handler().python_handler.stream = sys.__stderr__
