@@ -52,7 +52,8 @@ class Nearby:
 
     def allows(self, key: str, value: float) -> bool:
         try:
-            config.update(self._study.settings, {key: value})
+            group, _, rest = key.partition(".")
+            config.update(getattr(self._study.settings, group), {rest: value}, group)
             self._study.check(self._leaves | {key: value})
         except InputError:
             return False
