@@ -1,5 +1,7 @@
 """(owner, time, code) in one integer, which sorts far faster than three."""
 
+import functools
+import operator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,7 +16,9 @@ class Packing(NamedTuple):
         return 2**63 >> (self.time_bits + self.code_bits)
 
     def pack(self, owner: Any, time: Any, code: Any) -> Any:
-        return (owner << (self.time_bits + self.code_bits)) | (time << self.code_bits) | code
+        parts = owner << (self.time_bits + self.code_bits), time << self.code_bits, code
+        # A plain 0 would cost a pass over the array.
+        return functools.reduce(operator.or_, (part for part in parts if not _is_zero(part)))
 
     def owner(self, packed: Any) -> Any:
         return packed >> (self.time_bits + self.code_bits)
@@ -28,3 +32,7 @@ class Packing(NamedTuple):
         code = packed.astype(np.int32)
         code &= (1 << self.code_bits) - 1
         return code
+
+
+def _is_zero(part: Any) -> bool:
+    return isinstance(part, int) and part == 0

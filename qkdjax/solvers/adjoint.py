@@ -15,6 +15,7 @@ from jaxtyping import Array, Float, Int
 from qkdjax.model.buffer import Inputs
 from qkdjax.model.events import Events
 from qkdjax.model.rates import Buffers, Rates
+from qkdjax.solvers import fused
 from qkdjax.solvers.lanes import Block, Sizes, Timeline, Usage, pick
 
 Weight: TypeAlias = Float[Array, "share keyed lane point"]
@@ -103,7 +104,11 @@ def backward(
         # The change at the end of this segment acts on every later one.
         sign = (1 - 2 * (change & 1)).astype(zero.dtype)[None, None, :, None]
         table = add(table, change >> 1, [sign * weight for weight in later.channels])
+        return row - 1, *fused.call(through_segment, row, start, end, on_level, later), table
 
+    def through_segment(
+        row: Array, start: Array, end: Array, on_level: Weight, later: _Later
+    ) -> tuple[Weight, _Later]:
         counted = (start >= timeline.warmup_s)[None, None, :, None].astype(zero.dtype)
         on = pullback(row, (on_level, on_fallback * counted, on_unserved * counted))
         demand = on.demand + on_demand * counted * (end - start)[None, None, :, None]
@@ -111,7 +116,7 @@ def backward(
         segment = _Later(
             [on.supply, demand * load, on.variance * load], Buffers(demand, on.b_min, on.b_max, on.phi)
         )
-        return row - 1, on.level, jax.tree.map(jnp.add, later, segment), table
+        return on.level, jax.tree.map(jnp.add, later, segment)
 
     nothing = jnp.zeros_like(on_fallback)
     start = block.rows.max() - 1, nothing, _Later([nothing] * 3, Buffers(*[nothing] * 4)), jacobian.table

@@ -1,21 +1,21 @@
 """Timelines in chunks of seeds that fit the memory budget, one slice for each device."""
 
 import functools
+import itertools
 import math
 import os
 from collections.abc import Iterator
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from qkdjax.model.events import Events
 from qkdjax.model.timeline import Sampler, Segments
-from qkdjax.solvers.event import TILE
 from qkdjax.solvers.lanes import Sizes, Timeline
 
 # Drawn at once: enough lanes to outweigh the cost of NumPy's calls, unless their temporaries grow too large.
-_DRAWN_LANES, _DRAWN_SEGMENTS = 7_000, 400_000
+_DRAWN_LANES, _DRAWN_SEGMENTS = 8_000, 500_000
 
 # Arrays are padded to at least these sizes, so that all small studies share their compiled code.
 _LEAST_SEGMENTS, _LEAST_DEPTH, _LEAST_ENTRIES, _LEAST_POOLS = 32_768, 256, 128, 16
@@ -28,6 +28,21 @@ class Chunk(NamedTuple):
     seeds: np.ndarray
     factors: np.ndarray  # by lane
     sizes: Sizes
+
+
+class _Key(NamedTuple):
+    first: int
+    last: int
+    size: int
+    devices: int
+    lanes: int
+
+
+class _Drawing(NamedTuple):
+    """A chunk that the threads are at work on."""
+
+    seeds: np.ndarray
+    parts: list[list[Future[Segments]]]  # by device
 
 
 class Chunks:
@@ -51,7 +66,7 @@ class Chunks:
         expected = sampler.expected_segments(sampler.events)
         self.segments_per_seed = float(expected.sum())
         self.depth = math.ceil(expected.max() + 12 * math.sqrt(expected.max()))
-        self._kept: dict[tuple[int, ...], Chunk] = {}
+        self._kept: dict[_Key, Chunk] = {}
         self._kept_bytes = 0
 
     def segments_at(self, events: Events | None) -> float:
@@ -69,8 +84,7 @@ class Chunks:
         )
 
     def sizes(self, devices: int, longest_lane: int) -> Sizes:
-        depth = TILE * _room(self.depth / TILE, _LEAST_DEPTH // TILE, math.ceil(longest_lane / TILE))
-        return Sizes(depth, 0, self.budget // (8 * devices))
+        return Sizes(_room(self.depth, _LEAST_DEPTH, int(longest_lane)), 0, self.budget // (8 * devices))
 
     def between(
         self,
@@ -90,43 +104,57 @@ class Chunks:
         """
         pools, is_own = self.sampler.pools, np.allclose(events, self.sampler.events, 1e-6, 0)
         lanes, unscored = max(lanes, size * pools), int(self.sampler.run.rare_events)
-        for start in range(first, last, size * devices):
-            key = start, min(last, start + size * devices), size, devices, lanes
+        keys = [
+            _Key(start, min(last, start + size * devices), size, devices, lanes)
+            for start in range(first, last, size * devices)
+        ]
+
+        def begun(key: _Key) -> Chunk | _Drawing:
             chunk = self._kept.get(key) if is_own else None
             if chunk is None or (scored and chunk.factors.shape[-1] == unscored):
-                chunk = self._draw(*key, events, scored)
+                return self._begin(key, events, scored)
+            return chunk
+
+        # The threads draw the next chunk while this one is put together.
+        with_next = itertools.pairwise(itertools.chain(map(begun, keys), [None]))
+        for key, (chunk, _) in zip(keys, with_next, strict=True):
+            if isinstance(chunk, _Drawing):
+                chunk = self._joined(chunk, lanes)
                 weight = 2 * chunk.timeline.end.nbytes + 6 * chunk.timeline.rows.nbytes + chunk.factors.nbytes
                 if is_own and self._kept_bytes + weight <= self.budget / 4:
                     self._kept[key] = chunk
                     self._kept_bytes += weight
+            assert chunk is not None
             group: Any = np.zeros((devices, lanes), np.int32)
             group[:, : size * pools] = np.repeat(chunk.seeds % groups, pools, axis=1)
             factors = chunk.factors if scored else chunk.factors[..., :unscored]
             yield chunk._replace(timeline=chunk.timeline._replace(group=group), factors=factors)
 
-    def _draw(
-        self, first: int, last: int, size: int, devices: int, lanes: int, events: Events, scored: bool
-    ) -> Chunk:
+    def _begin(self, key: _Key, events: Events, scored: bool) -> _Drawing:
         sampler = self.sampler
-        seeds = first + np.arange(size * devices).reshape(size, devices).T
-        seeds[seeds >= last] = -1
+        seeds = key.first + np.arange(key.size * key.devices).reshape(key.size, key.devices).T
+        seeds[seeds >= key.last] = -1
         together = max(1, int(min(_DRAWN_LANES / sampler.pools, _DRAWN_SEGMENTS / self.segments_at(events))))
-        jobs = [
-            (d, batch[i : i + together]) for d, batch in enumerate(seeds) for i in range(0, size, together)
-        ]
-        jobs = [(device, batch[batch >= 0]) for device, batch in jobs if batch[0] >= 0]
         sample = functools.partial(sampler.sample, events=np.asarray(events, float), scored=scored)
-        drawn = list(_threads(os.getpid()).map(sample, (batch for _, batch in jobs)))
-        parts: list[list[Segments]] = [[] for _ in range(devices)]
-        for (device, _), segments in zip(jobs, drawn, strict=True):
-            parts[device].append(segments)
+        threads, parts = _threads(os.getpid()), []
+        for own in seeds:
+            real = own[own >= 0]
+            batches = np.array_split(real, math.ceil(len(real) / together)) if len(real) else []
+            parts.append([threads.submit(sample, batch) for batch in batches])
+        return _Drawing(seeds, parts)
 
-        expected = size * self.segments_per_seed
+    def _joined(self, drawing: _Drawing, lanes: int) -> Chunk:
+        sampler, seeds, (devices, size) = self.sampler, drawing.seeds, drawing.seeds.shape
+        parts = [[part.result() for part in batch] for batch in drawing.parts]
+        expected, like = size * self.segments_per_seed, parts[0][0]
         needed = max(sum(len(part.end) for part in batch) for batch in parts)
         capacity = _room(expected * 1.02 + 16 * math.sqrt(expected), _LEAST_SEGMENTS, needed)
-        shapes = (capacity,), (capacity,), (lanes,), (lanes, 2), (lanes, drawn[0].factors.shape[1])
+        shapes = (capacity,), (capacity,), (lanes,), (lanes, 2), (lanes, like.factors.shape[1])
         padded = Segments(
-            *(np.zeros((devices, *shape), field.dtype) for shape, field in zip(shapes, drawn[0], strict=True))
+            *(
+                _aligned_zeros((devices, *shape), field.dtype)
+                for shape, field in zip(shapes, like, strict=True)
+            )
         )
         for device, batch in enumerate(parts):
             for whole, pieces in zip(padded, zip(*batch, strict=True), strict=False):
@@ -153,6 +181,13 @@ def _threads(process: int) -> ThreadPoolExecutor:
     # Once glibc has freed a block this large, it keeps the memory of smaller ones for the next batch.
     np.empty(30_000_000, np.uint8)
     return ThreadPoolExecutor(min(os.cpu_count() or 1, 8))
+
+
+def _aligned_zeros(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
+    """On a CPU, JAX uses an array in place if it starts at a multiple of 64 bytes, and copies any other."""
+    size = math.prod(shape) * dtype.itemsize
+    memory = np.zeros(size + 64, np.uint8)
+    return memory[-memory.ctypes.data % 64 :][:size].view(dtype).reshape(shape)
 
 
 def _room(planned: float, least: int, needed: int = 0) -> int:

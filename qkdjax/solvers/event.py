@@ -1,4 +1,8 @@
-"""The event solver: the exact path of a buffer whose demand is its mean, one segment at a time."""
+"""The event solver: the exact path of a buffer whose demand is its mean, one segment at a time.
+
+Within its loop, arrays have the axes (point, lane): a CPU is fastest along the last, and there are always
+many lanes.
+"""
 
 from collections.abc import Callable
 from functools import partial
@@ -11,20 +15,20 @@ from jaxtyping import Array, Float
 from qkdjax.core.declare import setting
 from qkdjax.model.buffer import Inputs, advance
 from qkdjax.model.rates import VARIANCE, Rates
-from qkdjax.solvers import lanes
+from qkdjax.solvers import fused, lanes
 from qkdjax.solvers.adjoint import Jacobian, backward
 from qkdjax.solvers.base import Solver, Term
 from qkdjax.solvers.lanes import Block, Sizes, Timeline, Usage, pick
 
-TILE = 8  # segments fetched at once, so that the scan over them is pure arithmetic
-VALUE_ELEMENTS, GRADIENT_ELEMENTS = 512, 128
+VALUE_ELEMENTS, GRADIENT_ELEMENTS = 1024, 256
+_FEWEST_LANES, _MOST_LANES = 64, 256  # fewer do not fill a CPU's vectors, and more differ too much in length
 
 
 class Segment(NamedTuple):
-    seconds: Float[Array, "lane 1"]
-    counted: Float[Array, "lane 1"]
-    supply: Float[Array, "lane point"]  # below 0 while detours take more than the link makes
-    messages: tuple[Float[Array, "lane point"], ...]  # cumulants
+    seconds: Float[Array, "1 lane"]
+    counted: Float[Array, "1 lane"]
+    supply: Float[Array, "point lane"]  # below 0 while detours take more than the link makes
+    messages: tuple[Float[Array, "point lane"], ...]  # cumulants
 
 
 def walk(
@@ -37,63 +41,73 @@ def walk(
 ) -> tuple[Any, Any]:
     """Scan `body` over a block's segments, and write its outputs to the rows of `tape`."""
 
-    def segment(carry: tuple[Any, Any], inputs: tuple[Any, ...]) -> tuple[Any, Any]:
-        state, (supply, *messages) = carry
-        seconds, counted, load, changes = inputs
-        loaded = tuple(jnp.maximum(cumulant, 0) * (1 if load is None else load) for cumulant in messages)
-        state, output = body(state, Segment(seconds, counted, supply, loaded))
-        return (state, [rate + change for rate, change in zip(carry[1], changes, strict=True)]), output
-
-    def tile(i: Array, carry: tuple[Any, ...]) -> tuple[Any, ...]:
-        running, now, tape = carry
-        index = block.place(i * TILE + jnp.arange(TILE, dtype=i.dtype)[:, None])
+    def segment(row: Array, carry: tuple[Any, ...]) -> tuple[Any, ...]:
+        state, rates, start, tape = carry
+        index = block.place(row)
         end, change = pick(timeline.end, index), pick(timeline.change, index)
-        start = jnp.concatenate([now[None], end[:-1]])
-        inputs = (
-            (end - start).astype(table.dtype)[..., None],
-            (start >= timeline.warmup_s).astype(table.dtype)[..., None],
-            None if timeline.load is None else timeline.load_at(start),
-            [pick(channel, change) for channel in channels],
+        supply, *messages = rates
+        load = jnp.transpose(timeline.load_at(start))
+        state, output = body(
+            state,
+            Segment(
+                seconds=(end - start).astype(table.dtype)[None],
+                counted=(start >= timeline.warmup_s).astype(table.dtype)[None],
+                supply=supply,
+                messages=tuple(jnp.maximum(cumulant, 0) * load for cumulant in messages),
+            ),
         )
-        running, outputs = jax.lax.scan(segment, running, inputs)
-        write = partial(jax.lax.dynamic_update_slice_in_dim, start_index=i * TILE, axis=0)
-        return running, end[-1], None if tape is None else jax.tree.map(write, tape, outputs)
+        rates = [rate + pick(channel, change).T for rate, channel in zip(rates, channels, strict=True)]
+        write = partial(jax.lax.dynamic_update_index_in_dim, index=row, axis=0)
+        return state, rates, end, jax.tree.map(write, tape, output)
 
     channels = list(table)
-    start = (
-        (state, [pick(channel, 2 * block.pool) for channel in channels]),
-        jnp.zeros_like(block.first),
-        tape,
+    rates = [pick(channel, 2 * block.pool).T for channel in channels]
+    state, _, _, tape = fused.loop(
+        block.rows.max(), segment, (state, rates, jnp.zeros_like(block.first), tape)
     )
-    (state, _), _, tape = jax.lax.fori_loop(jnp.int32(0), (block.rows.max() + TILE - 1) // TILE, tile, start)
     return state, tape
 
 
+def value_width(rates: Rates, timeline: Timeline) -> int:
+    """Lanes in a block that `walk` takes without a tape."""
+    points = rates.table.shape[-1]
+    elements = min(max(VALUE_ELEMENTS, _FEWEST_LANES * points), _MOST_LANES * points)
+    return lanes.block_width(elements, rates, timeline)
+
+
+class _Path(NamedTuple):
+    """One architecture's buffer so far."""
+
+    level: Float[Array, "point lane"]
+    fallback: Float[Array, "point lane"]
+    unserved: Float[Array, "point lane"]
+
+
 def _simulate(table: Array, timeline: Timeline, block: Block, tape: Any = None) -> tuple[Usage, Any]:
-    session, b_min, b_max, _ = block.buffers
-    phi = block.phi
+    session, b_min, b_max, hybrid_phi = (field.T for field in block.buffers)
 
-    def body(state: tuple[Array, Usage], segment: Segment) -> tuple[Any, Any]:
-        level, used = state
-        inputs = level, segment.supply[None], (session + segment.messages[0])[None]
-        seconds, counted = segment.seconds[None], segment.counted[None]
-        level, fallback, unserved = advance(*inputs, b_min[None], b_max[None], phi, seconds)
-        demand = inputs[2] * seconds * counted
-        used = Usage(
-            used.fallback + counted * fallback, used.unserved + counted * unserved, used.demand + demand[0]
-        )
-        return (level, used), None if tape is None else (*inputs, seconds)
+    def body(state: tuple[list[_Path], Array], segment: Segment) -> tuple[Any, Any]:
+        paths, demanded = state
+        seconds, counted, supply, (messages,) = segment
+        demand, later = session + messages, []
+        for path, phi in zip(paths, (0.0, hybrid_phi), strict=True):
+            level, fallback, unserved = advance(path.level, supply, demand, b_min, b_max, phi, seconds)
+            later.append(_Path(level, path.fallback + counted * fallback, path.unserved + counted * unserved))
+        taped = None if tape is None else (paths[0].level, paths[1].level, supply, demand, seconds)
+        return (later, demanded + demand * seconds * counted), taped
 
-    zero = jnp.zeros_like(phi)
-    (_, used), tape = walk(
-        table, timeline, block, body, (zero + b_max[None], Usage(zero, zero, zero[0])), tape
-    )
-    return used, tape
+    zero = jnp.zeros_like(b_max)
+    (paths, demanded), tape = walk(table, timeline, block, body, ([_Path(b_max, zero, zero)] * 2, zero), tape)
+    _, fallback, unserved = (jnp.stack(keyed).mT for keyed in zip(*paths, strict=True))
+    return Usage(fallback, unserved, demanded.T), tape
 
 
 def _pullback(block: Block, tape: tuple[Array, ...], row: Array, weights: tuple[Array, ...]) -> Inputs:
-    *state, seconds = (column[row] for column in tape)
-    inputs = jnp.broadcast_arrays(*state, block.buffers.b_min[None], block.buffers.b_max[None], block.phi)
+    *levels, supply, demand, seconds = (column[row].T[None] for column in tape)
+    _, b_min, b_max, _ = block.buffers
+    inputs = jnp.broadcast_arrays(
+        jnp.concatenate(levels), supply, demand, b_min[None], b_max[None], block.phi
+    )
     _, pull = jax.vjp(partial(advance, seconds=seconds), *inputs)
     level, supply, demand, *buffer = jax.vmap(pull)(weights)
     return Inputs(level, supply, demand, jnp.zeros_like(demand), *buffer)
@@ -105,8 +119,7 @@ def kernel(rates: Rates, timeline: Timeline, sizes: Sizes) -> tuple[Array, Jacob
     def values(block: Block, shares: Array) -> Array:
         return block.store(shares, _simulate(table, timeline, block)[0].shares(timeline))
 
-    width = lanes.block_width(VALUE_ELEMENTS, rates, timeline)
-    shares = lanes.no_shares(rates, timeline)
+    width, shares = value_width(rates, timeline), lanes.no_shares(rates, timeline)
     shares = lanes.for_blocks(rates, timeline, lanes.all_lanes(timeline), width, values, shares)
     if not sizes.groups:
         return shares, None
@@ -120,8 +133,7 @@ def kernel(rates: Rates, timeline: Timeline, sizes: Sizes) -> tuple[Array, Jacob
     points = table.shape[-1]
     most = sizes.tape_bytes // (sizes.depth * 5 * points * table.dtype.itemsize)
     width = lanes.block_width(GRADIENT_ELEMENTS, rates, timeline, most)
-    shapes = (2, width, points), (1, width, points), (1, width, points), (1, width, 1)
-    tape = tuple(jnp.zeros((sizes.depth, *shape), table.dtype) for shape in shapes)
+    tape = tuple(jnp.zeros((sizes.depth, rows, width), table.dtype) for rows in (*[points] * 4, 1))
     start = Jacobian.zeros(rates, sizes), tape
     return shares, lanes.for_blocks(rates, timeline, touched, width, derivatives, start)[0]
 

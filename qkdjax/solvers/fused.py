@@ -7,6 +7,7 @@ and a program lowered for another platform has none.
 """
 
 import functools
+import operator
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -19,14 +20,23 @@ Result = TypeVar("Result")
 
 
 def _marked(function: Callable[..., Result], *arguments: Any) -> Result:
-    # The mark goes on a spare result. XLA would split a lone one over threads, and then fail to compile it.
-    jitted = jax.jit(lambda *arguments: (False, function(*arguments)))
+    traced, shapes = jax.make_jaxpr(function, return_shape=True)(*arguments)
 
-    def on_cpu(*arguments: Any) -> tuple[Any, Result]:
-        spare, result = jitted(*arguments)
-        return set_xla_metadata(spare, xla_cpu_small_call="true", inlineable="false"), result
+    @jax.jit
+    def with_spare(closed_over: list[Array], given: list[Array]) -> tuple[Any, list[Array]]:
+        # The mark goes on a spare result: XLA would split a lone one over threads, and fail to compile it.
+        # The spare reads every operand, because XLA aborts on an unused one.
+        firsts = [operand[(0,) * operand.ndim] != 0 for operand in (*closed_over, *given) if operand.size]
+        results = jax.core.eval_jaxpr(traced.jaxpr, closed_over, *given)
+        return functools.reduce(operator.or_, firsts, False), results
 
-    return jax.lax.platform_dependent(*arguments, cpu=on_cpu, default=jitted)[1]
+    def on_cpu(*operands: list[Array]) -> tuple[Any, list[Array]]:
+        spare, results = with_spare(*operands)
+        return set_xla_metadata(spare, xla_cpu_small_call="true", inlineable="false"), results
+
+    operands = traced.consts, jax.tree.leaves(arguments)
+    _, results = jax.lax.platform_dependent(*operands, cpu=on_cpu, default=with_spare)
+    return jax.tree.unflatten(jax.tree.structure(shapes), results)
 
 
 @functools.cache
@@ -52,10 +62,14 @@ def _works() -> bool:
 def call(function: Callable[..., Result], *arguments: Any) -> Result:
     """For elementwise arithmetic, gathers, branches and loops, but no scatter or sort.
 
-    XLA merges none of it with the code around it. Every array that `function` takes or closes over must
-    affect its result: XLA aborts on an unused one.
+    XLA merges none of it with the code around it.
     """
     return _marked(function, *arguments) if _works() else function(*arguments)
+
+
+def loop(count: Array, body: Callable[[Array, Result], Result], carry: Result) -> Result:
+    """A scan whose length is known only at run time."""
+    return call(lambda count, carry: jax.lax.fori_loop(np.int32(0), count, body, carry), count, carry)
 
 
 def scan(body: Callable[[Any, Any], tuple[Any, Any]], carry: Any, inputs: Any) -> tuple[Any, Any]:

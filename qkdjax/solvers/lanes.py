@@ -43,7 +43,7 @@ class Timeline(NamedTuple):
 class Sizes(NamedTuple):
     """The static sizes of a solve."""
 
-    depth: int  # at least the most segments in a lane, rounded up to whole tiles
+    depth: int  # at least the most segments in a lane
     groups: int  # groups of seeds to give derivatives for; 0 for values alone
     tape_bytes: int
 

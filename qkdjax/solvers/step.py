@@ -163,8 +163,8 @@ def _at_risk(rates: Rates, table: Array, timeline: Timeline, widths: Array) -> t
     """
 
     def screen(block: Block, busy: Array) -> Array:
-        session, b_min, b_max, _ = block.buffers
-        threshold = b_min + pick(widths, block.pool)
+        session, b_min, b_max, _ = (field.T for field in block.buffers)
+        threshold = b_min + pick(widths, block.pool).T
 
         def body(state: tuple[Array, ...], segment: event.Segment) -> tuple[tuple[Array, ...], None]:
             level, exposed, seconds = state
@@ -179,9 +179,9 @@ def _at_risk(rates: Rates, table: Array, timeline: Timeline, widths: Array) -> t
 
         start = b_max, jnp.zeros(b_max.shape, bool), jnp.zeros_like(b_max)
         (_, exposed, seconds), _ = event.walk(table, timeline, block, body, start)
-        return block.store(busy, jnp.where(exposed.any(axis=1), 1 + seconds.max(axis=1), 0)[:, None])
+        return block.store(busy, jnp.where(exposed.any(axis=0), 1 + seconds.max(axis=0), 0)[:, None])
 
-    width = lanes.block_width(event.VALUE_ELEMENTS, rates, timeline)
+    width = event.value_width(rates, timeline)
     busy = jnp.zeros((len(timeline.rows), 1), table.dtype)
     busy = lanes.for_blocks(rates, timeline, lanes.all_lanes(timeline), width, screen, busy)[:, 0]
     return jnp.argsort(-busy).astype(jnp.int32), (busy > 0).sum(dtype=jnp.int32)
