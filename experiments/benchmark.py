@@ -3,7 +3,7 @@
     pip install ".[benchmark]"
     python experiments/benchmark.py [section ...]
 
-Sections are loops, gradients, device, rare, scaling, pairwise and jobs; the default is all.
+Sections are loops, gradients, device, rare, scaling, pairwise, jobs and plans; the default is all.
 Run it on an idle machine. Times are the best of a few runs after compilation, except for whole
 jobs, which are fresh processes.
 """
@@ -24,7 +24,7 @@ import numpy as np
 from baselines import THREADS, numba_loop, numpy_loop
 from rich.console import Console
 
-from qkdjax import Study, estimate, evaluate
+from qkdjax import Study, estimate, evaluate, load
 from qkdjax.estimation.simulation import simulate
 from qkdjax.network.convert import to_networkx
 
@@ -229,8 +229,23 @@ def jobs() -> Iterator[Row]:
             yield name, f"{seconds:.0f} s, {peak:.2f} GB"
 
 
+def plans() -> Iterator[Row]:
+    for keys in ("network=metro", "keys=pooled sla.scope=mean", "network=longhaul", "network=distribution"):
+        with tempfile.TemporaryDirectory() as folder:
+            seconds, peak, _ = process(
+                "-m", "qkdjax", "+experiment=plan", *keys.split(), f"hydra.run.dir={folder}"
+            )
+            plan = load(folder)
+        cost = plan.tables["designs"].query("metric == 'lcosec'").set_index("design")["value"]
+        equipped = plan.tables["plan_links"]["chains"] > 0
+        yield (
+            f"Plan, {keys}: {plan.facts['status']} on {equipped.sum()} of {len(equipped)} links",
+            f"LCoSec {cost['optimized']:.3f}, as given {cost['study']:.3f}, {seconds:.0f} s, {peak:.1f} GB",
+        )
+
+
 SECTIONS = {
-    section.__name__: section for section in (loops, gradients, device, rare, scaling, pairwise, jobs)
+    section.__name__: section for section in (loops, gradients, device, rare, scaling, pairwise, jobs, plans)
 }
 
 

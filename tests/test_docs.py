@@ -15,6 +15,7 @@ from scipy import stats
 
 import qkdjax
 from qkdjax.cli import commands
+from qkdjax.estimation.tables import sla_table
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -92,6 +93,21 @@ def test_the_readme_example_runs(cli):  # noqa: F811
         qkdjax.estimate(names["study"], gradients=["fiber.alpha"]).gradient("fiber.alpha", "lcosec").value
     )
     np.testing.assert_allclose(names["slopes"].fiber.alpha, expected, rtol=1e-3)
+
+
+def test_the_readmes_table_is_what_the_defaults_give():
+    """By the event solver, whose figures differ from the default's by less than their last digit."""
+    study, text = qkdjax.Study({"solver": "event"}), (ROOT / "README.md").read_text(encoding="utf-8")
+    found = qkdjax.estimate(study)
+
+    def row(start):
+        return re.search(rf"^\| {start}.*? \| (.*) \|$", text, re.MULTILINE)[1].split(" | ")
+
+    for start, metric in (("Lowest", "min_availability"), ("LCoSec", "lcosec")):
+        for cell, architecture in zip(row(start), ("pqc", "qkd", "hybrid"), strict=True):
+            assert round(float(found.get(metric, architecture).value), len(cell) - 2) == float(cell)
+    met = sla_table(study, found).query("verdict == 'met'").groupby("architecture", sort=False).size()
+    assert row("SLAs met, of 9") == list(map(str, met))
 
 
 def test_the_api_page_runs_and_names_every_export():

@@ -6,7 +6,7 @@ import pytest
 from cases import FALSE_ALARM, assert_mean, critical, kite, pair, standard_error
 from scipy import optimize, stats
 
-from qkdjax import InputError, estimate, evaluate, sensitivity
+from qkdjax import InputError, estimate, evaluate, grid, scenarios, sensitivity, tipping
 from qkdjax.estimation.simulation import simulate
 from qkdjax.model.params import TIMELINE_GROUPS
 from qkdjax.model.settings import MONTH
@@ -78,6 +78,34 @@ def test_poor_weights_are_reported(b_max, words):
     found = estimate(one_link(b_max, {"run.seeds": 256, "run.rare_events": True}))
     assert found.effective_seeds < 30 and any(words in line for line in found.warnings)
     assert found.get("unserved", "qkd").high > 0
+
+
+def test_every_experiment_with_intervals_reports_poor_weights():
+    study = one_link(2e9, {"run.seeds": 256, "run.rare_events": True})
+    search = {"parameter": "buffer.b_max", "bounds": [1e8, 3e9], "sensitivities": False, "confirm": False}
+    for result in (
+        scenarios(study, cases={"only": {"probability": 1, "set": {}}}),
+        tipping(study, architecture="qkd", metric="unserved", target=1e-8, **search),
+    ):
+        assert any("weights are poor" in line for line in result.warnings), result.experiment
+
+
+def test_the_worst_site_has_an_effective_sample_of_its_own():
+    study = kite({"run.seeds": 256, "run.rare_events": True, "sla.scope": "worst"})
+    shares = (found := estimate(study)).simulation.shares[0, :, 1]
+    worst = shares[shares.estimate.argmax(axis=0), [0, 1]]
+    expected = 1 / (worst.variance() / worst.estimate**2 + 1 / 256)
+    assert found.effective_seeds == pytest.approx(expected.min())
+
+
+def test_a_points_interval_does_not_depend_on_its_neighbours():
+    study = one_link(2e9, {"run.seeds": 256, "run.rare_events": True})
+    points = {"buffer.b_max": [1e8, 2e9, 1e12, 1e12], MINUTES: [45, 45, 45, 600]}
+    alone = [
+        estimate(study, {key: [values[i]] for key, values in points.items()}).get("unserved", "qkd").high[0]
+        for i in range(4)
+    ]
+    assert estimate(study, points).get("unserved", "qkd").high == pytest.approx(alone, rel=1e-4)
 
 
 def assert_agree(first, second):
@@ -162,6 +190,7 @@ def test_an_undecided_sla_suggests_rare_events():
     assert verdicts == ["undecided", "met"]
     assert any("run.rare_events=true" in line for line in plain.findings)
     assert any("effective sample" in line for line in weighted.findings)
+    assert any("run.rare_events=true" in line for line in grid(study, axes={"fiber.alpha": [0]}).warnings)
 
 
 def test_another_studys_params_meet_this_studys_events_unless_they_were_changed():

@@ -1,6 +1,7 @@
 """The planner. Most tests ask its program directly, on one shape of network, which simulates nothing."""
 
 import itertools
+from dataclasses import replace
 
 import networkx as nx
 import numpy as np
@@ -8,15 +9,19 @@ import pandas as pd
 import pytest
 import yaml
 from cases import CLASSES, script
+from commandline import flowing
 
 from qkdjax import InputError, Study, estimate, plan
+from qkdjax.cli import show, sweep
 from qkdjax.core import config
 from qkdjax.core.precision import in_float64
 from qkdjax.core.result import Monitor
 from qkdjax.economics import costs
 from qkdjax.model.params import ARCHITECTURES
 from qkdjax.report import folder
+from qkdjax.report.pages import sweep as sweep_page
 from qkdjax.studies.optimize import planning, rollout
+from qkdjax.studies.optimize.experiment import _only_pqc_misses
 from qkdjax.studies.optimize.search import Search
 from qkdjax.studies.optimize.structure import Limits, best_structure
 from qkdjax.studies.plan import Options
@@ -374,6 +379,41 @@ def test_a_plan_rides_out_replayed_cuts_and_names_the_site_that_it_cannot_reach(
     assert any("(F)" in sentence and "no usable fibre" in sentence for sentence in result.findings)
     npv = result.tables["designs"].set_index(["design", "metric"])["value"]["optimized", "npv"]
     assert estimate(design).get("npv", "qkd").value == pytest.approx(npv, rel=1e-9)
+
+
+@pytest.mark.parametrize("scope", ["mean", "worst"])
+def test_pqc_is_not_blamed_for_what_the_protected_sites_miss(scope):
+    sla = pd.DataFrame({"design": "optimized", "class": ["pmu", "m1"], "verdict": ["missed", "met"]})
+
+    def blamed(*rows):
+        protection = pd.DataFrame(rows, columns=["class", "protected_by", "ci_high"]).assign(target=0.999)
+        return _only_pqc_misses(protection, sla, scope)
+
+    assert blamed(("pmu", "qkd", 0.9999), ("pmu", "pqc", 0.99))
+    assert not blamed(("pmu", "qkd", 0.99), ("pmu", "pqc", 0.99))
+    assert not blamed(("pmu", "qkd", 0.99), ("m1", "pqc", 0.9999))
+
+
+def test_a_sweep_of_plans_says_which_miss_their_slas(planned, tmp_path, capsys):
+    result, jobs = planned[1], []
+    for number, status in enumerate(("met", "partial")):
+        folder.save(replace(result, facts=result.facts | {"status": status}), tmp_path / str(number))
+        jobs.append({"swept": {"plan.budget": 2 - number}, "folder": str(number), "experiment": "plan"})
+    combined = sweep._combined(jobs, tmp_path, {})
+    assert combined.tables["jobs"]["slas"].tolist() == ["met", "partial"]
+    show.summary(combined)
+    printed = flowing(capsys.readouterr().out)
+    assert "Not every SLA is met in job 1 (partial)" in printed and " 1 1 partial " in printed
+    shown = next(sweep_page.sections(combined)).tables[0].frame
+    assert len(shown) == 2 * result.tables["designs"]["design"].eq("optimized").sum()
+
+
+def test_a_plan_that_few_seeds_leave_undecided_is_judged_on_more():
+    random = {"disturbances.outages_per_month": 1e-3, "disturbances.outage_minutes": 600}
+    result = plan(Study(BASE | NEEDED | random, graph=fibre(1)), **WHOLE | {"barred": []})
+    assert (result.facts["status"], result.facts["seeds"]) == ("undecided", 8)
+    assert any(line.startswith("8 seeds could all miss") for line in result.warnings)
+    assert (result.tables["gains"]["against"] == "study").any()
 
 
 def test_the_bill_of_materials_adds_up_and_keeps_to_the_budget(planned):

@@ -21,6 +21,7 @@ if TYPE_CHECKING:
 _MOST_ROWS, _MOST_JOBS, _MOST_COLUMNS = 25, 60, 5
 _HEADLINES = ("min_availability", "lcosec")
 _DESIGNS = {"study": "As given", "uniform": "Best uniform", "optimized": "Optimized"}
+_OPTIMUM = "The optimized design"
 Headlines = dict[str, dict[str, str]]  # a job's cells, by the title of their table and by their column
 
 
@@ -213,6 +214,9 @@ def _sweep(result: Result) -> Iterator[Answer]:
     jobs, table, swept = result.tables["jobs"], result.tables["sweep"], result.facts["swept"]
     shown, headline = jobs.head(_MOST_JOBS), _JOB_HEADLINES.get(result.facts["experiment"], lambda rows: {})
     by_job = {job: headline(rows) for job, rows in table[table["job"].isin(shown["job"])].groupby("job")}
+    if "slas" in jobs:
+        for job, headlines in by_job.items():
+            headlines[_OPTIMUM] = {"SLAs": jobs["slas"][job]} | headlines[_OPTIMUM]
     columns: dict[str, dict[str, str]] = {}
     for headlines in by_job.values():
         for title, cells in headlines.items():
@@ -258,7 +262,7 @@ def _flip(rows: pd.DataFrame) -> Headlines:
 def _optimum(rows: pd.DataFrame) -> Headlines:
     best = _where(rows, design="optimized")
     cells = {_label(metric): _value(_where(best, metric=metric)) for metric in (*_HEADLINES, "npv")}
-    return {"The optimized design": cells}
+    return {_OPTIMUM: cells}
 
 
 def _expected(rows: pd.DataFrame) -> Headlines:

@@ -17,11 +17,13 @@ from rich.text import Text
 
 from qkdjax.cli.answers import answers
 from qkdjax.cli.usage import CONTROLS
+from qkdjax.core import digits, names
 from qkdjax.core.errors import some
-from qkdjax.core.result import Result
-from qkdjax.core.wording import NAMES, number, quantity
+from qkdjax.core.result import Findings, Result
+from qkdjax.core.wording import NAMES, counted, number, short_quantity
 from qkdjax.economics.cashflow import HOURS_A_YEAR
 from qkdjax.estimation import keycheck, phrases
+from qkdjax.estimation.figures import over_allowed
 from qkdjax.report import folder
 
 if TYPE_CHECKING:
@@ -78,8 +80,11 @@ def summary(result: Result) -> None:
 
 def _findings(result: Result) -> None:
     say()
-    for index, finding in enumerate(result.findings):
+    answer = Findings.of(result).summary
+    for index, finding in enumerate(answer):
         say(finding, label="- ", style="bold" if index < 2 and keycheck.failed(result) else "")
+    if more := len(result.findings) - len(answer):
+        say(f"The report and {folder.RECORD} have {counted(more, 'more finding')}.", style="dim")
 
 
 def _main_table(result: Result) -> None:
@@ -96,11 +101,11 @@ def _main_table(result: Result) -> None:
             _table(*answer)
 
 
-def files(directory: Path, names: Sequence[str], drawn: Sequence[Path]) -> None:
+def files(directory: Path, saved: Sequence[str], drawn: Sequence[Path]) -> None:
     """`drawn` holds the page, then its figures."""
     say(f"Saved in {directory}", style="bold", whole=True)
-    if names := [*names, *(figure.name for figure in drawn[1:])]:
-        say(some(names, 16), label="  ")
+    if saved := [*saved, *(figure.name for figure in drawn[1:])]:
+        say(some(saved, 16), label="  ")
     if drawn:
         say(f"Open {drawn[0]}", style="bold", whole=True)
 
@@ -163,8 +168,8 @@ def _comparison(result: Result) -> None:
 
 
 def _worst_sites(sla: pd.DataFrame) -> list[list[str]]:
-    """For each architecture, the site and class with the most downtime beyond what the SLA allows."""
-    excess = sla["target"] - sla["worst_availability"]
+    """For each architecture, the site and class with the most downtime against what the SLA allows."""
+    excess = over_allowed(sla["worst_availability"], sla["target"])
     worst = sla.loc[excess.groupby(sla["architecture"]).idxmax()[list(NAMES)]]
     down = HOURS_A_YEAR * (1 - worst["worst_availability"])
     return [
@@ -181,21 +186,21 @@ def _signed(value: float) -> str:
 
 def _levers(levers: pd.DataFrame, failed: bool) -> None:
     lead = "Only after the key network: levers" if failed else "Levers"
-    for metric, name in (("min_availability", "worst unavailability"), ("lcosec", "LCoSec")):
+    for metric, name in phrases.ranked_figures(levers["metric"]).items():
         best = levers[(levers["architecture"] == "hybrid") & (levers["metric"] == metric) & levers["design"]]
         rows = [
             [
+                names.parameter(lever.parameter),
                 lever.parameter,
-                quantity(lever.value, lever.unit),
-                f"{lever.elasticity:+.3g}",
-                f"±{(lever.elasticity_high - lever.elasticity_low) / 2:.2g}",
+                short_quantity(lever.value, lever.unit),
+                digits.estimate(lever.elasticity, lever.elasticity_low, lever.elasticity_high).value,
             ]
             for lever in best.head(_LEVERS).itertuples()
             if abs(lever.elasticity) > _ROUNDING
         ]
         if rows:
-            title = f"{lead} on Hybrid's {name} (% change for a 1% rise)"
-            _table(title, ["parameter", "now", "elasticity", "95%"], rows)
+            title = f"{lead} on Hybrid's {name}, each raised by 1%"
+            _table(title, ["lever", "key", "now", "% change"], rows, left=(0, 1))
 
 
 def _claims(claims: pd.DataFrame) -> None:

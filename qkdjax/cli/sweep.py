@@ -223,12 +223,22 @@ def _findings(jobs: "pd.DataFrame", experiment: str) -> list[str]:
     ]
 
 
+def _unmet(outcomes: dict[int, str]) -> list[str]:
+    """The cheapest design of a sweep may well be one that fails."""
+    unmet = [f"{number} ({outcome})" for number, outcome in outcomes.items() if outcome != "met"]
+    if not unmet:
+        return []
+    noun = "jobs" if unmet[1:] else "job"
+    return [f"Not every SLA is met in {noun} {some(unmet)}, so do not choose by cost alone."]
+
+
 def _combined(jobs: list[dict[str, Any]], directory: Path, died: dict[int, str]) -> Result:
     import pandas as pd  # a mistyped key should not wait for it
 
     keys, rows, parts = list(jobs[0]["swept"]), [], []
     warned: dict[str, list[int]] = {}
     slas: set[float] = set()
+    outcomes: dict[int, str] = {}  # of designs and plans
     for number, entry in enumerate(jobs):
         state = {} if "reason" in entry else _state(directory, entry)
         swept, cause, checked = [_cell(value) for value in entry["swept"].values()], "", ""
@@ -242,6 +252,8 @@ def _combined(jobs: list[dict[str, Any]], directory: Path, died: dict[int, str])
                 slas.update(critical_targets(result.config) if "metric" in parts[-1][1] else ())
                 if "key_network" in result.facts:
                     checked = "failed" if keycheck.failed(result) else "passed"
+                if "designs" in result.tables:
+                    outcomes[number] = result.facts["status"]
                 for warning in result.warnings:
                     warned.setdefault(warning, []).append(number)
         else:
@@ -249,6 +261,8 @@ def _combined(jobs: list[dict[str, Any]], directory: Path, died: dict[int, str])
             cause = entry.get("reason") or state.get("reason") or died.get(number, lost)
         rows.append((number, *swept, "failed" if cause else "finished", cause, entry["folder"], checked))
     listed = pd.DataFrame(rows, columns=["job", *keys, "status", "reason", "folder", "key_check"])
+    if outcomes:
+        listed["slas"] = [outcomes.get(number, "") for number in listed["job"]]
     stacked = listed.loc[[number for number, table in parts for _ in range(len(table))], [*keys, "job"]]
     if parts:
         # A grid may have a swept key as an axis, too.
@@ -263,6 +277,6 @@ def _combined(jobs: list[dict[str, Any]], directory: Path, died: dict[int, str])
         warnings.append(f"{who} failed: {why}")
     for text, numbers in warned.items():
         warnings.append(f"In {'jobs' if len(numbers) > 1 else 'job'} {some(numbers)}: {text}")
-    findings = _findings(listed, name)
+    findings = [*_findings(listed, name), *_unmet(outcomes)]
     facts = {"swept": keys, "experiment": name} | ({"sla_levels": sorted(slas)} if slas else {})
     return Result("sweep", {"sweep": stacked, "jobs": listed}, findings, warnings, facts)

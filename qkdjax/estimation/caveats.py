@@ -1,8 +1,12 @@
-"""What every experiment says alike: whose availability it judges, and where it holds the routes fixed."""
+"""What every experiment says alike: whose availability it judges, and what it holds fixed."""
 
 from collections.abc import Iterable
 
+import numpy as np
+
 from qkdjax.core.errors import some
+from qkdjax.core.names import traffic_classes
+from qkdjax.estimation.phrases import metric_name
 from qkdjax.model.params import Params, enters_simulation
 from qkdjax.study import Study
 
@@ -46,4 +50,22 @@ def held_routes(study: Study, keys: Iterable[str], subject: str, remedy: str) ->
     return [
         f"{subject} keep the key routes as they are, though a run with another {some(held, 3)} "
         f"would route anew. {remedy}"
+    ]
+
+
+def pqc_floor(study: Study, metric: str, remedy: str) -> list[str]:
+    """A warning, if `metric` may only show the critical traffic that stays on PQC."""
+    protected, traffic = study.topology.protected, study.params.traffic
+    if protected is None or metric not in ("min_availability", "max_unavailability"):
+        return []
+    left = (~np.asarray(protected, bool) & (np.asarray(study.topology.traffic) > 0)).any(axis=0)
+    if not (
+        classes := [
+            name for name, stays in zip(traffic.classes, left & traffic.critical, strict=True) if stays
+        ]
+    ):
+        return []
+    return [
+        f"Some {traffic_classes(classes)} traffic stays on PQC, and may set the {metric_name(metric)} "
+        f"whatever QKD does. {remedy} follows the class that is nearest to its SLA."
     ]

@@ -50,6 +50,7 @@ def estimate(
     else:
         changes = listed = _checked_points(study, {} if points is None else points)
     keys = _checked_keys(study, gradients, changes)
+    unequal = params.unequal(key for key in keys if key not in listed)
     columns, run = metric_columns(study.params), study.settings.run
     count = max(map(len, changes.values()), default=1)
     if (needed := 96 * count * (1 + len(keys)) * len(columns)) > max(study.chunks.budget, 1e7):
@@ -62,6 +63,8 @@ def estimate(
         figures = {"metrics": simulation.metrics()}
         if keys:
             figures["gradients"] = simulation.gradients(keys)
+        if unequal:
+            figures["in_proportion"] = simulation.gradients(keys, in_proportion=True)
         arrays = {name: np.stack(figure.interval(), axis=1) for name, figure in figures.items()}
         if not changes:
             arrays |= {name: array[None] for name, array in simulation.shares.arrays().items()}
@@ -82,7 +85,7 @@ def estimate(
     at: Any = slice(None) if listed else 0
     intervals = {
         name: Interval(*np.moveaxis(arrays[name], 1, 0)[:, at])
-        for name in ("metrics", "gradients")
+        for name in ("metrics", "gradients", "in_proportion")
         if name in arrays
     }
     leaves, seeds = params.leaves(), int(arrays["seeds"].min())
@@ -94,6 +97,7 @@ def estimate(
         columns=columns,
         metrics=intervals["metrics"],
         gradients=intervals.get("gradients"),
+        in_proportion=intervals.get("in_proportion"),
         simulation=simulation,
         parameters={key: listed.get(key, np.full(count, np.mean(leaves[key])))[at] for key in keys},
         points=listed,

@@ -1,8 +1,17 @@
 """A metric in a sentence or a table: its name, and its estimate."""
 
+from collections.abc import Iterable
+
 from qkdjax.core import digits, names
 from qkdjax.core.wording import NAMES
 from qkdjax.economics.metrics import METRICS
+
+
+def ranked_figures(metrics: Iterable[str]) -> dict[str, str]:
+    """The two figures whose levers are ranked, with their names, from the `metric` column of `levers.csv`."""
+    if "sla_ratio" in set(metrics):
+        return {"sla_ratio": "downtime against the tightest SLA", "lcosec": "LCoSec"}
+    return {"min_availability": "worst unavailability", "lcosec": "LCoSec"}
 
 
 def metric_name(metric: str) -> str:

@@ -59,11 +59,16 @@ class Points:
             theta[:, self.slices[key]] = values[rows].reshape(len(rows), -1)
         return theta
 
-    def directions(self, keys: Sequence[str]) -> Float[np.ndarray, "key value"]:
-        """A unit step in each key; a per-site key moves at all sites together."""
+    def directions(
+        self, keys: Sequence[str], along: Float[np.ndarray, " value"] | None = None
+    ) -> Float[np.ndarray, "key value"]:
+        """A unit step in each key's mean. Its values all move alike, or in proportion to those in `along`."""
         basis = np.zeros((len(keys), len(self._base)))
         for row, key in enumerate(keys):
-            basis[row, self.slices[key]] = 1
+            span = self.slices[key]
+            basis[row, span] = (
+                1 if along is None or not along[span].any() else along[span] / along[span].mean()
+            )
         return basis
 
     @cached_property

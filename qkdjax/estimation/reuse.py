@@ -64,8 +64,8 @@ def checkpointed(
 class Simulations:
     """Simulates on demand and remembers. `count` is how many were run; `expected` paces the progress bar."""
 
-    def __init__(self, monitor: Monitor, expected: int) -> None:
-        self.count, self._monitor, self._expected = 0, monitor, expected
+    def __init__(self, monitor: Monitor, expected: int, groups: int = USUAL_GROUPS) -> None:
+        self.count, self._monitor, self._expected, self._groups = 0, monitor, expected, groups
         self._shares: dict[str, Figures] = {}
         self._jacobians: dict[str, tuple[Gradients, Jacobian | None]] = {}
 
@@ -75,7 +75,9 @@ class Simulations:
             if not self.count:
                 self._monitor.expect(expected_seconds(study, times=self._expected))
             self._progress(0)
-            simulation = checkpointed(study, self._monitor, gradients=gradients, progress=self._progress)
+            simulation = checkpointed(
+                study, self._monitor, groups=self._groups, gradients=gradients, progress=self._progress
+            )
             self.count += 1
             self._shares[name] = simulation.shares
             if gradients:

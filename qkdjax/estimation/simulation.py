@@ -72,7 +72,7 @@ class Simulation:
     def pool_shares(self) -> Figures:
         """With the axes (point, pool, share, keyed)."""
         shares, unseen = self._with_unseen(np.ones((1, 1)))
-        return shares.map(lambda rows: rows + unseen[..., None, None], is_share=True)[self.points.source]
+        return shares.map(lambda rows: rows + unseen[..., None], is_share=True)[self.points.source]
 
     def by_site(self, *, cautious: bool = True) -> SiteFigures:
         """With pairwise keys, `cautious` adds up the losses of a route's pools; else the largest counts."""
@@ -88,17 +88,22 @@ class Simulation:
             worst = None
             if self.study.params.sla.scope == "worst":
                 worst = self._by_site(rows, True).unavailability.largest(axis=-2).rows
-            simulated = shares.rows[:, points.source[rows]], unseen, worst
+            simulated = shares.rows[:, points.source[rows]], unseen[:, points.source[rows]], worst
             values = stages.metrics(points.layout, topology, points.vectors(rows), *simulated)
             parts.append(dataclasses.replace(shares, rows=values, is_share=is_share))
         return self._joined(parts)
 
-    def gradients(self, keys: Sequence[str], *, together: int = _MOST_KEYS) -> Figures:
-        """With the axes (point, key, architecture, column). A per-site key moves at all sites together.
+    def gradients(
+        self, keys: Sequence[str], *, together: int = _MOST_KEYS, in_proportion: bool = False
+    ) -> Figures:
+        """With the axes (point, key, architecture, column).
 
+        A key with a value for each pool moves by as much at all of them, or `in_proportion` to its values.
         With `together=1`, any number of keys shares one compiled shape.
         """
-        by_point = [self._tangents(point, list(keys), together) for point in range(len(self.points))]
+        by_point = [
+            self._tangents(point, list(keys), together, in_proportion) for point in range(len(self.points))
+        ]
         figures = self.shares.map(lambda _: np.stack(by_point, axis=1))
         if figures.group_count > 1 or not self.study.is_random:
             return figures
@@ -152,13 +157,16 @@ class Simulation:
         rows = np.concatenate([batch.rows for batch in batches], axis=1)
         return dataclasses.replace(batches[0], rows=rows[:, : len(self.points)])
 
-    def _with_unseen(self, peers: np.ndarray) -> tuple[Figures, Float[np.ndarray, "row site reach"]]:
+    def _with_unseen(
+        self, peers: np.ndarray
+    ) -> tuple[Figures, Float[np.ndarray, "row simulation site reach"]]:
         """The shares with rows for the two extremes, and what each row adds for outages that no seed saw."""
         # One group says no more about the spread than one seed does.
         allowance = unseen_share(
             self.study, self.seeds if self.shares.group_count > 1 else 1, peers, self.points, self.shares
         )
-        seen = np.where(allowance.max() < 1, self.shares.estimate, 0)
+        allowance = padded(allowance, len(self.shares.estimate))
+        seen = np.where(allowance.max(axis=(1, 2))[:, None, None, None] < 1, self.shares.estimate, 0)
         unseen = np.zeros((len(self.shares.rows) + 2, *allowance.shape))
         unseen[-1] = allowance
         return self.shares.with_unseen(seen, seen), unseen
@@ -166,18 +174,18 @@ class Simulation:
     def _by_site(self, rows: np.ndarray, cautious: bool) -> SiteFigures:
         points = self.points
         shares, unseen = self._with_unseen(np.ones((1, 1)))
-        simulated = shares.rows[:, points.source[rows]], unseen
+        simulated = shares.rows[:, points.source[rows]], unseen[:, points.source[rows]]
         figures = stages.by_site(
             points.layout, self.study.topology, points.vectors(rows), *simulated, cautious
         )
         return SiteFigures._make(dataclasses.replace(shares, rows=field) for field in figures)
 
     def _tangents(
-        self, point: int, keys: list[str], together: int
+        self, point: int, keys: list[str], together: int, in_proportion: bool
     ) -> Float[np.ndarray, "row key architecture column"]:
         points, topology, entry_pool = self.points, self.study.topology, self.study.topology.entry_pool
         (theta,), source = points.vectors(np.array([point])), points.source[point]
-        shares = self.shares.rows[:, source]
+        shares, along = self.shares.rows[:, source], theta if in_proportion else None
         jacobian = jax.tree.map(lambda leaf: leaf[:, source], self.jacobian)
 
         def by_key(keys: list[str], key_bytes: int, compute: Callable[[list[str]], np.ndarray]) -> dict:
@@ -187,12 +195,14 @@ class Simulation:
 
         def of_shares(keys: list[str]) -> np.ndarray:
             assert jacobian is not None, "Simulate with gradients."
-            table, events = stages.input_tangents(points.layout, topology, theta, points.directions(keys))
+            table, events = stages.input_tangents(
+                points.layout, topology, theta, points.directions(keys, along)
+            )
             return many_jvps(jacobian, table, events, entry_pool)
 
         def of_metrics(keys: list[str]) -> np.ndarray:
             tangents = np.stack([moved.get(key, np.zeros_like(shares)) for key in keys])
-            directions = points.directions(keys)
+            directions = points.directions(keys, along)
             return stages.metric_tangents(points.layout, topology, theta, directions, shares, tangents)
 
         physical = [key for key in keys if enters_simulation(key)]

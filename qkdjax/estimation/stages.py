@@ -50,10 +50,10 @@ def metrics(
     topology: Topology,
     theta: Float[Array, "point value"],
     shares: Float[Array, "row point pool share keyed"],
-    unseen: Float[Array, "row site reach"],
+    unseen: Float[Array, "row point site reach"],
     worst: Float[Array, "row point architecture class"] | None,
 ) -> Float[Array, "row point architecture column"]:
-    return jax.vmap(functools.partial(_values, layout, topology), (0, 1, None, 1), 1)(
+    return jax.vmap(functools.partial(_values, layout, topology), (0, 1, 1, 1), 1)(
         theta, shares, unseen, worst
     )
 
@@ -64,7 +64,7 @@ def by_site(
     topology: Topology,
     theta: Float[Array, "point value"],
     shares: Float[Array, "row point pool share keyed"],
-    unseen: Float[Array, "row site reach"],
+    unseen: Float[Array, "row point site reach"],
     cautious: bool,
 ) -> tuple[Float[Array, "row point architecture site class"], Float[Array, "row point site share keyed"]]:
     def one(theta: Array, shares: Array, unseen: Array) -> tuple[Array, Array]:
@@ -72,7 +72,7 @@ def by_site(
         exposure = exposure_of(params, topology, shares, unseen, cautious=cautious)
         return site_unavailability(params, topology, exposure), site_shares(params, topology, exposure)
 
-    return jax.vmap(jax.vmap(one, (0, 0, None)), (None, 0, 0))(theta, shares, unseen)
+    return jax.vmap(jax.vmap(one), (None, 0, 0))(theta, shares, unseen)
 
 
 @_stage

@@ -38,6 +38,7 @@ class Estimate(Viewed):
     points: dict[str, Float[np.ndarray, " point"]] = field(default_factory=dict)
     effective_seeds: float | None = None  # with `run.rare_events`; the fewest of any point
     caution: Callable[[], Iterable[str]] = field(default=tuple)
+    in_proportion: Interval | None = None  # `gradients`, if values that differ by pool rise by one factor
 
     @cached_property
     def warnings(self) -> tuple[str, ...]:
@@ -81,19 +82,28 @@ class Estimate(Viewed):
 
     def gradient_table(self, metrics: Collection[str] = GRADIENT_METRICS) -> pd.DataFrame:
         """Rows of `gradients.csv`. An availability's elasticity is that of 1 − A; that of a 0 is 0."""
+        return self.with_elasticities(metrics).drop(columns=["elasticity_low", "elasticity_high"])
+
+    def with_elasticities(self, metrics: Collection[str]) -> pd.DataFrame:
+        """`gradient_table`, with the ends of each elasticity's interval."""
         if self.gradients is None:
             raise InputError("gradients: none were asked for. Pass them in estimate(gradients=[...]).")
         keep, frame = self._frame(metrics, tuple(self.parameters))
         gradient, low, high, correction = (np.moveaxis(part[..., keep], -3, -1) for part in self.gradients)
         base = np.stack([self._base(*self.columns[i]) for i in keep], axis=-1)[..., None]
         theta = np.stack(list(self.parameters.values()), axis=-1)[..., None, None, :]
-        elasticity = np.divide(theta * gradient, base, out=np.zeros_like(gradient), where=base != 0)
+        slopes = np.moveaxis(np.array(self.in_proportion or self.gradients)[:3][..., keep], -3, -1)
+        scaled = theta * np.where(theta == 0, 0, slopes)  # one seed gives infinite ends
+        finite = np.broadcast_to((base != 0) & np.isfinite(base), scaled.shape)
+        elasticity, *ends = np.divide(scaled, base, out=np.zeros_like(scaled), where=finite)
         figures = {
             "gradient": gradient,
             "ci_low": low,
             "ci_high": high,
             "elasticity": elasticity,
             "correction": correction,
+            "elasticity_low": np.minimum(*ends),
+            "elasticity_high": np.maximum(*ends),
         }
         frame = frame.assign(**{name: values.ravel() + 0.0 for name, values in figures.items()})
         return frame[np.broadcast_to(np.isfinite(base), gradient.shape).ravel()].reset_index(drop=True)

@@ -11,12 +11,8 @@ from qkdjax.study import Study
 
 
 def unseen_share(
-    study: Study,
-    seeds: int,
-    peers: ArrayLike = 1,
-    points: Points | None = None,
-    shares: Figures | None = None,
-) -> Float[np.ndarray, "..."]:
+    study: Study, seeds: int, peers: ArrayLike, points: Points, shares: Figures | None = None
+) -> Float[np.ndarray, "simulation ..."]:
     """The share of time that outages could fill without any seed seeing one, as a mean over `peers` sites.
 
     By the rule of three, that is three episodes, each as long as the longest kind of disturbance and at
@@ -24,30 +20,39 @@ def unseen_share(
     With `run.rare_events` an episode counts for no more than those that made up the simulated `shares`.
     """
     run = study.settings.run
-    events = [study.sampler.events]
-    if points is not None:
-        events = [
-            points.events(i) for i in points.simulated[np.unique(points.timelines, return_index=True)[1]]
-        ]
-    longest = max(map(study.sampler.longest_episode_s, events))
-    episode = min(max(longest, HOUR) / (run.end_s - run.warmup_s), 1.0)
-    if not (longest or study.params.traffic.noisy):
-        return np.zeros(np.shape(peers))
-    if seeds < 2 or 3 * episode >= seeds:
-        return np.ones(np.shape(peers))
+    drawn = points.simulated[np.unique(points.timelines, return_index=True)[1]]
+    longest = np.array([study.sampler.longest_episode_s(points.events(i)) for i in drawn])[points.timelines]
+    episode = np.minimum(np.maximum(longest, HOUR) / (run.end_s - run.warmup_s), 1.0)
+    is_exact = (longest == 0) & (not study.params.traffic.noisy)
+    resolves_nothing = (seeds < 2) | (3 * episode >= seeds)
     if run.rare_events and shares is not None:
-        episode = min(episode, seeds * _weighted_episode(shares))
-    return 3 * episode / seeds * np.minimum(1, 2 / np.asarray(peers))
+        episode = np.minimum(episode, seeds * _weighted_episode(shares)[: len(episode)])
+    share = np.multiply.outer(3 * episode / seeds, np.minimum(1, 2 / np.asarray(peers)))
+    share[resolves_nothing], share[is_exact] = 1, 0
+    return share
 
 
-def _weighted_episode(shares: Figures) -> float:
+def too_few_seeds(study: Study, seeds: int) -> str | None:
+    """A warning, if this allowance alone may keep an SLA undecided."""
+    limit, worst = study.params.traffic.allowed.min(), study.params.sla.scope == "worst"
+    (unseen,) = unseen_share(study, seeds, 1 if worst else len(study.sites), Points(study.params, {}))
+    if study.settings.run.rare_events or not unseen > limit / 2 > 0:
+        return None
+    return (
+        f"{seeds:,} seeds could all miss outages worth an unavailability of {unseen:.2g}, against a limit of "
+        f"{limit:.2g}. Raise run.seeds to {np.ceil(2 * seeds * unseen / limit):,.0f} or more, or try "
+        "run.rare_events=true."
+    )
+
+
+def _weighted_episode(shares: Figures) -> Float[np.ndarray, " simulation"]:
     """What one typical outage adds to the rarest share that was seen, at the pool where that is most.
 
     If n equal outages make up a share u, its variance is u²/n, and so each is the variance over u.
     """
     seen = shares.estimate > 0
     each = (shares.variance() / np.where(seen, shares.estimate, np.inf)).max(axis=1)
-    return float(each[each > 0].min(initial=np.inf))
+    return np.where(each > 0, each, np.inf).min(axis=(1, 2))
 
 
 def peers(study: Study) -> Float[np.ndarray, "site reach"]:

@@ -50,7 +50,9 @@ class Keys(Section):
     ) -> np.ndarray:
         known = dict.fromkeys(name for groups in pools for group in groups for name in group)
         if unknown := [name for name in given if name != "default" and name not in known]:
-            raise InputError(f"{key}: there is no {self.noun} {unknown[0]}. {suggest(unknown[0], known)}")
+            by_link = self.noun == "site" and "–" in unknown[0]
+            fix = "Values by link need keys=pairwise." if by_link else suggest(unknown[0], known)
+            raise InputError(f"{key}: there is no {self.noun} {unknown[0]}. {fix}")
         values = np.full(len(pools), given.get("default", default))
         for pool, groups in enumerate(pools):
             stated = ([given[name] for name in group if name in given] for group in groups)

@@ -134,6 +134,11 @@ class Params(Section):
             if declared.leaf
         }
 
+    def unequal(self, keys: Iterable[str]) -> list[str]:
+        """Those of `keys` whose value differs from pool to pool."""
+        leaves = self.leaves()
+        return [key for key in keys if np.ptp(leaves.get(key, 0)) > 0]
+
     def declaration(self, key: str) -> Declaration:
         """The unit, range and meaning of a differentiable parameter."""
         return self._declarations([key])[key]

@@ -25,6 +25,7 @@ _HEADINGS = {
     "hours_cut_off": "Cut off in replay (h)",
     "dependent_sites": "Sites its loss cuts off",
     "key_check": "Key network check",
+    "slas": "SLAs",
     "metric": "Figure",
     "b_min": "Reserve b_min (bit)",
     "b_max": "Capacity b_max (bit)",

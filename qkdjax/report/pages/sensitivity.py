@@ -10,6 +10,8 @@ from qkdjax.core.result import Result
 from qkdjax.core.wording import NAMES
 from qkdjax.economics.cashflow import HOURS_A_YEAR
 from qkdjax.estimation import keycheck
+from qkdjax.estimation.figures import over_allowed
+from qkdjax.estimation.phrases import ranked_figures
 from qkdjax.report import keynetwork, labels, settings
 from qkdjax.report.cells import Cell, estimates, verdict
 from qkdjax.report.plots import availability, costs, flips, network, tornado, trace
@@ -195,9 +197,9 @@ def _weak_spots(result: Result) -> PageSection:
 
 
 def _end_to_end(service: pd.DataFrame) -> PageTable:
-    """For each site, the class with the most downtime beyond what its SLA allows, under Hybrid."""
+    """For each site, the class with the most downtime against what its SLA allows, under Hybrid."""
     rows = service[service["architecture"] == "hybrid"]
-    rows = rows.assign(excess=rows["target"] - rows["availability"])
+    rows = rows.assign(excess=over_allowed(rows["availability"], rows["target"]))
     rows = rows.sort_values("excess", ascending=False, kind="stable").drop_duplicates("node")
     columns = [
         "node",
@@ -296,10 +298,11 @@ def _levers(levers: pd.DataFrame, failed: bool) -> PageSection:
 
 
 def _lever_rows(levers: pd.DataFrame, architecture: str) -> pd.DataFrame:
+    figures = ranked_figures(levers["metric"])
     levers = levers[levers["elasticity"].abs() >= _NEGLIGIBLE]
-    top = pd.concat([tornado.ranked(levers, architecture, metric).head(10) for metric in tornado.HEADLINES])
+    top = pd.concat([tornado.ranked(levers, architecture, metric).head(10) for metric in figures])
     return _described(top).assign(
-        moves=[tornado.HEADLINES[metric] for metric in top["metric"]],
+        moves=[figures[metric] for metric in top["metric"]],
         elasticity=top["elasticity"].to_numpy(),
         ci_low=top["elasticity_low"].to_numpy(),
         ci_high=top["elasticity_high"].to_numpy(),
@@ -308,17 +311,16 @@ def _lever_rows(levers: pd.DataFrame, architecture: str) -> pd.DataFrame:
 
 def _assumptions(result: Result) -> PageSection:
     levers = result.tables["levers"]
+    figures = ranked_figures(levers["metric"])
     assumed = levers[~levers["design"].astype(bool) & (levers["elasticity"].abs() >= _NEGLIGIBLE)]
     top = pd.concat(
-        tornado.ranked(assumed, name, metric).head(_ASSUMPTIONS_EACH)
-        for metric in tornado.HEADLINES
-        for name in NAMES
+        tornado.ranked(assumed, name, metric).head(_ASSUMPTIONS_EACH) for metric in figures for name in NAMES
     )
     top = top.sort_values("elasticity", key=abs, ascending=False, kind="stable").drop_duplicates("parameter")
     given = {key for key, _, _ in settings.changed(result.config)}
     rows = list(top.itertuples())
     frame = _described(top).assign(
-        moves_most=[f"{NAMES[row.architecture]}'s {tornado.HEADLINES[row.metric]}" for row in rows],
+        moves_most=[f"{NAMES[row.architecture]}'s {figures[row.metric]}" for row in rows],
         elasticity=[
             Cell(digits.estimate(row.elasticity, row.elasticity_low, row.elasticity_high).value, "number")
             for row in rows

@@ -54,6 +54,8 @@ def _has_reason(jobs: pd.DataFrame) -> pd.Series:
 def _comparison(
     table: pd.DataFrame, jobs: pd.DataFrame, swept: list[str], facts: dict[str, Any]
 ) -> PageSection:
+    if "design" in table and "design" not in swept and "slas" in jobs:
+        table = table[table["design"] == "optimized"].drop(columns="design")
     slas, plots = facts.get("sla_levels", []), []
     panels = [
         panel._replace(slas=slas) if panel.name == "min_availability" else panel
@@ -82,6 +84,9 @@ def _comparison(
     if "key_check" in jobs and (faulty := jobs["job"][jobs["key_check"] == "failed"].tolist()):
         text += f" The key network fails its check in {'jobs' if faulty[1:] else 'job'} {some(faulty)}."
         table = table.join(jobs.set_index("job")["key_check"], on="job")
+    if "slas" in jobs:
+        text += " The figures are those of each job's optimized design."
+        table = table.join(jobs.set_index("job")["slas"], on="job")
     return PageSection("Comparison", text, plots, [PageTable("The results", table, "sweep", 60, headers)])
 
 

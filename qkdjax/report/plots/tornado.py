@@ -6,9 +6,9 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 
 from qkdjax.core.wording import NAMES
+from qkdjax.estimation.phrases import ranked_figures
 from qkdjax.report import charts, labels, style
 
-HEADLINES = {"min_availability": "worst unavailability", "lcosec": "LCoSec"}
 _BARS = 12
 _ASSUMED = "#C4C4C4"
 
@@ -26,12 +26,13 @@ def _visible(levers: pd.DataFrame) -> pd.DataFrame:
 
 
 def tornado(levers: pd.DataFrame, architecture: str = "hybrid") -> Figure:
-    tops = {metric: _visible(ranked(levers, architecture, metric)) for metric in HEADLINES}
+    figures = ranked_figures(levers["metric"])
+    tops = {metric: _visible(ranked(levers, architecture, metric)) for metric in figures}
     rows = max(len(top) for top in tops.values())
     figure, panels = style.figure(1, 2, height=0.25 + charts.rows_height(rows))
     colour = style.COLOURS[architecture]
     for axes, (metric, top) in zip(panels, tops.items(), strict=True):
-        axes.set_title(f"{NAMES[architecture]}'s {HEADLINES[metric]}")
+        axes.set_title(f"{NAMES[architecture]}'s {figures[metric]}")
         if top.empty:
             charts.note(axes, "No parameter moves it")
             continue

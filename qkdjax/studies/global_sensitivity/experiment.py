@@ -17,7 +17,7 @@ from qkdjax.core.wording import NAMES, listing
 from qkdjax.economics.metrics import METRICS, metric_columns, position
 from qkdjax.estimation import phrases
 from qkdjax.estimation.batching import Arrays, over_points
-from qkdjax.estimation.caveats import held_routes, scope_sentence, sla_levels
+from qkdjax.estimation.caveats import held_routes, pqc_floor, scope_sentence, sla_levels
 from qkdjax.estimation.keycheck import KeyCheck
 from qkdjax.estimation.simulation import Simulation
 from qkdjax.model.params import ARCHITECTURES
@@ -160,6 +160,13 @@ def global_sensitivity(study: Study, *, monitor: Monitor | None = None, **option
         "share_with_net_benefit": float((values[:2, :, columns.index(("net_benefit", "all"))] > 0).mean()),
         "notes": list(study.notes),
     }
+    for metric in chosen.metrics:
+        warnings += pqc_floor(study, metric, f"{_KEY}.metrics=[sla_ratio]")
+    if study.params.sla.scope == "worst" and study.is_random and seeds < study.seeds:
+        warnings.append(
+            f"Each sample takes the worst site on only {seeds:,} seeds, which overstates its downtime and so "
+            f"the chance of missing an SLA. Raise {_KEY}.seeds until the answer holds."
+        )
     warnings += _sample_warnings(tables["sobol"], chosen.samples)
     summary = [*_findings(tables, chosen), _outcomes(chosen, facts), scope_sentence(study.params)]
     method = f"Each sample was run on the same {seeds:,} seeds of the {facts['solver']} solver."

@@ -16,7 +16,7 @@ from qkdjax.core.units import doubts
 from qkdjax.core.wording import NAMES, counted, listing, short_quantity
 from qkdjax.economics.metrics import METRICS, metric_columns, position
 from qkdjax.estimation import phrases
-from qkdjax.estimation.caveats import held_routes, scope_sentence, sla_levels
+from qkdjax.estimation.caveats import held_routes, pqc_floor, scope_sentence, sla_levels
 from qkdjax.estimation.duration import expected_seconds
 from qkdjax.estimation.estimate import estimate
 from qkdjax.estimation.figures import verdict
@@ -24,6 +24,7 @@ from qkdjax.estimation.keycheck import KeyCheck
 from qkdjax.estimation.points import Points
 from qkdjax.estimation.screen import Screen
 from qkdjax.estimation.tables import Estimate
+from qkdjax.estimation.unseen import too_few_seeds
 from qkdjax.model.events import RATE_KEYS
 from qkdjax.model.params import ARCHITECTURES, TIMELINE_GROUPS, enters_simulation
 from qkdjax.studies.grid.axes import read_axes
@@ -68,7 +69,7 @@ def grid(study: Study, *, monitor: Monitor | None = None, **options: Any) -> Res
     """
     chosen = config.update(Options(), options, "grid")
     declared = {key: declaration for key, _, declaration in config.entries(study.settings)}
-    axes = read_axes(PAPER_MAP if chosen.axes is None else chosen.axes, "grid.axes", declared)
+    axes = read_axes(_paper_map(study) if chosen.axes is None else chosen.axes, "grid.axes", declared)
     position(metric_columns(study.params), chosen.metric, chosen.architecture, chosen.traffic_class)
     leaves = study.params.leaves()
     together = [key for key in leaves if key.partition(".")[0] not in TIMELINE_GROUPS]
@@ -91,6 +92,11 @@ def grid(study: Study, *, monitor: Monitor | None = None, **options: Any) -> Res
     warnings, seeds = held_routes(study, inner, "The grid's points", "A sweep with -m does so."), []
     for key, (ends, _) in axes.items():
         warnings += doubts(f"The top of the axis {key}", ends[-1], declared[key])
+    warnings += pqc_floor(study, chosen.metric, "grid.metric=sla_ratio")
+    for key in study.params.unequal(axes):
+        warnings.append(
+            f"{key} differs by {study.pool_noun} in this study. The grid gives all of them one value."
+        )
     verdicts: Counter[str] = Counter()
     combinations = list(itertools.product(*outer.values()))
     if outer and monitor is not None:
@@ -132,8 +138,18 @@ def grid(study: Study, *, monitor: Monitor | None = None, **options: Any) -> Res
         f"For {NAMES[chosen.architecture]}, {slas} is {_tally(verdicts)}.",
         scope_sentence(study.params),
     ]
+    if verdicts["undecided"] and (too_few := too_few_seeds(study, min(seeds))):
+        warnings.append(too_few)
     result = Result("grid", tables, sentences, list(dict.fromkeys(warnings)), facts, config=study.config)
     return KeyCheck(study).applied(result)
+
+
+def _paper_map(study: Study) -> dict[str, Any]:
+    """With b_min scaled down, if some buffer is too small for the paper's range."""
+    topology, (low, high, count) = study.topology, PAPER_MAP["buffer.b_min"]["linear"]
+    b_max = np.where(topology.b_max.known, topology.b_max.value, study.params.buffer.b_max)
+    top = float(np.floor(b_max[~topology.b_min.known].min(initial=high)))
+    return PAPER_MAP | {"buffer.b_min": {"linear": [low * top / high, top, count]}}
 
 
 def _gradient_keys(wanted: Any, axes: list[str]) -> list[str]:

@@ -11,11 +11,12 @@ import pandas as pd
 from qkdjax.core import config, limits
 from qkdjax.core.errors import InputError, some
 from qkdjax.core.result import Monitor, Result
+from qkdjax.estimation import rare
 from qkdjax.estimation.batch_means import USUAL_GROUPS
 from qkdjax.estimation.duration import expected_seconds
 from qkdjax.estimation.reuse import checkpointed
 from qkdjax.estimation.screen import Screen
-from qkdjax.estimation.unseen import unseen_share
+from qkdjax.estimation.unseen import too_few_seeds
 from qkdjax.studies.optimize import export, planning, rollout, tables
 from qkdjax.studies.optimize.attribution import attribution
 from qkdjax.studies.optimize.findings import findings
@@ -54,13 +55,16 @@ def optimized(study: Study, options: Options, monitor: Monitor) -> Result:
     if options.plans and "undecided" in set(tables.sla(judged)["verdict"]):
         more = designed.replace({"run.seeds": min(_MORE_SEEDS * study.seeds, limits.SEEDS)})
         judged["optimized"] = judge("optimized, with more", more, design)
+    seeds = judged["optimized"].simulation.seeds  # the others meet the same, for paired intervals
     if uniform is best.point:
         judged["uniform"] = judged["optimized"]
     elif uniform is not None:
-        judged["uniform"] = judge("uniform", placed, export.rounded(space, uniform.design))
+        judged["uniform"] = judge(
+            "uniform", placed.replace({"run.seeds": seeds}), export.rounded(space, uniform.design)
+        )
     given = study
     if options.plans:  # many of its pools may be starved, which is slow to step through
-        given = study.replace({"solver": "event", "run.seeds": min(study.seeds, _GIVEN_SEEDS)})
+        given = study.replace({"solver": "event", "run.seeds": min(seeds, _GIVEN_SEEDS)})
     judged["study"] = judge("study", given, None, judged["optimized"].metrics.group_count)
     quick = placed.replace({"solver": "event", "run.seeds": study.seeds}) if front else placed
     pareto = [judge(f"pareto-{i + 1}", quick, point.design) for i, point in enumerate(front)]
@@ -84,7 +88,7 @@ def optimized(study: Study, options: Options, monitor: Monitor) -> Result:
     facts = {
         "status": _status(set(verdicts), best.point.feasible),
         "options": config.to_mapping(options),
-        "seeds": chosen.simulation.seeds,
+        "seeds": seeds,
         "search_seeds": search.seeds,
         "targets_bind": bool(best.point.multiplier > 0),
         "notes": list(designed.notes),
@@ -95,7 +99,7 @@ def optimized(study: Study, options: Options, monitor: Monitor) -> Result:
         result = _with_plan(result, search, best, chosen, screen)
     else:
         result = findings(frames, options, str(facts["status"]), study, space.by_pool).put_in(result)
-    warnings = list(_warnings(study, options, result.facts["status"], frames["sites"]))
+    warnings = [*_warnings(study, options, result.facts, frames["sites"]), *rare.doubts(chosen.simulation)]
     warnings += [*study.doubts, *config.doubts(options, options.key)]
     return screen.keys.applied(
         dataclasses.replace(result, warnings=[*search.warnings, *screen.warnings(), *warnings])
@@ -139,12 +143,21 @@ def _with_plan(result: Result, search: Search, best: Trial, judged: Judged, scre
         "gap_share": float(plan.gap / max(objective, 1e-300)) if np.isfinite(plan.gap) else None,
         "break_even": {found.key: found.pays_at for found in break_evens},
     }
-    if facts["status"] in ("missed", "infeasible") and (protection["protected_by"] == "pqc").any():
-        failing = protection[protection["verdict"] == "missed"]
-        if (failing["protected_by"] == "pqc").all() or designed.params.sla.scope == "mean":
-            facts["status"] = "infeasible" if options.budget is None else "partial"
+    misses = facts["status"] in ("missed", "infeasible")
+    if misses and _only_pqc_misses(protection, frames["sla"], designed.params.sla.scope):
+        facts["status"] = "infeasible" if options.budget is None else "partial"
     sentences = plan_findings(designed, frames, options, facts, break_evens)
     return sentences.put_in(dataclasses.replace(result, tables=frames, facts=facts))
+
+
+def _only_pqc_misses(protection: pd.DataFrame, sla: pd.DataFrame, scope: str) -> bool:
+    """Whether traffic that stays on PQC is to blame for every SLA that the plan misses."""
+    missed = sla["class"][(sla["design"] == "optimized") & (sla["verdict"] == "missed")]
+    rows = protection[protection["class"].isin(missed)]
+    keyed = rows[rows["protected_by"] == "qkd"]
+    best_case = keyed.groupby("class")[["ci_high", "target"]].agg("min" if scope == "worst" else "mean")
+    left = set(rows["class"][rows["protected_by"] == "pqc"])
+    return left == set(missed) and bool((best_case["ci_high"] >= best_case["target"]).all())
 
 
 def _judge(
@@ -172,16 +185,10 @@ def _status(verdicts: set[str], feasible: bool) -> str:
     return "undecided" if "undecided" in verdicts else "met"
 
 
-def _warnings(study: Study, options: Options, status: str, sites: pd.DataFrame) -> Iterator[str]:
-    limit, worst = study.params.traffic.allowed.min(), study.params.sla.scope == "worst"
-    unseen = float(unseen_share(study, study.seeds, 1 if worst else len(study.sites)))
-    if status == "undecided" and not study.settings.run.rare_events and unseen > limit / 2 > 0:
-        yield (
-            f"{study.seeds:,} seeds could all miss outages worth an unavailability of "
-            f"{unseen:.2g}, against a "
-            f"limit of {limit:.2g}. Raise run.seeds to "
-            f"{np.ceil(2 * study.seeds * unseen / limit):,.0f} or more, or try run.rare_events=true."
-        )
+def _warnings(study: Study, options: Options, facts: dict[str, Any], sites: pd.DataFrame) -> Iterator[str]:
+    status = facts["status"]
+    if status == "undecided" and (too_few := too_few_seeds(study, facts["seeds"])):
+        yield too_few
     elif status in ("missed", "undecided"):
         yield (
             f"The fresh seeds do not confirm every target. Raise {options.key}.margin, {options.key}.seeds "

@@ -1,5 +1,6 @@
 """Expected cost, tail risk and the chance of meeting the SLAs, over a set of futures."""
 
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,7 @@ from qkdjax.core.errors import InputError, some
 from qkdjax.core.result import Monitor, Result
 from qkdjax.core.wording import NAMES
 from qkdjax.economics.metrics import METRICS
+from qkdjax.estimation import rare
 from qkdjax.estimation.caveats import scope_sentence, sla_levels
 from qkdjax.estimation.estimate import with_fixed_seeds
 from qkdjax.estimation.figures import verdict
@@ -128,9 +130,8 @@ def _studies(study: Study, cases: dict[str, Scenario]) -> dict[str, Study]:
 
 def _estimate(study: Study, simulations: Simulations) -> Estimate:
     simulation = simulations.of(study)
-    return Estimate(
-        simulation.columns, study.seeds, simulation.metrics()[0].interval(), simulation=simulation
-    )
+    metrics, caution = simulation.metrics()[0].interval(), partial(rare.doubts, simulation)
+    return Estimate(simulation.columns, study.seeds, metrics, simulation=simulation, caution=caution)
 
 
 def _summary(estimates: list[Estimate], probabilities: np.ndarray, chosen: Options) -> pd.DataFrame:
@@ -212,6 +213,8 @@ def _warnings(
     screens: dict[str, Screen], simulations: dict[str, str], estimates: dict[str, Estimate]
 ) -> list[str]:
     said = {simulation: screen.warnings() for simulation, screen in screens.items()}
+    for simulation, name in {simulation: name for name, simulation in simulations.items()}.items():
+        said[simulation] += estimates[name].warnings
     warnings = []
     for warning in dict.fromkeys(warning for warnings in said.values() for warning in warnings):
         names = [name for name, simulation in simulations.items() if warning in said[simulation]]

@@ -29,14 +29,13 @@ def sensitivity(study: Study, *, monitor: Monitor | None = None, **options: Any)
     chosen = config.update(Options(), options, "sensitivity")
     screen = Screen(study)
     figures = estimate(study, gradients=True, monitor=monitor)
-    gradients = figures.gradient_table()
     flips = find_flips(study, figures, chosen.flips, monitor or Monitor())
     frames = {
         "metrics": figures.table(),
-        "gradients": gradients,
+        "gradients": figures.gradient_table(),
         "sla": sla_table(study, figures),
         "flips": pd.DataFrame(flips.confirmed, columns=list(Flip._fields)),
-        "levers": tables.levers(study, figures, gradients),
+        "levers": tables.levers(study, figures),
         "nodes": tables.by_architecture(study, screen.sites, within_unit(figures.sites.shares.interval())),
         "service": tables.service(study, figures),
         "links": screen.links,

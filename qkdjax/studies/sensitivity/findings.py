@@ -19,8 +19,9 @@ from qkdjax.core.wording import (
     short_quantity,
 )
 from qkdjax.economics.cashflow import HOURS_A_YEAR
+from qkdjax.estimation.figures import over_allowed
 from qkdjax.estimation.keycheck import KeyCheck
-from qkdjax.estimation.phrases import written
+from qkdjax.estimation.phrases import ranked_figures, written
 from qkdjax.estimation.tables import Estimate
 from qkdjax.model.events import switched_off
 from qkdjax.model.params import enters_simulation
@@ -45,6 +46,7 @@ def findings(
         *_sites(study, estimate, sla, service),
         nearest,
         *levers[:1],
+        *_undecided(estimate, sla),
     ]
     further = [
         *(_architecture(estimate, sla, name) for name in NAMES),
@@ -55,7 +57,7 @@ def findings(
     ]
     method = [
         _confidence(estimate),
-        *_rare_events(estimate, sla),
+        *_rare_events(estimate),
         *_bounds(study, service),
         *_unsearched(flips),
         *_unranked(without_gradient(study)),
@@ -99,7 +101,7 @@ def _sites(study: Study, estimate: Estimate, sla: pd.DataFrame, service: pd.Data
     meeting = [name for name in NAMES if (sla["verdict"][sla["architecture"] == name] == "met").all()]
     name = min(meeting, key=lambda name: float(estimate.get("lcosec", name).value), default="hybrid")
     rows = service[service["architecture"] == name]
-    excess = rows["target"] - rows["availability"]
+    excess = over_allowed(rows["availability"], rows["target"])
     worst, missing = rows.loc[excess.idxmax()], rows["node"][rows["availability"] < rows["target"]].nunique()
     count = f"{missing:,} of {counted(len(study.sites), 'site')}" if missing else "no site"
     hours = worst["hours_down_a_year"]
@@ -212,7 +214,7 @@ def _increment(estimate: Estimate, shadow_price: float) -> str:
 
 def _first_levers(levers: pd.DataFrame, when: str) -> list[str]:
     sentences = []
-    for metric, figure in (("min_availability", "downtime"), ("lcosec", "LCoSec")):
+    for metric, figure in zip(ranked_figures(levers["metric"]), ("downtime", "LCoSec"), strict=True):
         rows = levers[(levers["architecture"] == "hybrid") & (levers["metric"] == metric) & levers["design"]]
         if len(rows):
             top = rows.iloc[0]
@@ -261,11 +263,14 @@ def _unranked(keys: list[str]) -> Iterator[str]:
     )
 
 
-def _rare_events(estimate: Estimate, sla: pd.DataFrame) -> Iterator[str]:
+def _rare_events(estimate: Estimate) -> Iterator[str]:
     if estimate.effective_seeds is not None:
         yield (
             "The outages were drawn by importance sampling, with an effective sample of "
             f"{estimate.effective_seeds:,.0f}."
         )
-    elif (sla["verdict"] == "undecided").any():
+
+
+def _undecided(estimate: Estimate, sla: pd.DataFrame) -> Iterator[str]:
+    if estimate.effective_seeds is None and (sla["verdict"] == "undecided").any():
         yield "More run.seeds may settle an undecided SLA. If its outages are rare, try run.rare_events=true."

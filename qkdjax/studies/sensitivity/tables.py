@@ -17,27 +17,29 @@ from qkdjax.model.topology import Topology
 from qkdjax.study import Study
 
 _served, _pqc_outage = in_float64(served), in_float64(pqc_outage)
+_CHOSEN = (
+    *("refresh_hz", "mac_bits", "session_bits", "key_lifetime_hours", "credential_hours"),
+    *("repair_hours", "maintenance_per_year", "maintenance_hours"),
+)
 
 
 def _is_design_choice(key: str) -> bool:
     """What a planner can choose or negotiate, as opposed to what must be assumed."""
     group, field = key.partition(".")[0], key.rpartition(".")[2]
     bought = group == "prices" and field not in ("sla_hour", "secret_year", "shadow")
-    return bought or group in ("fiber", "buffer") or field in ("refresh_hz", "mac_bits", "session_bits")
+    return bought or group in ("fiber", "buffer") or field in _CHOSEN
 
 
-def levers(study: Study, figures: Estimate, gradients: pd.DataFrame) -> pd.DataFrame:
-    headline = gradients["metric"].isin(["min_availability", "lcosec"]) & (gradients["class"] == "all")
-    table = gradients[headline & (gradients["elasticity"] != 0)].drop(columns=["class", "correction"])
+def levers(study: Study, figures: Estimate) -> pd.DataFrame:
+    # In a partial deployment, the lowest availability is often that of a class which stays on PQC.
+    downtime = "min_availability" if study.topology.protected is None else "sla_ratio"
+    table = figures.with_elasticities([downtime, "lcosec"])
+    table = table[(table["class"] == "all") & (table["elasticity"] != 0)].drop(
+        columns=["class", "correction"]
+    )
     declared = {key: declaration for key, _, declaration in config.entries(study.params)}
     keys = table["parameter"]
-    ends = (
-        table[["ci_low", "ci_high"]].to_numpy()
-        * (table["elasticity"] / table["gradient"]).to_numpy()[:, None]
-    )
     table = table.assign(
-        elasticity_low=ends.min(axis=1),
-        elasticity_high=ends.max(axis=1),
         value=[float(figures.parameters[key]) for key in keys],
         unit=[declared[key].unit for key in keys],
         meaning=[declared[key].meaning for key in keys],

@@ -8,7 +8,9 @@ import pandas as pd
 
 from qkdjax.core import config
 from qkdjax.core.result import Monitor, Result
-from qkdjax.estimation.caveats import held_routes, sla_levels
+from qkdjax.estimation import rare
+from qkdjax.estimation.batch_means import group_count
+from qkdjax.estimation.caveats import held_routes, pqc_floor, sla_levels
 from qkdjax.estimation.estimate import with_fixed_seeds
 from qkdjax.estimation.keycheck import KeyCheck
 from qkdjax.estimation.reuse import Simulations
@@ -34,7 +36,10 @@ def tipping(study: Study, *, monitor: Monitor | None = None, **options: Any) -> 
     monitor = monitor or Monitor()
     question = read_question(study, options)
     study, warnings = with_fixed_seeds(question.study, monitor)
-    simulations = Simulations(monitor, _expected_simulations(question))
+    # Gradients may leave room for fewer groups of seeds, and all readings must have the same to be paired.
+    keys = filter(None, (question.parameter.key, question.options.along, *question.others))
+    groups = group_count(study, gradients=any(map(enters_simulation, set(keys) & set(study.params.leaves()))))
+    simulations = Simulations(monitor, _expected_simulations(question), groups)
     residual = Residual(study, question, simulations)
 
     root = residual.locate(study)
@@ -68,6 +73,11 @@ def tipping(study: Study, *, monitor: Monitor | None = None, **options: Any) -> 
         "notes": list(study.notes),
     }
     warnings = [*question.warnings, *warnings, *_warnings(question, root, log)]
+    warnings += pqc_floor(study, question.metric, "tipping.target=sla")
+    if root.reading:
+        warnings += [
+            f"At the tipping point: {doubt}" for doubt in rare.doubts(residual.simulation(root.reading))
+        ]
     result = Result("tipping", tables, [], warnings, facts, config=question.study.config)
     return KeyCheck(study).applied(findings(question, root, tables).put_in(result))
 
@@ -118,13 +128,16 @@ def _sensitivities(residual: Residual, root: Root) -> pd.DataFrame:
     leaves = study.params.leaves()
     values = np.array([np.mean(leaves.get(key, entries[key][0])) for key in keys])
     derivative, low, high = movement(root, residual.slopes(root.reading, keys))
+    scaled = derivative
+    if study.params.unequal(keys):
+        scaled, _, _ = movement(root, residual.slopes(root.reading, keys, in_proportion=True))
     table = pd.DataFrame(
         {
             "parameter": keys,
             "derivative": derivative,
             "ci_low": low,
             "ci_high": high,
-            "elasticity": derivative * values / (root.value or math.inf) + 0.0,
+            "elasticity": scaled * values / (root.value or math.inf) + 0.0,
             "value": values,
             "unit": [entries[key][1].unit for key in keys],
         }

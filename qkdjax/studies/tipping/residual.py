@@ -104,7 +104,7 @@ class Residual:
         self.log.append(entry | {"value": value, "ci_low": low, "ci_high": high})
         return Reading(study, at, value, low, high, figure.sampled())
 
-    def slopes(self, reading: Reading, keys: list[str]) -> Figures:
+    def slopes(self, reading: Reading, keys: list[str], *, in_proportion: bool = False) -> Figures:
         """Of the gap: exact gradients where there are any, else secants on common random numbers."""
         leaves = reading.study.params.leaves()
         slopes = {}
@@ -112,7 +112,7 @@ class Residual:
             before = self._simulations.count
             simulation = self._simulations.of(reading.study, gradients=Gradients.of(exact))
             self.simulations[self.stage] += self._simulations.count - before
-            gradients = self._pick(simulation.gradients(exact, together=1))
+            gradients = self._pick(simulation.gradients(exact, together=1, in_proportion=in_proportion))
             gradients = gradients.map(self._scaled_gradients, reading.figure)
             slopes = {key: gradients[i] for i, key in enumerate(exact)}
         by_key = [slopes[key] if key in slopes else self._secant(reading, key) for key in keys]
