@@ -84,7 +84,7 @@ def test_every_experiment_with_intervals_reports_poor_weights():
     study = one_link(2e9, {"run.seeds": 256, "run.rare_events": True})
     search = {"parameter": "buffer.b_max", "bounds": [1e8, 3e9], "sensitivities": False, "confirm": False}
     for result in (
-        scenarios(study, cases={"only": {"probability": 1, "set": {}}}),
+        scenarios(study, paper=False, cases={"only": {"probability": 1, "set": {}}}),
         tipping(study, architecture="qkd", metric="unserved", target=1e-8, **search),
     ):
         assert any("weights are poor" in line for line in result.warnings), result.experiment
@@ -174,7 +174,8 @@ def test_a_rate_of_zero_gives_no_silent_zero():
     with pytest.raises(InputError, match=f"{key}: at 0"):
         estimate(study, gradients=[key])
     with pytest.warns(UserWarning, match=key):
-        jax.grad(lambda rate: evaluate(study, study.params.replace({key: rate})).get("unserved"))(0.0)
+        slope = jax.grad(lambda rate: evaluate(study, study.params.replace({key: rate})).get("unserved"))
+        jax.eval_shape(slope, 0.0)
     result = sensitivity(study, flips=0)
     ranked = set(result.tables["gradients"]["parameter"])
     assert key not in ranked and {"bursts.minutes", "network.length_scale"} <= ranked

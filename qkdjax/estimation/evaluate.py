@@ -1,6 +1,7 @@
 """The whole chain as one JAX function, for `jax.grad`, `jax.vmap` and `jax.jit`."""
 
 import dataclasses
+import operator
 import warnings
 from functools import partial, reduce
 from typing import Any
@@ -20,6 +21,7 @@ from qkdjax.model.rates import Rates, rate_table
 from qkdjax.solvers import batch
 from qkdjax.solvers.adjoint import jvp
 from qkdjax.solvers.base import Gradients, Term
+from qkdjax.solvers.chunks import Chunks
 from qkdjax.solvers.sums import Means, Sums, means
 from qkdjax.study import Study
 
@@ -127,14 +129,29 @@ def _zeros_made(tangent: Any) -> Any:
 
 def _simulate(study: Study, rates: Rates, events: Events, gradients: Gradients) -> Means:
     """With no axes of rows and points."""
-    if not isinstance(events, jax.core.Tracer):
+    if not (is_traced := isinstance(events, jax.core.Tracer)):
         study.check_work(points=1, events=(events := np.asarray(events, float)))
     rates, terms = jax.tree.map(lambda leaf: leaf[..., None], rates), study.terms_for(gradients, events)
-    sums = [
-        reduce(Sums.plus, batch.solve(term, rates, events, study.chunks, gradients=gradients))
-        for term in terms
-    ]
+    in_turn = study.terms if is_traced else terms
+    sums = [_summed(term, rates, events, study.chunks, gradients) for term in in_turn]
+    if nudged := terms[len(in_turn) :]:
+        sums += _nudged_sums(nudged, rates, events, study.chunks)
     return _mean(terms, sums, events)
+
+
+def _summed(term: Term, rates: Rates, events: Events, chunks: Chunks, gradients: Gradients) -> Sums:
+    return reduce(Sums.plus, batch.solve(term, rates, events, chunks, gradients=gradients))
+
+
+@partial(jax.jit, static_argnames=("terms", "chunks"))
+def _nudged_sums(terms: tuple[Term, ...], rates: Rates, events: Events, chunks: Chunks) -> list[Sums]:
+    """In one loop, so that a caller's `jit` compiles the sampler once for all these terms."""
+    factors = np.stack([term.nudge.factors() for term in terms if term.nudge])
+    plain = terms[0]._replace(nudge=None)
+    stacked = jax.lax.map(
+        lambda each: _summed(plain, rates, each, chunks, Gradients.NONE), events[None] * factors
+    )
+    return [jax.tree.map(operator.itemgetter(i), stacked) for i in range(len(terms))]
 
 
 @partial(jax.jit, static_argnames="terms")
