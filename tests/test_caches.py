@@ -36,6 +36,19 @@ def new_run(tmp_path, monkeypatch):
     compiled.keep_in(None)
 
 
+@pytest.mark.skipif(sys.platform != "linux", reason="only Linux has the limit")
+def test_programs_are_unloaded_before_the_mappings_run_out(new_run, monkeypatch):
+    cleared, (curve_rate, work) = [], new_run()
+    monkeypatch.setattr(jax, "clear_caches", lambda: cleared.append(True))
+    first = curve_rate(Exponential(), LOSSES)
+    for mappings, kept in ((0, 1), (2**40, 0)):
+        monkeypatch.setattr(compiled, "_mappings", lambda count=mappings: count)
+        compiled.make_room()
+        assert (len(compiled._programs._found), len(cleared)) == (kept, 1 - kept)
+    np.testing.assert_array_equal(curve_rate(Exponential(), LOSSES), first)
+    assert work == ["traced", "compiled"]  # it came back from the disk
+
+
 def test_a_second_run_neither_traces_nor_compiles(new_run):
     curve_rate, work = new_run()
     first = curve_rate(Exponential(r0_bps=1e3), LOSSES)

@@ -16,6 +16,7 @@ from qkdjax import Study
 from qkdjax.cli import lock, machine
 from qkdjax.cli.monitor import RunMonitor
 from qkdjax.core import compiled, digits
+from qkdjax.core.result import Findings
 from qkdjax.report import folder, page
 from qkdjax.studies import check as check_study
 
@@ -26,8 +27,10 @@ def test_the_main_job(cli):
     lowest = result.tables["metrics"].query("metric == 'min_availability'")
     written = [digits.availability(*row).value for row in lowest[["value", "ci_low", "ci_high"]].to_numpy()]
     assert f"Lowest availability {' '.join(written)}" in flowing(shown)
+    answer = Findings.of(result).summary
+    more = f"have {len(result.findings) - len(answer)} more findings"
     assert all(
-        text in flowing(shown) for text in ("fiber.alpha 0.22 dB/km +", *result.findings, "Saved in out")
+        text in flowing(shown) for text in ("α fiber.alpha 0.22 dB/km ", *answer, more, "Saved in out")
     )
     assert max(map(len, shown.splitlines())) <= 80
     assert [saved[key] for key in ("status", "experiment", "seed", "seeds")] == [
@@ -46,7 +49,7 @@ def test_the_remedy_and_the_worst_site_come_before_any_lever(cli):
     shown = flowing(cli(f"{TINY} hydra.run.dir=out --no-draw"))
     first, remedy = folder.load("out").findings[:2]
     assert "fails its check" in first and "network.insert_trusted=true" in remedy
-    assert shown.index(first) < shown.index(remedy) < min(map(shown.index, ("To cut Hybrid's", "elasticity")))
+    assert shown.index(first) < shown.index(remedy) < min(map(shown.index, ("To cut Hybrid's", "% change")))
     assert re.search(r"Worst site \S+ Zürich Zürich .* hours down a year 4.4 8,760 ", shown)
 
 

@@ -11,15 +11,14 @@ import pytest
 
 from qkdjax.core.config import entries, update
 from qkdjax.core.errors import InputError
+from qkdjax.core.precision import quick_compile
 from qkdjax.model.curves import BB84, CURVES, CV, DV, GG02, Exponential, Tabulated
 
 HERE = Path(__file__).parent
 VENDOR = "Loss (dB),Key rate (kbit/s)\n5,1000\n10,300\n20,30\n25,6\n30,0\n"
 LOSSES = np.concatenate([np.linspace(0, 60, 241), [99, 100, 101, 400, 5000, 1e6]])
 # Compiling is nearly all the time that these tests take.
-quick_jit = functools.partial(
-    jax.jit, compiler_options={"xla_backend_optimization_level": 0, "xla_cpu_use_fusion_emitters": False}
-)
+quick_jit = functools.partial(jax.jit, compiler_options=quick_compile())
 
 
 @quick_jit

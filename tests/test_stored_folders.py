@@ -30,6 +30,11 @@ def assert_repeats(repeated, stored):
         table = repeated.tables[name].iloc[:, : len(expected.columns)]
         if name in KEYS:
             table = expected[KEYS[name]].merge(table, how="left", validate="one_to_one")[table.columns]
+        if "elasticity" in expected:
+            # A slope that is 0 in theory, as QKD-only's in b_min, is left with rounding of either sign.
+            rounding = expected["elasticity"].abs().between(0, 1e-8, inclusive="neither")
+            assert not (table["elasticity"][rounding].abs() > 1e-8).any()
+            table, expected = table[~rounding], expected[~rounding]
         # The solver sums in float32, in an order that depends on the machine.
         pd.testing.assert_frame_equal(table, expected, rtol=1e-4, atol=1e-12, obj=name)
 

@@ -17,6 +17,7 @@ from qkdjax.cli.hydra import launch, overrides, settings
 from qkdjax.cli.hydra.compose import Composed, Composer
 from qkdjax.cli.job import Job
 from qkdjax.cli.usage import reason
+from qkdjax.core import compiled
 from qkdjax.core.errors import InputError, some
 from qkdjax.core.result import Result
 from qkdjax.estimation import keycheck
@@ -137,6 +138,7 @@ def work(directory: Path, draw: bool, number: int, record: dict[str, Any] | None
             time.sleep(0.5)
     if _state(directory, entry).get("status") == "finished":
         return
+    compiled.make_room()
     try:
         job, notes = inputs.restored(Job.stored_in(entry), record["inputs"], directory, originals=True)
         result, _ = runner.run(

@@ -8,6 +8,7 @@ Failing that, it too goes by the lowered text, so that an edit compiles only the
 
 import contextlib
 import functools
+import gc
 import hashlib
 import inspect
 import io
@@ -52,6 +53,23 @@ def keep_in(folder: Path | None) -> None:
         _programs = None
     elif _programs is None or _programs.folder != folder:
         _programs = _Programs(folder)
+
+
+def make_room() -> None:
+    """Unload all programs, if they take up half of the memory mappings that Linux allows a process.
+
+    A job of a new shape adds thousands, and XLA aborts when they run out. Call this between jobs.
+    """
+    with contextlib.suppress(OSError, ValueError):
+        if 2 * _mappings() > int(Path("/proc/sys/vm/max_map_count").read_text()):
+            if _programs is not None:
+                _programs.unload()
+            jax.clear_caches()
+            gc.collect()
+
+
+def _mappings() -> int:
+    return Path("/proc/self/maps").read_bytes().count(b"\n")
 
 
 def jit(function: Callable[..., Any], *, static_argnames: tuple[str, ...] = (), **options: Any) -> Any:
@@ -146,6 +164,9 @@ class _Programs:
             else:
                 self._found[call] = self._recalled(name, call) or self._made(name, call, lower())
         return self._found[call]
+
+    def unload(self) -> None:
+        self._found.clear()
 
     def _recalled(self, name: str, call: _Call) -> Any:
         with contextlib.suppress(Exception):

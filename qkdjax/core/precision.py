@@ -1,5 +1,6 @@
 """Run cheap JAX code in float64, whatever the caller's setting."""
 
+import contextlib
 import functools
 from collections.abc import Callable
 from typing import Any
@@ -10,14 +11,15 @@ from qkdjax.core.compiled import jit
 
 
 @functools.cache
-def _quick_compile() -> dict[str, Any]:
+def quick_compile() -> dict[str, Any]:
     """Such code takes far longer to optimise than to run. A jaxlib that lacks an option goes without."""
-    options: dict[str, Any] = {"xla_backend_optimization_level": 0, "xla_cpu_use_fusion_emitters": False}
-    try:
-        jax.jit(abs).lower(1.0).compile(options)
-    except jax.errors.JaxRuntimeError:
-        return {}
-    return options if jax.default_backend() == "cpu" else {}
+    wanted: dict[str, Any] = {"xla_backend_optimization_level": 0, "xla_cpu_use_fusion_emitters": False}
+    options = {}
+    for name, value in wanted.items() if jax.default_backend() == "cpu" else ():
+        with contextlib.suppress(jax.errors.JaxRuntimeError):
+            jax.jit(abs).lower(1.0).compile({name: value})
+            options[name] = value
+    return options
 
 
 def in_float64(function: Callable[..., Any], static: tuple[str, ...] = ()) -> Callable[..., Any]:
@@ -25,7 +27,7 @@ def in_float64(function: Callable[..., Any], static: tuple[str, ...] = ()) -> Ca
 
     @functools.cache
     def compiled() -> Callable[..., Any]:
-        return jit(function, static_argnames=static, compiler_options=_quick_compile())
+        return jit(function, static_argnames=static, compiler_options=quick_compile())
 
     @functools.wraps(function)
     def run(*arguments: Any) -> Any:

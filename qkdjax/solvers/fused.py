@@ -35,7 +35,10 @@ def _marked(function: Callable[..., Result], *arguments: Any) -> Result:
         return set_xla_metadata(spare, xla_cpu_small_call="true", inlineable="false"), results
 
     operands = traced.consts, jax.tree.leaves(arguments)
-    _, results = jax.lax.platform_dependent(*operands, cpu=on_cpu, default=with_spare)
+    # Without the barrier, JAX would drop the spare as unused, and the mark with it.
+    _, results = jax.lax.optimization_barrier(
+        jax.lax.platform_dependent(*operands, cpu=on_cpu, default=with_spare)
+    )
     return jax.tree.unflatten(jax.tree.structure(shapes), results)
 
 
