@@ -1,5 +1,6 @@
 """What every experiment says alike: whose availability it judges, and what it holds fixed."""
 
+import itertools
 from collections.abc import Iterable
 
 import numpy as np
@@ -59,11 +60,8 @@ def pqc_floor(study: Study, metric: str, remedy: str) -> list[str]:
     if protected is None or metric not in ("min_availability", "max_unavailability"):
         return []
     left = (~np.asarray(protected, bool) & (np.asarray(study.topology.traffic) > 0)).any(axis=0)
-    if not (
-        classes := [
-            name for name, stays in zip(traffic.classes, left & traffic.critical, strict=True) if stays
-        ]
-    ):
+    classes = list(itertools.compress(traffic.classes, left & traffic.critical))
+    if not classes:
         return []
     return [
         f"Some {traffic_classes(classes)} traffic stays on PQC, and may set the {metric_name(metric)} "

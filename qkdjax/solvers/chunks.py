@@ -6,13 +6,15 @@ import math
 import os
 from collections.abc import Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
 from qkdjax.model.events import Events
 from qkdjax.model.timeline import Sampler, Segments
 from qkdjax.solvers.lanes import Sizes, Timeline
+
+Item = TypeVar("Item")
 
 # Drawn at once: enough lanes to outweigh the cost of NumPy's calls, unless their temporaries grow too large.
 _DRAWN_LANES, _DRAWN_SEGMENTS = 8_000, 500_000
@@ -104,27 +106,22 @@ class Chunks:
         """
         pools, is_own = self.sampler.pools, np.allclose(events, self.sampler.events, 1e-6, 0)
         lanes, unscored = max(lanes, size * pools), int(self.sampler.run.rare_events)
-        keys = [
-            _Key(start, min(last, start + size * devices), size, devices, lanes)
-            for start in range(first, last, size * devices)
-        ]
 
-        def begun(key: _Key) -> Chunk | _Drawing:
+        def begun(start: int) -> tuple[_Key, Chunk | _Drawing]:
+            key = _Key(start, min(last, start + size * devices), size, devices, lanes)
             chunk = self._kept.get(key) if is_own else None
             if chunk is None or (scored and chunk.factors.shape[-1] == unscored):
-                return self._begin(key, events, scored)
-            return chunk
+                return key, self._begin(key, events, scored)
+            return key, chunk
 
         # The threads draw the next chunk while this one is put together.
-        with_next = itertools.pairwise(itertools.chain(map(begun, keys), [None]))
-        for key, (chunk, _) in zip(keys, with_next, strict=True):
+        for key, chunk in _one_ahead(map(begun, range(first, last, size * devices))):
             if isinstance(chunk, _Drawing):
                 chunk = self._joined(chunk, lanes)
                 weight = 2 * chunk.timeline.end.nbytes + 6 * chunk.timeline.rows.nbytes + chunk.factors.nbytes
                 if is_own and self._kept_bytes + weight <= self.budget / 4:
                     self._kept[key] = chunk
                     self._kept_bytes += weight
-            assert chunk is not None
             group: Any = np.zeros((devices, lanes), np.int32)
             group[:, : size * pools] = np.repeat(chunk.seeds % groups, pools, axis=1)
             factors = chunk.factors if scored else chunk.factors[..., :unscored]
@@ -181,6 +178,15 @@ def _threads(process: int) -> ThreadPoolExecutor:
     # Once glibc has freed a block this large, it keeps the memory of smaller ones for the next batch.
     np.empty(30_000_000, np.uint8)
     return ThreadPoolExecutor(min(os.cpu_count() or 1, 8))
+
+
+def _one_ahead(items: Iterator[Item]) -> Iterator[Item]:
+    """Each item, once the next has been made."""
+    waiting = list(itertools.islice(items, 1))
+    for item in items:
+        waiting.append(item)
+        yield waiting.pop(0)
+    yield from waiting
 
 
 def _aligned_zeros(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:

@@ -39,7 +39,7 @@ def walk(
     state: Any,
     tape: Any = None,
 ) -> tuple[Any, Any]:
-    """Scan `body` over a block's segments, and write its outputs to the rows of `tape`."""
+    """Fold `body` over a block's segments, and write its outputs to the rows of `tape`."""
 
     def segment(row: Array, carry: tuple[Any, ...]) -> tuple[Any, ...]:
         state, rates, start, tape = carry
@@ -83,17 +83,27 @@ class _Path(NamedTuple):
     unserved: Float[Array, "point lane"]
 
 
+class _Taped(NamedTuple):
+    """What the backward pass needs of each segment."""
+
+    levels: list[Array]  # at its start, for QKD-only and Hybrid
+    supply: Array
+    demand: Array
+    seconds: Array
+
+
 def _simulate(table: Array, timeline: Timeline, block: Block, tape: Any = None) -> tuple[Usage, Any]:
     session, b_min, b_max, hybrid_phi = (field.T for field in block.buffers)
+    phis: tuple[Any, Array] = 0.0, hybrid_phi  # a constant spares QKD-only most of the arithmetic
 
     def body(state: tuple[list[_Path], Array], segment: Segment) -> tuple[Any, Any]:
         paths, demanded = state
         seconds, counted, supply, (messages,) = segment
         demand, later = session + messages, []
-        for path, phi in zip(paths, (0.0, hybrid_phi), strict=True):
+        for path, phi in zip(paths, phis, strict=True):
             level, fallback, unserved = advance(path.level, supply, demand, b_min, b_max, phi, seconds)
             later.append(_Path(level, path.fallback + counted * fallback, path.unserved + counted * unserved))
-        taped = None if tape is None else (paths[0].level, paths[1].level, supply, demand, seconds)
+        taped = None if tape is None else _Taped([path.level for path in paths], supply, demand, seconds)
         return (later, demanded + demand * seconds * counted), taped
 
     zero = jnp.zeros_like(b_max)
@@ -102,8 +112,8 @@ def _simulate(table: Array, timeline: Timeline, block: Block, tape: Any = None) 
     return Usage(fallback, unserved, demanded.T), tape
 
 
-def _pullback(block: Block, tape: tuple[Array, ...], row: Array, weights: tuple[Array, ...]) -> Inputs:
-    *levels, supply, demand, seconds = (column[row].T[None] for column in tape)
+def _pullback(block: Block, tape: _Taped, row: Array, weights: tuple[Array, ...]) -> Inputs:
+    levels, supply, demand, seconds = jax.tree.map(lambda rows: rows[row].T[None], tape)
     _, b_min, b_max, _ = block.buffers
     inputs = jnp.broadcast_arrays(
         jnp.concatenate(levels), supply, demand, b_min[None], b_max[None], block.phi
@@ -133,7 +143,8 @@ def kernel(rates: Rates, timeline: Timeline, sizes: Sizes) -> tuple[Array, Jacob
     points = table.shape[-1]
     most = sizes.tape_bytes // (sizes.depth * 5 * points * table.dtype.itemsize)
     width = lanes.block_width(GRADIENT_ELEMENTS, rates, timeline, most)
-    tape = tuple(jnp.zeros((sizes.depth, rows, width), table.dtype) for rows in (*[points] * 4, 1))
+    by_point, seconds = (jnp.zeros((sizes.depth, rows, width), table.dtype) for rows in (points, 1))
+    tape = _Taped([by_point, by_point], by_point, by_point, seconds)
     start = Jacobian.zeros(rates, sizes), tape
     return shares, lanes.for_blocks(rates, timeline, touched, width, derivatives, start)[0]
 
