@@ -38,7 +38,8 @@ def test_levers_follow_the_keyed_traffic_if_pqc_sets_the_lowest_availability():
     study = kite(changes | {"traffic.classes.pmu.availability_target": 0.4})
     result = sensitivity(study, flips=0)
     assert estimate(study, gradients=["fiber.alpha"]).gradient("fiber.alpha", "min_availability").value == 0
-    levers = result.tables["levers"].query("architecture == 'qkd' and metric == 'sla_ratio'")
+    levers = result.tables["levers"].query("architecture == 'qkd' and metric == 'availability'")
+    assert set(levers["class"]) == {"goose"}
     assert levers.set_index("parameter")["elasticity"]["fiber.alpha"] > 1
     assert any("To cut Hybrid's downtime" in sentence for sentence in result.findings)
     assert any("grid.metric=sla_ratio" in line for line in grid(study, axes={"fiber.alpha": [0.2]}).warnings)

@@ -270,6 +270,18 @@ def test_a_window_taken_at_once_equals_its_seconds(monkeypatch):
         np.testing.assert_allclose(summed, stepped, rtol=1e-4, atol=1e-3)
 
 
+def test_a_fused_call_may_have_constant_and_unused_operands():
+    """XLA would abort on either."""
+
+    def doubled(start):
+        def step(x):
+            return fused.call(lambda x, factor, _: factor * x, x, np.float32(2), x + 1)
+
+        return jax.lax.while_loop(lambda x: x < 9, step, start)
+
+    assert jax.jit(doubled)(1.0) == 16
+
+
 def test_only_a_cpu_program_carries_the_mark():
     def doubled(start):
         return jax.lax.while_loop(lambda x: x < 9, lambda x: fused.call(lambda x: 2 * x, x), start)

@@ -184,16 +184,22 @@ def _signed(value: float) -> str:
     return f"{value:+.1e}" if value else "0"
 
 
+def _elasticity(value: float, low: float, high: float) -> str:
+    """With its interval, where that is too wide for the digits to show."""
+    half, written = (high - low) / 2, digits.estimate(value, low, high).value
+    return written if half < 0.1 * abs(value) else f"{written} ± {number(half, 2, keep_nines=False)}"
+
+
 def _levers(levers: pd.DataFrame, failed: bool) -> None:
     lead = "Only after the key network: levers" if failed else "Levers"
-    for metric, name in phrases.ranked_figures(levers["metric"]).items():
+    for metric, name in phrases.ranked_figures(levers).items():
         best = levers[(levers["architecture"] == "hybrid") & (levers["metric"] == metric) & levers["design"]]
         rows = [
             [
                 names.parameter(lever.parameter),
                 lever.parameter,
                 short_quantity(lever.value, lever.unit),
-                digits.estimate(lever.elasticity, lever.elasticity_low, lever.elasticity_high).value,
+                _elasticity(lever.elasticity, lever.elasticity_low, lever.elasticity_high),
             ]
             for lever in best.head(_LEVERS).itertuples()
             if abs(lever.elasticity) > _ROUNDING

@@ -50,6 +50,11 @@ def money(value: float) -> str:
     return f"{minus(value)}${abs(value):,.0f}"
 
 
+def rough_money(value: float) -> str:
+    """For an estimate that has no interval."""
+    return money(float(f"{value:.3g}") if abs(value) < 1e6 else value)
+
+
 def listing(words: list[str], conjunction: str = "and") -> str:
     return f"{', '.join(words[:-1])} {conjunction} {words[-1]}" if len(words) > 1 else "".join(words)
 

@@ -1,16 +1,22 @@
 """A metric in a sentence or a table: its name, and its estimate."""
 
-from collections.abc import Iterable
+from typing import TYPE_CHECKING
 
 from qkdjax.core import digits, names
 from qkdjax.core.wording import NAMES
 from qkdjax.economics.metrics import METRICS
 
+if TYPE_CHECKING:
+    import pandas as pd
 
-def ranked_figures(metrics: Iterable[str]) -> dict[str, str]:
-    """The two figures whose levers are ranked, with their names, from the `metric` column of `levers.csv`."""
-    if "sla_ratio" in set(metrics):
-        return {"sla_ratio": "downtime against the tightest SLA", "lcosec": "LCoSec"}
+
+def ranked_figures(levers: "pd.DataFrame") -> dict[str, str]:
+    """The two metrics of `levers.csv`, with their names."""
+    if len(by_class := levers[levers["metric"] == "availability"]):
+        return {
+            "availability": f"{names.traffic_class(by_class['class'].iloc[0])} downtime",
+            "lcosec": "LCoSec",
+        }
     return {"min_availability": "worst unavailability", "lcosec": "LCoSec"}
 
 

@@ -4,7 +4,7 @@ import pandas as pd
 
 from qkdjax.core.errors import some
 from qkdjax.core.result import Result
-from qkdjax.core.wording import money, percent
+from qkdjax.core.wording import percent, rough_money
 
 ESTIMATES = "These are the estimates that chose the links: only the whole plan is simulated."
 
@@ -23,9 +23,9 @@ def order_of_building(result: Result, most_named: int) -> pd.DataFrame:
             "Stage": stages["stage"].map(str),
             "New links": [some(names[links["stage"] == n], most_named) or "none" for n in stages["stage"]],
             "Device pairs": stages["device_pairs"].map("{:,}".format),
-            "Capital": stages["capital"].map(money),
-            "Lifetime cost": stages["cost_pv"].map(money),
-            "Protected value": stages["value_pv"].map(money),
+            "Capital": stages["capital"].map(rough_money),
+            "Lifetime cost": stages["cost_pv"].map(rough_money),
+            "Protected value": stages["value_pv"].map(rough_money),
             "Of all value": stages["value_share"].map(lambda share: percent(share, 2)),
             f"Sites that {shortfall(result)}": stages["sites_short"].map("{:,}".format),
         }

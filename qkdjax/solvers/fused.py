@@ -31,7 +31,8 @@ def _marked(function: Callable[..., Result], *arguments: Any) -> Result:
         return functools.reduce(operator.or_, firsts, False), results
 
     def on_cpu(*operands: list[Array]) -> tuple[Any, list[Array]]:
-        spare, results = with_spare(*operands)
+        # XLA would move a constant operand inside, and so leave it unused.
+        spare, results = with_spare(*jax.lax.optimization_barrier(operands))
         return set_xla_metadata(spare, xla_cpu_small_call="true", inlineable="false"), results
 
     operands = traced.consts, jax.tree.leaves(arguments)

@@ -7,7 +7,7 @@ import pandas as pd
 
 from qkdjax.core.errors import some
 from qkdjax.core.result import Result
-from qkdjax.core.wording import counted, money
+from qkdjax.core.wording import counted, money, rough_money
 from qkdjax.report import design, stages
 from qkdjax.report.cells import Cell
 from qkdjax.report.plots.frontier import frontier
@@ -102,7 +102,7 @@ def _order(result: Result) -> PageSection:
     table, whole = stages.order_of_building(result, 8), result.tables["stages"].iloc[-1]
     for column in table.columns[2:]:
         table[column] = [Cell(text, "number") for text in table[column]]
-    estimated, sized = money(whole["capital"]), money(result.facts["capital"])
+    estimated, sized = rough_money(whole["capital"]), rough_money(result.facts["capital"])
     resized = f" With its buffers sized, its capital is {sized} and not {estimated}."
     return PageSection(
         "The order of building",

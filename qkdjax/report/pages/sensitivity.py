@@ -298,7 +298,7 @@ def _levers(levers: pd.DataFrame, failed: bool) -> PageSection:
 
 
 def _lever_rows(levers: pd.DataFrame, architecture: str) -> pd.DataFrame:
-    figures = ranked_figures(levers["metric"])
+    figures = ranked_figures(levers)
     levers = levers[levers["elasticity"].abs() >= _NEGLIGIBLE]
     top = pd.concat([tornado.ranked(levers, architecture, metric).head(10) for metric in figures])
     return _described(top).assign(
@@ -311,7 +311,7 @@ def _lever_rows(levers: pd.DataFrame, architecture: str) -> pd.DataFrame:
 
 def _assumptions(result: Result) -> PageSection:
     levers = result.tables["levers"]
-    figures = ranked_figures(levers["metric"])
+    figures = ranked_figures(levers)
     assumed = levers[~levers["design"].astype(bool) & (levers["elasticity"].abs() >= _NEGLIGIBLE)]
     top = pd.concat(
         tornado.ranked(assumed, name, metric).head(_ASSUMPTIONS_EACH) for metric in figures for name in NAMES

@@ -26,7 +26,7 @@ def _visible(levers: pd.DataFrame) -> pd.DataFrame:
 
 
 def tornado(levers: pd.DataFrame, architecture: str = "hybrid") -> Figure:
-    figures = ranked_figures(levers["metric"])
+    figures = ranked_figures(levers)
     tops = {metric: _visible(ranked(levers, architecture, metric)) for metric in figures}
     rows = max(len(top) for top in tops.values())
     figure, panels = style.figure(1, 2, height=0.25 + charts.rows_height(rows))

@@ -8,7 +8,7 @@ import pandas as pd
 from qkdjax.core.errors import some
 from qkdjax.core.names import traffic_classes
 from qkdjax.core.result import Findings
-from qkdjax.core.wording import NAMES, counted, listing, money, number, percent
+from qkdjax.core.wording import NAMES, counted, listing, money, number, percent, rough_money
 from qkdjax.studies.optimize.findings import blame, figure, scope
 from qkdjax.studies.optimize.options import Options
 from qkdjax.studies.optimize.rollout import BreakEven
@@ -118,7 +118,7 @@ def _first_stage(tables: Tables) -> Iterator[str]:
         first, links = stages.iloc[0], tables["plan_links"].query("stage == 1 and already_built == 0")
         what = f"builds {some(links['from'] + '–' + links['to'], 5)}" if len(links) else "adds no link"
         yield (
-            f"Of {len(stages)} stages, the first {what}. For about {money(first['capital'])} it gains "
+            f"Of {len(stages)} stages, the first {what}. For about {rough_money(first['capital'])} it gains "
             f"{percent(first['value_pv'] / stages['value_pv'].iloc[-1], 2)} of the plan's protected value."
         )
 

@@ -214,15 +214,17 @@ def _increment(estimate: Estimate, shadow_price: float) -> str:
 
 def _first_levers(levers: pd.DataFrame, when: str) -> list[str]:
     sentences = []
-    for metric, figure in zip(ranked_figures(levers["metric"]), ("downtime", "LCoSec"), strict=True):
+    for metric, figure in zip(ranked_figures(levers), ("downtime", "LCoSec"), strict=True):
         rows = levers[(levers["architecture"] == "hybrid") & (levers["metric"] == metric) & levers["design"]]
         if len(rows):
             top = rows.iloc[0]
             saving = digits.estimate(*top[["elasticity", "elasticity_low", "elasticity_high"]]).value
             verb = "lowering" if top["elasticity"] > 0 else "raising"
+            unsure = top["elasticity_low"] < 0 < top["elasticity_high"]
             sentences.append(
                 f"To cut Hybrid's {figure}, change {keyed(top['parameter'])} {when}: {verb} it by 1% from "
                 f"{short_quantity(top['value'], top['unit'])} saves {saving.removeprefix('−')}%."
+                + (" But this run cannot rule out no gain; raise run.seeds." if unsure else "")
             )
     return sentences
 

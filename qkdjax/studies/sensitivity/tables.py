@@ -1,5 +1,6 @@
 """The main job's own tables."""
 
+import itertools
 from typing import Any
 
 import numpy as np
@@ -8,7 +9,7 @@ import pandas as pd
 from qkdjax.core import config
 from qkdjax.core.precision import in_float64
 from qkdjax.economics.cashflow import HOURS_A_YEAR, CashFlows, cash_flows
-from qkdjax.estimation.figures import Interval
+from qkdjax.estimation.figures import Interval, over_allowed
 from qkdjax.estimation.tables import Estimate, within_unit
 from qkdjax.model.demand import by_class
 from qkdjax.model.params import ARCHITECTURES, Params, source_of
@@ -30,13 +31,30 @@ def _is_design_choice(key: str) -> bool:
     return bought or group in ("fiber", "buffer") or field in _CHOSEN
 
 
+def _downtime(study: Study, figures: Estimate) -> tuple[str, str]:
+    """The metric and class whose levers are ranked.
+
+    In a partial deployment the lowest availability is often that of traffic on PQC, which no lever of QKD
+    moves. So take the class that is nearest to its SLA, of those that QKD protects everywhere.
+    """
+    topology, classes = study.topology, study.params.traffic.classes
+    on_pqc = (np.asarray(topology.traffic) > np.asarray(topology.keyed_traffic)).any(axis=0)
+    if on_pqc.all() or not on_pqc.any():
+        return "min_availability", "all"
+    nearness = {
+        name: over_allowed(
+            figures.get("availability", "hybrid", name).value, classes[name].availability_target
+        )
+        for name in itertools.compress(classes, ~on_pqc)
+    }
+    return "availability", max(nearness, key=nearness.__getitem__)
+
+
 def levers(study: Study, figures: Estimate) -> pd.DataFrame:
-    # In a partial deployment, the lowest availability is often that of a class which stays on PQC.
-    downtime = "min_availability" if study.topology.protected is None else "sla_ratio"
-    table = figures.with_elasticities([downtime, "lcosec"])
-    table = table[(table["class"] == "all") & (table["elasticity"] != 0)].drop(
-        columns=["class", "correction"]
-    )
+    metric, of_class = _downtime(study, figures)
+    table = figures.with_elasticities([metric, "lcosec"]).drop(columns="correction")
+    ranked = table["class"] == np.where(table["metric"] == metric, of_class, "all")
+    table = table[ranked & (table["elasticity"] != 0)]
     declared = {key: declaration for key, _, declaration in config.entries(study.params)}
     keys = table["parameter"]
     table = table.assign(
@@ -46,6 +64,7 @@ def levers(study: Study, figures: Estimate) -> pd.DataFrame:
         source=[source_of(key, declared[key]) for key in keys],
         design=np.array([_is_design_choice(key) for key in keys], bool),
     )
+    table["class"] = table.pop("class")
     group = table.groupby(["architecture", "metric"], sort=False).ngroup()
     return table.iloc[np.lexsort((-table["elasticity"].abs().round(9), group))].reset_index(drop=True)
 
