@@ -33,6 +33,11 @@ ALPHA, B_MIN = (
     mesh.ravel() for mesh in np.meshgrid(np.linspace(0.18, 0.3, 8), np.linspace(5e6, 35e6, 8), indexing="ij")
 )
 GRID = {"fiber.alpha": ALPHA, "buffer.b_min": B_MIN}
+# A process inherits its parent's peak memory, so a small one stands in between.
+PEAK_OF_CHILD = (
+    "import resource, subprocess, sys; subprocess.run(sys.argv[1:], check=True); "
+    "print(resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)"
+)
 
 
 def once(run: Callable[[], Any]) -> float:
@@ -161,16 +166,14 @@ def process(*arguments: str, cache: str | None = None) -> tuple[float, float, st
     with tempfile.TemporaryDirectory() as folder:
         environment = os.environ | {"JAX_COMPILATION_CACHE_DIR": cache or folder}
         start = time.perf_counter()
-        child = subprocess.Popen(
-            [sys.executable, *arguments], cwd=folder, env=environment, stdout=subprocess.PIPE, text=True
-        )
-        output = child.stdout.read()  # type: ignore[union-attr]
-        _, status, usage = os.wait4(child.pid, 0)
-        if status:
+        command = [sys.executable, "-c", PEAK_OF_CHILD, sys.executable, *arguments]
+        child = subprocess.run(command, cwd=folder, env=environment, stdout=subprocess.PIPE, text=True)
+        if child.returncode:
             raise SystemExit(f"Failed: {' '.join(arguments)}")
+        output, _, peak = child.stdout.rstrip().rpartition("\n")
         return (
             time.perf_counter() - start,
-            usage.ru_maxrss * (1e-9 if sys.platform == "darwin" else 1024e-9),
+            int(peak) * (1e-9 if sys.platform == "darwin" else 1024e-9),
             output,
         )
 
