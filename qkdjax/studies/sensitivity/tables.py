@@ -45,7 +45,7 @@ def _downtime(study: Study, figures: Estimate) -> tuple[str, str]:
         name: over_allowed(
             figures.get("availability", "hybrid", name).value, classes[name].availability_target
         )
-        for name in itertools.compress(classes, ~on_pqc)
+        for name in itertools.compress(classes, np.logical_not(on_pqc).tolist())
     }
     return "availability", max(nearness, key=nearness.__getitem__)
 
