@@ -10,6 +10,7 @@ from cases import ONLY_PMU, script
 from qkdjax import Study, check, estimate
 from qkdjax.estimation.keycheck import KeyCheck
 from qkdjax.network import keyflow
+from qkdjax.network.capacity import capacity
 from qkdjax.network.detours import detours
 from qkdjax.network.keyflow import CENTRE, NEIGHBOUR
 from qkdjax.network.keygraph import KeyGraph
@@ -138,11 +139,11 @@ def test_capacity_is_the_maximum_flow():
     for graph, rate, demand in NETWORKS:
         flows = [_flow_to(centre, graph, rate, demand) for centre in np.unique(graph.centre)]
         bound = demand[graph.node != graph.centre, CENTRE].sum()
-        best = keyflow.capacity(graph, rate, demand * [1, 0])
+        best = capacity(graph, rate, demand * [1, 0])
         assert max(flows) - 0.01 <= best.share * bound <= sum(flows) + 0.01
         if best.binding.any() and len(flows) == 1:
             assert _flow_to(graph.centre[0], graph, rate + best.binding, demand) > flows[0]
-        nearby = keyflow.capacity(graph, rate, demand * [0, 1]).share * demand[:, NEIGHBOUR].sum()
+        nearby = capacity(graph, rate, demand * [0, 1]).share * demand[:, NEIGHBOUR].sum()
         assert nearby == pytest.approx(_flow_to_neighbours(graph, rate, demand))
 
 
@@ -162,7 +163,7 @@ def test_routes_join_site_and_centre_and_overload_no_link_if_all_fits():
                 routed[site, reach] += share
                 load[list(chains)] += share * demand[site, reach]
             np.testing.assert_allclose(routed, routable)
-            if keyflow.capacity(graph, rate, demand).share == 1:
+            if capacity(graph, rate, demand).share == 1:
                 fitted += 1
                 assert np.all(load <= rate * 1.001)  # a sliver of a flow is merged into its other routes
     assert len(NETWORKS) / 2 < fitted < 2 * len(NETWORKS)

@@ -17,7 +17,7 @@ from qkdjax.model import demand, pairwise, supply
 from qkdjax.model.keys import chain_names
 from qkdjax.model.params import Params
 from qkdjax.model.settings import HOUR
-from qkdjax.network import keyflow
+from qkdjax.network.capacity import capacity
 from qkdjax.network.keyflow import CENTRE
 from qkdjax.study import Study
 
@@ -60,8 +60,8 @@ class KeyCheck:
         self._live = rate > 0
         self.cut_off = bound & graph.cut_off(self._live)
         self.dependants = graph.dependants(self._live, bound)
-        self.centre = keyflow.capacity(graph, rate, mean * [1, 0])
-        self.overall = keyflow.capacity(graph, rate, mean)
+        self.centre = capacity(graph, rate, mean * [1, 0])
+        self.overall = capacity(graph, rate, mean)
         self.hours_cut_off, self._cutting = self._replayed(params, bound & ~self.cut_off)
         # A pool can bridge a short outage, and the SLA allows for some more.
         run = study.settings.run

@@ -1,4 +1,4 @@
-"""Route key by linear programming: how much of the traffic can be keyed, and along which paths."""
+"""Route key by linear programming: along which paths the traffic is keyed."""
 
 from collections import defaultdict
 from collections.abc import Iterator
@@ -27,11 +27,6 @@ _NODES = 10_000
 _NEGLIGIBLE = 1e-4  # of a site's traffic
 
 
-class Capacity(NamedTuple):
-    share: float  # of the demand, that the best routing could key
-    binding: Bool[np.ndarray, " chain"]  # more key on these would raise it
-
-
 class Path(NamedTuple):
     """A `share` of a site's traffic of one reach spends key on each of `chains`."""
 
@@ -49,26 +44,6 @@ class Commodity(NamedTuple):
     chains: Int[np.ndarray, " chain"]
     flow: Int[np.ndarray, "chain end"]  # variables: what leaves each end
     balance: Int[np.ndarray, " site"]  # rows: what leaves each site's node, less what arrives
-
-
-def capacity(graph: KeyGraph, rate: Float[np.ndarray, " chain"], demand: Demand) -> Capacity:
-    """The maximum flow. Traffic that starts at its own centre needs no link, and is left out."""
-    demand = np.stack([np.where(graph.node == graph.centre, 0, demand[:, CENTRE]), demand[:, NEIGHBOUR]], 1)
-    if not demand.any():
-        return Capacity(1.0, np.zeros(len(rate), bool))
-    unit, program = demand.max(), Program()
-    load = program.rows(rate / unit)
-    for commodity in commodities(program, graph, rate > 0, load, hop_cost=0.0):
-        keyed = program.variables(len(commodity.sites), -1.0, demand[commodity.sites, CENTRE] / unit)
-        program.add(commodity.balance, keyed, -1.0)
-    nearby = program.variables(graph.site_ends.shape, -1.0)
-    program.add(load[:, None], nearby)
-    program.add(program.rows(demand[:, NEIGHBOUR] / unit)[graph.site_ends], nearby)
-    x, prices = program.solve()
-    share = min(float(-program.cost @ x * unit / demand.sum()), 1.0) + 0.0
-    if share > 1 - 1e-7:
-        return Capacity(1.0, np.zeros(len(rate), bool))
-    return Capacity(share, (prices[load] < -1e-6) & (rate > 0))
 
 
 def paths(
