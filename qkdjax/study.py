@@ -23,7 +23,17 @@ from qkdjax.model.disturbances.replay import conditions, on_built_pairs
 from qkdjax.model.disturbances.script import Replayed
 from qkdjax.model.events import Events, events_of
 from qkdjax.model.keys import KEYS, Keys, Pairwise
-from qkdjax.model.params import TIMELINE_GROUPS, Buffer, Origin, Params, as_leaf
+from qkdjax.model.padding import padded_like
+from qkdjax.model.params import (
+    TIMELINE_GROUPS,
+    Buffer,
+    Origin,
+    Params,
+    as_leaf,
+    enters_simulation,
+    moves_demand,
+    moves_rates,
+)
 from qkdjax.model.settings import HOUR, SCRIPTS, YEAR, Bursts, DisturbanceRates, Disturbances, Profile, Run
 from qkdjax.model.supply import reach_db
 from qkdjax.model.timeline import Sampler, hourly_load
@@ -67,7 +77,10 @@ class Study:
     the order of the `buffer.*` arrays: they are the sites or, with pairwise keys, the links.
     """
 
+    topology: Topology
+    padded_topology: Topology  # the same, in the lengths that related studies share
     _routed_for: pairwise.Steady
+    _first: "Study | None"  # the relative whose array sizes this one follows
 
     def __init__(self, changes: Mapping[str, Any] | None = None, *, graph: "nx.Graph | None" = None) -> None:
         settings = _updated(Config(), {} if changes is None else changes)
@@ -78,6 +91,28 @@ class Study:
         study = object.__new__(type(self))
         study._build(_updated(self.settings, changes), self._graph, self)
         return study
+
+    def moves_layout(self, key: str) -> bool:
+        """Whether a run with another value of this leaf may have other routes or other trusted nodes."""
+        if moves_rates(key):
+            return self.is_pairwise or self.settings.network.insert_trusted
+        return self.is_pairwise and moves_demand(key)
+
+    def at(self, values: Mapping[str, Any]) -> Self:
+        """The study with the routes and trusted nodes of a separate run at these values of its leaves.
+
+        It is this study itself unless one of the values moves those.
+        """
+        own = self.params.leaves()
+        # Rounding to float32 is no change.
+        changed = {
+            key: np.asarray(value, float).tolist()
+            for key, value in values.items()
+            if enters_simulation(key) and not np.allclose(value, own[key], rtol=1e-7, atol=0)
+        }
+        if not any(map(self.moves_layout, changed)):
+            return self
+        return self.replace(changed)
 
     def with_fixed_bursts(self) -> Self:
         """For work that changes no burst factor: its timelines leave out the bursts that move no key."""
@@ -173,6 +208,7 @@ class Study:
             vars(self).update(vars(earlier) | vars(self))
         else:
             self._lay_out()
+        self._first = (earlier._first or earlier) if earlier and self._shares_shapes(earlier) else None
         self.params = _params(settings, settings.keys.by_pool(settings.buffer, self.sites, self.chains))
         if isinstance(settings.keys, Pairwise):
             with jax.ensure_compile_time_eval():
@@ -186,6 +222,13 @@ class Study:
             self._sample(self._pooled)
         self.check(self.params.leaves())
         self.check_work(points=1)
+
+    def _shares_shapes(self, earlier: "Study") -> bool:
+        """Whether to pad this study's arrays, whose lengths vary with the parameters, like its relative's."""
+        settings = self.settings
+        lengths_vary = self.is_pairwise or settings.network.insert_trusted
+        same_run = earlier.settings.keys == settings.keys and earlier.settings.run == settings.run
+        return bool(lengths_vary and same_run and earlier.pools == self.pools)
 
     def _lay_out(self) -> None:
         """All that no differentiable parameter changes."""
@@ -229,9 +272,12 @@ class Study:
             load=self._load,
             bursting=np.ones(len(topology.draw_site), bool) if bursting is None else bursting,
         )
-        self.chunks = Chunks(
-            self.sampler, topology.entry_pool, limits.SEEDS if settings.run.grows else self.seeds
-        )
+        most_seeds = limits.SEEDS if settings.run.grows else self.seeds
+        first = self._first
+        self.chunks = Chunks(self.sampler, topology.entry_pool, most_seeds, first and first.chunks)
+        self.padded_topology = topology
+        if first is not None and isinstance(settings.keys, Pairwise):
+            self.padded_topology = padded_like(topology, first.topology, settings.keys.detours)
 
     def check(self, values: Mapping[str, Any]) -> None:
         """Check the rules that join several leaves. A value's last axis, if it has any, is of pools."""

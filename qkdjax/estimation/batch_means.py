@@ -35,7 +35,9 @@ def group_count(study: Study, groups: Groups = USUAL_GROUPS, *, gradients: bool)
     count = min(groups, *(term.seeds for term in study.terms))
     if not gradients:
         return count
-    group_bytes = 96 * (len(study.terms) + 5) * study.chunks.entries  # with the copies made on the way
+    group_bytes = (
+        96 * (len(study.terms) + 5) * study.chunks.budgeted_entries
+    )  # with the copies made on the way
     if min(count, _FEWEST_GROUPS) * group_bytes > 4 * study.chunks.budget:
         raise InputError(
             f"run.memory_mb: gradients need at least {group_bytes / 1e6:,.0f} for this many links, "

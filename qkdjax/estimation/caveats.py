@@ -1,14 +1,12 @@
-"""What every experiment says alike: whose availability it judges, and what it holds fixed."""
+"""What every experiment says alike: whose availability it judges, and where its SLAs lie."""
 
 import itertools
-from collections.abc import Iterable
 
 import numpy as np
 
-from qkdjax.core.errors import some
 from qkdjax.core.names import traffic_classes
 from qkdjax.estimation.phrases import metric_name
-from qkdjax.model.params import Params, enters_simulation
+from qkdjax.model.params import Params
 from qkdjax.study import Study
 
 
@@ -31,27 +29,6 @@ def sla_levels(params: Params, metric: str, traffic_class: str = "all") -> list[
     if metric in ("unavailability", "max_unavailability"):
         return sorted(round(1 - target, 15) for target in targets)
     return sorted(targets) if metric in ("availability", "min_availability") else []
-
-
-def reroutes(study: Study, key: str) -> bool:
-    """Whether `study.replace` routes anew for this leaf. Its gradient and its points keep the routes."""
-    shapes_flows = enters_simulation(key) and key.partition(".")[0] not in (
-        "buffer",
-        "supply",
-        "disturbances",
-        "bursts",
-    )
-    return study.is_pairwise and shapes_flows
-
-
-def held_routes(study: Study, keys: Iterable[str], subject: str, remedy: str) -> list[str]:
-    """A warning, if `subject` varies any of these leaves without routing anew."""
-    if not (held := [key for key in keys if reroutes(study, key)]):
-        return []
-    return [
-        f"{subject} keep the key routes as they are, though a run with another {some(held, 3)} "
-        f"would route anew. {remedy}"
-    ]
 
 
 def pqc_floor(study: Study, metric: str, remedy: str) -> list[str]:

@@ -8,6 +8,12 @@ from qkdjax.study import Study
 _EVENTS, _POOL_SECONDS, _STARVED_POOL_SECONDS = 6e6, 1e10, 8e7
 _FURTHER_POINT = 0.2  # of the cost of the first, with which it shares the timelines
 _GRADIENTS = 1.6
+_STUDY_S, _ROUTED_LINK_S = 0.04, 4e-4  # to set a related study up, and to route key over each of its links
+
+
+def layout_seconds(study: Study) -> float:
+    """For choosing the routes and the trusted nodes of one more point."""
+    return _STUDY_S + (_ROUTED_LINK_S * len(study.chains) if study.is_pairwise else 0)
 
 
 def expected_seconds(study: Study, points: int = 1, *, gradients: bool = False, times: int = 1) -> float:

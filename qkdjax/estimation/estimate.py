@@ -203,5 +203,5 @@ def _warnings(
     if effective is not None:
         yield from rare.warnings(seeds, effective)
     if screened is not None:
-        yield from Screen(study, screened).warnings()
+        yield from Screen(study.at(screened.leaves()), screened).warnings()
         yield from study.doubts

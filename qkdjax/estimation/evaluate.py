@@ -16,8 +16,10 @@ from qkdjax.core.errors import InputError
 from qkdjax.core.wording import listing
 from qkdjax.economics.metrics import Metrics, compute_metrics
 from qkdjax.model.events import Events, events_of, switched_off
+from qkdjax.model.padding import without_padding
 from qkdjax.model.params import Params
 from qkdjax.model.rates import Rates, rate_table
+from qkdjax.model.rerouting import rerouted
 from qkdjax.solvers import batch
 from qkdjax.solvers.adjoint import jvp
 from qkdjax.solvers.base import Gradients, Term
@@ -25,7 +27,10 @@ from qkdjax.solvers.chunks import Chunks
 from qkdjax.solvers.sums import Means, Sums, means
 from qkdjax.study import Study
 
-_rate_table, _metrics, _jvp = jax.jit(rate_table), jax.jit(compute_metrics), jax.jit(jvp)
+_rerouted = jax.jit(rerouted)
+_rate_table = jax.jit(rate_table)
+_metrics = jax.jit(compute_metrics)
+_jvp = jax.jit(jvp)
 
 
 def evaluate(study: Study, params: Params | None = None) -> Metrics:
@@ -33,8 +38,12 @@ def evaluate(study: Study, params: Params | None = None) -> Metrics:
 
     Every call replays the same random scripts. First derivatives of any number of parameters cost a
     few value runs and store no steps. `estimate` gives the same figures with intervals.
+
+    Plain values get the routes and trusted nodes of a separate run. Traced ones cannot be routed anew,
+    so there the routes follow their tangent.
     """
     params = checked_params(study, study.params if params is None else params)
+    study = study.at(_untraced(params))
     # Python floats and arrays would otherwise compile separately.
     dtype = jnp.result_type(float)
     params = jax.tree.map(
@@ -42,8 +51,10 @@ def evaluate(study: Study, params: Params | None = None) -> Metrics:
     )
     # JAX remembers the precision in which it traced a constant, and `estimate` needs these in float64.
     topology = jax.tree.map(
-        lambda leaf: leaf.copy() if isinstance(leaf, np.ndarray) else leaf, study.topology
+        lambda leaf: leaf.copy() if isinstance(leaf, np.ndarray) else leaf, study.padded_topology
     )
+    if study.is_pairwise:
+        topology = _rerouted(params, topology)
 
     events = events_of(params)
     # As an argument, even known events would be traced, and the host could not draw them.
@@ -66,7 +77,8 @@ def evaluate(study: Study, params: Params | None = None) -> Metrics:
         tangents = jax.tree.map(_zeros_made, tangents)
         return found.shares, _jvp(found.jacobian, *tangents, study.topology.entry_pool)
 
-    return _metrics(params, topology, shares(_rate_table(params, topology), traced))
+    rates = without_padding(_rate_table(params, topology), study.padded_topology)
+    return _metrics(params, topology, shares(rates, traced))
 
 
 def checked_params(study: Study, params: Params) -> Params:

@@ -50,6 +50,15 @@ class Points:
         for key, leaf in leaves.items():
             self._base[self.slices[key]] = leaf
 
+    def with_changes(self, changes: Changes) -> "Points":
+        """Other points with the same keys. This is much quicker than to flatten the parameters again."""
+        other = object.__new__(Points)
+        other.changes = changes
+        other.layout = self.layout
+        other.slices = self.slices
+        other._base = self._base
+        return other
+
     def __len__(self) -> int:
         return max(map(len, self.changes.values()), default=1)
 
@@ -101,6 +110,19 @@ class Points:
         order = np.argsort(self.source, kind="stable")
         starts = np.arange(size, len(self.simulated), size)
         return np.split(order, np.searchsorted(self.source, starts, sorter=order))
+
+    def alike_in(self, keys: Sequence[str]) -> list[Int[np.ndarray, " point"]]:
+        """The points, grouped by their values of `keys`."""
+        if not keys:
+            return [np.arange(len(self))]
+        values = np.column_stack([self.changes[key] for key in keys])
+        group = np.unique(values, axis=0, return_inverse=True)[1].ravel()
+        return np.split(np.argsort(group, kind="stable"), np.cumsum(np.bincount(group))[:-1])
+
+
+def chosen(changes: Changes, rows: Int[np.ndarray, " point"] | int) -> dict[str, np.ndarray]:
+    """The values of some of the points, or of one."""
+    return {key: values[rows] for key, values in changes.items()}
 
 
 def even_size(count: int, most: int) -> int:

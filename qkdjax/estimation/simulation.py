@@ -22,7 +22,9 @@ from qkdjax.estimation.batch_means import USUAL_GROUPS, BatchMeans, Groups
 from qkdjax.estimation.figures import Figures
 from qkdjax.estimation.points import Changes, Points, even_size, in_batches, padded
 from qkdjax.estimation.unseen import peers, unseen_share
+from qkdjax.model.padding import NOWHERE, without_padding
 from qkdjax.model.params import enters_simulation
+from qkdjax.model.rates import Rates
 from qkdjax.solvers.adjoint import Jacobian, many_jvps
 from qkdjax.solvers.base import Gradients
 from qkdjax.study import Study
@@ -81,7 +83,7 @@ class Simulation:
 
     def metrics(self) -> Figures:
         """With the axes (point, architecture, column)."""
-        points, topology, parts = self.points, self.study.topology, []
+        points, topology, parts = self.points, self.study.padded_topology, []
         shares, unseen = self._with_unseen(peers(self.study))
         is_share = np.array([METRICS[metric].is_share for metric, _ in self.columns])
         for rows in self._batches():
@@ -120,12 +122,12 @@ class Simulation:
 
         Each figure is a weighted sum of the metrics, and of the sites' unavailabilities.
         """
-        points, topology, parts = self.points, self.study.topology, []
+        points, topology, parts = self.points, self.study.padded_topology, []
         entry_pool = topology.entry_pool
         for rows in in_batches(len(points), self._batch_size(1000 * len(entry_pool) + self._priced_bytes)):
             source = points.source[rows]
             jacobian = jax.tree.map(lambda leaf, source=source: leaf[0, source], self.jacobian)
-            simulated = self.shares.estimate[source], jacobian, entry_pool
+            simulated = self.shares.estimate[source], _with_padding(jacobian, entry_pool), entry_pool
             parts.append(
                 stages.cotangents(
                     points.layout, topology, points.vectors(rows), *simulated, weights, site_weights
@@ -136,7 +138,7 @@ class Simulation:
 
     @property
     def _priced_bytes(self) -> int:
-        topology = self.study.topology
+        topology = self.study.padded_topology
         legs = 0 if topology.relaying is None else len(topology.relaying.leg_pool)
         by_class = (24 if self.study.params.sla.scope == "worst" else 4) * topology.traffic.size
         return 8 * (len(self.shares.rows) + 2) * (12 * (topology.pools + legs) + by_class)
@@ -176,14 +178,16 @@ class Simulation:
         shares, unseen = self._with_unseen(np.ones((1, 1)))
         simulated = shares.rows[:, points.source[rows]], unseen[:, points.source[rows]]
         figures = stages.by_site(
-            points.layout, self.study.topology, points.vectors(rows), *simulated, cautious
+            points.layout, self.study.padded_topology, points.vectors(rows), *simulated, cautious
         )
         return SiteFigures._make(dataclasses.replace(shares, rows=field) for field in figures)
 
     def _tangents(
         self, point: int, keys: list[str], together: int, in_proportion: bool
     ) -> Float[np.ndarray, "row key architecture column"]:
-        points, topology, entry_pool = self.points, self.study.topology, self.study.topology.entry_pool
+        points = self.points
+        topology = self.study.padded_topology
+        entry_pool = self.study.topology.entry_pool
         (theta,), source = points.vectors(np.array([point])), points.source[point]
         shares, along = self.shares.rows[:, source], theta if in_proportion else None
         jacobian = jax.tree.map(lambda leaf: leaf[:, source], self.jacobian)
@@ -198,7 +202,7 @@ class Simulation:
             table, events = stages.input_tangents(
                 points.layout, topology, theta, points.directions(keys, along)
             )
-            return many_jvps(jacobian, table, events, entry_pool)
+            return many_jvps(jacobian, without_padding(table, topology, axis=2), events, entry_pool)
 
         def of_metrics(keys: list[str]) -> np.ndarray:
             tangents = np.stack([moved.get(key, np.zeros_like(shares)) for key in keys])
@@ -214,7 +218,22 @@ class Simulation:
 def rates_at(study: Study, points: Changes | None = None) -> Any:
     """The solvers' `Rates` as NumPy arrays, with a last axis of `points`, or of the study's own point."""
     flat = Points(study.params, points or {})
-    return stages.rates(flat.layout, study.topology, flat.vectors(np.arange(len(flat))))
+    return _rates(study, flat, np.arange(len(flat)))
+
+
+def _rates(study: Study, points: Points, rows: np.ndarray) -> Rates:
+    rates = stages.rates(points.layout, study.padded_topology, points.vectors(rows))
+    return without_padding(rates, study.padded_topology)
+
+
+def _with_padding(jacobian: Jacobian | None, entry_pool: np.ndarray) -> Jacobian | None:
+    """Give a Jacobian, whose first axis is of points, zeros for the padded entries of the table."""
+    is_real = entry_pool != NOWHERE
+    if jacobian is None or is_real.all():
+        return jacobian
+    table = np.zeros((len(jacobian.table), len(entry_pool), *jacobian.table.shape[2:]))
+    table[:, is_real] = jacobian.table
+    return jacobian._replace(table=table)  # type: ignore[arg-type]
 
 
 def simulate(
@@ -233,6 +252,9 @@ def simulate(
     keeps every seed, as the model draws it. `gradients` says how much of the Jacobian to keep.
     The points are padded to `width`. With `budget_s`, seeds are added until that time is spent or
     `run.precision` is reached.
+
+    All points have the study's trusted nodes, and routes that follow the tangent of the study's own.
+    `batching.over_points` gives each point those of a separate run.
     """
     if groups == "seed" and study.settings.run.rare_events:
         study = study.replace({"run.rare_events": False})
@@ -263,8 +285,8 @@ class _Runs:
         self, study: Study, points: Points, width: int, groups: Groups, gradients: Gradients
     ) -> None:
         self._study, self._points, self._runs = study, points, list[BatchMeans]()
-        theta = points.vectors(padded(points.simulated, width))
-        rates, solved = stages.rates(points.layout, study.topology, theta), list[int]()
+        rates = _rates(study, points, padded(points.simulated, width))
+        solved: list[int] = []
         for number in range(points.timelines.max() + 1):
             alike = np.flatnonzero(points.timelines == number)
             study.check_work(points=len(alike), events=(events := points.events(points.simulated[alike[0]])))

@@ -1,5 +1,6 @@
 """The compiled stages before and after the solver, on parameters flattened to one vector θ a point.
 
+Each moves the routes of pairwise keys to its θ, so that derivatives pass through them.
 They run in float64: they are cheap, and intervals come from small differences between their results.
 """
 
@@ -15,6 +16,7 @@ from qkdjax.estimation.points import Layout
 from qkdjax.model.events import Events, events_of
 from qkdjax.model.params import Params
 from qkdjax.model.rates import Rates, rate_table
+from qkdjax.model.rerouting import rerouted
 from qkdjax.model.service import exposure_of, site_shares, site_unavailability
 from qkdjax.model.topology import Topology
 from qkdjax.solvers.adjoint import Jacobian, jvp
@@ -31,17 +33,18 @@ def _values(
     worst: Array | None = None,
 ) -> Array:
     params = layout.params(theta)
+    topology = rerouted(params, topology)
     return jax.vmap(lambda *row: compute_metrics(params, topology, *row).values)(rows, unseen, worst)
 
 
 def _inputs(params: Params, topology: Topology) -> tuple[Rates, Events]:
     """What the shares depend on."""
-    return rate_table(params, topology), events_of(params)
+    return rate_table(params, rerouted(params, topology)), events_of(params)
 
 
 @_stage
 def rates(layout: Layout, topology: Topology, theta: Float[Array, "point value"]) -> Rates:
-    return jax.vmap(lambda point: rate_table(layout.params(point), topology), out_axes=-1)(theta)
+    return jax.vmap(lambda point: _inputs(layout.params(point), topology)[0], out_axes=-1)(theta)
 
 
 @_stage
@@ -69,8 +72,9 @@ def by_site(
 ) -> tuple[Float[Array, "row point architecture site class"], Float[Array, "row point site share keyed"]]:
     def one(theta: Array, shares: Array, unseen: Array) -> tuple[Array, Array]:
         params = layout.params(theta)
-        exposure = exposure_of(params, topology, shares, unseen, cautious=cautious)
-        return site_unavailability(params, topology, exposure), site_shares(params, topology, exposure)
+        routed = rerouted(params, topology)
+        exposure = exposure_of(params, routed, shares, unseen, cautious=cautious)
+        return site_unavailability(params, routed, exposure), site_shares(params, routed, exposure)
 
     return jax.vmap(jax.vmap(one), (None, 0, 0))(theta, shares, unseen)
 
@@ -118,16 +122,16 @@ def cotangents(
     ) -> tuple[Array, Array | None]:
         """The shares and their Jacobian were simulated at θ, so value and first derivatives are exact."""
         params = layout.params(theta)
+        routed = rerouted(params, eqx.tree_at(lambda tree: tree.hops.replayed_db, topology, loss_db))
         if jacobian is not None:
-            dimmed = eqx.tree_at(lambda tree: tree.hops.replayed_db, topology, loss_db)
             table, events = jax.tree.map(
-                lambda leaf: leaf - jax.lax.stop_gradient(leaf), _inputs(params, dimmed)
+                lambda leaf: leaf - jax.lax.stop_gradient(leaf), _inputs(params, routed)
             )
             shares += jvp(jacobian, table, events, entry_pool)
-        values = compute_metrics(params, topology, shares).values
+        values = compute_metrics(params, routed, shares).values
         if site_weights is None:
             return values, None
-        return values, site_unavailability(params, topology, exposure_of(params, topology, shares))
+        return values, site_unavailability(params, routed, exposure_of(params, routed, shares))
 
     def at_point(theta: Array, shares: Array, jacobian: Jacobian | None) -> tuple[Array, Array, Array]:
         _, pull = jax.vjp(functools.partial(linearised, jacobian), theta, shares, topology.hops.replayed_db)

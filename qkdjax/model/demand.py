@@ -70,6 +70,13 @@ def site_demand(
     return sessions + topology.keyed_traffic * (rate * message_bits(traffic))[None]
 
 
+def flow_demand(
+    traffic: Traffic, topology: Topology, rate: Float[Array, " class"]
+) -> Float[Array, "site reach"]:
+    """The bit/s of each site's own traffic of each reach, at the message `rate`."""
+    return jnp.matmul(site_demand(traffic, topology, rate), reaches(traffic).T, precision="highest")
+
+
 def drawn(
     traffic: Traffic, topology: Topology, by_site: Float[Floats, "site class"]
 ) -> Float[Array, "draw class"]:

@@ -5,20 +5,20 @@ the pools are independent once the disturbances are known, and the solvers treat
 """
 
 import dataclasses
-from collections import defaultdict
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
 from qkdjax.core.declare import Real
 from qkdjax.core.precision import in_float64
-from qkdjax.model import demand, supply
+from qkdjax.model import demand, rerouting, supply
 from qkdjax.model.params import Params
 from qkdjax.model.topology import Detours, Given, Relaying, Topology
+from qkdjax.model.traffic import REACHES
 from qkdjax.network import keyflow
 from qkdjax.network.detours import Detour, detours
 from qkdjax.network.keyflow import Path
@@ -36,34 +36,34 @@ class Steady(NamedTuple):
 
 @in_float64
 def steady(params: Params, topology: Topology) -> Steady:
-    by_reach = demand.reaches(params.traffic).T
-    rates = demand.message_rates(params.traffic, params.burst_share)
-    mean, peak = (
-        jnp.matmul(demand.site_demand(params.traffic, topology, rate), by_reach)
-        for rate in (rates.mean, rates.peak * topology.peak_load)
+    """The undisturbed rates and the demand at `params`, on a topology whose pools are sites."""
+    traffic = params.traffic
+    rates = demand.message_rates(traffic, params.burst_share)
+    uses_qkd = jnp.asarray(topology.keyed_traffic > 0, float)
+    arrays: tuple[Any, ...] = (
+        supply.chain_rate(params, topology)[: topology.chains],
+        demand.flow_demand(traffic, topology, rates.mean),
+        demand.flow_demand(traffic, topology, rates.peak * topology.peak_load),
+        jnp.matmul(uses_qkd, demand.reaches(traffic).T),
     )
-    classes = jnp.matmul(jnp.asarray(topology.keyed_traffic > 0, float), by_reach)
-    return Steady(supply.chain_rate(params, topology)[: topology.chains], mean, peak, classes)  # type: ignore[arg-type]
+    return Steady(*arrays)
 
 
 def with_pairwise_keys(topology: Topology, graph: KeyGraph, given: Steady, most_detours: int) -> Topology:
     """`topology`, whose pools are sites, with a pool for each chain instead."""
-    routes = keyflow.paths(graph, given.rate, given.mean, given.classes > 0)
+    routing = keyflow.route(graph, given.rate, given.mean, given.classes > 0)
     pools = max(topology.chains, 1)  # a network without QKD gets an idle pool, since no array may be empty
-    drawn: dict[tuple[int, int], np.ndarray] = defaultdict(lambda: np.zeros(2))
-    routed, relays = np.zeros((2, topology.sites, 2))
-    for route in routes:
-        routed[route.site, route.reach] += route.share
-        relays[route.site, route.reach] += route.share * max(graph.hops[list(route.chains)].sum() - 1, 0)
-        for chain in route.chains:
-            drawn[route.site, chain][route.reach] += route.share
-    site, pool = np.array(sorted(drawn), np.int32).reshape(-1, 2).T
-    share = np.array([drawn[pair] for pair in sorted(drawn)]).reshape(-1, 2)
+    relaying, draw_site, draw_pool = _relaying(routing.paths, graph, topology.phi, pools)
+    draw_share, relays = relaying.totals(relaying.route_share, len(draw_site), _host_sum)
+    moving = rerouting.prepare(relaying, routing, graph, given.rate, given.mean)
 
-    load, surge = np.bincount(pool, (share * given.mean[site]).sum(axis=1), pools), np.zeros(pools)
-    np.maximum.at(surge, pool, (share * (given.peak - given.mean)[site]).sum(axis=1))
-    load, surge = load[: topology.chains], surge[: topology.chains]
-    ways = detours(graph, load + surge, given.rate - load, most_detours)
+    # A chain's peak is its mean load, and the burst of the one site that adds most to it.
+    load = np.bincount(draw_pool, (draw_share * given.mean[draw_site]).sum(axis=1), pools)
+    surge = np.zeros(pools)
+    np.maximum.at(surge, draw_pool, (draw_share * (given.peak - given.mean)[draw_site]).sum(axis=1))
+    peak = (load + surge)[: topology.chains]
+    spare = given.rate - load[: topology.chains]
+    ways = detours(graph, peak, spare, most_detours)
     return dataclasses.replace(
         topology,
         b_min=_weaker_end(topology.b_min, graph, pools),
@@ -71,19 +71,45 @@ def with_pairwise_keys(topology: Topology, graph: KeyGraph, given: Steady, most_
         phi=_weaker_end(topology.phi, graph, pools),
         stores=np.full(pools, 2.0 if topology.chains else 0.0),
         chain_pools=np.arange(topology.chains, dtype=np.int32)[:, None],
-        draw_site=site,
-        draw_pool=pool,
-        draw_share=share,
+        draw_site=draw_site,
+        draw_pool=draw_pool,
+        draw_share=draw_share,
         relays=relays,
-        relaying=_relaying(routes, np.where(routed > 0, 0.0, 1.0), topology.phi),
+        relaying=dataclasses.replace(relaying, rerouting=moving),
         detours=_detours(ways, most_detours) if ways else None,
     )
 
 
-def _relaying(routes: Sequence[Path], unrouted: np.ndarray, site_phi: Given) -> Relaying:
-    flow = np.array([2 * route.site + route.reach for route in routes], np.int32)
-    share = np.array([route.share for route in routes], float)
-    return Relaying(flow, share, *_legs([route.chains for route in routes]), unrouted, site_phi)
+def _relaying(
+    paths: Sequence[Path], graph: KeyGraph, site_phi: Given, pools: int
+) -> tuple[Relaying, Int[np.ndarray, " draw"], Int[np.ndarray, " draw"]]:
+    """The paths as arrays, with the site and the pool of each draw that they make."""
+    route_site = np.array([path.site for path in paths], np.int64)
+    route_reach = np.array([path.reach for path in paths], np.int64)
+    leg_route, leg_pool = _legs([path.chains for path in paths])
+    # A site has one draw on a pool, however many of its routes pass there.
+    draws, leg_draw = np.unique(route_site[leg_route] * pools + leg_pool, return_inverse=True)
+    draw_site, draw_pool = np.divmod(draws, pools)
+    hops = np.bincount(leg_route, graph.hops[leg_pool], len(paths))
+    unrouted = np.ones((len(graph.node), len(REACHES)))
+    unrouted[route_site, route_reach] = 0
+    relaying = Relaying(
+        route_flow=(len(REACHES) * route_site + route_reach).astype(np.int32),
+        route_share=np.array([path.share for path in paths], float),
+        route_relays=np.maximum(hops - 1.0, 0),
+        leg_route=leg_route,
+        leg_pool=leg_pool,
+        leg_draw=leg_draw.astype(np.int32),
+        unrouted=unrouted,
+        site_phi=site_phi,
+        rerouting=None,
+    )
+    return relaying, draw_site.astype(np.int32), draw_pool.astype(np.int32)
+
+
+def _host_sum(values: np.ndarray, group: np.ndarray, groups: int) -> np.ndarray:
+    """NumPy's form of `jax.ops.segment_sum`."""
+    return np.bincount(group, values, groups).astype(float)
 
 
 def _detours(ways: Sequence[Detour], ranks: int) -> Detours:

@@ -218,6 +218,16 @@ def enters_simulation(key: str) -> bool:
     return physical or (group == "traffic" and field in _DEMAND_FIELDS)
 
 
+def moves_rates(key: str) -> bool:
+    """Whether a leaf can change the key rate of an undisturbed link."""
+    return key.partition(".")[0] in ("fiber", "qkd", "network")
+
+
+def moves_demand(key: str) -> bool:
+    """Whether a leaf can change the key that a site's traffic needs. A class's weight only shares key out."""
+    return key.startswith("traffic.") and enters_simulation(key) and not key.endswith(".weight")
+
+
 def draws_events(key: str) -> bool:
     """Whether a leaf moves the random events, so that each of its values needs timelines of its own."""
     return key.partition(".")[0] in TIMELINE_GROUPS and key != "disturbances.loss_step_db"

@@ -1,6 +1,7 @@
 """The network as arrays: everything about sites and links that no differentiable parameter changes."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -12,7 +13,7 @@ from qkdjax.core.declare import Real
 from qkdjax.core.errors import InputError, suggest
 from qkdjax.inputs.columns import snake
 from qkdjax.model.disturbances.replay import Condition
-from qkdjax.model.traffic import Traffic
+from qkdjax.model.traffic import REACHES, Traffic
 from qkdjax.network.graph import Link, Network, Site
 from qkdjax.network.keygraph import KeyGraph
 from qkdjax.network.options import Lengths
@@ -53,15 +54,42 @@ class Hops(eqx.Module):
         return network.length_scale / self.length_scale
 
 
+class Rerouting(eqx.Module):
+    """How the routes' shares move with the rates and the demand. `model.rerouting` explains the fields."""
+
+    rate: Float[Floats, " chain"]  # in bit/s, at which the routes were chosen
+    planned_bps: Float[Floats, " chain"]
+    site_ends: Int[Floats, "chain end"]
+    even_chain: Int[Floats, " route"]  # the one chain of an even route; any chain for the others
+    is_even: Bool[Floats, " route"]
+    is_free: Bool[Floats, " route"]
+    pinned_chain: Int[Floats, " pinned"]
+    utilisation: Float[Floats, " pinned"]
+    tolls: Float[Floats, "pinned pinned"]
+
+
 class Relaying(eqx.Module):
     """The routes of pairwise keys. A *flow* is a site's traffic of one reach, numbered 2·site + reach."""
 
     route_flow: Int[Floats, " route"]
     route_share: Float[Floats, " route"]  # of its flow
+    route_relays: Float[Floats, " route"]  # how many places on the way see the key
     leg_route: Int[Floats, " leg"]
     leg_pool: Int[Floats, " leg"]
+    leg_draw: Int[Floats, " leg"]
     unrouted: Float[Floats, "site reach"]  # 1 for a flow with no key path
     site_phi: Given
+    rerouting: Rerouting | None  # None where the shares cannot move, or have been moved already
+
+    def totals(
+        self, route_share: Floats, draws: int, segment_sum: Callable[..., Any]
+    ) -> tuple[Float[Floats, "draw reach"], Float[Floats, "site reach"]]:
+        """The `draw_share` and the `relays` of a `Topology` whose routes have these shares."""
+        reaches = len(REACHES)
+        leg_reach = self.route_flow[self.leg_route] % reaches
+        drawn = segment_sum(route_share[self.leg_route], reaches * self.leg_draw + leg_reach, reaches * draws)
+        relays = segment_sum(route_share * self.route_relays, self.route_flow, self.unrouted.size)
+        return drawn.reshape(draws, reaches), relays.reshape(self.unrouted.shape)
 
 
 class Detours(eqx.Module):

@@ -25,6 +25,8 @@ _HOP = 0.01  # of two equal routes, the one with fewer trusted nodes wins
 # nodes over all centres. The share that can be keyed is then a lower bound.
 _NODES = 10_000
 _NEGLIGIBLE = 1e-4  # of a site's traffic
+SMALLEST_FLOW = 1e-5  # of the largest. Even traffic of no size gets a route, so that it has a derivative
+_AT_BOUND = 1e-9  # how near to its bound a variable of the solution counts as on it
 
 
 class Path(NamedTuple):
@@ -34,6 +36,17 @@ class Path(NamedTuple):
     reach: int
     share: float
     chains: tuple[int, ...]
+
+
+class Routing(NamedTuple):
+    """The chosen paths, and the limits that held the choice in place.
+
+    While the same limits hold, they tell how the paths' shares move with the rates and the demand.
+    """
+
+    paths: list[Path]
+    pinned: Bool[np.ndarray, " chain"]  # its load stops exactly where the cost of more would step up
+    even: Bool[np.ndarray, "chain end"]  # that end sends it neighbour traffic in proportion to its rate
 
 
 class Commodity(NamedTuple):
@@ -46,63 +59,100 @@ class Commodity(NamedTuple):
     balance: Int[np.ndarray, " site"]  # rows: what leaves each site's node, less what arrives
 
 
-def paths(
+def route(
     graph: KeyGraph,
     rate: Float[np.ndarray, " chain"],
     demand: Demand,
     flowing: Bool[np.ndarray, "site reach"],
-) -> list[Path]:
+) -> Routing:
     """Route all `flowing` traffic that has a key path, within each chain's rate if that is possible.
 
     Traffic to neighbours is divided over a site's own chains in proportion to their rates, unless that
     would crowd one. Where the rates do not suffice, the overload is spread as thinly as it can be.
     """
-    unit, program, live = max(demand.max(), 1e-9), Program(), rate > 0
-    # Even traffic of no size gets a route, so that it has a derivative.
-    demand, rate = (
-        np.where(flowing, np.maximum(demand / unit, 1e-5), 0),
-        np.minimum(rate, graph.planned_bps) / unit,
-    )
+    live = rate > 0
+    unit = max(demand.max(), 1e-9)
+    demand = np.where(flowing, np.maximum(demand / unit, SMALLEST_FLOW), 0)
+    rate = np.minimum(rate, graph.planned_bps) / unit
+
+    # A chain's load is the sum of its steps, which fill in the order of their cost.
+    program = Program()
     load = program.rows(np.zeros(len(rate)), equal=True)
-    steps = np.diff(_UTILISATIONS, prepend=0) * np.where(live, rate, 1)[:, None]
-    program.add(
-        load[:, None], program.variables(steps.shape, _COSTS, np.where(live[:, None], steps, 0)), -1.0
-    )
+    step_sizes = np.diff(_UTILISATIONS, prepend=0) * np.where(live, rate, 1)[:, None]
+    steps = program.variables(step_sizes.shape, _COSTS, np.where(live[:, None], step_sizes, 0))
+    program.add(load[:, None], steps, -1.0)
     flows = list(commodities(program, graph, live, load, hop_cost=_HOP))
     for commodity in flows:
         np.add.at(program.limit, commodity.balance, demand[commodity.sites, CENTRE])
+    even, uneven = _divide_among_neighbours(program, graph, rate, demand, load)
+    solution, _ = program.solve()
 
+    above_zero = solution > _AT_BOUND
+    below_limit = solution < program.high - _AT_BOUND
+    nearby = _paths_to_neighbours(graph, solution[even] + solution[uneven], demand)
+    return Routing(
+        paths=sorted([*nearby, *_paths_to_centres(graph, live, flows, solution, demand)]),
+        pinned=live & ~(above_zero & below_limit)[steps].any(axis=1),
+        even=~below_limit[even] & ~above_zero[uneven],
+    )
+
+
+def _divide_among_neighbours(
+    program: Program,
+    graph: KeyGraph,
+    rate: Float[np.ndarray, " chain"],
+    demand: Demand,
+    load: Int[np.ndarray, " chain"],
+) -> tuple[Int[np.ndarray, "chain end"], Int[np.ndarray, "chain end"]]:
+    """Add the variables for what each end sends over a chain: up to its even part, and beyond that."""
     ends = graph.site_ends
     site_rate = np.bincount(ends.ravel(), np.repeat(rate, 2), len(demand))
     wanted = np.where(site_rate > 0, demand[:, NEIGHBOUR], 0)
-    even = program.variables(
-        ends.shape, 0.0, wanted[ends] * rate[:, None] / np.maximum(site_rate[ends], 1e-300)
-    )
-    uneven = program.variables(ends.shape, _UNEVEN, np.where(live, np.inf, 0)[:, None])
+    even_part = wanted[ends] * rate[:, None] / np.maximum(site_rate[ends], 1e-300)
+    even = program.variables(ends.shape, 0.0, even_part)
+    uneven = program.variables(ends.shape, _UNEVEN, np.where(rate > 0, np.inf, 0)[:, None])
     divided = program.rows(wanted, equal=True)
     for part in (even, uneven):
         program.add(load[:, None], part)
         program.add(divided[ends], part)
-    x, _ = program.solve()
+    return even, uneven
 
-    routed = []
-    nearby = (x[even] + x[uneven]) / np.maximum(demand[ends, NEIGHBOUR], 1e-5)
-    nearby[nearby < _NEGLIGIBLE] = 0
-    total = np.bincount(ends.ravel(), nearby.ravel(), len(demand))
-    for chain, end in np.argwhere(nearby).tolist():
+
+def _paths_to_neighbours(
+    graph: KeyGraph, sent: Float[np.ndarray, "chain end"], demand: Demand
+) -> Iterator[Path]:
+    """Yield a path of one chain for each end that sends more than a sliver of its traffic over it."""
+    ends = graph.site_ends
+    share = sent / np.maximum(demand[ends, NEIGHBOUR], SMALLEST_FLOW)
+    share[share < _NEGLIGIBLE] = 0
+    total = np.bincount(ends.ravel(), share.ravel(), len(demand))
+    for chain, end in np.argwhere(share).tolist():
         site = int(ends[chain, end])
-        routed.append(Path(site, NEIGHBOUR, float(nearby[chain, end] / total[site]), (chain,)))
-    routed += [Path(site, CENTRE, 1.0, ()) for site in np.flatnonzero(graph.node == graph.centre).tolist()]
-    shortest, legs = dict(graph.towards_centres(live)), 0
+        yield Path(site, NEIGHBOUR, float(share[chain, end] / total[site]), (chain,))
+
+
+def _paths_to_centres(
+    graph: KeyGraph,
+    live: Bool[np.ndarray, " chain"],
+    flows: list[Commodity],
+    solution: np.ndarray,
+    demand: Demand,
+) -> Iterator[Path]:
+    """Split the solution's flows into paths. A site in its centre's building has a path of no chains."""
+    for site in np.flatnonzero(graph.node == graph.centre).tolist():
+        yield Path(site, CENTRE, 1.0, ())
+    shortest = dict(graph.towards_centres(live))
+    legs = 0
     for commodity in flows:
-        for path in _decomposed(graph, commodity, x[commodity.flow], demand, shortest[commodity.centre]):
-            routed.append(path)
-            if (legs := legs + len(path.chains)) > limits.FLOWS:
+        flow = solution[commodity.flow]
+        for path in _decomposed(graph, commodity, flow, demand, shortest[commodity.centre]):
+            legs += len(path.chains)
+            if legs > limits.FLOWS:
                 raise InputError(
                     f"keys: relaying key to the centres needs over {limits.FLOWS:,} pairs of a route and a "
                     "link. Add control centres, or use keys=pooled."
                 )
-    return sorted(routed)
+            yield path
 
 
 def commodities(

@@ -4,13 +4,14 @@ import functools
 import itertools
 import math
 import os
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
 from qkdjax.model.events import Events
+from qkdjax.model.padding import roomy
 from qkdjax.model.timeline import Sampler, Segments
 from qkdjax.solvers.lanes import Sizes, Timeline
 
@@ -51,12 +52,30 @@ class Chunks:
     """Draws a study's timelines on demand, and keeps as many as a quarter of the memory budget holds.
 
     All chunks have one shape, chosen from the expected number of segments, so they share compiled
-    code. A chunk that overflows it gets a larger shape: no event is dropped.
+    code. A chunk that overflows it gets a larger shape: no event is dropped. Related studies share a shape
+    too, if each is given the chunks of the `first` of them.
     """
 
-    def __init__(self, sampler: Sampler, entry_pool: np.ndarray, seeds: int) -> None:
-        self.sampler, self._seeds = sampler, seeds
-        self.entries, self.pools = _room(len(entry_pool), _LEAST_ENTRIES), max(sampler.pools, _LEAST_POOLS)
+    def __init__(
+        self, sampler: Sampler, entry_pool: np.ndarray, seeds: int, first: "Chunks | None" = None
+    ) -> None:
+        self.sampler = sampler
+        self._seeds = seeds
+        expected = sampler.expected_segments(sampler.events)
+        self.segments_per_seed = float(expected.sum())
+        longest_lane = math.ceil(expected.max() + 12 * math.sqrt(expected.max()))
+        self._entries_needed: int = len(entry_pool)
+        self._segments_needed: Sequence[float] = (self.segments_per_seed, longest_lane)
+        entries = self._entries_needed
+        self._planned_segments = self.segments_per_seed
+        self.depth = longest_lane
+        if first is not None:
+            (entries,) = roomy([first._entries_needed], [self._entries_needed])
+            self._planned_segments, self.depth = roomy(first._segments_needed, self._segments_needed)
+        self.entries = _room(entries, _LEAST_ENTRIES)
+        # Relatives must keep the same groups of seeds apart, so that their figures can be paired.
+        self.budgeted_entries: int = self.entries if first is None else first.entries
+        self.pools = max(sampler.pools, _LEAST_POOLS)
         self.small = (self.entries, self.pools) == (_LEAST_ENTRIES, _LEAST_POOLS)
         shared = {
             "entry_pool": np.pad(entry_pool, (0, self.entries - len(entry_pool))),
@@ -65,9 +84,6 @@ class Chunks:
         shared |= {"warmup_s": sampler.run.warmup_s, "end_s": sampler.run.end_s}
         self.shared: dict[str, Any] = {name: np.array(value, np.int32) for name, value in shared.items()}
         self.budget = int(sampler.run.memory_mb * 1e6)
-        expected = sampler.expected_segments(sampler.events)
-        self.segments_per_seed = float(expected.sum())
-        self.depth = math.ceil(expected.max() + 12 * math.sqrt(expected.max()))
         self._kept: dict[_Key, Chunk] = {}
         self._kept_bytes = 0
 
@@ -143,7 +159,7 @@ class Chunks:
     def _joined(self, drawing: _Drawing, lanes: int) -> Chunk:
         sampler, seeds, (devices, size) = self.sampler, drawing.seeds, drawing.seeds.shape
         parts = [[part.result() for part in batch] for batch in drawing.parts]
-        expected, like = size * self.segments_per_seed, parts[0][0]
+        expected, like = size * self._planned_segments, parts[0][0]
         needed = max(sum(len(part.end) for part in batch) for batch in parts)
         capacity = _room(expected * 1.02 + 16 * math.sqrt(expected), _LEAST_SEGMENTS, needed)
         shapes = (capacity,), (capacity,), (lanes,), (lanes, 2), (lanes, like.factors.shape[1])

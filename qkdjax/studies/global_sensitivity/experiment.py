@@ -17,7 +17,7 @@ from qkdjax.core.wording import NAMES, listing
 from qkdjax.economics.metrics import METRICS, metric_columns, position
 from qkdjax.estimation import phrases
 from qkdjax.estimation.batching import Arrays, over_points
-from qkdjax.estimation.caveats import held_routes, pqc_floor, scope_sentence, sla_levels
+from qkdjax.estimation.caveats import pqc_floor, scope_sentence, sla_levels
 from qkdjax.estimation.keycheck import KeyCheck
 from qkdjax.estimation.simulation import Simulation
 from qkdjax.model.params import ARCHITECTURES
@@ -272,7 +272,6 @@ def _input_warnings(study: Study, laws: dict[str, Marginal]) -> Iterator[str]:
             yield f"{1 - law.kept:.0%} of the distribution of {key} lies outside {allowed}, and was cut off."
         if np.ndim(study.params.leaves()[key]):
             yield f"A sample gives {key} one value at all sites, in place of the study's values by site."
-    yield from held_routes(study, laws, "The samples", "Scenarios do so.")
     if study.settings.run.precision is not None or study.settings.run.budget_s is not None:
         yield (
             "All points share one fixed set of seeds, so run.precision and run.budget_s are ignored. Set "

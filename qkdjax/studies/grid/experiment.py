@@ -16,8 +16,8 @@ from qkdjax.core.units import doubts
 from qkdjax.core.wording import NAMES, counted, listing, short_quantity
 from qkdjax.economics.metrics import METRICS, metric_columns, position
 from qkdjax.estimation import phrases
-from qkdjax.estimation.caveats import held_routes, pqc_floor, scope_sentence, sla_levels
-from qkdjax.estimation.duration import expected_seconds
+from qkdjax.estimation.batching import expected_seconds_at
+from qkdjax.estimation.caveats import pqc_floor, scope_sentence, sla_levels
 from qkdjax.estimation.estimate import estimate
 from qkdjax.estimation.figures import verdict
 from qkdjax.estimation.keycheck import KeyCheck
@@ -89,7 +89,8 @@ def grid(study: Study, *, monitor: Monitor | None = None, **options: Any) -> Res
     metrics = {chosen.metric, *chosen.metrics}
 
     parts: dict[str, list[pd.DataFrame]] = {"grid": [], "grid_gradients": []}
-    warnings, seeds = held_routes(study, inner, "The grid's points", "A sweep with -m does so."), []
+    warnings: list[str] = []
+    seeds = []
     for key, (ends, _) in axes.items():
         warnings += doubts(f"The top of the axis {key}", ends[-1], declared[key])
     warnings += pqc_floor(study, chosen.metric, "grid.metric=sla_ratio")
@@ -100,8 +101,8 @@ def grid(study: Study, *, monitor: Monitor | None = None, **options: Any) -> Res
     verdicts: Counter[str] = Counter()
     combinations = list(itertools.product(*outer.values()))
     if outer and monitor is not None:
-        study.check_work(points=(simulated := len(Points(study.params, points).simulated)))
-        monitor.expect(expected_seconds(study, simulated, gradients=bool(keys), times=len(combinations)))
+        study.check_work(points=len(Points(study.params, points).simulated))
+        monitor.expect(len(combinations) * expected_seconds_at(study, points, gradients=bool(keys)))
     for done, values in enumerate(combinations):
         fixed = dict(zip(outer, values, strict=True))
         shaped = study.replace(fixed)
@@ -169,7 +170,7 @@ def _corner_warnings(study: Study, axes: dict[str, np.ndarray], fixed: dict[str,
     for corner in itertools.islice(itertools.product(*ends.values()), _SCREENED_CORNERS):
         changes = dict(zip(ends, corner, strict=True))
         place = some(f"{key}={value:g}" for key, value in (fixed | changes).items())
-        for warning in Screen(study, study.params.replace(changes)).warnings():
+        for warning in Screen(study.at(changes), study.params.replace(changes)).warnings():
             by_kind.setdefault(warning[:12], f"At {place}: {warning}" if place else warning)
     return list(by_kind.values())
 

@@ -9,7 +9,7 @@ import pandas as pd
 from qkdjax.core import config
 from qkdjax.core.result import Monitor, Result
 from qkdjax.core.wording import listing
-from qkdjax.estimation.caveats import held_routes, scope_sentence
+from qkdjax.estimation.caveats import scope_sentence
 from qkdjax.estimation.duration import expected_seconds
 from qkdjax.estimation.keycheck import KeyCheck
 from qkdjax.estimation.screen import Screen
@@ -32,7 +32,6 @@ def paper(study: Study, *, monitor: Monitor | None = None, **options: Any) -> Re
     plan = Plan(study, chosen)
     screens = {name: Screen(network) for name, network in plan.reference.items()}
     warnings = [f"{NETWORKS[name]}: {said}" for name, screen in screens.items() for said in screen.warnings()]
-    warnings += held_routes(study, ["fiber.alpha"], "The points of the map", "The design table does so.")
     simulated = _simulate(plan, monitor or Monitor(), warnings)
     tables = {
         "claims": claims_table(simulated, chosen.tolerance),

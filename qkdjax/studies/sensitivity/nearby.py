@@ -42,13 +42,9 @@ class Nearby:
 
     def needs_own_run(self, key: str) -> bool:
         """Whether the key may move routes or trusted nodes, or each second has to be stepped."""
-        study, group = self._study, key.partition(".")[0]
-        return (
-            key not in self._leaves
-            or (study.is_pairwise and group in ("fiber", "qkd", "traffic", "network"))
-            or (study.settings.network.insert_trusted and group in ("fiber", "qkd", "network"))
-            or (any(term.steps for term in study.terms) and not self._keeps_correction)
-        )
+        if key not in self._leaves or self._study.moves_layout(key):
+            return True
+        return any(term.steps for term in self._study.terms) and not self._keeps_correction
 
     def allows(self, key: str, value: float) -> bool:
         try:

@@ -10,7 +10,7 @@ from qkdjax.core import config
 from qkdjax.core.result import Monitor, Result
 from qkdjax.estimation import rare
 from qkdjax.estimation.batch_means import group_count
-from qkdjax.estimation.caveats import held_routes, pqc_floor, sla_levels
+from qkdjax.estimation.caveats import pqc_floor, sla_levels
 from qkdjax.estimation.estimate import with_fixed_seeds
 from qkdjax.estimation.keycheck import KeyCheck
 from qkdjax.estimation.reuse import Simulations
@@ -174,10 +174,6 @@ def _warnings(question: Question, root: Root, log: pd.DataFrame) -> list[str]:
         return []
     key = question.parameter.key
     warnings = [f"At the tipping point: {warning}" for warning in Screen(root.reading.study).warnings()]
-    if question.options.sensitivities is True:
-        others = [other for other in question.others if other != question.options.along]
-        remedy = "List such keys in tipping.sensitivities to allow for that."
-        warnings += held_routes(question.study, others, "The root's derivatives", remedy)
     slope = root.slope_figure.interval()
     if root.unbounded:
         warnings.append(

@@ -9,7 +9,6 @@ from numpy.typing import ArrayLike
 
 from qkdjax.core.errors import InputError
 from qkdjax.economics.metrics import metric_columns
-from qkdjax.estimation.caveats import reroutes
 from qkdjax.estimation.figures import Figures
 from qkdjax.estimation.reuse import Simulations
 from qkdjax.estimation.simulation import Simulation
@@ -62,17 +61,8 @@ class Residual:
         self.log: list[dict[str, Any]] = []
         self.simulations: Counter[str] = Counter()
         options, key = question.options, question.parameter.key
-        # A gradient holds pairwise routes fixed, while every reading routes anew.
-        listed = question.others if isinstance(options.sensitivities, list) else ()
-        searched = (key, options.along or key)
-        leaves = study.params.leaves()
-        self._by_secant = {
-            other
-            for other in (*searched, *listed)
-            if other in leaves and reroutes(study, other) and (other in searched or leaves[other] != 0)
-        }
         # A search must follow its own seeds, and a gradient in the events is that of the mean over all seeds.
-        self._by_secant |= {other for other in searched if draws_events(other)}
+        self._by_secant = set(filter(draws_events, (key, options.along or key)))
         self._exact = question.parameter.declaration.leaf and key not in self._by_secant
         self._column = metric_columns(study.params).index((question.metric, options.traffic_class))
         nearest = question.target if question.is_ratio else min(question.target, 1 - question.target)
