@@ -276,8 +276,8 @@ class Study:
         first = self._first
         self.chunks = Chunks(self.sampler, topology.entry_pool, most_seeds, first and first.chunks)
         self.padded_topology = topology
-        if first is not None and isinstance(settings.keys, Pairwise):
-            self.padded_topology = padded_like(topology, first.topology, settings.keys.detours)
+        if isinstance(settings.keys, Pairwise):
+            self.padded_topology = padded_like(topology, first and first.topology, settings.keys.detours)
 
     def check(self, values: Mapping[str, Any]) -> None:
         """Check the rules that join several leaves. A value's last axis, if it has any, is of pools."""

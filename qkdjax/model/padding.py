@@ -16,7 +16,7 @@ from qkdjax.model.topology import Detours, Topology
 # A padded item belongs to this pool, route or flow. There is none of that number, so JAX's sums drop it.
 NOWHERE = 2**28
 _HEADROOM = 1.25
-_SHORTEST = 128  # short arrays differ most between studies, and cost nothing to pad
+_SHORTEST = 125  # short arrays differ most between studies, and cost nothing to pad
 
 
 class RouteCounts(NamedTuple):
@@ -34,7 +34,7 @@ class RouteCounts(NamedTuple):
         routes = topology.relaying
         ways = topology.detours
         assert routes is not None
-        counts = (
+        return cls(
             len(routes.route_flow),
             len(routes.leg_route),
             len(topology.draw_site),
@@ -42,7 +42,6 @@ class RouteCounts(NamedTuple):
             0 if ways is None else len(ways.pool),
             0 if ways is None else len(ways.leg_pool),
         )
-        return cls._make(max(count, _SHORTEST) for count in counts)
 
 
 def roomy(first: Sequence[float], needed: Sequence[float]) -> list[int]:
@@ -56,12 +55,17 @@ def roomy(first: Sequence[float], needed: Sequence[float]) -> list[int]:
     return [int(np.ceil(factor * size)) for size in first]
 
 
-def padded_like(topology: Topology, first: Topology, most_detours: int) -> Topology:
-    """`topology` in the lengths that it shares with the other relatives of the `first` one."""
+def padded_like(topology: Topology, first: Topology | None, most_detours: int) -> Topology:
+    """`topology` in lengths that all small studies share, or else all relatives of the `first` one."""
     routes = topology.relaying
     if routes is None or routes.rerouting is None:
         return topology
-    room = RouteCounts(*roomy(RouteCounts.of(first), RouteCounts.of(topology)))
+    needed = RouteCounts.of(topology)
+    if first is None:
+        room = RouteCounts._make(max(count, _SHORTEST) for count in needed)
+    else:
+        usual = [max(count, _SHORTEST / _HEADROOM) for count in RouteCounts.of(first)]
+        room = RouteCounts._make(roomy(usual, needed))
     limits = _padded(routes.rerouting, room.routes, "even_chain", "is_even", "is_free")
     limits = _padded(limits, room.pinned, "pinned_chain", "utilisation")
     limits = dataclasses.replace(limits, tolls=np.pad(limits.tolls, (0, room.pinned - len(limits.tolls))))
