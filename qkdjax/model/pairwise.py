@@ -24,6 +24,8 @@ from qkdjax.network.detours import Detour, detours
 from qkdjax.network.keyflow import Path
 from qkdjax.network.keygraph import KeyGraph
 
+_ROUNDING = 1e-6  # of a chain's rate
+
 
 class Steady(NamedTuple):
     """What routes are chosen from, in bit/s."""
@@ -63,6 +65,8 @@ def with_pairwise_keys(topology: Topology, graph: KeyGraph, given: Steady, most_
     np.maximum.at(surge, draw_pool, (draw_share * (given.peak - given.mean)[draw_site]).sum(axis=1))
     peak = (load + surge)[: topology.chains]
     spare = given.rate - load[: topology.chains]
+    # Rounding must not decide whether a chain that the routes fill exactly has key to spare.
+    spare[spare < _ROUNDING * given.rate] = 0
     ways = detours(graph, peak, spare, most_detours)
     return dataclasses.replace(
         topology,

@@ -17,7 +17,7 @@ def loss_db(params: Params, hops: Hops) -> Float[Array, " hop"]:
     """Eqs. (6), (17): L = α·d + L_fix, unless it was measured."""
     fiber, km = params.fiber, hops.length_km * hops.stretch(params.network)
     fixed = hops.fixed_loss_db.otherwise(fiber.fixed_loss_db) + hops.extra_loss_db
-    return hops.loss_db.otherwise(fiber.alpha * km + fixed)
+    return hops.loss_db.otherwise(fiber.alpha * km + fixed) + hops.fixed_share * fiber.fixed_loss_db
 
 
 def hop_rate(params: Params, hops: Hops, step_db: Real = 0.0) -> Float[Array, " hop"]:

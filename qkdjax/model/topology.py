@@ -44,7 +44,8 @@ class Hops(eqx.Module):
     length_km: Float[Floats, " hop"]
     fixed_loss_db: Given
     extra_loss_db: Float[Floats, " hop"]
-    loss_db: Given
+    loss_db: Given  # as measured, without the fixed loss that splitting a link has added
+    fixed_share: Float[Floats, " hop"]  # how much of `fiber.fixed_loss_db` comes on top of that
     rate_bps: Given
     replayed_db: Float[Floats, " hop"]
     length_scale: Real  # that these lengths hold, and so do all others in a `Topology`
@@ -174,11 +175,18 @@ def hops_of(links: Sequence[Link], length_scale: Real, replayed: Condition | Non
         length_km=np.array([link.length_km for link in links], float),
         fixed_loss_db=Given.of([link.fixed_loss_db for link in links]),
         extra_loss_db=np.array([link.extra_loss_db for link in links], float),
-        loss_db=Given.of([link.loss_db for link in links]),
+        loss_db=Given.of([_measured_db(link) for link in links]),
+        fixed_share=np.array([link.added_fixed.share if link.added_fixed else 0 for link in links], float),
         rate_bps=Given.of(rates),
         replayed_db=np.array([loss for loss, _ in replayed], float),
         length_scale=float(length_scale),
     )
+
+
+def _measured_db(link: Link) -> float | None:
+    if link.loss_db is None or link.added_fixed is None:
+        return link.loss_db
+    return link.loss_db - link.added_fixed.share * link.added_fixed.db
 
 
 def build_topology(

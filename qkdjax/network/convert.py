@@ -50,7 +50,7 @@ def to_networkx(network: Network) -> "nx.MultiGraph":
         by_class = {fields.CLASS_PREFIX + name: factor for name, factor in site.class_traffic}
         graph.add_node(site.name, **_stated(site, "name", "class_traffic"), **by_class)
     for index, link in enumerate(network.links):
-        graph.add_edge(link.source, link.target, index, **_stated(link, "source", "target"))
+        graph.add_edge(link.source, link.target, index, **_stated(link, "source", "target", "added_fixed"))
     return graph
 
 

@@ -27,6 +27,17 @@ class Site:
 
 
 @dataclass(frozen=True)
+class AddedFixedLoss:
+    """The part of a hop's `loss_db` that is not measured: `share` of `fiber.fixed_loss_db`, taken as `db`.
+
+    Splitting a measured link adds it, since each new hop has connectors and filters of its own.
+    """
+
+    share: float
+    db: float
+
+
+@dataclass(frozen=True)
 class Link:
     """One fibre span with one QKD device pair.
 
@@ -53,6 +64,7 @@ class Link:
     built: bool = False
     origin: int | None = None
     load_bps: float | None = None
+    added_fixed: AddedFixedLoss | None = None
 
     @property
     def label(self) -> str:

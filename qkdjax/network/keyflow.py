@@ -1,7 +1,7 @@
 """Route key by linear programming: along which paths the traffic is keyed."""
 
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -26,7 +26,7 @@ _HOP = 0.01  # of two equal routes, the one with fewer trusted nodes wins
 _NODES = 10_000
 _NEGLIGIBLE = 1e-4  # of a site's traffic
 SMALLEST_FLOW = 1e-5  # of the largest. Even traffic of no size gets a route, so that it has a derivative
-_AT_BOUND = 1e-9  # how near to its bound a variable of the solution counts as on it
+_ROUNDING = 1e-9  # in the solution, whose unit is the largest flow
 
 
 class Path(NamedTuple):
@@ -87,8 +87,8 @@ def route(
     even, uneven = _divide_among_neighbours(program, graph, rate, demand, load)
     solution, _ = program.solve()
 
-    above_zero = solution > _AT_BOUND
-    below_limit = solution < program.high - _AT_BOUND
+    above_zero = solution > _ROUNDING
+    below_limit = solution < program.high - _ROUNDING
     nearby = _paths_to_neighbours(graph, solution[even] + solution[uneven], demand)
     return Routing(
         paths=sorted([*nearby, *_paths_to_centres(graph, live, flows, solution, demand)]),
@@ -186,36 +186,56 @@ def commodities(
 def _decomposed(
     graph: KeyGraph, commodity: Commodity, flow: np.ndarray, demand: Demand, shortest: dict[int, int]
 ) -> Iterator[Path]:
-    """Each site in turn follows the fullest arcs that are left, which splits few sites' traffic."""
+    """Split the flow to one centre into paths. Each site in turn takes what the earlier ones have left.
+
+    A node's chains are tried in an order that the flow does not change, so the shares move continuously
+    with it. `shortest` gives the chain by which each node reaches the centre over the fewest hops.
+    """
     ends = graph.ends.tolist()
-    left: dict[int, dict[int, float]] = defaultdict(dict)  # by node, the flow that leaves it on each chain
+    nearness = {node: place for place, node in enumerate([commodity.centre, *shortest])}
+    arcs = []
     for row, end in np.argwhere(flow > 0).tolist():
         chain = int(commodity.chains[row])
-        left[ends[chain][end]][chain] = flow[row, end]
+        arcs.append((nearness[ends[chain][1 - end]], chain, ends[chain][end], flow[row, end]))
+    # By node, the flow that is left on each chain out of it, starting with the one towards the centre.
+    left: dict[int, dict[int, float]] = defaultdict(dict)
+    for _, chain, node, amount in sorted(arcs):
+        left[node][chain] = amount
 
-    def walk(node: int, by_flow: bool) -> dict[int, int]:
-        """The chain by which the path leaves each node. Rounding can leave a node without flow."""
+    def with_flow_left(node: int) -> int | None:
+        return next(iter(left[node]), None)
+
+    def walk(node: int, onward: Callable[[int], int | None]) -> dict[int, int]:
+        """The chain by which a path leaves each node; empty if rounding has left it a dead end."""
         steps: dict[int, int] = {}
         while node != commodity.centre:
-            if by_flow and (node in steps or not left[node]):
+            chain = onward(node)
+            if chain is None or node in steps:
                 return {}
-            steps[node] = max(left[node], key=left[node].__getitem__) if by_flow else shortest[node]
-            node = sum(ends[steps[node]]) - node
+            steps[node] = chain
+            node = sum(ends[chain]) - node
         return steps
 
-    for site in commodity.sites[demand[commodity.sites, CENTRE] > 0].tolist():
-        start, wanted = int(graph.node[site]), demand[site, CENTRE]
-        amounts: dict[tuple[int, ...], float] = {}
-        while (missing := wanted - sum(amounts.values())) > _NEGLIGIBLE * wanted and (
-            steps := walk(start, True)
-        ):
-            amount = min(missing, *(left[node][chain] for node, chain in steps.items()))
-            amounts[tuple(steps.values())] = amount
+    def take(start: int, wanted: float) -> Iterator[tuple[tuple[int, ...], float]]:
+        """Take `wanted` out of the flow that is left. Yield each path's chains and amount."""
+        while wanted > _ROUNDING:
+            steps = walk(start, with_flow_left)
+            if not steps:
+                return
+            amount = min(wanted, *(left[node][chain] for node, chain in steps.items()))
+            wanted -= amount
             for node, chain in steps.items():
                 left[node][chain] -= amount
-                if left[node][chain] <= 1e-10:
+                if left[node][chain] <= _ROUNDING:
                     del left[node][chain]
-        amounts = {chains: amount for chains, amount in amounts.items() if amount > _NEGLIGIBLE * wanted}
-        amounts = amounts or {tuple(walk(start, False).values()): wanted}
+            yield tuple(steps.values()), amount
+
+    for site in commodity.sites[demand[commodity.sites, CENTRE] > 0].tolist():
+        start = int(graph.node[site])
+        wanted = demand[site, CENTRE]
+        amounts = {chains: amount for chains, amount in take(start, wanted) if amount > _NEGLIGIBLE * wanted}
+        if not amounts:
+            amounts = {tuple(walk(start, shortest.get).values()): wanted}
         total = sum(amounts.values())
-        yield from (Path(site, CENTRE, float(amount / total), chains) for chains, amount in amounts.items())
+        for chains, amount in amounts.items():
+            yield Path(site, CENTRE, float(amount / total), chains)

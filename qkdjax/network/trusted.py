@@ -9,7 +9,7 @@ from dataclasses import replace
 from qkdjax.core import limits
 from qkdjax.core.errors import InputError, some
 from qkdjax.core.wording import counted
-from qkdjax.network.graph import Link, Network, Site
+from qkdjax.network.graph import AddedFixedLoss, Link, Network, Site
 
 BOW = 0.12  # sideways offset between parallel chains in a drawing, as a share of their length
 
@@ -110,7 +110,12 @@ def _hops(link: Link, stops: list[str], fixed_loss_db: float) -> list[Link]:
     count = len(stops) - 1
     fibre_db, hop_db = _losses(link, 0.0, fixed_loss_db)
     loss_db = None if link.loss_db is None else fibre_db / count + hop_db
-    hop = replace(link, length_km=link.length_km / count, loss_db=loss_db, rate_bps=None)
+    added = None
+    if link.loss_db is not None and link.fixed_loss_db is None and fixed_loss_db < link.loss_db:
+        # The measurement holds one fixed loss, of which each hop has its part. An earlier split added more.
+        measured_share = 1 - link.added_fixed.share if link.added_fixed else 1
+        added = AddedFixedLoss(1 - measured_share / count, fixed_loss_db)
+    hop = replace(link, length_km=link.length_km / count, loss_db=loss_db, rate_bps=None, added_fixed=added)
     return [
         # A splitter stands in one place, so only the first hop has its loss.
         replace(hop, source=a, target=b, extra_loss_db=0.0 if step else link.extra_loss_db)
