@@ -10,7 +10,7 @@ from cases import ONLY_PMU, script
 from qkdjax import Study, check, estimate
 from qkdjax.estimation.keycheck import KeyCheck
 from qkdjax.network import keyflow
-from qkdjax.network.capacity import capacity
+from qkdjax.network.capacity import Capacity
 from qkdjax.network.detours import detours
 from qkdjax.network.keyflow import CENTRE, NEIGHBOUR
 from qkdjax.network.keygraph import KeyGraph
@@ -55,6 +55,7 @@ def test_the_six_links_of_metros_centre_bind():
     assert round(keys.centre.share, 3) == 0.654
     assert keys.binding.tolist() == [centre in chain.ends for chain in study.chains]
     assert keys.binding.sum() == 6
+    assert [len(group) for group in keys.remedies] == [1] * 6
 
 
 def _random_network(seed):
@@ -139,12 +140,78 @@ def test_capacity_is_the_maximum_flow():
     for graph, rate, demand in NETWORKS:
         flows = [_flow_to(centre, graph, rate, demand) for centre in np.unique(graph.centre)]
         bound = demand[graph.node != graph.centre, CENTRE].sum()
-        best = capacity(graph, rate, demand * [1, 0])
+        best = Capacity(graph, rate, demand * [1, 0])
         assert max(flows) - 0.01 <= best.share * bound <= sum(flows) + 0.01
         if best.binding.any() and len(flows) == 1:
             assert _flow_to(graph.centre[0], graph, rate + best.binding, demand) > flows[0]
-        nearby = capacity(graph, rate, demand * [0, 1]).share * demand[:, NEIGHBOUR].sum()
+        nearby = Capacity(graph, rate, demand * [0, 1]).share * demand[:, NEIGHBOUR].sum()
         assert nearby == pytest.approx(_flow_to_neighbours(graph, rate, demand))
+
+
+def _tied_network(seed):
+    """A sparse network whose rates and demands take so few values that many of them tie."""
+    rng = np.random.default_rng(seed)
+    sites = rng.integers(3, 12)
+    tree = [(rng.integers(max(site - 2, 0), site), site) for site in range(1, sites)]
+    more = [rng.choice(sites, 2, replace=False) for _ in range(rng.integers(4))]
+    ends = np.array(tree + more, np.int32)
+    chains = len(ends)
+    centres = np.unique([0, *rng.choice(sites, rng.choice([0, 0, 1, 2]))])
+    centre = rng.choice(centres, sites)
+    centre[centres] = centres
+    graph = KeyGraph(
+        ends, np.ones(chains, int), np.arange(chains), np.full(chains, np.inf), np.arange(sites), centre
+    )
+    rate = rng.choice([0, 1e3, 2e3], chains, p=[0.03, 0.77, 0.2])
+    demand = rng.choice([0, 1e3, 3e3], (sites, 2), p=[0.6, 0.2, 0.2]) * [1, rng.integers(2)]
+    return graph, rate, demand
+
+
+def _helps(chains, share, graph, rate, demand):
+    """Whether a separate solve keys more than `share`, once these chains make twice the key."""
+    raised = rate.copy()
+    raised[chains] *= 2
+    return Capacity(graph, raised, demand).share > share + 1e-6
+
+
+def test_each_remedy_raises_the_share_and_needs_all_its_links():
+    sizes = Counter()
+    for network in map(_tied_network, range(60)):
+        _, rate, _ = network
+        best = Capacity(*network)
+        assert bool(best.remedies) == best.binding.any() == _helps(rate > 0, best.share, *network)
+        for group in best.remedies:
+            sizes[len(group)] += 1
+            assert best.binding[group].all()
+            assert _helps(group, best.share, *network)
+            assert not any(_helps(group[group != chain], best.share, *network) for chain in group)
+        for chain in np.flatnonzero(~best.binding) if best.remedies else ():
+            assert not _helps([chain], best.share, *network)
+    assert min(sizes[1], sizes[2], sizes[3]) > 0
+
+
+def _row(*rates_bps):
+    """The centre A, sites without traffic, and then one that needs more key than any link makes."""
+    names = "ABCDEFGH"[: len(rates_bps) + 1]
+    graph = nx.Graph()
+    graph.add_nodes_from(names[1:-1], traffic=0)
+    for source, target, rate in zip(names[:-1], names[1:], rates_bps, strict=True):
+        graph.add_edge(source, target, length_km=10, rate_bps=rate)
+    return check(Study(ONLY_PMU | {"network.centre": "A", "keys": "pairwise"}, graph=graph))
+
+
+@pytest.mark.parametrize("last", [500, 501], ids=["equal", "nearly equal"])
+def test_links_in_series_are_named_together(last):
+    result = _row(500, 900, last)
+    facts = result.facts["key_network"]
+    (group,) = facts["remedies"]
+    assert [set(name.split("–")) for name in group] == [{"A", "B"}, {"C", "D"}]
+    assert facts["binding"] == group
+    assert f"on {group[0]} and {group[1]} together, or spend" in result.findings[1]
+    assert result.tables["links"]["binds"].sum() == 2
+    share = facts["centre_share"]
+    assert _row(800, 900, last).facts["key_network"]["centre_share"] == pytest.approx(share * last / 500)
+    assert _row(800, 900, 800).facts["key_network"]["centre_share"] == pytest.approx(share * 800 / 500)
 
 
 def test_routes_join_site_and_centre_and_overload_no_link_if_all_fits():
@@ -163,7 +230,7 @@ def test_routes_join_site_and_centre_and_overload_no_link_if_all_fits():
                 routed[site, reach] += share
                 load[list(chains)] += share * demand[site, reach]
             np.testing.assert_allclose(routed, routable)
-            if capacity(graph, rate, demand).share == 1:
+            if Capacity(graph, rate, demand).share == 1:
                 fitted += 1
                 assert np.all(load <= rate * 1.001)  # a sliver of a flow is merged into its other routes
     assert len(NETWORKS) / 2 < fitted < 2 * len(NETWORKS)

@@ -17,11 +17,13 @@ from qkdjax.model import demand, pairwise, supply
 from qkdjax.model.keys import chain_names
 from qkdjax.model.params import Params
 from qkdjax.model.settings import HOUR
-from qkdjax.network.capacity import capacity
+from qkdjax.network.capacity import Capacity
 from qkdjax.network.keyflow import CENTRE
 from qkdjax.study import Study
 
 _FULL_STOP = r"(?<!\b[A-Z][a-z])\.(?= [A-Z])|\.$"  # but not that of St. Gallen
+_NAMED_GROUPS = 3
+_NAMED_LINKS = 20  # of one group
 _condition_rates = in_float64(supply.chain_rate)
 
 
@@ -43,6 +45,21 @@ def keyed_share(share: float) -> str:
     return percent(share if share >= 1 else min(share, 0.999))
 
 
+def _places(remedies: list[list[str]]) -> str:
+    """Say where to add key: on any link that helps alone, or on all the links of a group together."""
+    alone = [group[0] for group in remedies if len(group) == 1]
+    tied = [group for group in remedies if len(group) > 1]
+    places = []
+    if alone:
+        places.append(f"on {listing(alone, 'or')}")
+    for group in tied[:_NAMED_GROUPS]:
+        if len(group) <= _NAMED_LINKS:
+            places.append(f"on {listing(group)} together")
+        else:
+            places.append(f"on {len(group):,} links together ({some(group)}; run.json lists them all)")
+    return ", or ".join(places)
+
+
 class KeyCheck:
     """A study's key network at mean demand, without random disturbances.
 
@@ -60,8 +77,8 @@ class KeyCheck:
         self._live = rate > 0
         self.cut_off = bound & graph.cut_off(self._live)
         self.dependants = graph.dependants(self._live, bound)
-        self.centre = capacity(graph, rate, mean * [1, 0])
-        self.overall = capacity(graph, rate, mean)
+        self.centre = Capacity(graph, rate, mean * [1, 0])
+        self.overall = Capacity(graph, rate, mean)
         self.hours_cut_off, self._cutting = self._replayed(params, bound & ~self.cut_off)
         # A pool can bridge a short outage, and the SLA allows for some more.
         run = study.settings.run
@@ -71,7 +88,17 @@ class KeyCheck:
 
     @property
     def binding(self) -> Bool[np.ndarray, " chain"]:
-        return self.centre.binding if self.centre.share < 1 else self.overall.binding
+        return self._judged.binding
+
+    @property
+    def remedies(self) -> list[list[str]]:
+        """Groups of links by name. More key on all links of any one group raises the reported share."""
+        return [self._chains[members].tolist() for members in self._judged.remedies]
+
+    @property
+    def _judged(self) -> Capacity:
+        """The traffic bound for the centres comes first, if that alone is too much."""
+        return self.centre if self.centre.share < 1 else self.overall
 
     @functools.cached_property
     def faults(self) -> list[Fault]:
@@ -90,21 +117,7 @@ class KeyCheck:
         if (self.hours_cut_off > self._tolerable_h).any():
             faults.append(self._replay_fault())
         if self.overall.share < 1:
-            bound = self.centre.share < 1
-            share, kind = (
-                (self.centre.share, " bound for the control centre") if bound else (self.overall.share, "")
-            )
-            binding = some(self._chains[self.binding])
-            more = f"add device pairs or trusted nodes on {binding}, or spend less key"
-            if self._study.params.traffic.name != "session_keys":
-                more += ", as traffic=session_keys does"
-            faults.append(
-                Fault(
-                    f"the links can key only {keyed_share(share)} of the traffic{kind}",
-                    f"Whatever the routing, these links bind: {binding}." if binding else "",
-                    more if binding else "give every site a QKD link" if self._live.all() else relight,
-                )
-            )
+            faults.append(self._share_fault("give every site a QKD link" if self._live.all() else relight))
         return faults
 
     def warnings(self) -> list[str]:
@@ -157,7 +170,22 @@ class KeyCheck:
             "cut_off": self._sites[self.cut_off].tolist(),
             "cut_off_in_replay": self._sites[self.hours_cut_off > 0].tolist(),
             "binding": self._chains[self.binding].tolist(),
+            "remedies": self.remedies,
         }
+
+    def _share_fault(self, new_links: str) -> Fault:
+        """`new_links` is the remedy if more key on the working links would not help."""
+        kind = " bound for the control centre" if self._judged is self.centre else ""
+        what = f"the links can key only {keyed_share(self._judged.share)} of the traffic{kind}"
+        if not self.remedies:
+            return Fault(what, "", new_links)
+        where = f"Whatever the routing, these links bind: {some(self._chains[self.binding])}."
+        if any(len(group) > 1 for group in self.remedies):
+            where += " Some are tied, so that more key on one alone does not help."
+        remedy = f"add device pairs or trusted nodes {_places(self.remedies)}, or spend less key"
+        if self._study.params.traffic.name != "session_keys":
+            remedy += ", as traffic=session_keys does"
+        return Fault(what, where, remedy)
 
     def _replay_fault(self) -> Fault:
         hit = np.flatnonzero(self.hours_cut_off)

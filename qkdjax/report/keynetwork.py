@@ -61,6 +61,10 @@ def _paragraphs(result: Result) -> Iterator[str]:
         f"at its mean, the best routing could key {centre} of the traffic bound for the control centre, and "
         f"{overall} of all traffic."
     )
+    tied = [group for group in facts.get("remedies", ()) if len(group) > 1]
+    if tied:
+        groups = "; ".join(wording.listing(group) for group in tied)
+        yield f"Tied links must be raised together, as more key on only some does not help: {groups}."
     relayed = "Only a link's two ends share its key, so traffic spends key on every link of its route."
     if is_pairwise(result):
         yield f"{relayed} This run keeps a pool for each link, and follows each site's traffic end to end."
@@ -95,7 +99,7 @@ def _links(links: pd.DataFrame) -> Iterator[PageTable]:
     dark = links[links["rate"] <= 0].sort_values("length_km", ascending=False, kind="stable")
     yield from table("Links that make no key", dark, "loss_db")
     yield from table(
-        "Links that bind: more key on these would key more traffic", links[links["binds"]], "rate"
+        "Links that bind: more key on all of these would key more traffic", links[links["binds"]], "rate"
     )
     if "load_bps" in links:
         # Between trusted nodes, the slowest hop stands for its chain.
