@@ -19,7 +19,10 @@ _STEP_DB_KM = 0.01  # the paper's step in attenuation
 _CLOSE = 0.01  # two tipping points this near, relatively, lead to the same decision
 
 
-def findings(question: Question, root: Root, tables: dict[str, pd.DataFrame]) -> Findings:
+def findings(
+    question: Question, root: Root, tables: dict[str, pd.DataFrame], surprises: list[str]
+) -> Findings:
+    """`surprises` explain why more demand seems to help, and follow the answer at once."""
     searched = tables["evaluations"][tables["evaluations"]["stage"] == "search"]
     sentences = []
     if "boundary" in tables and question.along:
@@ -28,6 +31,7 @@ def findings(question: Question, root: Root, tables: dict[str, pd.DataFrame]) ->
         sentences.append(_found(question, root))
     else:
         sentences.append(_not_found(question, root, searched))
+    sentences += surprises
     params = question.study.params
     if "root_sla" in tables:
         sentences += sla_sentences(question, tables["root_sla"], params.sla.scope)
