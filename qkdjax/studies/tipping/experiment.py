@@ -21,6 +21,7 @@ from qkdjax.studies.tipping.findings import findings
 from qkdjax.studies.tipping.question import Question, Range, read_question
 from qkdjax.studies.tipping.residual import Residual, Root, movement
 from qkdjax.studies.tipping.slas import root_sla
+from qkdjax.studies.tipping.surprises import explained
 from qkdjax.study import Study
 
 _STAGES = ("search", "interval", "sensitivities", "boundary", "confirmation")
@@ -79,7 +80,8 @@ def tipping(study: Study, *, monitor: Monitor | None = None, **options: Any) -> 
             f"At the tipping point: {doubt}" for doubt in rare.doubts(residual.simulation(root.reading))
         ]
     result = Result("tipping", tables, [], warnings, facts, config=question.study.config)
-    return KeyCheck(study).applied(findings(question, root, tables).put_in(result))
+    sentences = findings(question, root, tables, explained(study, question, root, tables, monitor))
+    return KeyCheck(study).applied(sentences.put_in(result))
 
 
 def _expected_simulations(question: Question) -> int:
