@@ -7,6 +7,7 @@ import pandas as pd
 from qkdjax.core import config
 from qkdjax.core.declare import Section, setting
 from qkdjax.core.result import Monitor, Result
+from qkdjax.estimation import surprises
 from qkdjax.estimation.estimate import estimate
 from qkdjax.estimation.screen import Screen
 from qkdjax.estimation.tables import sla_table, within_unit
@@ -56,5 +57,6 @@ def sensitivity(study: Study, *, monitor: Monitor | None = None, **options: Any)
             "but gradients through the buffers are 0 only for lack of events."
         )
     sentences = findings(study, figures, frames, screen.keys, flips)
+    sentences.summary.extend(surprises.in_levers(study, frames["levers"], figures.seeds, monitor))
     result = Result("sensitivity", frames, [], warnings, facts, config=study.config)
     return screen.keys.applied(sentences.put_in(result))
