@@ -15,7 +15,7 @@ from qkdjax.core.result import Findings, Monitor, Result
 from qkdjax.core.units import doubts
 from qkdjax.core.wording import NAMES, listing
 from qkdjax.economics.metrics import METRICS, metric_columns, position
-from qkdjax.estimation import phrases
+from qkdjax.estimation import phrases, surprises
 from qkdjax.estimation.batching import Arrays, over_points
 from qkdjax.estimation.caveats import held_routes, pqc_floor, scope_sentence, sla_levels
 from qkdjax.estimation.keycheck import KeyCheck
@@ -169,6 +169,8 @@ def global_sensitivity(study: Study, *, monitor: Monitor | None = None, **option
         )
     warnings += _sample_warnings(tables["sobol"], chosen.samples)
     summary = [*_findings(tables, chosen), _outcomes(chosen, facts), scope_sentence(study.params)]
+    subjects = [surprises.Subject(chosen.architecture, *output) for output in outputs]
+    summary += surprises.in_samples(sampled, samples, list(laws), gradients, subjects, monitor)
     method = f"Each sample was run on the same {seeds:,} seeds of the {facts['solver']} solver."
     result = Result(_KEY, tables, [], warnings, facts, config=study.config)
     return KeyCheck(study).applied(Findings(summary, list(_idle(tables)), [method]).put_in(result))

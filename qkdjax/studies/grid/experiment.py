@@ -15,7 +15,7 @@ from qkdjax.core.result import Monitor, Result
 from qkdjax.core.units import doubts
 from qkdjax.core.wording import NAMES, counted, listing, short_quantity
 from qkdjax.economics.metrics import METRICS, metric_columns, position
-from qkdjax.estimation import phrases
+from qkdjax.estimation import phrases, surprises
 from qkdjax.estimation.caveats import held_routes, pqc_floor, scope_sentence, sla_levels
 from qkdjax.estimation.duration import expected_seconds
 from qkdjax.estimation.estimate import estimate
@@ -138,6 +138,8 @@ def grid(study: Study, *, monitor: Monitor | None = None, **options: Any) -> Res
         f"For {NAMES[chosen.architecture]}, {slas} is {_tally(verdicts)}.",
         scope_sentence(study.params),
     ]
+    subject = surprises.Subject(chosen.architecture, chosen.metric, chosen.traffic_class)
+    sentences += surprises.in_grid(study, tables["grid"], list(axes), subject, monitor)
     if verdicts["undecided"] and (too_few := too_few_seeds(study, min(seeds))):
         warnings.append(too_few)
     result = Result("grid", tables, sentences, list(dict.fromkeys(warnings)), facts, config=study.config)

@@ -12,7 +12,7 @@ from qkdjax.core.errors import InputError, some
 from qkdjax.core.result import Monitor, Result
 from qkdjax.core.wording import NAMES
 from qkdjax.economics.metrics import METRICS
-from qkdjax.estimation import rare
+from qkdjax.estimation import rare, surprises
 from qkdjax.estimation.caveats import scope_sentence, sla_levels
 from qkdjax.estimation.estimate import with_fixed_seeds
 from qkdjax.estimation.figures import verdict
@@ -103,6 +103,7 @@ def scenarios(study: Study, *, monitor: Monitor | None = None, **options: Any) -
     check = KeyCheck(study)
     failing = [name for name in cases if screens[names[name]].keys.faults not in ([], check.faults)]
     sentences = findings(tables, facts, _caveats(study, studies, failing))
+    sentences.further.extend(surprises.in_scenarios(studies, estimates, monitor))
     result = Result("scenarios", tables, [], warnings, facts, config=study.config)
     return check.applied(sentences.put_in(result))
 
