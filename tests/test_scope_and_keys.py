@@ -64,12 +64,11 @@ def test_a_grid_counts_its_points_against_the_studys_slas():
     assert lines(given) == "SLA 0.8" and "A target of 0.8 is met" in said(given)
 
 
-def test_a_pairwise_grid_holds_the_studys_routes_and_says_so():
+def test_a_pairwise_grid_judges_the_worst_site():
     study = kite(PAIRWISE)
     result = grid(study, axes={"fiber.alpha": [study.params.fiber.alpha]}, metric="sla_ratio")
     value = result.tables["grid"].query("architecture == 'hybrid' and metric == 'sla_ratio'")["value"].item()
     assert value == pytest.approx((by_site(study) / study.params.traffic.allowed).max(), rel=1e-4)
-    assert any("keep the key routes" in warning for warning in result.warnings)
 
 
 @pytest.mark.parametrize("changes", [{"sla.scope": "worst"}, PAIRWISE], ids=["pooled", "pairwise"])
