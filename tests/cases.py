@@ -13,6 +13,18 @@ from qkdjax.estimation.simulation import simulate
 CLASSES = ("goose", "sv", "pmu", "scada", "m1", "m2", "m3", "m4", "m5")
 ONLY_PMU = {f"traffic.classes.{name}": None for name in CLASSES if name != "pmu"}
 FALSE_ALARM = 1e-3  # the chance that a statistical test fails on right code, with seeds nobody has tried
+# Two days with every kind of disturbance, and many bursts.
+EVENTFUL = {
+    "disturbances.outages_per_month": 30,
+    "disturbances.loss_steps_per_month": 15,
+    "disturbances.cuts_per_km_year": 1,
+    "disturbances.repair_hours": 2,
+    "bursts.per_month": 40,
+    "solver": "event",
+    "run.days": 2,
+    "run.warmup_hours": 2,
+    "run.seeds": 4,
+}
 
 
 def pair(changes=None, *, supply=15_000.0, demand=10_000.0):
@@ -40,18 +52,7 @@ def kite(changes=None):
     graph = nx.Graph()
     for source, target, km in (("A", "B", 38), ("B", "C", 47), ("C", "A", 55), ("C", "D", 41)):
         graph.add_edge(source, target, length_km=km)
-    base = {
-        "disturbances.outages_per_month": 30,
-        "disturbances.loss_steps_per_month": 15,
-        "disturbances.cuts_per_km_year": 1,
-        "disturbances.repair_hours": 2,
-        "bursts.per_month": 40,
-        "solver": "event",
-        "run.days": 2,
-        "run.warmup_hours": 2,
-        "run.seeds": 4,
-    }
-    return Study(base | (changes or {}), graph=graph)
+    return Study(EVENTFUL | (changes or {}), graph=graph)
 
 
 def script(folder, *rows):
