@@ -22,6 +22,7 @@ from qkdjax.model.disturbances.rate_log import read_rate_log
 from qkdjax.model.disturbances.replay import conditions, on_built_pairs
 from qkdjax.model.disturbances.script import Replayed
 from qkdjax.model.events import Events, events_of
+from qkdjax.model.history import History
 from qkdjax.model.keys import KEYS, Keys, Pairwise
 from qkdjax.model.params import TIMELINE_GROUPS, Buffer, Origin, Params, as_leaf
 from qkdjax.model.settings import HOUR, SCRIPTS, YEAR, Bursts, DisturbanceRates, Disturbances, Profile, Run
@@ -204,6 +205,14 @@ class Study:
             events = on_built_pairs(events, network, self.chains)
         replayed, self.replay = conditions(self.chains, events, settings.run.end_s)
         self._load = hourly_load(settings.profile, settings.run.end_s)
+        history = History.of(
+            *catalogue(network, self.chains, (), float(settings.network.length_scale)),
+            chains=len(self.chains),
+            conditions=len(replayed),
+            replay=self.replay,
+            load=self._load,
+            run=settings.run,
+        )
         self._pooled = build_topology(
             network,
             self.chains,
@@ -213,6 +222,7 @@ class Study:
             replayed,
             protected=settings.deployment.protected(self.sites, list(settings.traffic.classes)),
             length_scale=float(settings.network.length_scale),
+            history=history,
             peak_load=1.0 if self._load is None else float(self._load.max()),
         )
 

@@ -12,6 +12,7 @@ from qkdjax.core.declare import Real
 from qkdjax.core.errors import InputError, suggest
 from qkdjax.inputs.columns import snake
 from qkdjax.model.disturbances.replay import Condition
+from qkdjax.model.history import History
 from qkdjax.model.traffic import Traffic
 from qkdjax.network.graph import Link, Network, Site
 from qkdjax.network.keygraph import KeyGraph
@@ -97,6 +98,7 @@ class Topology(eqx.Module):
     condition_chain: Int[Floats, " condition"]
     hop_condition: Int[Floats, " hop"]
     hops: Hops
+    history: History
     peak_load: Real
     device_pairs: Real
     trusted_nodes: Real
@@ -163,6 +165,7 @@ def build_topology(
     *,
     protected: Bool[np.ndarray, "site class"] | None,
     length_scale: float,
+    history: History,
     peak_load: float,
 ) -> Topology:
     """With a pool at each site."""
@@ -204,6 +207,7 @@ def build_topology(
         condition_chain=np.array([chain for chain, _ in conditions], np.int32),
         hop_condition=np.array([number for number, _, _ in hops], np.int32),
         hops=hops_of([link for _, link, _ in hops], length_scale, tuple(replayed for _, _, replayed in hops)),
+        history=history,
         peak_load=peak_load,
         device_pairs=float(len(quantum)),
         trusted_nodes=float(len(network.sites) - len(sites)),

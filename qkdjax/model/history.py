@@ -1,0 +1,72 @@
+"""What a network has been through when the run begins, as arrays that no differentiable parameter changes."""
+
+from typing import Self
+
+import equinox as eqx
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from qkdjax.core.declare import Real
+from qkdjax.model.disturbances.replay import Replay
+from qkdjax.model.events import KINDS
+from qkdjax.model.settings import HOUR, Run
+from qkdjax.model.sources import Sources
+
+
+class History(eqx.Module):
+    """Every year is priced like the window after the warm-up, so the years before the run are like it too."""
+
+    sources: Float[np.ndarray | Array, "chain kind"]  # how many sources of random events a chain has
+    source_size: Float[np.ndarray | Array, "chain kind"]  # their mean size; see `Sources`
+    condition_share: Float[np.ndarray | Array, " condition"]  # of the window, with no replayed outage
+    mean_load: Real  # the load profile's mean over the window
+    run_s: Real
+    in_service: Real  # 1 if the buffers have served before the run, and 0 if they start full
+
+    @classmethod
+    def of(
+        cls,
+        random: Sources,
+        source_chain: Int[np.ndarray, " source"],
+        *,
+        chains: int,
+        conditions: int,
+        replay: Replay,
+        load: Float[np.ndarray, " hour"] | None,
+        run: Run,
+    ) -> Self:
+        """The first of the `random` sources belong to the chains in `source_chain`."""
+        on_chains = slice(len(source_chain))
+        place = source_chain, random.kind[on_chains]
+        count = np.zeros((chains, len(KINDS)))
+        size = np.zeros_like(count)
+        np.add.at(count, place, 1)
+        np.add.at(size, place, random.size[on_chains])
+        return cls(
+            sources=count,
+            source_size=size / np.maximum(count, 1),
+            condition_share=_condition_shares(replay, chains, conditions, run),
+            mean_load=1.0 if load is None else _mean_load(load, run),
+            run_s=float(run.end_s),
+            in_service=float(run.start == "steady"),
+        )
+
+
+def _condition_shares(replay: Replay, chains: int, conditions: int, run: Run) -> np.ndarray:
+    """The share of the window that each condition lasts. A chain's shares fall short of 1 by its outages."""
+    # A chain's last change leaves it undisturbed, which the remainder below accounts for.
+    has_next = replay.chain[1:] == replay.chain[:-1]
+    lasts = np.where(has_next, _window_shares(replay.time, run), 0)
+    shares = np.zeros(conditions)
+    np.add.at(shares, replay.condition[:-1], np.where(replay.down[:-1], 0, lasts))
+    shares[:chains] += 1 - np.bincount(replay.chain[:-1], lasts, chains)
+    return shares
+
+
+def _mean_load(load: Float[np.ndarray, " hour"], run: Run) -> float:
+    return float(load @ _window_shares(HOUR * np.arange(len(load) + 1), run))
+
+
+def _window_shares(times: np.ndarray, run: Run) -> np.ndarray:
+    """The share of the window after the warm-up that lies between each of `times` and the next."""
+    return np.diff(np.clip(times, run.warmup_s, run.end_s)) / (run.end_s - run.warmup_s)
