@@ -32,6 +32,8 @@ def simulation_name(study: Study) -> str:
 
 
 def _applied_afterwards(key: str) -> bool:
+    if key == "finance.years":  # the buffers start where that many years have left them
+        return False
     return key.startswith("finance.") or key.rpartition(".")[2] in _APPLIED_AFTERWARDS
 
 
