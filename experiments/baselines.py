@@ -27,7 +27,8 @@ def numpy_loop(study: Study, seed: int, seconds: int) -> np.ndarray:
         [own[:, np.searchsorted(ends, at, "right")] for ends, own in lanes], axis=2
     )
     session, b_min, b_max, phi = (each[:, 0] for each in rates.buffers)
-    phi, level = np.stack([0 * phi, phi]), np.stack([b_max, b_max])
+    phi = np.stack([0 * phi, phi])
+    level = np.stack(rates.start)[..., 0]
     fallback, unserved, random = np.zeros_like(level), np.zeros_like(level), np.random.default_rng(seed)
     for second in range(seconds):
         demand = session + mean[second] + np.sqrt(variance[second]) * random.standard_normal(len(session))
@@ -78,7 +79,8 @@ def _site(
 ) -> np.ndarray:
     """Arrays have a last axis of architectures × points, which share each draw and fill vectors."""
     b_min, b_max, phi = buffer[0], buffer[1], buffer[2]
-    level, totals = b_max.copy(), np.zeros((2, len(b_max)))
+    level = buffer[3].copy()
+    totals = np.zeros((2, len(b_max)))
     fallback, unserved, now = np.zeros_like(level), np.zeros_like(level), 0
     for segment in range(len(ends)):
         given, wanted, sigma = supply[segment], mean[segment], spread[segment]
@@ -129,7 +131,8 @@ def numba_loop(study: Study, seed: int, points: Mapping[str, np.ndarray] | None 
         given, wanted, spread = [
             np.tile(each, 2).astype(np.float32) for each in (supply, session + messages, np.sqrt(variance))
         ]
-        buffer = np.stack([np.tile(b_min, 2), np.tile(b_max, 2), np.append(0 * phi, phi)]).astype(np.float32)
+        start = np.concatenate([level[site] for level in rates.start])
+        buffer = np.array([np.tile(b_min, 2), np.tile(b_max, 2), np.append(0 * phi, phi), start], np.float32)
         totals = _site(
             ends,
             given,

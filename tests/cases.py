@@ -35,6 +35,11 @@ def pair(changes=None, *, supply=15_000.0, demand=10_000.0):
     return Study(base | ONLY_PMU | (changes or {}), graph=graph)
 
 
+def full_pair(changes=None, **rates):
+    """A `pair` that begins full, for closed forms in which a starved buffer runs down within the day."""
+    return pair({"run.start": "full"} | (changes or {}), **rates)
+
+
 def kite(changes=None):
     """Four sites that are often short of key, with every class, burst and kind of disturbance."""
     graph = nx.Graph()

@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from cases import assert_mean, kite, pair, script, seed_shares
+from cases import assert_mean, full_pair, kite, pair, script, seed_shares
 
 from qkdjax import estimate, evaluate
 from qkdjax.model.buffer import BufferLimits, ramp, smooth_step, step
@@ -91,7 +91,7 @@ def test_smoothed_gradients_match_finite_differences_of_the_hard_model():
 @pytest.mark.parametrize("solver", ["event", "step"])
 def test_gradients_while_sliding_on_the_threshold(solver):
     """χ = (1 − t/T)·(D − a)/(φD), where t = (b_max − b_min)/(D − a) is the time to reach b_min."""
-    study = pair(
+    study = full_pair(
         {
             "solver": solver,
             "buffer.phi": 0.8,

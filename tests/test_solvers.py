@@ -6,7 +6,7 @@ import jax
 import numpy as np
 import pandas as pd
 import pytest
-from cases import critical, kite, pair, recursion, script, seed_shares, standard_error
+from cases import critical, full_pair, kite, pair, recursion, script, seed_shares, standard_error
 from scipy import stats
 
 from qkdjax import Study, estimate
@@ -31,7 +31,7 @@ def test_reference_buffer_cases(case, solver, seconds, tmp_path):
     changes = {f"buffer.{name}": row[name] for name in ("b_min", "b_max", "phi")} | {"solver": solver}
     if cuts:
         changes["disturbances.file"] = script(tmp_path, *cuts)
-    found = estimate(pair(changes, supply=segments[0][1], demand=row["demand_bps"]))
+    found = estimate(full_pair(changes, supply=segments[0][1], demand=row["demand_bps"]))
     for share in ("fallback", "unserved"):
         value, low, high, _ = found.get(share)
         assert value == pytest.approx(row[share], abs=seconds / now)
@@ -52,6 +52,7 @@ def test_step_solver_equals_the_plain_recursion_on_a_replayed_script(tmp_path):
         "traffic.classes.pmu.refresh_hz": 3,
         "buffer": {"b_min": {"A": 1e7, "B": 3e6}, "b_max": [3e7, 2e7], "phi": [0.6, 0.9]},
         "run.warmup_hours": 1.5,
+        "run.start": "full",  # as in `recursion`
     }
     second = np.arange(86_400)
     loss = 2.5 * ((second >= 7000) & (second < 37_000)) + 4 * ((second >= 20_000) & (second < 29_000))
@@ -107,7 +108,7 @@ def test_a_negative_margin_slides_on_the_threshold():
 def test_a_year_of_steps_loses_nothing_in_float32():
     """A deficit of 20.3 bit/s is a third of the spacing of float32 near 1 Gbit."""
     changes = {"solver": "step", "run.days": 365, "buffer.b_max": 1e9, "buffer.b_min": 6e8, "run.seeds": 1}
-    found = estimate(pair(changes, supply=1000 - 20.3, demand=1000))
+    found = estimate(full_pair(changes, supply=1000 - 20.3, demand=1000))
     assert found.get("fallback", "qkd").value == pytest.approx(1 - 4e8 / 20.3 / (365 * 86_400), rel=1e-4)
 
 

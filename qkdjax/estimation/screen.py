@@ -15,6 +15,7 @@ from qkdjax.core.precision import in_float64
 from qkdjax.core.wording import counted
 from qkdjax.economics import costs
 from qkdjax.estimation.keycheck import KeyCheck
+from qkdjax.estimation.settling import Settling
 from qkdjax.model import demand, stability, supply
 from qkdjax.model.params import Params
 from qkdjax.model.rates import SUPPLY, Rates, rate_table
@@ -115,6 +116,11 @@ class Screen:
         return KeyCheck(self._study, self._params)
 
     @functools.cached_property
+    def settling(self) -> Settling:
+        backup = self.pools["backup_supply_bps"].to_numpy()
+        return Settling(self._study, self._params, self._steady.rates, backup)
+
+    @functools.cached_property
     def links(self) -> pd.DataFrame:
         """The rows of `links.csv`: each hop, and then what holds for its whole chain."""
         study = self._study
@@ -186,6 +192,13 @@ class Screen:
                 f"Supply cannot keep up with mean demand at {counted(len(ranked[starved]), noun)}: "
                 f"{some(ranked['node'][starved])}. Lower the loss or demand, or add links or trusted nodes."
             )
+        disturbed = ranked[~starved & self.settling.starved[ranked.index]]
+        if len(disturbed):
+            warnings.append(
+                f"Once disturbances and the load profile are counted, supply falls short of mean demand at "
+                f"{counted(len(disturbed), noun)}: {some(disturbed['node'])}. No buffer makes up for that."
+            )
+        warnings += self.settling.warnings()
         if len(tight := ranked[~starved & ~ranked["meets_margin"]]):
             warnings.append(
                 f"The margin is below δ = {float(self._params.supply.margin):.0%} of demand at "

@@ -6,7 +6,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from qkdjax.model import demand, pairwise, supply
+from qkdjax.model import demand, long_run, pairwise, supply
+from qkdjax.model.long_run import MeanRates, Start
 from qkdjax.model.params import Params
 from qkdjax.model.topology import Topology
 
@@ -36,6 +37,8 @@ class Rates(NamedTuple):
     table: Float[Array, "channel entry ..."]
     buffers: Buffers
     step_bits: Float[Array, "pool ..."]  # a pool's largest typical draw in a step; scales the smoothing
+    start: Start
+    mean: MeanRates  # which gave the start
 
 
 def pool_buffers(params: Params, topology: Topology) -> Buffers:
@@ -59,10 +62,12 @@ def rate_table(params: Params, topology: Topology) -> Rates:
     carried = demand.carried(traffic, topology, topology.keyed_traffic)
     bursts = demand.cumulants(traffic, demand.drawn(traffic, topology, topology.keyed_traffic), peak - calm)
     supplied, messages = supply.pool_supply(topology, usual), demand.cumulants(traffic, carried, calm)
+    mean_messages = demand.cumulants(traffic, carried, mean)[0]
 
     relayed = jnp.zeros(1, links.dtype)
+    rate = None
     if (ways := topology.detours) is not None:
-        load = buffers.session + demand.cumulants(traffic, carried, mean)[0]
+        load = buffers.session + mean_messages
         surge = jnp.maximum(jax.ops.segment_max(bursts[0], topology.draw_pool, topology.pools), 0)
         most = buffers.session + topology.peak_load * (messages[0] + surge)
         rate = pairwise.detour_rates(ways, supplied, load, most, params.supply.margin)
@@ -79,4 +84,11 @@ def rate_table(params: Params, topology: Topology) -> Rates:
     )
     lump = third / jnp.where(variance > 0, variance, 1)
     step_bits = jnp.maximum(jnp.maximum(jax.lax.stop_gradient(buffers.session) + busiest, lump), 1e-3)
-    return Rates(jnp.concatenate(parts, axis=1), buffers, step_bits)
+
+    history = topology.history
+    mean_rates = MeanRates(
+        supply=long_run.mean_supply(params, topology, ends, rate),
+        demand=buffers.session + history.mean_load * mean_messages,
+    )
+    start = long_run.start_levels(params, history, mean_rates, buffers.b_min, buffers.b_max, buffers.phi)
+    return Rates(jnp.concatenate(parts, axis=1), buffers, step_bits, start, mean_rates)

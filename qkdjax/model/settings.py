@@ -24,6 +24,13 @@ class Run(Section):
     )
     days: float = setting(30.0, "day", "Length, with the warm-up", above=0, high=limits.DAYS, source="paper")
     warmup_hours: float = setting(24.0, "h", "Left out of the statistics", low=0, source="paper")
+    start: str = setting(
+        "steady",
+        "",
+        "Whether each buffer begins at its level after years in service, or full",
+        choices=("steady", "full"),
+        source="",
+    )
     precision: float | None = setting(
         None,
         "",

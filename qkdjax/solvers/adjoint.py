@@ -14,6 +14,7 @@ from jaxtyping import Array, Float, Int
 
 from qkdjax.model.buffer import Inputs
 from qkdjax.model.events import Events
+from qkdjax.model.long_run import Start
 from qkdjax.model.rates import Buffers, Rates
 from qkdjax.solvers import fused
 from qkdjax.solvers.lanes import Block, Sizes, Timeline, Usage, pick
@@ -26,8 +27,8 @@ Pullback = Callable[[Int[Array, ""], tuple[Weight, Weight, Weight]], Inputs]
 class Jacobian(NamedTuple):
     """Derivatives summed over each group's seeds.
 
-    `table` has the first three channels of `Rates.table`; `buffers` has the fields of `Buffers`. No kernel
-    gives `events`, which is in the flattened `Events`: see `solvers.sums`.
+    `table` has the first three channels of `Rates.table`; `buffers` has the fields of `Buffers`, and then
+    those of `Start`. No kernel gives `events`, which is in the flattened `Events`: see `solvers.sums`.
     """
 
     table: Float[Array, "group entry channel share keyed point"]
@@ -37,8 +38,13 @@ class Jacobian(NamedTuple):
     @classmethod
     def zeros(cls, rates: Rates, sizes: Sizes) -> "Jacobian":
         _, entries, points = rates.table.shape
-        shapes = (entries, 3), (len(rates.step_bits), 4)
+        shapes = (entries, 3), (len(rates.step_bits), len(_by_pool(rates)))
         return cls(*(jnp.zeros((sizes.groups, *shape, 2, 2, points), rates.table.dtype) for shape in shapes))
+
+
+def _by_pool(rates: Rates) -> list[Array]:
+    """The inputs that `Jacobian.buffers` has a field for, in its order."""
+    return [*rates.buffers, *rates.start]
 
 
 def jvp(
@@ -46,7 +52,7 @@ def jvp(
 ) -> Float[Array, "pool share keyed"]:
     """The change in the shares under a change of the rates and `events`, for one group and one point."""
     by_entry = jnp.einsum("ecsa,ce->esa", jacobian.table, tangent.table[:3], precision="highest")
-    by_pool = jnp.einsum("ncsa,cn->nsa", jacobian.buffers, jnp.stack(tangent.buffers), precision="highest")
+    by_pool = jnp.einsum("ncsa,cn->nsa", jacobian.buffers, jnp.stack(_by_pool(tangent)), precision="highest")
     if jacobian.events is not None:
         by_pool += jnp.einsum("ncsa,c->nsa", jacobian.events, events.ravel(), precision="highest")
     return by_pool + jax.ops.segment_sum(by_entry, entry_pool, len(by_pool))
@@ -63,7 +69,7 @@ def many_jvps(
             *field.shape[1:3], -1
         )  # item, input, (row share keyed)
 
-    total = np.transpose(tangents.buffers, (2, 1, 0)) @ matrices(jacobian.buffers)
+    total = np.transpose(_by_pool(tangents), (2, 1, 0)) @ matrices(jacobian.buffers)
     if jacobian.events is not None:
         total += np.reshape(events, (keys, -1)) @ matrices(jacobian.events)
     by_entry, moved = matrices(jacobian.table), np.transpose(tangents.table[:, :3], (2, 1, 0))
@@ -122,6 +128,8 @@ def backward(
     start = block.rows.max() - 1, nothing, _Later([nothing] * 3, Buffers(*[nothing] * 4)), jacobian.table
     _, on_level, total, table = jax.lax.while_loop(lambda carry: carry[0] >= 0, retreat, start)
     hybrid = jnp.array([0, 1], zero.dtype)[None, :, None, None]
-    # A buffer starts at b_max, and QKD-only has no φ.
-    buffers = total.buffers._replace(b_max=total.buffers.b_max + on_level, phi=total.buffers.phi * hybrid)
-    return Jacobian(add(table, block.pool, total.channels), add(jacobian.buffers, block.pool, buffers))
+    # QKD-only has no φ, and each architecture has a start of its own.
+    buffers = total.buffers._replace(phi=total.buffers.phi * hybrid)
+    on_start = Start(qkd_only=on_level * (1 - hybrid), hybrid=on_level * hybrid)
+    by_pool = add(jacobian.buffers, block.pool, [*buffers, *on_start])
+    return Jacobian(add(table, block.pool, total.channels), by_pool)

@@ -107,7 +107,8 @@ def _simulate(table: Array, timeline: Timeline, block: Block, tape: Any = None) 
         return (later, demanded + demand * seconds * counted), taped
 
     zero = jnp.zeros_like(b_max)
-    (paths, demanded), tape = walk(table, timeline, block, body, ([_Path(b_max, zero, zero)] * 2, zero), tape)
+    begun = [_Path(level.T, zero, zero) for level in block.start]
+    (paths, demanded), tape = walk(table, timeline, block, body, (begun, zero), tape)
     _, fallback, unserved = (jnp.stack(keyed).mT for keyed in zip(*paths, strict=True))
     return Usage(fallback, unserved, demanded.T), tape
 

@@ -57,6 +57,7 @@ class Block(NamedTuple):
     first: Int[Array, " lane"]
     rows: Int[Array, " lane"]
     buffers: Buffers
+    start: Float[Array, "keyed lane point"]  # the level at time 0
 
     def place(self, row: Int[Array, "..."]) -> Int[Array, "..."]:
         """Where a lane's segment is. Past the last, the last repeats: it has no length and no change."""
@@ -140,9 +141,9 @@ def for_blocks(
         lane = pick(order, jnp.where(real, place, i * width))
         pool = lane % timeline.pools
         buffers = Buffers(*(pick(field, pool) for field in rates.buffers))
-        return body(
-            Block(lane, real, pool, pick(timeline.first, lane), pick(timeline.rows, lane), buffers), carry
-        )
+        start = jnp.stack([pick(level, pool) for level in rates.start])
+        block = Block(lane, real, pool, pick(timeline.first, lane), pick(timeline.rows, lane), buffers, start)
+        return body(block, carry)
 
     return jax.lax.fori_loop(jnp.int32(0), (visited + width - 1) // width, visit, carry)
 

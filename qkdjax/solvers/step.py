@@ -142,8 +142,9 @@ def _simulate(table: Array, timeline: Timeline, block: Block, width: Array, tape
 
     full, start = CompensatedSum(zero + b_max[None], zero), jnp.zeros_like(block.first)
     used = CompensatedSum(zero, zero), CompensatedSum(zero, zero), CompensatedSum(zero[0], zero[0])
-    smooth = None if tape is None else Smoothed(full, _unit_transition("level", zero))
-    clock = Clock(start, start, table[:, 2 * block.pool], full, used, smooth)
+    begun = CompensatedSum(block.start, zero)
+    smooth = None if tape is None else Smoothed(begun, _unit_transition("level", zero))
+    clock = Clock(start, start, table[:, 2 * block.pool], begun, used, smooth)
     clock, tape = jax.lax.while_loop(lambda carry: (carry[0].row < block.rows).any(), taped, (clock, tape))
     return Usage(*(total.high for total in clock.used)), tape
 
@@ -177,7 +178,7 @@ def _at_risk(rates: Rates, table: Array, timeline: Timeline, widths: Array) -> t
             exposed |= jnp.minimum(level, new) < jnp.maximum(threshold, most) + 1e-4 * b_max
             return (new, exposed, seconds + unfilled + dry), None
 
-        start = b_max, jnp.zeros(b_max.shape, bool), jnp.zeros_like(b_max)
+        start = block.start.min(axis=0).T, jnp.zeros(b_max.shape, bool), jnp.zeros_like(b_max)
         (_, exposed, seconds), _ = event.walk(table, timeline, block, body, start)
         return block.store(busy, jnp.where(exposed.any(axis=0), 1 + seconds.max(axis=0), 0)[:, None])
 

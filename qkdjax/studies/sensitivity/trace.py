@@ -18,13 +18,13 @@ _TRACE_POINTS = 600
 
 
 @in_float64
-def _levels(seconds: Any, supply: Any, demand: Any, b_min: Any, b_max: Any, phi: Any) -> Any:
+def _levels(seconds: Any, supply: Any, demand: Any, start: Any, b_min: Any, b_max: Any, phi: Any) -> Any:
     def body(level: Any, inputs: tuple[Any, ...]) -> tuple[Any, Any]:
         length, given, wanted = inputs
         level, _, unserved = advance(level, given, wanted, b_min, b_max, phi, length)
         return level, (level, unserved)
 
-    return jax.lax.scan(body, b_max + 0 * phi, (seconds, supply, demand))[1]
+    return jax.lax.scan(body, start, (seconds, supply, demand))[1]
 
 
 def worst_event(study: Study) -> tuple[pd.DataFrame, dict[str, Any]] | None:
@@ -47,6 +47,7 @@ def worst_event(study: Study) -> tuple[pd.DataFrame, dict[str, Any]] | None:
     starts = np.concatenate([[0], ends[:-1]])
     session, b_min, b_max, phi = (float(values[pool, 0]) for values in rates.buffers)
     demand = session + messages
+    start = np.array([level[pool, 0] for level in rates.start])
 
     def follow(times: np.ndarray) -> tuple[np.ndarray, ...]:
         segment = np.minimum(np.searchsorted(ends, times), len(ends) - 1)
@@ -55,7 +56,7 @@ def worst_event(study: Study) -> tuple[pd.DataFrame, dict[str, Any]] | None:
             np.pad(values, padding)
             for values in (np.diff(times, prepend=0.0), supply[segment], demand[segment])
         )
-        level, short = _levels(*inputs, b_min, b_max, np.array([0.0, phi]))
+        level, short = _levels(*inputs, start, b_min, b_max, np.array([0.0, phi]))
         return level[: len(times)], short[: len(times)], supply[segment], demand[segment]
 
     level, short, _, _ = follow(ends.astype(float))
