@@ -17,7 +17,13 @@ class Job:
 
     @classmethod
     def stored_in(cls, record: dict[str, Any]) -> "Job":
-        return cls(record["experiment"], record["config"], record["options"])
+        """The job of a folder. One that names no `run.start` was written when all buffers began full."""
+        return cls(record["experiment"], record["config"], record["options"]).with_start("full")
+
+    def with_start(self, start: str) -> "Job":
+        """With this `run.start`, unless it has one."""
+        run = {"start": start} | self.config.get("run", {})
+        return dataclasses.replace(self, config=self.config | {"run": run})
 
     def resolved(self) -> "Job":
         """With every key checked and every default filled in. The network is not read yet."""

@@ -46,11 +46,14 @@ def planned(composer: Composer, parsed: list[overrides.Argument]) -> tuple[Sweep
         jobs.append(entry)
         try:
             composed = composer.compose(changes, number=number)
-            swept |= composed.job.resolved().numbers(swept)
+            resolved = composed.job.resolved()
+            swept |= resolved.numbers(swept)
         except InputError as error:
             entry["reason"] = reason(error)
         else:
-            entry |= {"folder": composed.folder("sweep.subdir"), **dataclasses.asdict(composed.job)}
+            # A stored job that names no start counts as one of the first release.
+            job = composed.job.with_start(resolved.config["run"]["start"])
+            entry |= {"folder": composed.folder("sweep.subdir"), **dataclasses.asdict(job)}
             sound.append(composed)
     if not sound:
         raise InputError(jobs[0]["reason"])
