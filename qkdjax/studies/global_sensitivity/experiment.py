@@ -19,6 +19,7 @@ from qkdjax.estimation import phrases
 from qkdjax.estimation.batching import Arrays, over_points
 from qkdjax.estimation.caveats import held_routes, pqc_floor, scope_sentence, sla_levels
 from qkdjax.estimation.keycheck import KeyCheck
+from qkdjax.estimation.screen import Screen
 from qkdjax.estimation.simulation import Simulation
 from qkdjax.model.params import ARCHITECTURES
 from qkdjax.solvers.base import Gradients
@@ -108,6 +109,7 @@ def global_sensitivity(study: Study, *, monitor: Monitor | None = None, **option
     values, gradients = _evaluated(sampled, list(laws), points, chosen, at, monitor or Monitor())
 
     warnings, indices, spread = [*_input_warnings(study, laws)], [], []
+    warnings += Screen(study).settling.warnings()
     samples = pd.DataFrame(np.concatenate(points[:2]), columns=list(laws))
     for number, (metric, of_class) in enumerate(outputs):
         output, slopes, scale = values[..., at[number]], gradients[:, number], "linear"
