@@ -138,3 +138,30 @@ def cotangents(
         return jax.vmap(pull)((weights, site_weights))
 
     return jax.vmap(at_point)(theta, shares, jacobian)
+
+
+@_stage
+def slopes_nearby(
+    layout: Layout,
+    topology: Topology,
+    theta: Float[Array, " value"],
+    shares: Float[Array, "pool share keyed"],
+    jacobian: Jacobian | None,
+    entry_pool: Int[Array, " entry"],
+    directions: Float[Array, "probe value"],
+    steps: Float[Array, " probe"],
+) -> tuple[Float[Array, "probe architecture column"], Float[Array, "probe architecture column"]]:
+    """The metrics at θ + step·direction, and their slopes along it. The shares follow their Jacobian."""
+    simulated = _inputs(layout.params(theta), topology)
+
+    def values(point: Array) -> Array:
+        moved = shares
+        if jacobian is not None:
+            table, events = jax.tree.map(jax.lax.sub, _inputs(layout.params(point), topology), simulated)
+            moved += jvp(jacobian, table, events, entry_pool)
+        return _values(layout, topology, point, moved[None])[0]
+
+    def probe(direction: Array, step: Array) -> tuple[Array, Array]:
+        return jax.jvp(values, (theta + step * direction,), (direction,))
+
+    return jax.vmap(probe)(directions, steps)
