@@ -14,11 +14,14 @@ from qkdjax.core.errors import InputError, some, suggest
 from qkdjax.core.view import View, Viewed
 from qkdjax.economics.metrics import METRICS, Columns, headline_rows, position, span
 from qkdjax.estimation.figures import Interval, verdict
+from qkdjax.estimation.kinks import Sides
 from qkdjax.estimation.simulation import Simulation, SiteFigures
 from qkdjax.model.params import ARCHITECTURES
 from qkdjax.study import Study
 
 GRADIENT_METRICS = tuple(name for name, metric in METRICS.items() if metric.in_gradients)
+# A row says this, or an availability's falling gradient beside its rising elasticity reads as a mistake.
+_ELASTICITY_OF = {name: f"1 - {name}" if metric.complement else name for name, metric in METRICS.items()}
 SLA_COLUMNS = (
     *("target", "availability", "ci_low", "ci_high", "verdict"),
     *("worst_node", "worst_availability", "nodes_missing"),
@@ -39,11 +42,18 @@ class Estimate(Viewed):
     effective_seeds: float | None = None  # with `run.rare_events`; the fewest of any point
     caution: Callable[[], Iterable[str]] = field(default=tuple)
     in_proportion: Interval | None = None  # `gradients`, if values that differ by pool rise by one factor
+    find_sides: Callable[[], Sides] | None = None
 
     @cached_property
     def warnings(self) -> tuple[str, ...]:
         """Worked out on first use, since they take a screen of the sites."""
         return tuple(self.caution())
+
+    @cached_property
+    def sides(self) -> Sides:
+        """Where `gradients` are at a kink. Worked out on first use, since only their tables need it."""
+        assert self.find_sides is not None
+        return self.find_sides()
 
     @cached_property
     def shares(self) -> Interval:
@@ -81,22 +91,34 @@ class Estimate(Viewed):
         return frame[np.isfinite(value)].reset_index(drop=True)
 
     def gradient_table(self, metrics: Collection[str] = GRADIENT_METRICS) -> pd.DataFrame:
-        """Rows of `gradients.csv`. An availability's elasticity is that of 1 − A; that of a 0 is 0."""
-        return self.with_elasticities(metrics).drop(columns=["elasticity_low", "elasticity_high"])
+        """Rows of `gradients.csv`. An availability's elasticity is that of 1 − A; that of a 0 is 0.
+
+        Where `kink` is true the gradient holds for neither direction; `gradient_below` and `_above` do.
+        """
+        further = ["elasticity_low", "elasticity_high", "elasticity_below", "elasticity_above"]
+        return self.with_elasticities(metrics).drop(columns=further)
 
     def with_elasticities(self, metrics: Collection[str]) -> pd.DataFrame:
-        """`gradient_table`, with the ends of each elasticity's interval."""
+        """`gradient_table`, with the ends of each elasticity's interval, and its two sides at a kink."""
         if self.gradients is None:
             raise InputError("gradients: none were asked for. Pass them in estimate(gradients=[...]).")
         keep, frame = self._frame(metrics, tuple(self.parameters))
-        gradient, low, high, correction = (np.moveaxis(part[..., keep], -3, -1) for part in self.gradients)
         base = np.stack([self._base(*self.columns[i]) for i in keep], axis=-1)[..., None]
         theta = np.stack(list(self.parameters.values()), axis=-1)[..., None, None, :]
-        slopes = np.moveaxis(np.array(self.in_proportion or self.gradients)[:3][..., keep], -3, -1)
-        scaled = theta * np.where(theta == 0, 0, slopes)  # one seed gives infinite ends
-        finite = np.broadcast_to((base != 0) & np.isfinite(base), scaled.shape)
-        elasticity, *ends = np.divide(scaled, base, out=np.zeros_like(scaled), where=finite)
-        figures = {
+
+        def in_row_order(by_parameter: np.ndarray) -> np.ndarray:
+            return np.moveaxis(by_parameter[..., keep], -3, -1)
+
+        def elasticity_of(slope: np.ndarray) -> np.ndarray:
+            scaled = theta * np.where(theta == 0, 0, slope)  # one seed gives infinite ends
+            finite = np.broadcast_to((base != 0) & np.isfinite(base), scaled.shape)
+            return np.divide(scaled, base, out=np.zeros_like(scaled), where=finite)
+
+        gradient, low, high, correction = map(in_row_order, self.gradients)
+        below, above, kink = map(in_row_order, self.sides)
+        proportional = (self.in_proportion or self.gradients)[:3]
+        elasticity, *ends = (elasticity_of(in_row_order(part)) for part in proportional)
+        columns = {
             "gradient": gradient,
             "ci_low": low,
             "ci_high": high,
@@ -104,8 +126,13 @@ class Estimate(Viewed):
             "correction": correction,
             "elasticity_low": np.minimum(*ends),
             "elasticity_high": np.maximum(*ends),
+            "gradient_below": np.where(kink, below, gradient),
+            "gradient_above": np.where(kink, above, gradient),
+            "elasticity_below": np.where(kink, elasticity_of(below), elasticity),
+            "elasticity_above": np.where(kink, elasticity_of(above), elasticity),
         }
-        frame = frame.assign(**{name: values.ravel() + 0.0 for name, values in figures.items()})
+        frame = frame.assign(**{name: values.ravel() + 0.0 for name, values in columns.items()})
+        frame = frame.assign(kink=kink.ravel(), elasticity_of=frame["metric"].map(_ELASTICITY_OF))
         return frame[np.broadcast_to(np.isfinite(base), gradient.shape).ravel()].reset_index(drop=True)
 
     def _view(self) -> View:
