@@ -13,7 +13,7 @@ from qkdjax.core.errors import InputError
 from qkdjax.core.result import Monitor
 from qkdjax.core.traced import refuse_traced
 from qkdjax.economics.metrics import metric_columns
-from qkdjax.estimation import rare
+from qkdjax.estimation import kinks, rare
 from qkdjax.estimation.batching import Arrays, over_points
 from qkdjax.estimation.evaluate import checked_params
 from qkdjax.estimation.figures import Figures, Interval
@@ -66,6 +66,8 @@ def estimate(
         if unequal:
             figures["in_proportion"] = simulation.gradients(keys, in_proportion=True)
         arrays = {name: np.stack(figure.interval(), axis=1) for name, figure in figures.items()}
+        if keys:
+            arrays |= kinks.kept(simulation, keys)
         if not changes:
             arrays |= {name: array[None] for name, array in simulation.shares.arrays().items()}
         seeds = np.full(len(simulation.points), simulation.seeds)
@@ -98,6 +100,7 @@ def estimate(
         metrics=intervals["metrics"],
         gradients=intervals.get("gradients"),
         in_proportion=intervals.get("in_proportion"),
+        find_sides=partial(kinks.restored, arrays, simulation, keys, at) if keys else None,
         simulation=simulation,
         parameters={key: listed.get(key, np.full(count, np.mean(leaves[key])))[at] for key in keys},
         points=listed,
