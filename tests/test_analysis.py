@@ -1,11 +1,15 @@
 """The sensitivity and grid experiments, and what the defaults should show."""
 
+import re
+
 import numpy as np
 import pytest
 from cases import CLASSES, kite, pair, script
 
 from qkdjax import InputError, Study, estimate
-from qkdjax.core.result import Monitor
+from qkdjax.cli import show
+from qkdjax.core.result import Findings, Monitor
+from qkdjax.report.plots.tornado import tornado
 from qkdjax.solvers import batch
 from qkdjax.studies.grid.experiment import grid
 from qkdjax.studies.sensitivity.experiment import sensitivity
@@ -70,7 +74,41 @@ def test_elasticities_and_their_ranking(result):
         1
     )  # Euler
     for _, levers in result.tables["levers"].groupby(["architecture", "metric"]):
-        assert levers["elasticity"].abs().round(9).is_monotonic_decreasing
+        assert levers["kink"].is_monotonic_increasing
+        assert levers["elasticity"][~levers["kink"]].abs().round(9).is_monotonic_decreasing
+
+
+def test_each_elasticity_is_that_of_the_figure_that_its_row_names(result):
+    rows = result.tables["levers"].merge(
+        result.tables["metrics"], on=["architecture", "metric", "class"], suffixes=("", "_of_metric")
+    )
+    assert set(rows["elasticity_of"]) == {"1 - min_availability", "lcosec"}
+    is_downtime = rows["elasticity_of"].str.startswith("1 - ")
+    figure = np.where(is_downtime, 1 - rows["value_of_metric"], rows["value_of_metric"])
+    slope = np.where(is_downtime, -rows["gradient"], rows["gradient"])
+    np.testing.assert_allclose(rows["elasticity"], rows["value"] * slope / figure, rtol=1e-6)
+
+
+def test_the_summary_sets_the_worst_sites_side_by_side_and_gives_the_net_benefit(result):
+    summary = " ".join(Findings.of(result).summary)
+    hours = result.tables["service"].query("`class` == 'goose'").groupby("architecture")["hours_down_a_year"]
+    ratio = float(re.search(r"That is (\S+) times as long as at PQC-only's worst site", summary)[1])
+    assert ratio == pytest.approx(hours.max()["hybrid"] / hours.max()["pqc"], rel=0.05)
+    benefit = result.tables["metrics"].query("architecture == 'hybrid' and metric == 'net_benefit'")["value"]
+    millions = float(re.search(r"net benefit over 15 years is −\$(\S+) million", summary)[1])
+    assert -1e6 * millions == pytest.approx(benefit.item(), rel=0.01)
+    assert "worst unavailability" not in " ".join(result.findings)
+
+
+def test_the_papers_levers_are_shown_however_little_they_matter(result, capsys):
+    show.summary(result)
+    _, *in_terminal = capsys.readouterr().out.split("levers on Hybrid's")
+    assert len(in_terminal) == 2
+    for table in in_terminal:
+        assert all(key in table for key in ("fiber.alpha", "buffer.b_min", ".refresh_hz", "prices.qkd_link"))
+    for axes in tornado(result.tables["levers"], "mean").axes:
+        bars = " ".join(label.get_text() for label in axes.get_yticklabels())
+        assert all(name in bars for name in ("α", "b_min", "refresh rate f", "device pair price"))
 
 
 def test_the_defaults_cross_three_nines_within_the_papers_range(metro):

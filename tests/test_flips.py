@@ -6,11 +6,12 @@ import numpy as np
 import pytest
 from cases import CLASSES, kite, pair, script
 
-from qkdjax import estimate
+from qkdjax import Study, estimate
 from qkdjax.core.errors import InputError
 from qkdjax.core.result import Monitor
 from qkdjax.estimation.tables import sla_table
 from qkdjax.model.params import enters_simulation
+from qkdjax.report.pages import sensitivity as page
 from qkdjax.studies.sensitivity import sensitivity
 from qkdjax.studies.sensitivity.nearby import Nearby
 from qkdjax.studies.sensitivity.verdict import standing_of
@@ -83,6 +84,26 @@ def test_the_findings_own_up_to_what_was_not_searched(cut):
     assert "a value for each pool: buffer.phi" in said
     with pytest.raises(InputError, match=r"sensitivity\.flips"):
         sensitivity(pair(cut), flips=-1)
+
+
+def test_no_value_is_shown_for_a_flip_that_is_only_predicted(cut):
+    result = sensitivity(pair(cut), flips=0)
+    assert "buffer.b_max" in {flip["parameter"] for flip in result.facts["flips"]["predicted"]}
+    section = page._flips(result)
+    bars = [label.get_text() for label in section.figures[0].figure.axes[0].get_yticklabels()]
+    assert "PQC unavailability" in bars and "Buffer capacity b_max" not in bars
+    (said,) = [sentence for sentence in result.findings if "unconfirmed" in sentence]
+    assert " from " not in said
+    assert "did not confirm" in section.text[1]
+
+
+def test_the_attenuation_at_which_qkd_alone_suffices_is_confirmed_on_metro():
+    """This flip is so far away that the gradient alone misplaces it."""
+    study = Study({"solver": "event", "run.seeds": 64, "fiber.alpha": 0.21})
+    flips = sensitivity(study).tables["flips"]
+    (alpha,) = flips.query("parameter == 'fiber.alpha' and verdict_after == 'qkd'")["flips_at"]
+    assert fresh_verdict(study.replace({"fiber.alpha": 1.01 * alpha})) == "hybrid"
+    assert fresh_verdict(study.replace({"fiber.alpha": 0.99 * alpha})) == "qkd"
 
 
 @pytest.mark.parametrize("changes", [{"solver": "multilevel"}, {"run.precision": 0.15}, {"run.seeds": 1}])

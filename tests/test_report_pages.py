@@ -109,7 +109,7 @@ def test_the_findings_and_the_comparison_write_each_figure_alike(result):
     for name, label in NAMES.items():
         (said,) = [sentence for sentence in Findings.of(result).further if sentence.startswith(label + " m")]
         cells = {heading: cell.text for heading, cell in frame[name].items()}
-        assert f"is {cells['Lowest critical availability']}, " in said
+        assert f"is {cells['Lowest critical availability (mean over sites)']}, " in said
         assert f"${cells['Equivalent annual cost ($/year)']} a year" in said
         assert f"${cells['LCoSec ($/SecVal)']}/SecVal" in said
     assert frame["pqc"]["Share of time below b_min"].text == "no buffer"

@@ -24,13 +24,13 @@ from qkdjax.core.wording import NAMES, counted, number, short_quantity
 from qkdjax.economics.cashflow import HOURS_A_YEAR
 from qkdjax.estimation import keycheck, phrases
 from qkdjax.estimation.figures import over_allowed
+from qkdjax.estimation.levers import ROUNDING, kinked, leading, ranked, ranked_figures
 from qkdjax.report import folder
 
 if TYPE_CHECKING:
     import pandas as pd
 
 _MOST_ROWS, _MOST_NOTES, _MOST_SITES, _LEVERS = 10, 20, 25, 5
-_ROUNDING = 1e-6  # an elasticity below this is no lever
 
 
 class _Console(Console):
@@ -62,15 +62,15 @@ def summary(result: Result) -> None:
     if len(notes) > _MOST_NOTES:
         say(f"{len(notes) - _MOST_NOTES:,} more notes are in {folder.RECORD}.", style="dim")
     # A failed check of the key network, and its remedy, come before anything that reads as advice.
-    leading = keycheck.failed(result) and result.experiment not in ("sensitivity", "check")
-    leading = leading or "plan_links" in result.tables
-    if leading:
+    findings_first = keycheck.failed(result) and result.experiment not in ("sensitivity", "check")
+    findings_first = findings_first or "plan_links" in result.tables
+    if findings_first:
         _findings(result)
     _main_table(result)
-    if not leading:
+    if not findings_first:
         _findings(result)
     if result.experiment == "sensitivity":
-        _levers(result.tables["levers"], keycheck.failed(result))
+        _levers(result)
     if result.warnings:
         say()
     for warning in result.warnings:
@@ -114,7 +114,10 @@ def _table(title: str, header: Sequence[str], rows: Iterable[Sequence], left: Se
     table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, collapse_padding=True)
     for index, name in enumerate(header):
         justify: JustifyMethod = "left" if index in left else "right"
-        table.add_column(Text(CONTROLS.sub(" ", name)), justify=justify, overflow="fold")
+        # A key is there to be copied, so the other columns wrap first.
+        table.add_column(
+            Text(CONTROLS.sub(" ", name)), justify=justify, overflow="fold", no_wrap=name == "key"
+        )
     for row in rows:
         table.add_row(*(Text(CONTROLS.sub(" ", cell)) for cell in row))
     say()
@@ -132,6 +135,8 @@ def _comparison(result: Result) -> None:
     def figure(metric: str, architecture: str, part: str) -> str:
         if (metric, architecture) == ("fallback", "pqc"):
             return "no buffer"
+        if (metric, architecture) == ("net_benefit", "pqc"):
+            return "baseline"
         if (metric, architecture) not in overall.index:
             return "undefined"
         cell = overall.loc[metric, architecture]
@@ -144,8 +149,9 @@ def _comparison(result: Result) -> None:
             "exact" if cell["ci_low"] == cell["ci_high"] else "narrow"
         )
 
+    every_site = result.config["sla"]["scope"] == "worst"
     rows = [
-        row("Lowest availability", "min_availability"),
+        row("Worst site's availability" if every_site else "Mean site availability", "min_availability"),
         row("  95% interval", "min_availability", "interval"),
     ]
     if metrics["correction"].any():
@@ -160,9 +166,11 @@ def _comparison(result: Result) -> None:
         row("Annual cost (EAC), $", "eac"),
         row("LCoSec, $/SecVal", "lcosec"),
         row("  95% interval", "lcosec", "interval"),
+        row("Net benefit, $", "net_benefit"),
     ]
-    judged = "at the worst site" if result.config["sla"]["scope"] == "worst" else "by the mean over sites"
+    judged = "at the worst site" if every_site else "by the mean over sites"
     _table(f"The three architectures, with SLAs judged {judged}", ["", *NAMES.values()], rows)
+    say("The availability is that of the weakest critical class.", style="dim")
     if keycheck.failed(result) and result.config["keys"]["name"] == "pooled":
         say("QKD-only's and Hybrid's figures take no account of the key network's faults.", style="yellow")
 
@@ -186,14 +194,17 @@ def _signed(value: float) -> str:
 
 def _elasticity(value: float, low: float, high: float) -> str:
     """With its interval, where that is too wide for the digits to show."""
+    if abs(value) < ROUNDING:
+        return "0"
     half, written = (high - low) / 2, digits.estimate(value, low, high).value
     return written if half < 0.1 * abs(value) else f"{written} ± {number(half, 2, keep_nines=False)}"
 
 
-def _levers(levers: pd.DataFrame, failed: bool) -> None:
-    lead = "Only after the key network: levers" if failed else "Levers"
-    for metric, name in phrases.ranked_figures(levers).items():
-        best = levers[(levers["architecture"] == "hybrid") & (levers["metric"] == metric) & levers["design"]]
+def _levers(result: Result) -> None:
+    levers = result.tables["levers"]
+    lead = "Only after the key network: levers" if keycheck.failed(result) else "Levers"
+    for metric, name in ranked_figures(levers, result.config["sla"]["scope"]).items():
+        choices = ranked(levers[levers["design"]], "hybrid", metric)
         rows = [
             [
                 names.parameter(lever.parameter),
@@ -201,12 +212,14 @@ def _levers(levers: pd.DataFrame, failed: bool) -> None:
                 short_quantity(lever.value, lever.unit),
                 _elasticity(lever.elasticity, lever.elasticity_low, lever.elasticity_high),
             ]
-            for lever in best.head(_LEVERS).itertuples()
-            if abs(lever.elasticity) > _ROUNDING
+            for lever in leading(choices, _LEVERS, ROUNDING).itertuples()
         ]
         if rows:
             title = f"{lead} on Hybrid's {name}, each raised by 1%"
             _table(title, ["lever", "key", "now", "% change"], rows, left=(0, 1))
+    at_kinks = list(kinked(levers, "hybrid")["parameter"].unique())
+    if at_kinks:
+        say(f"At a kink, where up and down differ, and so not ranked: {some(at_kinks)}.", style="dim")
 
 
 def _claims(claims: pd.DataFrame) -> None:

@@ -16,6 +16,8 @@ CLASSES = {
     "m4": "settlement",
     "m5": "audit",
 }
+# What follows an availability or a downtime, for each `sla.scope`.
+SCOPES = {"mean": "(mean over sites)", "worst": "(at the worst site)"}
 _PARAMETERS = {
     "fiber.alpha": "Fibre attenuation α",
     "fiber.fixed_loss_db": "Fixed loss of a link",

@@ -92,7 +92,7 @@ METRICS = {
         lambda o: 1 - o.worst_critical,
         more_is_better=True, complement="max_unavailability", in_gradients=True),
     "max_unavailability": Metric(
-        "Worst critical unavailability", "share", "1 − min_availability, without its rounding",
+        "Highest critical unavailability", "share", "1 − min_availability, without its rounding",
         lambda o: o.worst_critical),
     "fallback": Metric(
         "Share of time below b_min", "share",

@@ -1,23 +1,8 @@
 """A metric in a sentence or a table: its name, and its estimate."""
 
-from typing import TYPE_CHECKING
-
 from qkdjax.core import digits, names
 from qkdjax.core.wording import NAMES
 from qkdjax.economics.metrics import METRICS
-
-if TYPE_CHECKING:
-    import pandas as pd
-
-
-def ranked_figures(levers: "pd.DataFrame") -> dict[str, str]:
-    """The two metrics of `levers.csv`, with their names."""
-    if len(by_class := levers[levers["metric"] == "availability"]):
-        return {
-            "availability": f"{names.traffic_class(by_class['class'].iloc[0])} downtime",
-            "lcosec": "LCoSec",
-        }
-    return {"min_availability": "worst unavailability", "lcosec": "LCoSec"}
 
 
 def metric_name(metric: str) -> str:

@@ -39,6 +39,8 @@ _TERMS = (
     ("Pooled, pairwise keys", "pooled|pairwise", "Pooled keys let a site spend any link's key on any "
         "traffic. Pairwise keys are relayed link by link, as real devices do."),
     ("Elasticity", "[Ee]lasticity", "The percentage by which a figure changes when a parameter rises by 1%."),
+    ("Kink", "kinks?", "A value at which lowering a parameter has another effect than raising it, so that "
+        "no one elasticity holds."),
     ("Pareto front", "", "The cheapest designs found for each level of availability."),
     ("Seed", "seeds?", "One simulated period, with its own random failures and bursts. Fresh seeds are "
         "periods that the search did not see."),

@@ -1,17 +1,18 @@
 """The main job's page: the key network, service, weak spots, cost, levers and assumptions."""
 
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from qkdjax.core import digits, wording
+from qkdjax.core import digits, names, wording
 from qkdjax.core.result import Result
 from qkdjax.core.wording import NAMES
 from qkdjax.economics.cashflow import HOURS_A_YEAR
 from qkdjax.estimation import keycheck
 from qkdjax.estimation.figures import over_allowed
-from qkdjax.estimation.phrases import ranked_figures
+from qkdjax.estimation.levers import ROUNDING, kinked, leading, ranked, ranked_figures
 from qkdjax.report import keynetwork, labels, settings
 from qkdjax.report.cells import Cell, estimates, verdict
 from qkdjax.report.plots import availability, costs, flips, network, tornado, trace
@@ -19,6 +20,8 @@ from qkdjax.report.section import PageSection, PageTable, Plot
 
 _COMPARED = ("min_availability", "unserved", "fallback", "eac", "npv", "lcosec", "cis", "net_benefit")
 _ASSUMPTIONS_EACH = 4  # for each architecture and headline figure
+_NAMED_PREDICTIONS = 4
+_KINK_PLACES = 6  # decimals of an elasticity; the flat side of a kink keeps some rounding
 _NEGLIGIBLE = 0.01  # an elasticity
 
 
@@ -36,7 +39,7 @@ def sections(result: Result) -> Iterator[PageSection]:
     if "trace" in result.tables:
         yield _worst_event(result)
     yield _costs(result)
-    yield _levers(result.tables["levers"], failed)
+    yield _levers(result, failed)
     yield _assumptions(result)
 
 
@@ -56,8 +59,12 @@ def _key_network(result: Result) -> PageSection:
     return keynetwork.section(result, "nodes", plots)
 
 
+def _scope(result: Result) -> str:
+    return str(result.config.get("sla", {}).get("scope", "mean"))
+
+
 def _holds_every_site(result: Result) -> bool:
-    return result.config.get("sla", {}).get("scope") == "worst"
+    return _scope(result) == "worst"
 
 
 def _comparison(result: Result) -> PageSection:
@@ -75,7 +82,10 @@ def _comparison(result: Result) -> PageSection:
         if metric in ("cis", "net_benefit"):
             known["pqc"] = Cell("baseline", "number")
         cells = [known.get(name, Cell("undefined", "number")) for name in NAMES]
-        rows.append([labels.metric(metric), *cells])
+        heading = labels.metric(metric)
+        if metric == "min_availability":
+            heading += f" {names.SCOPES[_scope(result)]}"
+        rows.append([heading, *cells])
     text = (
         "PQC-only protects traffic with post-quantum algorithms. QKD-only uses quantum keys alone. Hybrid "
         "uses quantum keys, and moves part of its traffic to PQC while a key buffer is below its "
@@ -98,21 +108,44 @@ def _tally(verdicts: pd.Series) -> Cell:
 
 def _flips(result: Result) -> PageSection:
     table = result.tables["flips"]
-    text = (
-        "The verdict is the cheapest architecture that is shown to meet every SLA. Each bar moves one "
-        "parameter until the verdict changes. If a bar is shorter than your doubt about that parameter, "
-        "settle it before you decide."
-    )
-    caption = "The nearest changes of verdict, and the nearest that lead to each other architecture."
-    plot = Plot("flips", caption, flips.flips(table, result.facts["flips"]))
     units = result.facts["flips"]["units"]
+    title = "What would change the verdict"
+    verdict_is = "The verdict is the cheapest architecture that is shown to meet every SLA."
+    unconfirmed = _unconfirmed(result.facts["flips"]["predicted"])
+    if table.empty:
+        return PageSection(title, [verdict_is, *unconfirmed])
+    text = (
+        f"{verdict_is} Each bar moves one parameter until the verdict changes. If a bar is shorter than your "
+        "doubt about that parameter, settle it before you decide."
+    )
+    caption = (
+        "The nearest confirmed changes of verdict, and the nearest that lead to each other architecture."
+    )
+    if unconfirmed:
+        caption += " Parameters that were not confirmed are missing, and some of them may be nearer."
+    plot = Plot("flips", caption, flips.flips(table, units))
     moves = [wording.flip_values(row.value, row.flips_at, units[row.parameter]) for row in table.itertuples()]
     frame = table[["parameter"]].assign(
         change=[Cell(" → ".join(move), "number") for move in moves],
         new_verdict=[NAMES.get(name, "none meets every SLA") for name in table["verdict_after"]],
     )
     listed = PageTable("Confirmed changes, nearest first", frame, "flips", folded=True)
-    return PageSection("What would change the verdict", text, [plot], listed.if_any())
+    return PageSection(title, [text, *unconfirmed], [plot], [listed])
+
+
+def _unconfirmed(predicted: list[dict[str, Any]]) -> list[str]:
+    """Name the flips that only a gradient predicts. Their values can be far off, so they are not given."""
+    if not predicted:
+        return []
+    moves = [
+        f"{'lowering' if flip['flips_at'] < flip['value'] else 'raising'} {names.keyed(flip['parameter'])}"
+        for flip in predicted[:_NAMED_PREDICTIONS]
+    ]
+    return [
+        f"The gradients point to {wording.counted(len(predicted), 'change')} of verdict that this run did "
+        f"not confirm, most readily by {wording.listing(moves, 'or')}. A gradient can misplace such a "
+        "change, so no value is given. Raise sensitivity.flips to find them."
+    ]
 
 
 def _service(result: Result) -> PageSection:
@@ -276,31 +309,68 @@ def _costs(result: Result) -> PageSection:
     )
 
 
-def _levers(levers: pd.DataFrame, failed: bool) -> PageSection:
+def _levers(result: Result, failed: bool) -> PageSection:
+    levers = result.tables["levers"]
+    figures = ranked_figures(levers, _scope(result))
     tables = [
-        PageTable(f"The levers of {NAMES[name]}", _lever_rows(levers, name), "levers", folded=True)
+        PageTable(
+            f"The levers of {NAMES[name]}", _lever_rows(levers, name, figures), "levers", 28, folded=True
+        )
         for name in reversed(NAMES)
     ]
-    text = (
+    text = [
         "An elasticity is the percentage by which a figure changes when a parameter rises by 1%. It holds "
-        "for small changes. Lower a parameter whose bar points right, or raise one whose bar points left."
-    )
+        "for small changes. Lower a parameter whose bar points right, or raise one whose bar points left.",
+        *_opposite_signs(levers, figures),
+    ]
+    at_kinks = pd.concat(kinked(levers, name) for name in reversed(NAMES))
+    if len(at_kinks):
+        text.append(
+            "Some parameters are at a kink, and are listed apart and not ranked. If two classes tie for the "
+            "most downtime, say, then helping one gains nothing, while harming one counts in full."
+        )
+        tables.append(_kinks(at_kinks, figures))
     caption = (
         "The parameters that move Hybrid's results most, with 95% intervals; an arrow marks one that runs "
         "off the scale. The panels show different figures, each on its own scale. "
-        "Class weights are left out of LCoSec, because they define its unit."
+        "Class weights are left out of LCoSec, because they define its unit. Attenuation, reserve, "
+        "the key refresh rate that matters most and the device price are shown however little they matter."
     )
-    plot = Plot("tornado", caption, tornado.tornado(levers))
+    plot = Plot("tornado", caption, tornado.tornado(levers, _scope(result)))
     if failed:
         first = "Mend the key network first, and run again: these levers are those of the network as it is."
-        return PageSection("What to change next", [first, text], [plot], tables)
+        return PageSection("What to change next", [first, *text], [plot], tables)
     return PageSection("What to change first", text, [plot], tables)
 
 
-def _lever_rows(levers: pd.DataFrame, architecture: str) -> pd.DataFrame:
-    figures = ranked_figures(levers)
-    levers = levers[levers["elasticity"].abs() >= _NEGLIGIBLE]
-    top = pd.concat([tornado.ranked(levers, architecture, metric).head(10) for metric in figures])
+def _opposite_signs(levers: pd.DataFrame, figures: dict[str, str]) -> Iterator[str]:
+    """Explain, with the top lever, why an availability's gradient and elasticity differ in sign."""
+    metric, _ = figures
+    ranking = ranked(levers[levers["design"].astype(bool)], "hybrid", metric)
+    if ranking.empty or abs(ranking["elasticity"].iloc[0]) < ROUNDING:
+        return
+    top = ranking.iloc[0]
+    gradient = wording.number(top["gradient"], 2, keep_nines=False)
+    elasticity = wording.number(top["elasticity"], 3, keep_nines=False)
+    yield (
+        "In levers.csv and gradients.csv, a gradient is the slope of the availability A, but its elasticity "
+        "is that of the downtime, 1 − A, which moves the other way and is usually far smaller. That is why "
+        f"{names.keyed(top['parameter'])} has a gradient of {gradient} and an elasticity of {elasticity}."
+    )
+
+
+def _kinks(at_kinks: pd.DataFrame, figures: dict[str, str]) -> PageTable:
+    frame = _described(at_kinks).assign(
+        moves=[f"{NAMES[row.architecture]}'s {figures[str(row.metric)]}" for row in at_kinks.itertuples()],
+        below=at_kinks["elasticity_below"].round(_KINK_PLACES).to_numpy(),
+        above=at_kinks["elasticity_above"].round(_KINK_PLACES).to_numpy(),
+    )
+    headers = {"below": "Elasticity if lowered", "above": "Elasticity if raised"}
+    return PageTable("Levers at a kink", frame, "levers", headers=headers, folded=True)
+
+
+def _lever_rows(levers: pd.DataFrame, architecture: str, figures: dict[str, str]) -> pd.DataFrame:
+    top = pd.concat([leading(ranked(levers, architecture, metric), 10, _NEGLIGIBLE) for metric in figures])
     return _described(top).assign(
         moves=[figures[metric] for metric in top["metric"]],
         elasticity=top["elasticity"].to_numpy(),
@@ -311,10 +381,10 @@ def _lever_rows(levers: pd.DataFrame, architecture: str) -> pd.DataFrame:
 
 def _assumptions(result: Result) -> PageSection:
     levers = result.tables["levers"]
-    figures = ranked_figures(levers)
+    figures = ranked_figures(levers, _scope(result))
     assumed = levers[~levers["design"].astype(bool) & (levers["elasticity"].abs() >= _NEGLIGIBLE)]
     top = pd.concat(
-        tornado.ranked(assumed, name, metric).head(_ASSUMPTIONS_EACH) for metric in figures for name in NAMES
+        ranked(assumed, name, metric).head(_ASSUMPTIONS_EACH) for metric in figures for name in NAMES
     )
     top = top.sort_values("elasticity", key=abs, ascending=False, kind="stable").drop_duplicates("parameter")
     given = {key for key, _, _ in settings.changed(result.config)}

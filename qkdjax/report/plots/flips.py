@@ -1,7 +1,6 @@
 """How far each parameter is from the value that changes the verdict."""
 
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -17,30 +16,23 @@ _VERDICTS = NAMES | {"none": "No architecture"}
 _COLOURS = style.COLOURS | {"none": style.MUTED}
 
 
-def _shown(confirmed: pd.DataFrame, predicted: pd.DataFrame) -> pd.DataFrame:
-    rows = pd.DataFrame(
-        [
-            row | {"confirmed": table is confirmed}
-            for table in (confirmed, predicted)
-            for row in table.to_dict("records")
-        ]
-    )
-    rows["change"] = (rows["flips_at"] - rows["value"]) / rows["value"].abs()
+def _shown(confirmed: pd.DataFrame) -> pd.DataFrame:
+    rows = confirmed.assign(change=(confirmed["flips_at"] - confirmed["value"]) / confirmed["value"].abs())
     rows = rows.sort_values("change", key=abs, kind="stable", ignore_index=True)
     leading = (rows.groupby("verdict_after").cumcount() < _TO_EACH) | (rows["value"] == 0)
     return rows[(rows.index < _NEAREST) | (leading & (rows["verdict_after"] != "none"))]
 
 
-def flips(confirmed: pd.DataFrame, facts: Mapping[str, Any]) -> Figure:
-    """`facts` holds the `predicted` flips and the parameters' `units`. There must be a flip of some kind."""
-    rows = _shown(confirmed, pd.DataFrame(facts["predicted"]))
+def flips(confirmed: pd.DataFrame, units: Mapping[str, str]) -> Figure:
+    """Draw rows of `flips.csv`, of which there must be one. `units` are those of their parameters."""
+    rows = _shown(confirmed)
     figure, axes = style.figure(height=0.35 + charts.rows_height(len(rows)))
     change = 100 * rows["change"].to_numpy()
     widest = min(np.abs(change[np.isfinite(change)]).max(initial=10), 100 * _WIDEST)
     lengths, values = np.clip(change, -widest, widest), []
     for y, row in enumerate(rows.itertuples()):
         colour, cut = _COLOURS[row.verdict_after], lengths[y] != change[y]
-        axes.barh(y, lengths[y], 0.62, facecolor=colour if row.confirmed else "white", edgecolor=colour)
+        axes.barh(y, lengths[y], 0.62, facecolor=colour, edgecolor=colour)
         if cut:
             axes.plot(1.02 * lengths[y], y, ">" if change[y] > 0 else "<", color=colour)
         words = (
@@ -53,7 +45,7 @@ def flips(confirmed: pd.DataFrame, facts: Mapping[str, Any]) -> Figure:
             "ha": "left" if side > 0 else "right",
         }
         axes.annotate(words, (0, y), va="center", fontsize=7.5, **place)
-        values.append(" → ".join(flip_values(row.value, row.flips_at, facts["units"][row.parameter])))
+        values.append(" → ".join(flip_values(row.value, row.flips_at, units[row.parameter])))
     axes.axvline(0, color=style.INK, linewidth=0.6)
     axes.set_xlim(
         min(lengths.min(), -0.3 * widest) - 0.06 * widest, max(lengths.max(), 0.3 * widest) + 0.06 * widest
@@ -71,7 +63,5 @@ def flips(confirmed: pd.DataFrame, facts: Mapping[str, Any]) -> Figure:
         Patch(color=_COLOURS[name], label=f"Then {NAMES.get(name, 'none meets every SLA')}")
         for name in rows["verdict_after"].unique()
     ]
-    if not rows["confirmed"].all():
-        kinds.append(Patch(facecolor="white", edgecolor=style.INK, label="Predicted, not confirmed"))
     style.architecture_legend(figure, (), kinds)
     return figure

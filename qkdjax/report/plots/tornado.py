@@ -1,38 +1,52 @@
 """The levers of one architecture, ranked by elasticity."""
 
-import numpy as np
 import pandas as pd
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 
-from qkdjax.core.wording import NAMES
-from qkdjax.estimation.phrases import ranked_figures
+from qkdjax.core.wording import NAMES, number
+from qkdjax.estimation.levers import ROUNDING, leading, ranked, ranked_figures
 from qkdjax.report import charts, labels, style
 
 _BARS = 12
+_LEAST_RANKED = 1e-3  # as a share of the longest bar
+_TOO_SHORT_TO_READ = 0.03  # likewise
 _ASSUMED = "#C4C4C4"
 
 
-def ranked(levers: pd.DataFrame, architecture: str, metric: str) -> pd.DataFrame:
-    rows = levers[(levers["architecture"] == architecture) & (levers["metric"] == metric)]
-    if metric == "lcosec":  # these define the unit of SecVal, and would crowd out the real levers
-        rows = rows.loc[[not key.endswith((".weight", ".quantity")) for key in rows["parameter"]]]
-    return rows.iloc[np.argsort(-np.abs(rows["elasticity"].to_numpy(float)).round(9), kind="stable")]
+def _visible(ranking: pd.DataFrame) -> pd.DataFrame:
+    longest = ranking["elasticity"].abs().max()
+    if ranking.empty or longest < ROUNDING:
+        return ranking.head(0)
+    return leading(ranking, _BARS, _LEAST_RANKED * longest)
 
 
-def _visible(levers: pd.DataFrame) -> pd.DataFrame:
-    size = levers["elasticity"].abs()
-    return levers[size >= 1e-3 * size.max()].head(_BARS)
+def _write_short_bars(axes: Axes, elasticities: pd.Series) -> None:
+    """Write the number beside a bar that can hardly be seen, on the side of 0 that has more room."""
+    left, right = axes.get_xlim()
+    side = 1 if right > -left else -1
+    for row, elasticity in enumerate(elasticities):
+        if abs(elasticity) < _TOO_SHORT_TO_READ * elasticities.abs().max():
+            axes.annotate(
+                "0" if abs(elasticity) < ROUNDING else number(elasticity, 2, keep_nines=False),
+                (0, row),
+                xytext=(7 * side, 0),
+                textcoords="offset points",
+                ha="left" if side > 0 else "right",
+                va="center",
+                fontsize=7.5,
+            )
 
 
-def tornado(levers: pd.DataFrame, architecture: str = "hybrid") -> Figure:
-    figures = ranked_figures(levers)
+def tornado(levers: pd.DataFrame, scope: str, architecture: str = "hybrid") -> Figure:
+    figures = ranked_figures(levers, scope)
     tops = {metric: _visible(ranked(levers, architecture, metric)) for metric in figures}
     rows = max(len(top) for top in tops.values())
-    figure, panels = style.figure(1, 2, height=0.25 + charts.rows_height(rows))
+    figure, panels = style.figure(1, 2, height=0.4 + charts.rows_height(rows))
     colour = style.COLOURS[architecture]
     for axes, (metric, top) in zip(panels, tops.items(), strict=True):
-        axes.set_title(f"{NAMES[architecture]}'s {figures[metric]}")
+        axes.set_title(f"{NAMES[architecture]}'s {figures[metric]}".replace(" (", "\n("))
         if top.empty:
             charts.note(axes, "No parameter moves it")
             continue
@@ -44,6 +58,7 @@ def tornado(levers: pd.DataFrame, architecture: str = "hybrid") -> Figure:
             top["elasticity_high"],
             colour=[colour if design else _ASSUMED for design in top["design"]],
         )
+        _write_short_bars(axes, top["elasticity"])
         axes.set_ylim(rows - 0.4, -0.6)
         axes.set_xlabel("Elasticity (% for a 1% rise)")
     kinds = [

@@ -20,7 +20,7 @@ from qkdjax.study import Study
 
 class Options(Section):
     flips: int = setting(
-        4, "", "Flips of the verdict to confirm, of those that need a new simulation", low=0, source=""
+        5, "", "Flips of the verdict to confirm, of those that need a new simulation", low=0, source=""
     )
 
 

@@ -6,7 +6,8 @@ import numpy as np
 import pandas as pd
 
 from qkdjax.core import config, digits
-from qkdjax.core.names import keyed, traffic_classes
+from qkdjax.core.errors import some
+from qkdjax.core.names import SCOPES, keyed, traffic_classes
 from qkdjax.core.result import Findings
 from qkdjax.core.wording import (
     NAMES,
@@ -15,13 +16,15 @@ from qkdjax.core.wording import (
     duration,
     flip_values,
     listing,
+    number,
     percent,
     short_quantity,
 )
 from qkdjax.economics.cashflow import HOURS_A_YEAR
 from qkdjax.estimation.figures import over_allowed
 from qkdjax.estimation.keycheck import KeyCheck
-from qkdjax.estimation.phrases import ranked_figures, written
+from qkdjax.estimation.levers import ROUNDING, is_design_choice, kinked, ranked, ranked_figures
+from qkdjax.estimation.phrases import written
 from qkdjax.estimation.tables import Estimate
 from qkdjax.model.events import switched_off
 from qkdjax.model.params import enters_simulation
@@ -31,6 +34,8 @@ from qkdjax.studies.sensitivity.verdict import NONE, standing_of, verdict_of
 from qkdjax.study import Study
 
 _NAMED_FLIPS = 3
+_NO_DOWNTIME_HOURS = 1e-6  # a year; a few milliseconds
+_CLEARLY_LONGER = 1.05  # a smaller ratio would be written as 1
 
 
 def findings(
@@ -39,27 +44,29 @@ def findings(
     sla, service = tables["sla"], tables["service"]
     best = str(verdict_of(standing_of(study, estimate.metrics)))
     nearest, *other_flips = _flips(flips, best)
-    levers = _first_levers(tables["levers"], "next" if keys.faults else "first")
+    scope = study.params.sla.scope
+    levers = _first_levers(tables["levers"], scope, "next" if keys.faults else "first")
     summary = [
         _recommendation(estimate, sla, best),
-        _side_by_side(estimate, sla),
+        f"{_side_by_side(estimate, sla)} {_net_benefit(study, estimate, best)}",
         *_sites(study, estimate, sla, service),
         nearest,
         *levers[:1],
         *_undecided(estimate, sla),
     ]
     further = [
-        *(_architecture(estimate, sla, name) for name in NAMES),
+        *(_architecture(estimate, sla, name, scope) for name in NAMES),
         _increment(estimate, float(study.params.prices.shadow)),
         *levers[1:],
         *other_flips,
         keys.summary(),
     ]
     method = [
-        _confidence(estimate),
+        _confidence(estimate, scope),
         *_rare_events(estimate),
         *_bounds(study, service),
         *_unsearched(flips),
+        *_kinks(tables["levers"]),
         *_unranked(without_gradient(study)),
     ]
     return Findings(summary, further, method)
@@ -73,6 +80,18 @@ def _side_by_side(estimate: Estimate, sla: pd.DataFrame) -> str:
     met = (sla["verdict"] == "met").groupby(sla["architecture"]).sum()
     parts = [f"{NAMES[name]} meets {met[name]} for {_figure(estimate, 'eac', name)}" for name in NAMES]
     return f"Of {counted(sla['class'].nunique(), 'availability target')} (SLAs), {listing(parts)}."
+
+
+def _net_benefit(study: Study, estimate: Estimate, best: str) -> str:
+    """That of the recommended architecture if it uses QKD, and otherwise Hybrid's."""
+    name = "qkd" if best == "qkd" else "hybrid"
+    sentence = (
+        f"Against PQC-only, {NAMES[name]}'s net benefit over {counted(study.params.finance.years, 'year')} "
+        f"is {_figure(estimate, 'net_benefit', name)}"
+    )
+    if estimate.get("net_benefit", name).high < 0:
+        return f"{sentence}: it does not earn back its added cost."
+    return f"{sentence}."
 
 
 def _recommendation(estimate: Estimate, sla: pd.DataFrame, best: str) -> str:
@@ -112,24 +131,43 @@ def _sites(study: Study, estimate: Estimate, sla: pd.DataFrame, service: pd.Data
         f"{scope}. Under {NAMES[name]}, {count} {'miss' if missing > 1 else 'misses'} a target. The worst is "
         f"site {worst['node']}, where {traffic_classes([worst['class']])} traffic is down "
         f"{duration(hours)} a year against "
-        f"{duration(HOURS_A_YEAR * (1 - worst['target']))} allowed."
+        f"{duration(HOURS_A_YEAR * (1 - worst['target']))} allowed." + _against_pqc(worst, service)
     )
+
+
+def _against_pqc(worst: pd.Series, service: pd.DataFrame) -> str:
+    """Compare a worst site with PQC-only's in the same class, since the means may rank the other way."""
+    if worst["architecture"] == "pqc":
+        return ""
+    baseline = service[(service["architecture"] == "pqc") & (service["class"] == worst["class"])]
+    hours = baseline["hours_down_a_year"].max()
+    if hours < _NO_DOWNTIME_HOURS:
+        return " Under PQC-only no site has such downtime."
+    ratio = worst["hours_down_a_year"] / hours
+    if ratio < _CLEARLY_LONGER:
+        return f" PQC-only's worst site is down {duration(hours)}."
+    return f" That is {number(ratio, 2)} times as long as at PQC-only's worst site ({duration(hours)})."
+
+
+def _direction(flip: Flip) -> str:
+    return "falls" if flip.flips_at < flip.value else "rises"
 
 
 def _move(flip: Flip, flips: Flips) -> str:
     now, then = flip_values(flip.value, flip.flips_at, flips.units[flip.parameter])
-    return (
-        f"{keyed(flip.parameter)} {'falls' if flip.flips_at < flip.value else 'rises'} from {now} to {then}"
-    )
+    return f"{keyed(flip.parameter)} {_direction(flip)} from {now} to {then}"
+
+
+def _kind(flip: Flip) -> tuple[bool, bool]:
+    """Whether a flip starts from a value of 0, and whether a planner can choose it."""
+    return flip.value == 0, is_design_choice(flip.parameter)
 
 
 def _flips(flips: Flips, best: str) -> Iterator[str]:
-    """First the nearest that leads to each outcome. Then the next few, and those from a value of 0."""
+    """First the nearest that leads to each outcome. Then the next few, and the nearest of each kind."""
     outcomes: dict[str, list[Flip]] = {}
     for rank, flip in enumerate(flips.confirmed):
-        alike = [
-            other for other in outcomes.get(flip.verdict_after, []) if bool(other.value) == bool(flip.value)
-        ]
+        alike = [other for other in outcomes.get(flip.verdict_after, []) if _kind(other) == _kind(flip)]
         if rank < _NAMED_FLIPS or (flip.verdict_after != NONE and not alike):
             outcomes.setdefault(flip.verdict_after, []).append(flip)
     nearest, others = [], []
@@ -149,10 +187,11 @@ def _flips(flips: Flips, best: str) -> Iterator[str]:
 
 def _unsearched(flips: Flips) -> Iterator[str]:
     limits = []
-    if predicted := flips.predicted:
+    if flips.predicted:
+        nearest = flips.predicted[0]
         limits.append(
-            f"The gradients predict {counted(len(predicted), 'unconfirmed flip')}, which flips.csv leaves "
-            f"out; the nearest is if {_move(predicted[0], flips)}. "
+            f"The gradients predict {counted(len(flips.predicted), 'unconfirmed flip')}, which flips.csv "
+            f"leaves out; the nearest is if {keyed(nearest.parameter)} {_direction(nearest)}. "
             "Raise sensitivity.flips to confirm more."
         )
     elif not any(enters_simulation(flip.parameter) for flip in flips.confirmed):
@@ -181,7 +220,7 @@ def _bounds(study: Study, service: pd.DataFrame) -> Iterator[str]:
         )
 
 
-def _architecture(estimate: Estimate, sla: pd.DataFrame, name: str) -> str:
+def _architecture(estimate: Estimate, sla: pd.DataFrame, name: str, scope: str) -> str:
     rows = sla[sla["architecture"] == name]
     parts = []
     for verdict, words in (("missed", "misses"), ("undecided", "is undecided on")):
@@ -192,8 +231,8 @@ def _architecture(estimate: Estimate, sla: pd.DataFrame, name: str) -> str:
     if np.isfinite(estimate.get("lcosec", name).value):
         unit_cost = f", or {_figure(estimate, 'lcosec', name)} (LCoSec)"
     return (
-        f"{NAMES[name]} {' and '.join(parts) or 'meets every SLA'}. Its lowest critical availability is "
-        f"{_figure(estimate, 'min_availability', name)}, and it costs "
+        f"{NAMES[name]} {' and '.join(parts) or 'meets every SLA'}. Its lowest critical availability "
+        f"{SCOPES[scope]} is {_figure(estimate, 'min_availability', name)}, and it costs "
         f"{_figure(estimate, 'eac', name)}{unit_cost}."
     )
 
@@ -212,10 +251,11 @@ def _increment(estimate: Estimate, shadow_price: float) -> str:
     return f"Against PQC-only, if secure output is worth ${shadow_price:g}/SecVal: {'; '.join(parts)}."
 
 
-def _first_levers(levers: pd.DataFrame, when: str) -> list[str]:
+def _first_levers(levers: pd.DataFrame, scope: str, when: str) -> list[str]:
     sentences = []
-    for metric, figure in zip(ranked_figures(levers), ("downtime", "LCoSec"), strict=True):
-        rows = levers[(levers["architecture"] == "hybrid") & (levers["metric"] == metric) & levers["design"]]
+    for metric, figure in ranked_figures(levers, scope).items():
+        rows = ranked(levers, "hybrid", metric)
+        rows = rows[rows["design"] & (rows["elasticity"].abs() >= ROUNDING)]
         if len(rows):
             top = rows.iloc[0]
             saving = digits.estimate(*top[["elasticity", "elasticity_low", "elasticity_high"]]).value
@@ -229,16 +269,26 @@ def _first_levers(levers: pd.DataFrame, when: str) -> list[str]:
     return sentences
 
 
-def _confidence(estimate: Estimate) -> str:
+def _kinks(levers: pd.DataFrame) -> Iterator[str]:
+    keys = list(kinked(levers, "hybrid")["parameter"].unique())
+    if keys:
+        yield (
+            f"Hybrid's figures have a kink in {some(keys)}: lowering one has another effect than raising "
+            "it, as when two classes or sites tie. Those rows of levers.csv are marked, and are not ranked."
+        )
+
+
+def _confidence(estimate: Estimate, scope: str) -> str:
+    subject = f"Hybrid's highest critical unavailability {SCOPES[scope]}"
     value, low, high, correction = map(float, estimate.get("max_unavailability"))
     figure = written("max_unavailability", value, low, high)
     if low == high:
-        return f"Hybrid's worst unavailability, {figure}, has no sampling error."
+        return f"{subject}, {figure}, has no sampling error."
     corrected = ""
     if correction:
         corrected = f" Of that, {percent(correction, 2)} is the 1 s model's correction to the event solver."
     return (
-        f"From {counted(estimate.seeds, 'seed')}, Hybrid's worst unavailability is {figure}.{corrected} "
+        f"From {counted(estimate.seeds, 'seed')}, {subject} is {figure}.{corrected} "
         "Intervals cover chance, not error in the assumptions."
     )
 

@@ -10,6 +10,7 @@ import numpy as np
 from qkdjax.core import config
 from qkdjax.core.errors import InputError
 from qkdjax.core.result import Monitor
+from qkdjax.estimation.levers import is_design_choice
 from qkdjax.estimation.simulation import MOST_POINTS
 from qkdjax.estimation.tables import Estimate
 from qkdjax.studies.sensitivity.nearby import Moves, Nearby
@@ -28,7 +29,7 @@ class Flips(NamedTuple):
     """Both lists start with the nearest."""
 
     confirmed: list[Flip]
-    predicted: list[Flip]  # and neither confirmed nor ruled out
+    predicted: list[Flip]  # neither confirmed nor ruled out; `flips_at` may be far off, so never show it
     left_out: list[str]  # keys with a value for each pool
     units: dict[str, str]
 
@@ -80,7 +81,11 @@ def _search_free(rays: list[Ray], nearby: Nearby) -> None:
 
 
 def _promising(rays: list[Ray], nearby: Nearby) -> list[Ray]:
-    """Those with a predicted flip, nearest first. The nearest to an architecture comes second."""
+    """Those with a predicted flip, nearest first, but for two that a planner most wants to know.
+
+    Second comes the nearest that leads to another architecture, and third the nearest such that a planner
+    can choose.
+    """
     predicted = {}
     for ray in rays:
         ray.end = min(ray.end, _TRUSTED)
@@ -90,7 +95,8 @@ def _promising(rays: list[Ray], nearby: Nearby) -> list[Ray]:
                 predicted[ray] = flip
     order = sorted(predicted, key=lambda ray: predicted[ray].change)
     to_architecture = [ray for ray in order if predicted[ray].verdict_after != NONE]
-    return list(dict.fromkeys(order[:1] + to_architecture[:1] + order))
+    by_choice = [ray for ray in to_architecture if is_design_choice(ray.key)]
+    return list(dict.fromkeys(order[:1] + to_architecture[:1] + by_choice[:1] + order))
 
 
 def _confirm(rays: list[Ray], nearby: Nearby) -> None:

@@ -10,6 +10,7 @@ from qkdjax.core import config
 from qkdjax.core.precision import in_float64
 from qkdjax.economics.cashflow import HOURS_A_YEAR, CashFlows, cash_flows
 from qkdjax.estimation.figures import Interval, over_allowed
+from qkdjax.estimation.levers import is_always_shown, is_design_choice
 from qkdjax.estimation.tables import Estimate, within_unit
 from qkdjax.model.demand import by_class
 from qkdjax.model.params import ARCHITECTURES, Params, source_of
@@ -18,17 +19,6 @@ from qkdjax.model.topology import Topology
 from qkdjax.study import Study
 
 _served, _pqc_outage = in_float64(served), in_float64(pqc_outage)
-_CHOSEN = (
-    *("refresh_hz", "mac_bits", "session_bits", "key_lifetime_hours", "credential_hours"),
-    *("repair_hours", "maintenance_per_year", "maintenance_hours"),
-)
-
-
-def _is_design_choice(key: str) -> bool:
-    """What a planner can choose or negotiate, as opposed to what must be assumed."""
-    group, field = key.partition(".")[0], key.rpartition(".")[2]
-    bought = group == "prices" and field not in ("sla_hour", "secret_year", "shadow")
-    return bought or group in ("fiber", "buffer") or field in _CHOSEN
 
 
 def _downtime(study: Study, figures: Estimate) -> tuple[str, str]:
@@ -51,10 +41,13 @@ def _downtime(study: Study, figures: Estimate) -> tuple[str, str]:
 
 
 def levers(study: Study, figures: Estimate) -> pd.DataFrame:
+    """The rows of `levers.csv`: for each figure the largest elasticity first, and those at a kink last."""
     metric, of_class = _downtime(study, figures)
-    table = figures.with_elasticities([metric, "lcosec"]).drop(columns="correction")
+    table = figures.with_elasticities([metric, "lcosec"])
+    table = table.drop(columns=["correction", "gradient_below", "gradient_above"])
     ranked = table["class"] == np.where(table["metric"] == metric, of_class, "all")
-    table = table[ranked & (table["elasticity"] != 0)]
+    moves = (table["elasticity_below"] != 0) | (table["elasticity_above"] != 0)
+    table = table[ranked & (moves | table["parameter"].map(is_always_shown))]
     declared = {key: declaration for key, _, declaration in config.entries(study.params)}
     keys = table["parameter"]
     table = table.assign(
@@ -62,11 +55,14 @@ def levers(study: Study, figures: Estimate) -> pd.DataFrame:
         unit=[declared[key].unit for key in keys],
         meaning=[declared[key].meaning for key in keys],
         source=[source_of(key, declared[key]) for key in keys],
-        design=np.array([_is_design_choice(key) for key in keys], bool),
+        design=np.array([is_design_choice(key) for key in keys], bool),
     )
-    table["class"] = table.pop("class")
+    # Scripts may rely on the order of the released columns, so later ones go to the end.
+    for column in ("class", "elasticity_of", "kink", "elasticity_below", "elasticity_above"):
+        table[column] = table.pop(column)
     group = table.groupby(["architecture", "metric"], sort=False).ngroup()
-    return table.iloc[np.lexsort((-table["elasticity"].abs().round(9), group))].reset_index(drop=True)
+    order = np.lexsort((-table["elasticity"].abs().round(9), table["kink"], group))
+    return table.iloc[order].reset_index(drop=True)
 
 
 def by_architecture(study: Study, rows: pd.DataFrame, shares: Interval) -> pd.DataFrame:
