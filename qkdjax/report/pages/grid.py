@@ -12,6 +12,7 @@ from matplotlib.figure import Figure
 from qkdjax.core import wording
 from qkdjax.core.result import Result
 from qkdjax.core.wording import NAMES
+from qkdjax.estimation.levers import at_kink
 from qkdjax.report import charts, labels, scales, style
 from qkdjax.report.plots.curves import architecture_curves
 from qkdjax.report.plots.targets import sla_lines
@@ -180,6 +181,9 @@ def _gradients(rows: pd.DataFrame, axes: list[_Axis], options: dict[str, Any]) -
         rows = rows[rows["architecture"] == architecture]
     headers = {axis.key: axis.label for axis in axes}
     columns = [*headers, "architecture", "parameter", "gradient", "ci_low", "ci_high", "elasticity"]
+    if at_kink(rows).any():
+        columns.append("kink")
+        text += " In a row marked as a kink, it holds neither for a rise nor for a fall."
     table = PageTable("The gradients", rows[columns], "grid_gradients", 30, headers, folded=bool(axes))
     if not axes or rows.empty:
         return PageSection("Gradients", text, tables=[table])

@@ -11,6 +11,7 @@ from qkdjax.core import names, wording
 from qkdjax.core.result import Result
 from qkdjax.core.wording import NAMES
 from qkdjax.estimation import phrases
+from qkdjax.estimation.levers import at_kink
 from qkdjax.report import cells, charts, labels, scales, style
 from qkdjax.report.cells import Cell
 from qkdjax.report.plots.targets import sla_lines
@@ -53,7 +54,7 @@ def sections(result: Result) -> Iterator[PageSection]:
     )
     if "root_sensitivity" in tables:
         moving = tables["root_sensitivity"][tables["root_sensitivity"]["derivative"] != 0]
-        ranked = moving[moving["elasticity"] != 0].head(_MOST_BARS)
+        ranked = moving[(moving["elasticity"] != 0) & ~at_kink(moving)].head(_MOST_BARS)
         caption = "The parameters that move the tipping point most, with 95% intervals."
         yield PageSection(
             "What moves the tipping point",

@@ -131,6 +131,9 @@ def _sensitivities(residual: Residual, root: Root) -> pd.DataFrame:
     scaled = derivative
     if study.params.unequal(keys):
         scaled, _, _ = movement(root, residual.slopes(root.reading, keys, in_proportion=True))
+    # Every derivative is divided by the slope in the searched parameter, so a kink in that spoils them all.
+    searched = residual.question.parameter.key
+    kinked = residual.kinked(root.reading, [searched, *keys])
     table = pd.DataFrame(
         {
             "parameter": keys,
@@ -140,6 +143,7 @@ def _sensitivities(residual: Residual, root: Root) -> pd.DataFrame:
             "elasticity": scaled * values / (root.value or math.inf) + 0.0,
             "value": values,
             "unit": [entries[key][1].unit for key in keys],
+            "kink": [key in kinked or searched in kinked for key in keys],
         }
     )
     return table.iloc[np.argsort(-table["elasticity"].abs().round(9), kind="stable")].reset_index(drop=True)

@@ -35,7 +35,8 @@ def findings(question: Question, root: Root, tables: dict[str, pd.DataFrame]) ->
         sentences.append(scope_sentence(params))
     further, method = [], [_effort(tables["effort"])]
     if "root_sensitivity" in tables:
-        further = _offset(question, root, tables["root_sensitivity"]) + _movers(tables["root_sensitivity"])
+        smooth = tables["root_sensitivity"].query("not kink")
+        further = _offset(question, root, smooth) + _movers(smooth)
     if "confirmation" in tables:
         fresh = tables["confirmation"].iloc[0]
         in_doubt = fresh["verdict"] != "confirmed" and not is_close(root.value, fresh)

@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 
 from qkdjax.core.errors import InputError
 from qkdjax.economics.metrics import metric_columns
+from qkdjax.estimation import kinks
 from qkdjax.estimation.figures import Figures
 from qkdjax.estimation.reuse import Simulations
 from qkdjax.estimation.simulation import Simulation
@@ -107,6 +108,18 @@ class Residual:
             slopes = {key: gradients[i] for i, key in enumerate(exact)}
         by_key = [slopes[key] if key in slopes else self._secant(reading, key) for key in keys]
         return reading.figure.map(lambda _, *rows: np.stack(rows, axis=1), *by_key)
+
+    def kinked(self, reading: Reading, keys: list[str]) -> set[str]:
+        """Those of `keys` in which the metric has a kink. Only exact gradients can tell."""
+        options = self.question.options
+        leaves = reading.study.params.leaves()
+        exact = [key for key in keys if key in leaves and key not in self._by_secant]
+        if not exact:
+            return set()
+        simulation = self._simulations.of(reading.study, gradients=Gradients.of(exact))
+        compared = [ARCHITECTURES.index(name) for name in (options.architecture, options.versus) if name]
+        marks = kinks.sides(simulation, exact).kink[0, :, :, self._column]
+        return {key for key, marked in zip(exact, marks, strict=True) if marked[compared].any()}
 
     def locate(self, study: Study, guess: tuple[float, Root] | None = None) -> Root:
         """The root in `study`. `guess` is its predicted position, and the root that predicted it."""
