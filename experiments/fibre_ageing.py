@@ -2,7 +2,7 @@
 
     python experiments/fibre_ageing.py
 
-`jax.grad` gives the slopes of the worst unavailability U in α and b_min, and `jax.vmap` gives them for all
+`jax.grad` gives the slopes of the critical unavailability U in α and b_min, and `jax.vmap` gives them for all
 fibres at once. U stays level if b_min rises by −(∂U/∂α) / (∂U/∂b_min) for each dB/km of ageing.
 """
 
@@ -35,7 +35,9 @@ def main(study: qkdjax.Study) -> pd.DataFrame:
             remedy = f"add {row.extra_mbit:.2g} Mbit"
         else:
             remedy = "no reserve that fits the buffer is enough"
-        print(f"  at {alpha:.2f} dB/km, where the worst unavailability is {row.unavailability:.1e}: {remedy}")
+        print(
+            f"  at {alpha:.2f} dB/km, where the critical unavailability is {row.unavailability:.1e}: {remedy}"
+        )
     return table
 
 

@@ -38,7 +38,7 @@ def main(changes: dict[str, Any] | None = None) -> pd.DataFrame:
         rows[name] = (worst.value, worst.low, worst.high, estimate.get("eac", "hybrid").value)
     table = pd.DataFrame(rows.values(), list(rows), ["unavailability", "low", "high", "eac"], dtype=float)
 
-    print("Hybrid's worst unavailability (95% interval) and yearly cost, by added link, best first:")
+    print("Hybrid's critical unavailability (95% interval) and yearly cost, by added link, best first:")
     for name, row in table.sort_values("unavailability").iterrows():
         print(f"  {name:15} {row.unavailability:.1e} ({row.low:.1e} to {row.high:.1e})  ${row.eac:,.0f}")
     return table

@@ -2,7 +2,7 @@
 
     python experiments/storage_budget.py
 
-Adam moves capacity between sites along the gradient of Hybrid's worst unavailability. It works on unbounded
+Adam moves capacity between sites along the gradient of Hybrid's critical downtime. It works on unbounded
 values, so no step can make a capacity negative. The capacities are then scaled to today's total, which
 `+experiment=optimize` cannot hold fixed. Seeds that the descent never saw judge the result.
 """
@@ -45,7 +45,7 @@ def main(study: qkdjax.Study) -> pd.Series:
     for site, bits in capacity.nlargest(5).items():
         print(f"  site {site}: {bits / 1e6:,.0f} Mbit, against {today.b_max / 1e6:,.0f} today")
 
-    print("Hybrid's worst unavailability on fresh seeds, with its 95% interval:")
+    print("Hybrid's critical unavailability on fresh seeds, with its 95% interval:")
     fresh = study.replace({"run.seed": study.config["run"]["seed"] + 1})
     for name, changes in (("equal buffers", {}), ("moved buffers", design)):
         worst = qkdjax.estimate(fresh.replace(changes)).get("max_unavailability", "hybrid")

@@ -27,7 +27,7 @@ class Run(Section):
     precision: float | None = setting(
         None,
         "",
-        "Add seeds until the worst unavailability and LCoSec have this relative half-width",
+        "Add seeds until `max_unavailability` and LCoSec have this relative half-width",
         above=0,
         source="",
     )

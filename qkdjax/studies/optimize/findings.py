@@ -220,6 +220,6 @@ def _front(pareto: pd.DataFrame, options: Options) -> Iterator[str]:
         extra = _amount(surest["objective"] - cheapest["objective"], options.objective, 3)
         before, after = (duration(HOURS_A_YEAR * row["max_unavailability"]) for row in (cheapest, surest))
         yield (
-            f"Cutting the worst critical downtime from {before} to {after} a year adds {extra} to "
+            f"Cutting the critical downtime from {before} to {after} a year adds {extra} to "
             f"{_OBJECTIVES[options.objective]}."
         )

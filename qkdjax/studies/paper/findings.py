@@ -82,6 +82,6 @@ def _confidence(tables: Mapping[str, pd.DataFrame], runs: int) -> str:
         event = phrases.exact("max_unavailability", row["event"])
         stepped = phrases.written("max_unavailability", row["value"], row["ci_low"], row["ci_high"])
         sentence += (
-            f" On metro it puts Hybrid's worst unavailability at {event}, and the 1 s model at {stepped}."
+            f" On metro it puts Hybrid's critical unavailability at {event}, and the 1 s model at {stepped}."
         )
     return f"{sentence} The paper publishes no parameters, so a difference may come from our assumptions."
