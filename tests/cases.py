@@ -7,8 +7,9 @@ import networkx as nx
 import numpy as np
 from scipy import stats
 
-from qkdjax import Study
+from qkdjax import Study, estimate
 from qkdjax.estimation.simulation import simulate
+from qkdjax.estimation.tables import sla_table
 
 CLASSES = ("goose", "sv", "pmu", "scada", "m1", "m2", "m3", "m4", "m5")
 ONLY_PMU = {f"traffic.classes.{name}": None for name in CLASSES if name != "pmu"}
@@ -82,6 +83,14 @@ def recursion(supply, demand, b_min, b_max, phi):
 def seed_shares(study):
     """Each seed's shares, by site, share and keyed architecture."""
     return simulate(study, groups="seed").shares.groups[:, 0]
+
+
+def fresh_verdict(study):
+    """The cheapest architecture that meets every SLA, from the tables, as a reader would find it."""
+    figures = estimate(study)
+    verdicts = sla_table(study, figures).groupby("architecture")["verdict"]
+    met = verdicts.agg(lambda words: set(words) == {"met"})
+    return min(met.index[met], key=lambda name: figures.get("lcosec", name).value, default="none")
 
 
 def critical(comparisons=1, replicates=np.inf):

@@ -11,11 +11,10 @@ import jax
 import networkx as nx
 import numpy as np
 import pytest
-from cases import CLASSES, EVENTFUL
+from cases import CLASSES, EVENTFUL, fresh_verdict
 
 import qkdjax
 from qkdjax import Study, estimate, evaluate
-from qkdjax.estimation.tables import sla_table
 from qkdjax.model.params import ARCHITECTURES, enters_simulation
 from qkdjax.studies.optimize.planning import upgrades
 
@@ -143,14 +142,6 @@ def sobol_samples(case):
         case.assert_values({metric: sample[metric] for metric in FIGURES}, {key: sample[key] for key in laws})
 
 
-def verdict(study):
-    """The cheapest architecture that meets every SLA, from the tables, as a reader would find it."""
-    figures = estimate(study)
-    verdicts = sla_table(study, figures).groupby("architecture")["verdict"]
-    met = verdicts.agg(lambda words: set(words) == {"met"})
-    return min(met.index[met], key=lambda name: figures.get("lcosec", name).value, default="none")
-
-
 def levers_and_flips(case):
     levers = qkdjax.sensitivity(case.study, flips=0).tables["levers"]
     cost = levers.query("architecture == 'hybrid' and metric == 'lcosec'").set_index("parameter")
@@ -166,12 +157,12 @@ def levers_and_flips(case):
     flips = qkdjax.sensitivity(study).tables["flips"]
     assert any(map(enters_simulation, flips["parameter"]))
     assert {"pqc.unavailability", "traffic.classes.goose.delay_bound_ms"} <= set(flips["parameter"])
-    assert set(flips["verdict_before"]) == {verdict(study)}
+    assert set(flips["verdict_before"]) == {fresh_verdict(study)}
     field = flips["parameter"].str.rpartition(".")[2]  # one class stands for the others
     for flip in flips.groupby([field, "verdict_after"]).head(1).itertuples():
         step = math.copysign(0.01 * flip.flips_at, flip.flips_at - flip.value)
         sides = [study.config | {flip.parameter: flip.flips_at + side * step} for side in (-1, 1)]
-        verdicts = [verdict(Study(config, graph=case.graph)) for config in sides]
+        verdicts = [fresh_verdict(Study(config, graph=case.graph)) for config in sides]
         assert verdicts == [flip.verdict_before, flip.verdict_after], flip
 
 

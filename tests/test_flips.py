@@ -4,47 +4,16 @@ import math
 
 import numpy as np
 import pytest
-from cases import CLASSES, kite, pair, script
+from cases import fresh_verdict, kite, pair, script
 
-from qkdjax import estimate
+from qkdjax import Study, estimate
 from qkdjax.core.errors import InputError
 from qkdjax.core.result import Monitor
-from qkdjax.estimation.tables import sla_table
 from qkdjax.model.params import enters_simulation
+from qkdjax.report.pages import sensitivity as page
 from qkdjax.studies.sensitivity import sensitivity
 from qkdjax.studies.sensitivity.nearby import Nearby
 from qkdjax.studies.sensitivity.verdict import standing_of
-
-
-def fresh_verdict(study):
-    """From the tables, as a reader would."""
-    figures = estimate(study)
-    met = (
-        sla_table(study, figures).groupby("architecture")["verdict"].agg(lambda words: set(words) == {"met"})
-    )
-    return min(met.index[met], key=lambda name: figures.get("lcosec", name).value, default="none")
-
-
-def only_hybrid(changes):
-    """The kite, with a target that Hybrid meets narrowly and PQC-only misses."""
-    study = kite({"run.seeds": 32, "pqc.unavailability": 0.6, "pqc.repair_hours": 1} | changes)
-    target = 1 - 1.1 * (1 - min(estimate(study).get("availability", "hybrid", name).low for name in CLASSES))
-    return study.replace({f"traffic.classes.{name}.availability_target": target for name in CLASSES})
-
-
-@pytest.mark.parametrize("scope", ["mean", "worst"])
-@pytest.mark.parametrize("keys", ["pooled", "pairwise"])
-def test_a_fresh_run_either_side_of_each_flip_gives_its_two_verdicts(keys, scope):
-    study = only_hybrid({"keys": keys, "sla.scope": scope, "fiber.alpha": 0.18})
-    flips = sensitivity(study).tables["flips"]
-    assert any(map(enters_simulation, flips["parameter"]))
-    assert {"pqc.unavailability", "traffic.classes.goose.delay_bound_ms"} <= set(flips["parameter"])
-    assert set(flips["verdict_before"]) == {fresh_verdict(study)}
-    field = flips["parameter"].str.rpartition(".")[2]  # one class stands for the others
-    for flip in flips.groupby([field, "verdict_after"]).head(1).itertuples():
-        step = math.copysign(0.01 * flip.flips_at, flip.flips_at - flip.value)
-        sides = [study.replace({flip.parameter: flip.flips_at + side * step}) for side in (-1, 1)]
-        assert list(map(fresh_verdict, sides)) == [flip.verdict_before, flip.verdict_after], flip
 
 
 @pytest.fixture
@@ -83,6 +52,26 @@ def test_the_findings_own_up_to_what_was_not_searched(cut):
     assert "a value for each pool: buffer.phi" in said
     with pytest.raises(InputError, match=r"sensitivity\.flips"):
         sensitivity(pair(cut), flips=-1)
+
+
+def test_no_value_is_shown_for_a_flip_that_is_only_predicted(cut):
+    result = sensitivity(pair(cut), flips=0)
+    assert "buffer.b_max" in {flip["parameter"] for flip in result.facts["flips"]["predicted"]}
+    section = page._flips(result)
+    bars = [label.get_text() for label in section.figures[0].figure.axes[0].get_yticklabels()]
+    assert "PQC unavailability" in bars and "Buffer capacity b_max" not in bars
+    (said,) = [sentence for sentence in result.findings if "unconfirmed" in sentence]
+    assert " from " not in said
+    assert "did not confirm" in section.text[1]
+
+
+def test_the_attenuation_at_which_qkd_alone_suffices_is_confirmed_on_metro():
+    """This flip is so far away that the gradient alone misplaces it."""
+    study = Study({"solver": "event", "run.seeds": 64, "fiber.alpha": 0.21})
+    flips = sensitivity(study).tables["flips"]
+    (alpha,) = flips.query("parameter == 'fiber.alpha' and verdict_after == 'qkd'")["flips_at"]
+    assert fresh_verdict(study.replace({"fiber.alpha": 1.01 * alpha})) == "hybrid"
+    assert fresh_verdict(study.replace({"fiber.alpha": 0.99 * alpha})) == "qkd"
 
 
 @pytest.mark.parametrize("changes", [{"solver": "multilevel"}, {"run.precision": 0.15}, {"run.seeds": 1}])

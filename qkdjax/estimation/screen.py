@@ -17,6 +17,7 @@ from qkdjax.economics import costs
 from qkdjax.estimation.keycheck import KeyCheck
 from qkdjax.estimation.settling import Settling
 from qkdjax.model import demand, stability, supply
+from qkdjax.model.padding import without_padding
 from qkdjax.model.params import Params
 from qkdjax.model.rates import SUPPLY, Rates, rate_table
 from qkdjax.model.topology import Hops, Topology, buffered_sites, hops_of
@@ -69,9 +70,10 @@ class Screen:
     def __init__(self, study: Study, params: Params | None = None) -> None:
         self._study, self._params = study, study.params if params is None else params
         self._hops = [link for link in study.network.links if link.qkd]
-        self._steady = steady = _undisturbed(
-            self._params, study.topology, hops_of(self._hops, study.params.network.length_scale)
-        )
+        hops = hops_of(self._hops, study.params.network.length_scale)
+        steady = _undisturbed(self._params, study.padded_topology, hops)
+        steady = steady._replace(rates=without_padding(steady.rates, study.padded_topology))
+        self._steady = steady
         topology = study.topology
         session, b_min, b_max, phi = steady.rates.buffers
         supplied, needed = steady.rates.table[SUPPLY, : topology.pools], steady.demand

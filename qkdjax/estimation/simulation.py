@@ -126,8 +126,7 @@ class Simulation:
         entry_pool = topology.entry_pool
         for rows in in_batches(len(points), self._batch_size(1000 * len(entry_pool) + self._priced_bytes)):
             source = points.source[rows]
-            jacobian = jax.tree.map(lambda leaf, source=source: leaf[0, source], self.jacobian)
-            simulated = self.shares.estimate[source], _with_padding(jacobian, entry_pool), entry_pool
+            simulated = self.shares.estimate[source], self.padded_jacobian(source), entry_pool
             parts.append(
                 stages.cotangents(
                     points.layout, topology, points.vectors(rows), *simulated, weights, site_weights
@@ -135,6 +134,19 @@ class Simulation:
             )
         theta, shares, loss_db = (np.concatenate(part)[: len(points)] for part in zip(*parts, strict=True))
         return Cotangents({key: theta[..., span] for key, span in points.slices.items()}, shares, loss_db)
+
+    def padded_jacobian(self, source: int | np.ndarray) -> Jacobian | None:
+        """The estimate's Jacobian in one simulation or several, with zeros for the table's padded entries."""
+        if self.jacobian is None:
+            return None
+        jacobian = jax.tree.map(lambda leaf: leaf[0, source], self.jacobian)
+        is_real = self.study.padded_topology.entry_pool != NOWHERE
+        if is_real.all():
+            return jacobian
+        *simulations, _, channels, shares, keyed = jacobian.table.shape
+        table = np.zeros((*simulations, len(is_real), channels, shares, keyed))
+        table[..., is_real, :, :, :] = jacobian.table
+        return jacobian._replace(table=table)
 
     @property
     def _priced_bytes(self) -> int:
@@ -224,16 +236,6 @@ def rates_at(study: Study, points: Changes | None = None) -> Any:
 def _rates(study: Study, points: Points, rows: np.ndarray) -> Rates:
     rates = stages.rates(points.layout, study.padded_topology, points.vectors(rows))
     return without_padding(rates, study.padded_topology)
-
-
-def _with_padding(jacobian: Jacobian | None, entry_pool: np.ndarray) -> Jacobian | None:
-    """Give a Jacobian, whose first axis is of points, zeros for the padded entries of the table."""
-    is_real = entry_pool != NOWHERE
-    if jacobian is None or is_real.all():
-        return jacobian
-    table = np.zeros((len(jacobian.table), len(entry_pool), *jacobian.table.shape[2:]))
-    table[:, is_real] = jacobian.table
-    return jacobian._replace(table=table)  # type: ignore[arg-type]
 
 
 def simulate(
