@@ -110,7 +110,7 @@ def evaluate_at_plain_values(case):
 
 def points_of_estimate(case):
     points = {ALPHA: [0.3, 0.15, 0.3], MESSAGES: [30, 70, 30], "network.length_scale": [1.1, 1, 1.1]}
-    points |= {RESERVE: [1e7, 2e7, 3e7], "disturbances.outage_hours": [1, 2, 3]}
+    points |= {RESERVE: [1e7, 2e7, 3e7], "disturbances.repair_hours": [1, 2, 3]}
     figures = estimate(case.study, points)
     for point in range(3):
         changes = {key: values[point] for key, values in points.items()}
