@@ -92,7 +92,7 @@ def test_each_elasticity_is_that_of_the_figure_that_its_row_names(result):
 def test_the_summary_sets_the_worst_sites_side_by_side_and_gives_the_net_benefit(result):
     summary = " ".join(Findings.of(result).summary)
     hours = result.tables["service"].query("`class` == 'goose'").groupby("architecture")["hours_down_a_year"]
-    ratio = float(re.search(r"That is (\S+) times as long as at PQC-only's worst site", summary)[1])
+    ratio = float(re.search(r"It is down (\S+) times as long as PQC-only's worst site", summary)[1])
     assert ratio == pytest.approx(hours.max()["hybrid"] / hours.max()["pqc"], rel=0.05)
     benefit = result.tables["metrics"].query("architecture == 'hybrid' and metric == 'net_benefit'")["value"]
     millions = float(re.search(r"net benefit over 15 years is −\$(\S+) million", summary)[1])

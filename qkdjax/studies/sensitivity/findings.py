@@ -146,7 +146,7 @@ def _against_pqc(worst: pd.Series, service: pd.DataFrame) -> str:
     ratio = worst["hours_down_a_year"] / hours
     if ratio < _CLEARLY_LONGER:
         return f" PQC-only's worst site is down {duration(hours)}."
-    return f" That is {number(ratio, 2)} times as long as at PQC-only's worst site ({duration(hours)})."
+    return f" It is down {number(ratio, 2)} times as long as PQC-only's worst site ({duration(hours)})."
 
 
 def _direction(flip: Flip) -> str:
