@@ -41,7 +41,7 @@ def test_levers_follow_the_keyed_traffic_if_pqc_sets_the_lowest_availability():
     levers = result.tables["levers"].query("architecture == 'qkd' and metric == 'availability'")
     assert set(levers["class"]) == {"goose"}
     assert levers.set_index("parameter")["elasticity"]["fiber.alpha"] > 1
-    assert any("To cut Hybrid's downtime" in sentence for sentence in result.findings)
+    assert any("To cut Hybrid's GOOSE downtime" in sentence for sentence in result.findings)
     assert any("grid.metric=sla_ratio" in line for line in grid(study, axes={"fiber.alpha": [0.2]}).warnings)
 
 
