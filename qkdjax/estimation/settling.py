@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
+from numpy.typing import ArrayLike
 
 from qkdjax.core import limits
 from qkdjax.core.errors import some
@@ -203,7 +204,7 @@ def _drains(
         down_bps = np.maximum(down_bps - backup_bps[ends], 0)
 
     starts = np.asarray(history.sources * history.source_size) * np.asarray(events[RATE])[None]
-    by_kind = []
+    by_kind: list[tuple[ArrayLike, ...]] = []
     for kind in (OUTAGE, LOSS_STEP, CUT, OWN_CUT):
         bps = step_bps if kind == LOSS_STEP else down_bps
         by_kind.append((ends, bps, starts[:, [kind]], 1 / events[DURATION, kind]))

@@ -88,6 +88,6 @@ def start_levels(
     served_s = history.in_service * jnp.maximum(float(params.finance.years * YEAR) - history.run_s, 0)
     supply = mean.supply * (1 + ROUNDING)
     by_architecture = jnp.stack([jnp.zeros_like(phi), phi])
-    inputs = jnp.broadcast_arrays(b_max, supply, mean.demand, b_min, b_max, by_architecture)
-    level, _, _ = advance(*inputs, seconds=served_s)
+    inputs = jnp.broadcast_arrays(b_max, supply, mean.demand, b_min, b_max, by_architecture, served_s)
+    level, _, _ = advance(*inputs)
     return Start(*level)

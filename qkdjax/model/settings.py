@@ -27,7 +27,7 @@ class Run(Section):
     start: str = setting(
         "steady",
         "",
-        "Whether each buffer begins at its level after years in service, or full",
+        "Whether the run begins after years in service, or with buffers that are still full",
         choices=("steady", "full"),
         source="",
     )
