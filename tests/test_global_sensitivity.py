@@ -1,7 +1,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from cases import pair
+from cases import full_pair, pair
 from scipy import stats
 
 from qkdjax import InputError
@@ -82,7 +82,9 @@ def test_gradients_pass_through_the_simulation():
     parameters = {"qkd.r0_bps": {"uniform": [9e3, 10e3]}, "buffer.b_max": {"uniform": [2e7, 1e8]}}
     options = {"parameters": parameters, "architecture": "qkd", "metrics": ["unserved", "npv", "eac"]}
     indices = (
-        global_sensitivity(pair(), samples=256, **options).tables["sobol"].set_index(["metric", "parameter"])
+        global_sensitivity(full_pair(), samples=256, **options)
+        .tables["sobol"]
+        .set_index(["metric", "parameter"])
     )
     found, slopes = indices.loc["unserved"].loc[list(parameters)], np.array([1 / 2e4, 1 / (1e4 * 86_400)])
     np.testing.assert_allclose(found["dgsm"], slopes**2, rtol=1e-4)

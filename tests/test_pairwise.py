@@ -89,7 +89,7 @@ def test_a_ring_with_ample_key_routes_round_a_cut(tmp_path):
     changes = SCRIPTED | {"qkd.r0_bps": 1e7, "disturbances.file": script(tmp_path, "cut,C,A,0,9000,")}
     ring = mesh(changes, dict.fromkeys(["CA", "AB", "BD", "DC"], 10))
     assert not seed_shares(ring).any()
-    direct = ring.replace({"keys.detours": 0})
+    direct = ring.replace({"keys.detours": 0, "run.start": "full"})
     cut = np.array(direct.pools) == "C–A"
     lasts_s = 4e6 / Screen(direct).pools["demand_bps"].to_numpy()
     np.testing.assert_allclose(seed_shares(direct)[0, :, 1, QKD_ONLY], cut * (1 - lasts_s / 4320), rtol=1e-5)

@@ -57,8 +57,8 @@ def test_scenarios_that_change_only_money_share_a_simulation(solves):
 
     solves.clear()
     result = scenarios(kite(RANDOM), cases=MIXED)
-    assert len(solves) == 2
-    assert list(result.tables["scenario_set"]["simulation"]) == [1] * 6 + [2, 2, 1]
+    assert len(solves) == 3  # a longer horizon moves the buffers' start
+    assert list(result.tables["scenario_set"]["simulation"]) == [1] * 6 + [2, 2, 3]
 
 
 @pytest.mark.parametrize(

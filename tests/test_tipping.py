@@ -6,7 +6,7 @@ import math
 import numpy as np
 import pandas as pd
 import pytest
-from cases import critical, kite, pair
+from cases import critical, full_pair, kite, pair
 from scipy import stats
 
 from qkdjax import InputError, Study, estimate
@@ -58,7 +58,7 @@ def random_result():
 
 
 def test_the_root_and_its_derivatives_match_a_closed_form(simulated):
-    result = tipping(pair(), **ON_LINK | {"sensitivities": True})
+    result = tipping(full_pair(), **ON_LINK | {"sensitivities": True})
     row, alpha = answer(result), highest_alpha()
     assert list(row.index[:6]) == ["parameter", "value", "ci_low", "ci_high", "status", "evaluations"]
     assert (next(iter(result.tables)), row["status"], row["favourable"]) == ("tipping", "found", "lower")
@@ -66,7 +66,10 @@ def test_the_root_and_its_derivatives_match_a_closed_form(simulated):
     assert row["evaluations"] == len(simulated) <= 10
 
     moved = result.tables["root_sensitivity"].set_index("parameter")["derivative"]
-    assert set(moved.index) == set(pair().params.leaves()) - {"fiber.alpha", *switched_off(pair().params)}
+    assert set(moved.index) == set(full_pair().params.leaves()) - {
+        "fiber.alpha",
+        *switched_off(full_pair().params),
+    }
     assert moved["buffer.b_max"] == pytest.approx(1 / (DAY * least_supply() * math.log(10)), rel=2e-3)
     assert moved["qkd.r0_bps"] == pytest.approx(1 / (2 * SUPPLY * math.log(10)), rel=2e-3)
     assert moved["qkd.eta"] == pytest.approx(-alpha / 0.1, rel=2e-3)
@@ -75,26 +78,28 @@ def test_the_root_and_its_derivatives_match_a_closed_form(simulated):
 
 def test_a_key_without_a_gradient_is_searched_by_secants():
     options = ON_LINK | {"sensitivities": ["fiber.alpha"]}
-    result = tipping(pair({"fiber.alpha": 0.1}), parameter="network.length_scale", bounds=[1, 4], **options)
+    result = tipping(
+        full_pair({"fiber.alpha": 0.1}), parameter="network.length_scale", bounds=[1, 4], **options
+    )
     scale = highest_alpha() / 0.1
     assert answer(result)["value"] == pytest.approx(scale, rel=2e-4)
     assert result.tables["effort"].set_index("stage")["evaluations"]["interval"] == 2
 
 
 def test_a_root_moves_with_a_key_without_a_gradient():
-    result = tipping(pair(), **ON_LINK | {"target": 0.2, "sensitivities": ["network.length_scale"]})
+    result = tipping(full_pair(), **ON_LINK | {"target": 0.2, "sensitivities": ["network.length_scale"]})
     assert result.tables["root_sensitivity"]["elasticity"][0] == pytest.approx(-1, rel=0.01)
 
 
 def test_a_logarithmic_search_spans_decades():
-    result = tipping(pair(), parameter="traffic.classes.pmu.refresh_hz", **ON_LINK)
+    result = tipping(full_pair(), parameter="traffic.classes.pmu.refresh_hz", **ON_LINK)
     demand = (SUPPLY + 50e6 / DAY) / (1 - LOST)
     assert result.facts["options"]["scale"] == "log"
     assert answer(result)["value"] == pytest.approx((demand - DEMAND) / 256, rel=1e-4)
 
 
 def test_the_boundary_matches_a_closed_form_and_costs_less_than_new_searches():
-    result = tipping(pair(), along="buffer.b_max", along_bounds=[20e6, 200e6], **ON_LINK)
+    result = tipping(full_pair(), along="buffer.b_max", along_bounds=[20e6, 200e6], **ON_LINK)
     boundary = result.tables["boundary"]
     assert list(boundary["value"]) == pytest.approx(
         [highest_alpha(b) for b in boundary["along_value"]], rel=2e-4
@@ -105,7 +110,9 @@ def test_the_boundary_matches_a_closed_form_and_costs_less_than_new_searches():
 
 
 def test_a_boundary_that_leaves_the_bounds_says_so():
-    result = tipping(pair(), bounds=[0.15, 0.25], along="buffer.b_max", along_bounds=[20e6, 200e6], **ON_LINK)
+    result = tipping(
+        full_pair(), bounds=[0.15, 0.25], along="buffer.b_max", along_bounds=[20e6, 200e6], **ON_LINK
+    )
     boundary = result.tables["boundary"]
     inside = np.array([highest_alpha(b) < 0.25 for b in boundary["along_value"]])
     never_short = boundary["along_value"] > (DEMAND - SUPPLY * 10**-0.25) * DAY
@@ -193,7 +200,7 @@ def test_any_two_architectures_can_break_even():
 
 
 def test_two_crossings_of_a_cost_curve_are_both_bracketed():
-    study = pair(supply=9_000)
+    study = full_pair(supply=9_000)
     # Storage pays until it covers the day's shortfall of 86.4 Mbit.
     target = float(estimate(study.replace({"buffer.b_max": 80e6})).get("npv", "qkd").value)
     options = {"parameter": "buffer.b_max", "metric": "npv", "architecture": "qkd", "target": target}
@@ -218,7 +225,7 @@ def test_two_crossings_of_a_cost_curve_are_both_bracketed():
     ],
 )
 def test_without_a_single_crossing_no_root_is_given(options, status, words, tmp_path):
-    result = tipping(pair(supply=9_000), **ON_LINK | options)
+    result = tipping(full_pair(supply=9_000), **ON_LINK | options)
     assert answer(result)["status"] == status
     assert words in result.findings[0]
     folder.save(result, tmp_path)
@@ -228,7 +235,7 @@ def test_without_a_single_crossing_no_root_is_given(options, status, words, tmp_
 
 
 def test_the_sla_is_the_studys_own_target():
-    study = pair({"traffic.classes.pmu.availability_target": 1 - LOST})
+    study = full_pair({"traffic.classes.pmu.availability_target": 1 - LOST})
     options = {"target": "sla", "architecture": "qkd", "sensitivities": ["qkd.eta"]}
     for of_class, metric in (("pmu", "availability"), ("all", "sla_ratio")):
         result = tipping(study, traffic_class=of_class, **options)
@@ -357,5 +364,5 @@ def test_explicit_keys_amend_a_search_and_drop_what_no_longer_fits(metro):
 )
 def test_bad_options_are_refused_before_simulating(options, message, simulated):
     with pytest.raises(InputError, match=message):
-        tipping(pair(), **options)
+        tipping(full_pair(), **options)
     assert not simulated
