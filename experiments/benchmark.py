@@ -205,6 +205,11 @@ def pairwise() -> Iterator[Row]:
         "Pairwise keys, a seed with sampling",
         f"{seconds[1]:.3g} s, {seconds[1] / seconds[0]:.1f} pooled seeds",
     )
+    routed = Study({"solver": "event", "keys": "pairwise"})
+    ratio = from_scratch(routed, gradients=True) / from_scratch(routed)
+    yield f"Pairwise keys, all gradients with intervals, {routed.seeds} seeds", f"{ratio:.1f} value runs"
+    seconds_taken, peak, _ = process("-m", "qkdjax", "+experiment=grid", "keys=pairwise")
+    yield "Pairwise keys, 21 × 21 grid at 64 seeds, first run", f"{seconds_taken:.0f} s, {peak:.2f} GB"
     for name, shape in (
         ("separate metros", {"copies": 43}),
         ("metros in one chain", {"copies": 43, "joined": True}),

@@ -78,6 +78,7 @@ class Study:
     the order of the `buffer.*` arrays: they are the sites or, with pairwise keys, the links.
     """
 
+    chunks: Chunks
     topology: Topology
     padded_topology: Topology  # the same, in the lengths that related studies share
     _routed_for: pairwise.Steady
@@ -283,11 +284,12 @@ class Study:
             bursting=np.ones(len(topology.draw_site), bool) if bursting is None else bursting,
         )
         most_seeds = limits.SEEDS if settings.run.grows else self.seeds
-        first = self._first
-        self.chunks = Chunks(self.sampler, topology.entry_pool, most_seeds, first and first.chunks)
+        first_chunks = None if self._first is None else self._first.chunks
+        self.chunks = Chunks(self.sampler, topology.entry_pool, most_seeds, first_chunks)
         self.padded_topology = topology
         if isinstance(settings.keys, Pairwise):
-            self.padded_topology = padded_like(topology, first and first.topology, settings.keys.detours)
+            first = None if self._first is None else self._first.topology
+            self.padded_topology = padded_like(topology, first, settings.keys.detours)
 
     def check(self, values: Mapping[str, Any]) -> None:
         """Check the rules that join several leaves. A value's last axis, if it has any, is of pools."""
