@@ -26,7 +26,7 @@ def test_the_main_job(cli):
     result, saved = folder.load("out"), record("out")
     lowest = result.tables["metrics"].query("metric == 'min_availability'")
     written = [digits.availability(*row).value for row in lowest[["value", "ci_low", "ci_high"]].to_numpy()]
-    assert f"Lowest availability {' '.join(written)}" in flowing(shown)
+    assert f"Mean site availability {' '.join(written)}" in flowing(shown)
     answer = Findings.of(result).summary
     more = f"have {len(result.findings) - len(answer)} more findings"
     assert all(
