@@ -26,7 +26,7 @@ MODELS = {
     "pooled": (1, {}),
     "pooled-worst-trusted": (2, WORST | TRUSTED),
     "pairwise": (3, PAIRWISE),
-    "pairwise-worst-trusted": (4, PAIRWISE | WORST | TRUSTED),
+    "pairwise-worst-trusted": (6, PAIRWISE | WORST | TRUSTED),
 }
 
 ALPHA, RESERVE, PHI = "fiber.alpha", "buffer.b_min", "buffer.phi"
@@ -160,7 +160,9 @@ def levers_and_flips(case):
     assert set(flips["verdict_before"]) == {fresh_verdict(study)}
     field = flips["parameter"].str.rpartition(".")[2]  # one class stands for the others
     for flip in flips.groupby([field, "verdict_after"]).head(1).itertuples():
-        step = math.copysign(0.01 * flip.flips_at, flip.flips_at - flip.value)
+        # Twice the tolerance of the search. A further flip may lie close behind.
+        reach = 0.01 if enters_simulation(flip.parameter) else 0.002
+        step = math.copysign(reach * flip.flips_at, flip.flips_at - flip.value)
         sides = [study.config | {flip.parameter: flip.flips_at + side * step} for side in (-1, 1)]
         verdicts = [fresh_verdict(Study(config, graph=case.graph)) for config in sides]
         assert verdicts == [flip.verdict_before, flip.verdict_after], flip
