@@ -2,6 +2,7 @@
 
 import copy
 import dataclasses
+import math
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any, Self
 
@@ -103,15 +104,15 @@ class Study:
     def at(self, values: Mapping[str, Any]) -> Self:
         """The study with the routes and trusted nodes of a separate run at these values of its leaves.
 
-        It is this study itself unless one of the values moves those.
+        It is this study itself unless one of the values moves those. Its buffers and prices stay as they are.
         """
         own = self.params.leaves()
-        # Rounding to float32 is no change.
-        changed = {
-            key: np.asarray(value, float).tolist()
-            for key, value in values.items()
-            if enters_simulation(key) and not np.allclose(value, own[key], rtol=1e-7, atol=0)
-        }
+        changed = {}
+        for key, value in values.items():
+            shapes_timelines = enters_simulation(key) and not key.startswith("buffer.")
+            # Rounding to float32 is no change.
+            if shapes_timelines and not math.isclose(value, own[key], rel_tol=1e-7):
+                changed[key] = float(value)
         if not any(map(self.moves_layout, changed)):
             return self
         return self.replace(changed)

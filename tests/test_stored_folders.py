@@ -30,6 +30,7 @@ def assert_repeats(repeated, stored):
         table = repeated.tables[name].iloc[:, : len(expected.columns)]
         if name in KEYS:
             table = expected[KEYS[name]].merge(table, how="left", validate="one_to_one")[table.columns]
+        expected = expected.replace("Capacity; buffers start full", "Capacity")  # no longer so by default
         if "elasticity" in expected:
             # A slope that is 0 in theory, as QKD-only's in b_min, is left with rounding of either sign.
             rounding = expected["elasticity"].abs().between(0, 1e-8, inclusive="neither")

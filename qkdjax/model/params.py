@@ -42,7 +42,7 @@ class Buffer(Section):
     """Each key takes one number, a list with one for each pool, or a mapping from names and `default`."""
 
     b_min: Real = param(15e6, "bit", "Reserve below which fallback starts", low=0, high=1e15, per_site=True)
-    b_max: Real = param(50e6, "bit", "Capacity; buffers start full", low=1, high=1e15, per_site=True)
+    b_max: Real = param(50e6, "bit", "Capacity", low=1, high=1e15, per_site=True)
     phi: Real = param(0.5, "", "Share φ of traffic that falls back in Hybrid", low=0, high=1, per_site=True)
 
 

@@ -21,7 +21,7 @@ from qkdjax.study import Study
 
 class Options(Section):
     flips: int = setting(
-        5, "", "Flips of the verdict to confirm, of those that need a new simulation", low=0, source=""
+        4, "", "Flips of the verdict to confirm, of those that need a new simulation", low=0, source=""
     )
 
 

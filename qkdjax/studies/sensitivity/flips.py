@@ -47,8 +47,9 @@ def find_flips(study: Study, estimate: Estimate, count: int, monitor: Monitor) -
     ]
     free = [ray for ray in rays if ray.end > 0 and nearby.is_free(ray.key)]
     _search_free(free, nearby)
-    costly = _promising([ray for ray in rays if not nearby.is_free(ray.key)], nearby)
-    _confirm(costly[:count], nearby)
+    predictions = _predicted([ray for ray in rays if not nearby.is_free(ray.key)], nearby)
+    _confirm(_promising(predictions, count), nearby)
+    costly = list(predictions)
 
     unsettled = [ray for ray in costly if ray.is_open(_SIMULATED_TOLERANCE)]
     confirmed = nearest_first(
@@ -80,12 +81,8 @@ def _search_free(rays: list[Ray], nearby: Nearby) -> None:
         _evaluate({ray: [*ray.probes(_PRICED_TOLERANCE), *even[ray]] for ray in rays}, nearby.priced)
 
 
-def _promising(rays: list[Ray], nearby: Nearby) -> list[Ray]:
-    """Those with a predicted flip, nearest first, but for two that a planner most wants to know.
-
-    Second comes the nearest that leads to another architecture, and third the nearest such that a planner
-    can choose.
-    """
+def _predicted(rays: list[Ray], nearby: Nearby) -> dict[Ray, Flip]:
+    """The rays along which the gradient predicts a flip, each with that flip."""
     predicted = {}
     for ray in rays:
         ray.end = min(ray.end, _TRUSTED)
@@ -93,10 +90,21 @@ def _promising(rays: list[Ray], nearby: Nearby) -> list[Ray]:
             ray.keep_within(nearby.allows)
             if flip := ray.flip():
                 predicted[ray] = flip
+    return predicted
+
+
+def _promising(predicted: dict[Ray, Flip], count: int) -> list[Ray]:
+    """The `count` nearest rays, among them the nearest that leads to another architecture.
+
+    A planner also wants to know which choice of their own leads to another one, so that comes on top.
+    """
+    if not count:
+        return []
     order = sorted(predicted, key=lambda ray: predicted[ray].change)
     to_architecture = [ray for ray in order if predicted[ray].verdict_after != NONE]
     by_choice = [ray for ray in to_architecture if is_design_choice(ray.key)]
-    return list(dict.fromkeys(order[:1] + to_architecture[:1] + by_choice[:1] + order))
+    nearest = list(dict.fromkeys(order[:1] + to_architecture[:1] + order))[:count]
+    return list(dict.fromkeys(nearest[:2] + by_choice[:1] + nearest))
 
 
 def _confirm(rays: list[Ray], nearby: Nearby) -> None:

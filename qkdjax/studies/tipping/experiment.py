@@ -177,7 +177,7 @@ def _confirmation(residual: Residual, root: Root) -> pd.DataFrame:
 
 def _warnings(question: Question, root: Root, log: pd.DataFrame) -> list[str]:
     if root.reading is None or root.slope_figure is None:
-        return []
+        return Screen(question.study).settling.warnings()
     key = question.parameter.key
     warnings = [f"At the tipping point: {warning}" for warning in Screen(root.reading.study).warnings()]
     slope = root.slope_figure.interval()
