@@ -174,6 +174,11 @@ def root_and_its_sensitivities(case):
     question = {"parameter": ALPHA, "metric": "max_unavailability", "target": target, "tolerance": 1e-5}
     question |= {"bounds": [0.217, 0.225], "scan": 2, "confirm": False}
     tables = qkdjax.tipping(case.study, **question).tables
+    if case.separate({ALPHA: 0.217}).get("max_unavailability").value > target:
+        # The figure also jumps across the target where a trusted node is added.
+        assert tables["tipping"]["status"].item() == "several_crossings"
+        question["bounds"] = tables["brackets"][["low", "high"]].iloc[-1].tolist()
+        tables = qkdjax.tipping(case.study, **question).tables
     assert tables["tipping"]["value"].item() == pytest.approx(case.leaves[ALPHA], rel=SAME)
     elasticities = tables["root_sensitivity"].set_index("parameter")["elasticity"]
     for key in (MESSAGES, PHI):

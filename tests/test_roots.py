@@ -71,6 +71,15 @@ def test_anything_else_is_named_and_has_no_root(function, status, gradient):
     assert (outcome.status, outcome.sample) == (status, None)
 
 
+@pytest.mark.parametrize("mirrored", [False, True])
+def test_slopes_expose_a_crossing_behind_a_jump(mirrored):
+    def sawtooth(x):
+        x = 1 - x if mirrored else x
+        return x + 3 if x < 0.1 else x - 0.6
+
+    assert search(sawtooth, True).solve(2).status == "several_crossings"
+
+
 def test_slopes_expose_three_crossings_inside_one_bracket():
     outcome = search(lambda x: (x - 0.3) * (x - 0.38) * (x - 0.45), True).solve(5)
     assert outcome.status == "several_crossings"

@@ -203,6 +203,13 @@ class RootFinder:
             meet = a.at + (rise - last * (b.at - a.at)) / (first - last)
             if a.at < meet < b.at and (a.gap + first * (meet - a.at)) * a.gap < 0:
                 return [meet]
+        if first * rise < 0 and last * rise < 0 and a.gap * b.gap > 0:
+            # Both slopes run against the rise, so the function jumps in between, as where a trusted node is
+            # added. Look behind the place at which the end nearer zero would reach it.
+            near, far = (a, b) if abs(a.gap) < abs(b.gap) else (b, a)
+            reaches_zero = near.at - near.gap / self._trend(near)
+            if a.at < reaches_zero < b.at:
+                return [(reaches_zero + far.at) / 2]
         cubic = self._cubic(a, b)
         turns = cubic.derivative().roots(extrapolate=False)
         signs = [self._sign(a), *np.sign(cubic(turns)), self._sign(b)]
