@@ -26,7 +26,7 @@ from rich.console import Console
 
 from qkdjax import Study, estimate, evaluate, load
 from qkdjax.estimation.simulation import simulate
-from qkdjax.network.convert import to_networkx
+from qkdjax.readers.convert import to_networkx
 
 Row = tuple[str, str]
 ALPHA, B_MIN = (

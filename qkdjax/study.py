@@ -14,14 +14,8 @@ from qkdjax.core.declare import variant
 from qkdjax.core.errors import InputError
 from qkdjax.core.traced import refuse_traced
 from qkdjax.model import pairwise
-from qkdjax.model.catalogue import catalogue
 from qkdjax.model.demand import by_class
 from qkdjax.model.deployment import Deployment
-from qkdjax.model.disturbances.coverage import report_uncounted
-from qkdjax.model.disturbances.event_log import read_disturbances
-from qkdjax.model.disturbances.rate_log import read_rate_log
-from qkdjax.model.disturbances.replay import conditions, on_built_pairs
-from qkdjax.model.disturbances.script import Replayed
 from qkdjax.model.events import Events, events_of
 from qkdjax.model.history import History
 from qkdjax.model.keys import KEYS, Keys, Pairwise
@@ -36,16 +30,32 @@ from qkdjax.model.params import (
     moves_demand,
     moves_rates,
 )
-from qkdjax.model.settings import HOUR, SCRIPTS, YEAR, Bursts, DisturbanceRates, Disturbances, Profile, Run
+from qkdjax.model.replay import conditions, on_built_pairs
+from qkdjax.model.script import Replayed
+from qkdjax.model.settings import (
+    HOUR,
+    SCRIPTS,
+    YEAR,
+    Bursts,
+    DisturbanceRates,
+    Disturbances,
+    Lengths,
+    Profile,
+    Run,
+)
 from qkdjax.model.supply import reach_db
-from qkdjax.model.timeline import Sampler, hourly_load
 from qkdjax.model.topology import Topology, buffered_sites, build_topology
 from qkdjax.network.build import build, read_build
-from qkdjax.network.convert import from_networkx
 from qkdjax.network.graph import Network
 from qkdjax.network.keygraph import KeyGraph
-from qkdjax.network.options import NETWORKS, Lengths, NetworkOptions
-from qkdjax.network.routing import chains, routes
+from qkdjax.network.routing import centre_paths, chains
+from qkdjax.readers.convert import from_networkx
+from qkdjax.readers.logs.coverage import report_uncounted
+from qkdjax.readers.logs.event_log import read_disturbances
+from qkdjax.readers.logs.rate_log import read_rate_log
+from qkdjax.readers.options import NETWORKS, NetworkOptions
+from qkdjax.sampling.catalogue import catalogue
+from qkdjax.sampling.timeline import Sampler, hourly_load
 from qkdjax.solvers import SOLVERS, maintenance
 from qkdjax.solvers.base import Gradients, Solver, Term
 from qkdjax.solvers.chunks import Chunks
@@ -240,7 +250,7 @@ class Study:
             raise InputError(
                 "traffic.aggregation: keys=pairwise already routes all traffic. Set it to local."
             )
-        self.chains, paths = chains(network), routes(network)
+        self.chains, paths = chains(network), centre_paths(network)
         self.key_graph = KeyGraph.of(network, self.chains, paths)
         self.sites = tuple(site.name for site in buffered_sites(network))
         self.pools = settings.keys.pools(self.sites, self.chains)
@@ -250,8 +260,11 @@ class Study:
             events = on_built_pairs(events, network, self.chains)
         replayed, self.replay = conditions(self.chains, events, settings.run.end_s)
         self._load = hourly_load(settings.profile, settings.run.end_s)
+        sources, source_chain = catalogue(network, self.chains, (), float(settings.network.length_scale))
         history = History.of(
-            *catalogue(network, self.chains, (), float(settings.network.length_scale)),
+            source_chain,
+            sources.kind,
+            sources.size,
             chains=len(self.chains),
             conditions=len(replayed),
             replay=self.replay,

@@ -14,9 +14,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from qkdjax.model import sources
-from qkdjax.model.arrays import HOST
 from qkdjax.model.events import LOSS_STEP
+from qkdjax.sampling import sources
+from qkdjax.sampling.arrays import HOST
 
 
 class Ledger(NamedTuple):

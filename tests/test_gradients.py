@@ -7,7 +7,7 @@ import pytest
 from cases import assert_mean, full_pair, kite, pair, script, seed_shares
 
 from qkdjax import estimate, evaluate
-from qkdjax.model.buffer import BufferLimits, ramp, smooth_step, step
+from qkdjax.model.buffer import BufferPolicy, ramp, smooth_step, step
 
 KEYS = [
     "fiber.alpha",
@@ -196,12 +196,12 @@ def test_written_out_tangents_equal_autodiff():
         level, supply, demand, variance, b_min, b_max, phi = x
         fallback = ramp(b_min - level, 1 / 3)[0]
         new, unserved = step(
-            level, supply, demand + 0.3 * variance, BufferLimits(0.0, b_min, b_max, phi), fallback
+            level, supply, demand + 0.3 * variance, BufferPolicy(0.0, b_min, b_max, phi), fallback
         )
         return jnp.stack([new, fallback, unserved])
 
     def written(x):
-        limits = BufferLimits(0.0, *x[4:])
+        limits = BufferPolicy(0.0, *x[4:])
         return jnp.array(smooth_step(x[0], list(jnp.eye(7)[0]), x[1], x[2], jnp.array(0.3), limits, 1 / 3)[1])
 
     expected = jax.jit(jax.vmap(jax.jacfwd(one_step)))(inputs)

@@ -11,12 +11,12 @@ from qkdjax.core.config import update
 from qkdjax.core.errors import InputError
 from qkdjax.estimation.screen import Screen
 from qkdjax.inputs.rate_table import read_rate_table
-from qkdjax.model.disturbances.rate_log import read_rate_log
-from qkdjax.network import crs
 from qkdjax.network.graph import Link
-from qkdjax.network.options import NetworkOptions
 from qkdjax.network.placing import map_places
-from qkdjax.network.readers import arithmetic
+from qkdjax.readers import crs
+from qkdjax.readers.formats import arithmetic
+from qkdjax.readers.logs.rate_log import read_rate_log
+from qkdjax.readers.options import NetworkOptions
 from qkdjax.report.plots.network import map_caption
 
 DEGREE_KM = 6371.0088 * math.pi / 180

@@ -7,9 +7,9 @@ import pytest
 
 from qkdjax.core import limits
 from qkdjax.core.errors import InputError
-from qkdjax.model.disturbances.event_log import read_disturbances
-from qkdjax.model.disturbances.rate_log import read_rate_log
 from qkdjax.network.graph import Link, Network, Site
+from qkdjax.readers.logs.event_log import read_disturbances
+from qkdjax.readers.logs.rate_log import read_rate_log
 
 NETWORK = Network(
     "test",

@@ -10,11 +10,10 @@ import pytest
 from qkdjax.core import limits
 from qkdjax.core.config import update
 from qkdjax.core.errors import InputError
-from qkdjax.network import readers
-from qkdjax.network.convert import from_networkx
 from qkdjax.network.graph import Link, Site
-from qkdjax.network.options import NetworkOptions
-from qkdjax.network.raw import Record
+from qkdjax.readers.convert import from_networkx
+from qkdjax.readers.options import NetworkOptions
+from qkdjax.readers.raw import Record
 
 DEGREE_KM = 6371.0088 * math.pi / 180
 

@@ -14,7 +14,7 @@ from test_network_formats import DEGREE_KM, lengths, load, noted  # noqa: F401
 from qkdjax.cli import inputs
 from qkdjax.core.config import update
 from qkdjax.core.errors import InputError
-from qkdjax.network.options import NetworkOptions
+from qkdjax.readers.options import NetworkOptions
 
 # ruff: noqa: F811
 RADIUS_M = 6_378_137  # of Web Mercator's sphere

@@ -7,8 +7,8 @@ import pytest
 from test_network_formats import collection, feature, lengths, load, noted  # noqa: F401
 
 from qkdjax.core.errors import InputError
-from qkdjax.model.disturbances.event_log import read_disturbances
-from qkdjax.model.disturbances.rate_log import read_rate_log
+from qkdjax.readers.logs.event_log import read_disturbances
+from qkdjax.readers.logs.rate_log import read_rate_log
 
 # ruff: noqa: F811
 PAIR = "from,to,length_km\nA,B,30\n"

@@ -13,9 +13,9 @@ import pytest
 from qkdjax.core.config import to_mapping, update
 from qkdjax.core.errors import InputError
 from qkdjax.network import ieee
-from qkdjax.network.convert import from_networkx, to_networkx
-from qkdjax.network.options import NETWORKS
-from qkdjax.network.routing import chains, routes
+from qkdjax.network.routing import centre_paths, chains
+from qkdjax.readers.convert import from_networkx, to_networkx
+from qkdjax.readers.options import NETWORKS
 
 DATA = Path(ieee.__file__).parent / "data"
 
@@ -66,7 +66,7 @@ def test_the_feeder_table_has_the_published_totals():
 @pytest.mark.parametrize("count", range(4, 9))
 def test_distribution_is_a_tree_of_two_tiers(count):
     network = load("distribution", aggregation_points=count)
-    graph, hubs, paths = to_networkx(network), named(network, "hub"), routes(network)
+    graph, hubs, paths = to_networkx(network), named(network, "hub"), centre_paths(network)
     assert nx.is_tree(graph) and len(hubs) == count
     assert {paths.parent[hub] for hub in hubs} == {"150"}
     assert {paths.parent[name] for name in named(network, "site")} == set(hubs)
@@ -88,7 +88,7 @@ def test_longhaul_has_two_areas_that_only_the_intertie_joins():
     (intertie,) = [chain for chain in chains(network) if {"G4", "G16"} & set(chain.ends)]
     assert intertie.ends == ("G4", "G16")
     assert [network.links[index].length_km for index in intertie.links] == [60] * 4
-    assert routes(network).parent["G16"] == "16"
+    assert centre_paths(network).parent["G16"] == "16"
 
 
 @pytest.mark.parametrize("count", [0, 1, 5])

@@ -10,9 +10,9 @@ from cases import critical, pair, standard_error
 from qkdjax import Study, estimate
 from qkdjax.core.config import update
 from qkdjax.core.errors import InputError
-from qkdjax.network.convert import from_networkx, to_networkx
 from qkdjax.network.graph import Link
-from qkdjax.network.options import NetworkOptions
+from qkdjax.readers.convert import from_networkx, to_networkx
+from qkdjax.readers.options import NetworkOptions
 
 MILE = 1.609344
 

@@ -7,8 +7,8 @@ import pytest
 from qkdjax.core.config import update
 from qkdjax.core.errors import InputError
 from qkdjax.network.graph import Link, Network, Site
-from qkdjax.network.options import NetworkOptions
-from qkdjax.network.routing import Chain, chains, routes
+from qkdjax.network.routing import Chain, centre_paths, chains
+from qkdjax.readers.options import NetworkOptions
 
 
 def network(*links, **roles):
@@ -33,7 +33,7 @@ def test_chains_run_through_trusted_nodes_whatever_the_order_of_the_links():
     )
     mixed = network(*links, A="centre", T="trusted", U="trusted")
     assert chains(mixed) == [Chain(("B", "A"), (1, 0, 2)), Chain(("A", "B"), (3,))]
-    paths = routes(mixed)
+    paths = centre_paths(mixed)
     assert paths.parent == {"A": None, "B": "A", "C": "B"}
     assert paths.centre_km == {"A": 0, "B": 7, "C": 10}
     assert paths.neighbour_km == pytest.approx({"A": 8, "B": 19 / 3, "C": 3})
@@ -41,21 +41,21 @@ def test_chains_run_through_trusted_nodes_whatever_the_order_of_the_links():
 
 def test_routes_lead_to_the_nearest_centre_also_over_zero_lengths():
     links = Link("A", "B", 0), Link("B", "C", 0), Link("C", "D", 5), Link("D", "E", 4), Link("E", "F", 0)
-    paths = routes(network(*links, A="centre", E="centre", F="centre", G="centre"))
+    paths = centre_paths(network(*links, A="centre", E="centre", F="centre", G="centre"))
     assert paths.parent == {"A": None, "B": "A", "C": "B", "D": "E", "E": None, "F": None, "G": None}
     assert paths.neighbour_km["G"] == 0
 
 
 def test_routes_along_a_line_of_many_sites():
     links = (Link(str(a), str(b), 1) for a, b in itertools.pairwise(range(5_000)))
-    assert routes(network(*links, **{"0": "centre"})).centre_km["4999"] == 4_999
+    assert centre_paths(network(*links, **{"0": "centre"})).centre_km["4999"] == 4_999
 
 
 def test_networks_built_in_python_are_checked():
     with pytest.raises(InputError, match="trusted node B needs exactly two links"):
         chains(network(Link("A", "B", 1), A="centre", B="trusted"))
     with pytest.raises(InputError, match="no path leads from A, B to a centre"):
-        routes(network(Link("A", "B", 1)))
+        centre_paths(network(Link("A", "B", 1)))
 
 
 def test_listed_trusted_nodes_split_a_link_evenly():

@@ -8,7 +8,7 @@ from qkdjax.core import limits
 from qkdjax.core.config import update
 from qkdjax.core.errors import InputError
 from qkdjax.network.graph import Link, Site
-from qkdjax.network.options import NetworkOptions
+from qkdjax.readers.options import NetworkOptions
 
 DEGREE_KM = 6371.0088 * math.pi / 180
 HEAD = "from,to,length_km\n"

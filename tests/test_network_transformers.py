@@ -7,9 +7,9 @@ from qkdjax import Study
 from qkdjax.core.config import update
 from qkdjax.core.errors import InputError
 from qkdjax.estimation.screen import Screen
-from qkdjax.model.disturbances.event_log import read_disturbances
 from qkdjax.network.graph import Link, Site
-from qkdjax.network.options import NetworkOptions
+from qkdjax.readers.logs.event_log import read_disturbances
+from qkdjax.readers.options import NetworkOptions
 
 # Two substations, a and b, joined at two voltages; c beyond them; and d, which has only a transformer.
 FOLDER = {

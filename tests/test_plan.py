@@ -23,7 +23,7 @@ from qkdjax.report.pages import sweep as sweep_page
 from qkdjax.studies.optimize import planning, rollout
 from qkdjax.studies.optimize.experiment import _only_pqc_misses
 from qkdjax.studies.optimize.search import Search
-from qkdjax.studies.optimize.structure import Limits, best_structure
+from qkdjax.studies.optimize.structure import Rules, best_structure
 from qkdjax.studies.plan import Options
 
 SITES, LINKS = "ABCDEF", ("AB", "BC", "CD", "DA", "BE", "EC", "EF")  # A is the centre; EF is a bridge
@@ -63,7 +63,7 @@ def searching(graph, changes=None, **options):
 
 def solved(graph, changes=None, **options):
     candidates = searching(graph, changes, **options).candidates
-    return candidates, best_structure(candidates, Limits(options.get("budget")), 60)
+    return candidates, best_structure(candidates, Rules(options.get("budget")), 60)
 
 
 def chains_on(candidates, structure):
@@ -252,7 +252,7 @@ def test_a_plan_survives_the_cut_of_any_link_but_a_bridge(seed, keys):
 def test_stages_extend_each_other_and_the_frontier_rises():
     search = searching(fibre(1), NEEDED | {"risk.threat": 15}, time_limit_s=1e4)
     candidates, hand = search.candidates, ByHand(fibre(1))
-    whole = best_structure(candidates, Limits(), 60)
+    whole = best_structure(candidates, Rules(), 60)
     stages = rollout.stages(search, whole, 4)
     assert len(stages) == 4 and stages[-1] is whole
     for number, (stage, following) in enumerate(itertools.pairwise(stages), 1):
@@ -273,7 +273,7 @@ def test_break_evens_hold_on_either_side(keys):
     graph.nodes["F"].update(traffic=1, traffic_m1=1)
     changes = {"keys": keys, "pqc.unavailability": 1e-5, "prices.secret_year": 1.5e6}
     search = searching(graph, changes, time_limit_s=1e4)
-    assert not best_structure(search.candidates, Limits(), 60).pairs.any()
+    assert not best_structure(search.candidates, Rules(), 60).pairs.any()
     threat, price = rollout.break_evens(search, search.candidates)
     for found, paying, losing in ((threat, 1.002, 0.998), (price, 0.998, 1.002)):
         assert solved(graph, changes | {found.key: found.pays_at * paying})[1].pairs.any()
@@ -287,9 +287,9 @@ def test_a_budget_meets_the_slas_that_can_be_met_before_it_buys_value():
     graph.nodes["C"].update(traffic=0.01, traffic_m1=0.01)
     changes = {"traffic.classes.m1.availability_target": 0.9999, "risk.threat": 15}
     candidates = searching(graph, changes, budget=4e5).candidates
-    found = best_structure(candidates, Limits(4e5, meets_slas=True), 60)
+    found = best_structure(candidates, Rules(4e5, meets_slas=True), 60)
     assert ("C", "m1") in protected_in(candidates, found)
-    assert ("C", "m1") not in protected_in(candidates, best_structure(candidates, Limits(4e5), 60))
+    assert ("C", "m1") not in protected_in(candidates, best_structure(candidates, Rules(4e5), 60))
 
 
 def test_links_that_cannot_make_enough_key_are_named_as_the_cause():
@@ -445,7 +445,7 @@ def test_planning_again_from_a_design_keeps_what_is_built_and_frees_the_rest(pla
     links = result.tables["plan_links"].query("chains > 0")
     options = config.update(Options(), {"built": links[["from", "to"]].to_numpy().tolist()}, "plan")
     candidates = Search(design, options, Monitor()).candidates
-    found = best_structure(candidates, Limits(), 60)
+    found = best_structure(candidates, Rules(), 60)
     assert candidates.least @ candidates.hops == links["device_pairs"].sum()
     assert (found.pairs >= candidates.least).all() and chains_on(candidates, found)["EF"]
     assert design.replace(candidates.changes(found.pairs, found.protected)).topology.protected[-1].all()

@@ -9,10 +9,10 @@ from cases import FALSE_ALARM, assert_mean, critical, kite, pair, seed_shares, s
 from scipy import stats
 
 from qkdjax import Study, estimate
-from qkdjax.model import sorting, sources, timeline
-from qkdjax.model.arrays import HOST
 from qkdjax.model.events import MAINTENANCE, OUTAGE
 from qkdjax.model.settings import DAY, Profile
+from qkdjax.sampling import sorting, sources, timeline
+from qkdjax.sampling.arrays import HOST
 from qkdjax.solvers import arrivals, chunks
 
 

@@ -13,7 +13,7 @@ from qkdjax.cli.job import Job
 from qkdjax.cli.layers import VARIANTS
 from qkdjax.core import config, limits
 from qkdjax.core.errors import InputError
-from qkdjax.network.readers.gis_files import sidecars
+from qkdjax.readers.formats.gis_files import sidecars
 from qkdjax.report import folder
 from qkdjax.studies.registry import EXPERIMENTS
 from qkdjax.study import Config

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 
-class BufferLimits(NamedTuple):
+class BufferPolicy(NamedTuple):
     """Measured from any origin; one near the level keeps small changes exact."""
 
     empty: Array
@@ -33,7 +33,7 @@ def effective_demand(demand: Array, phi: Array, fallback: Array) -> Array:
 
 
 def step(
-    level: Array, supply: Array, demand: Array, limits: BufferLimits, fallback: Array
+    level: Array, supply: Array, demand: Array, limits: BufferPolicy, fallback: Array
 ) -> tuple[Array, Array]:
     """Eqs. (8), (20): B′ = min(b_max, max(0, B − d_eff) + a). Returns B′ and the unserved bits."""
     left = level - effective_demand(demand, limits.phi, fallback)
@@ -41,7 +41,7 @@ def step(
     return jnp.where(kept + supply > limits.b_max, limits.b_max, kept + supply), kept - left
 
 
-def hard_step(level: Array, supply: Array, demand: Array, limits: BufferLimits) -> tuple[Array, Array, Array]:
+def hard_step(level: Array, supply: Array, demand: Array, limits: BufferPolicy) -> tuple[Array, Array, Array]:
     """The step with χ = 1 if B < b_min. Returns B′, χ, whose mean is Eq. (9), and the unserved bits."""
     fallback = jnp.where(level < limits.b_min, 1, jnp.zeros_like(level))
     level, unserved = step(level, supply, demand, limits, fallback)
@@ -61,7 +61,7 @@ def smooth_step(
     supply: Array,
     demand: Array,
     per_variance: Array,
-    limits: BufferLimits,
+    limits: BufferPolicy,
     per_width: Array,
 ) -> tuple[Array, list[list[Array]]]:
     """The step with χ = `ramp`. Returns B′, and the derivatives of (B′, χ, unserved) in each of `Inputs`.

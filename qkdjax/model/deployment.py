@@ -8,7 +8,7 @@ from jaxtyping import Bool
 
 from qkdjax.core.declare import Section, setting
 from qkdjax.core.errors import InputError, suggest
-from qkdjax.network.fields import site_name
+from qkdjax.network.names import site_name
 
 _KEY, _EXAMPLE = "deployment.on_pqc", "{pmu: all, m1: [A, B], all: [C]}"
 

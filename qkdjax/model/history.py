@@ -7,10 +7,9 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from qkdjax.core.declare import Real
-from qkdjax.model.disturbances.replay import Replay
 from qkdjax.model.events import KINDS
+from qkdjax.model.replay import Replay
 from qkdjax.model.settings import HOUR, Run
-from qkdjax.model.sources import Sources
 
 
 class History(eqx.Module):
@@ -26,8 +25,9 @@ class History(eqx.Module):
     @classmethod
     def of(
         cls,
-        random: Sources,
         source_chain: Int[np.ndarray, " source"],
+        source_kind: Int[np.ndarray, " source"],
+        source_size: Float[np.ndarray, " source"],
         *,
         chains: int,
         conditions: int,
@@ -35,13 +35,12 @@ class History(eqx.Module):
         load: Float[np.ndarray, " hour"] | None,
         run: Run,
     ) -> Self:
-        """The first of the `random` sources belong to the chains in `source_chain`."""
-        on_chains = slice(len(source_chain))
-        place = source_chain, random.kind[on_chains]
+        """Sum up the chains' sources of random events, the replayed events and the load profile."""
+        place = source_chain, source_kind
         count = np.zeros((chains, len(KINDS)))
         size = np.zeros_like(count)
         np.add.at(count, place, 1)
-        np.add.at(size, place, random.size[on_chains])
+        np.add.at(size, place, source_size)
         return cls(
             sources=count,
             source_size=size / np.maximum(count, 1),

@@ -18,9 +18,8 @@ from qkdjax.core.unbounded import to_bounded, to_unbounded
 from qkdjax.model.curves import CURVES
 from qkdjax.model.curves.base import Curve
 from qkdjax.model.money import Finance, Prices, Risk
-from qkdjax.model.settings import Bursts, DisturbanceRates
+from qkdjax.model.settings import Bursts, DisturbanceRates, Lengths
 from qkdjax.model.traffic import CLASS_SOURCES, TRAFFIC, Traffic
-from qkdjax.network.options import Lengths
 
 ARCHITECTURES = ("pqc", "qkd", "hybrid")
 

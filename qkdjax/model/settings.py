@@ -12,6 +12,10 @@ MONTH, YEAR = 30 * DAY, 365 * DAY
 MONTH_DAYS = (31, 28, 31, 30, 31, 30, 31, 31, 30, 31, 30, 31)
 
 
+class Lengths(Section):
+    length_scale: Real = param(1.0, "", "Factor on every link's length.", above=0, high=1e4)
+
+
 class Run(Section):
     seed: int = setting(0, "", "Picks the family of random scripts", low=0, high=2**53, source="")
     seeds: int | None = setting(

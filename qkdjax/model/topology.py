@@ -12,13 +12,13 @@ from qkdjax.core import limits
 from qkdjax.core.declare import Real
 from qkdjax.core.errors import InputError, suggest
 from qkdjax.inputs.columns import snake
-from qkdjax.model.disturbances.replay import Condition
 from qkdjax.model.history import History
+from qkdjax.model.replay import Condition
+from qkdjax.model.settings import Lengths
 from qkdjax.model.traffic import REACHES, Traffic
 from qkdjax.network.graph import Link, Network, Site
 from qkdjax.network.keygraph import KeyGraph
-from qkdjax.network.options import Lengths
-from qkdjax.network.routing import Chain, Routes
+from qkdjax.network.routing import CentrePaths, Chain
 
 Floats = np.ndarray | Array
 _HOPS = 64  # hops are padded to a multiple of this, so that adding a trusted node seldom compiles anew
@@ -194,7 +194,7 @@ def _measured_db(link: Link) -> float | None:
 def build_topology(
     network: Network,
     chains: Sequence[Chain],
-    paths: Routes,
+    paths: CentrePaths,
     graph: KeyGraph,
     traffic: Traffic,
     conditions: Sequence[tuple[int, Condition]],
@@ -254,7 +254,7 @@ def build_topology(
     )
 
 
-def _draws(paths: Routes, index: dict[str, int], routed: bool) -> Int[np.ndarray, "site_or_pool draw"]:
+def _draws(paths: CentrePaths, index: dict[str, int], routed: bool) -> Int[np.ndarray, "site_or_pool draw"]:
     """Each site draws on its own pool and, if `routed`, on every pool on the way to its centre."""
     draws = []
     for name, site in index.items():

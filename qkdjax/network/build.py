@@ -10,8 +10,8 @@ from qkdjax.core.config import number
 from qkdjax.core.declare import Declaration
 from qkdjax.core.errors import InputError, some, suggest
 from qkdjax.network import trusted
-from qkdjax.network.fields import site_name
 from qkdjax.network.graph import Link, Network
+from qkdjax.network.names import site_name
 from qkdjax.network.routing import Chain, chains
 
 _EXAMPLE = "[{from: A, to: B, pairs: 2, trusted: 1}]"

@@ -5,7 +5,7 @@ import functools
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from qkdjax.core.program import Program
+from qkdjax.core.linear_program import LinearProgram
 from qkdjax.network.keyflow import CENTRE, NEIGHBOUR, Demand, commodities
 from qkdjax.network.keygraph import KeyGraph
 
@@ -70,7 +70,7 @@ class Capacity:
 
     def _write_program(self, graph: KeyGraph, rate: Float[np.ndarray, " chain"], demand: Demand) -> None:
         """Each bit that is keyed costs −1, and no chain carries more than its rate."""
-        program = Program()
+        program = LinearProgram()
         self._program = program
         self._load_rows = program.rows(rate)
         self._commodities = list(commodities(program, graph, self._live, self._load_rows, hop_cost=0.0))

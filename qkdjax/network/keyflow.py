@@ -9,7 +9,7 @@ from jaxtyping import Bool, Float, Int
 
 from qkdjax.core import limits
 from qkdjax.core.errors import InputError
-from qkdjax.core.program import Program
+from qkdjax.core.linear_program import LinearProgram
 from qkdjax.network.keygraph import KeyGraph
 
 CENTRE, NEIGHBOUR = 0, 1  # along an axis of `reach`: where a class's messages go
@@ -76,7 +76,7 @@ def route(
     rate = np.minimum(rate, graph.planned_bps) / unit
 
     # A chain's load is the sum of its steps, which fill in the order of their cost.
-    program = Program()
+    program = LinearProgram()
     load = program.rows(np.zeros(len(rate)), equal=True)
     step_sizes = np.diff(_UTILISATIONS, prepend=0) * np.where(live, rate, 1)[:, None]
     steps = program.variables(step_sizes.shape, _COSTS, np.where(live[:, None], step_sizes, 0))
@@ -98,7 +98,7 @@ def route(
 
 
 def _divide_among_neighbours(
-    program: Program,
+    program: LinearProgram,
     graph: KeyGraph,
     rate: Float[np.ndarray, " chain"],
     demand: Demand,
@@ -156,7 +156,7 @@ def _paths_to_centres(
 
 
 def commodities(
-    program: Program,
+    program: LinearProgram,
     graph: KeyGraph,
     live: Bool[np.ndarray, " chain"],
     load: Int[np.ndarray, " chain"],

@@ -9,7 +9,7 @@ import scipy
 from jaxtyping import Bool, Float, Int
 
 from qkdjax.network.graph import Network
-from qkdjax.network.routing import Chain, Routes
+from qkdjax.network.routing import CentrePaths, Chain
 
 
 @dataclass(frozen=True)
@@ -28,7 +28,7 @@ class KeyGraph:
     centre: Int[np.ndarray, " site"]  # the node of each site's control centre
 
     @classmethod
-    def of(cls, network: Network, chains: Sequence[Chain], routes: Routes) -> Self:
+    def of(cls, network: Network, chains: Sequence[Chain], routes: CentrePaths) -> Self:
         index = {name: i for i, name in enumerate(routes.centre)}
         indoors = [link for link in network.links if not link.qkd and link.length_km == 0]
         pairs = np.array([(index[link.source], index[link.target]) for link in indoors], int).reshape(-1, 2)

@@ -17,7 +17,7 @@ class Chain:
 
 
 @dataclass(frozen=True)
-class Routes:
+class CentrePaths:
     """By the name of each site that is not trusted, in the network's order.
 
     `parent` is the next such site on the shortest path to the nearest centre, or None at a centre.
@@ -56,7 +56,7 @@ def chains(network: Network) -> list[Chain]:
     return all_chains
 
 
-def routes(network: Network) -> Routes:
+def centre_paths(network: Network) -> CentrePaths:
     """Shortest paths by fibre length, over chains and over links without QKD."""
     import networkx as nx
 
@@ -86,7 +86,7 @@ def routes(network: Network) -> Routes:
     for name in distance:  # a site comes after those on its path
         if name is not root:
             centre[name] = name if before[name][0] is root else centre[before[name][0]]
-    return Routes(
+    return CentrePaths(
         centre={name: centre[name] for name in names},
         parent={name: None if before[name][0] is root else before[name][0] for name in names},
         centre_km={name: float(distance[name]) for name in names},

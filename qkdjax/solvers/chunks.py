@@ -12,7 +12,7 @@ import numpy as np
 
 from qkdjax.model.events import Events
 from qkdjax.model.padding import roomy
-from qkdjax.model.timeline import Sampler, Segments
+from qkdjax.sampling.timeline import Sampler, Segments
 from qkdjax.solvers.lanes import Sizes, Timeline
 
 Item = TypeVar("Item")

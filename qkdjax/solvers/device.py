@@ -11,9 +11,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from qkdjax.model.arrays import OnDevice
 from qkdjax.model.events import Events
 from qkdjax.model.rates import Rates
+from qkdjax.sampling.arrays import OnDevice
 from qkdjax.solvers.base import Kernel
 from qkdjax.solvers.chunks import Chunks
 from qkdjax.solvers.lanes import Sizes, Timeline

@@ -11,8 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from qkdjax.model.arrays import Rows
 from qkdjax.model.events import Events
+from qkdjax.sampling.arrays import Rows
 from qkdjax.solvers.adjoint import Jacobian
 from qkdjax.solvers.base import Term
 

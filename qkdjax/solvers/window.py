@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from qkdjax.model.buffer import BufferLimits, Inputs, effective_demand, hard_step, smooth_step
+from qkdjax.model.buffer import BufferPolicy, Inputs, effective_demand, hard_step, smooth_step
 from qkdjax.solvers import fused
 from qkdjax.solvers.arrivals import DemandMoments
 from qkdjax.solvers.lanes import Block
@@ -41,11 +41,11 @@ class Stride(NamedTuple):
 
 
 # From the level, the totals, a stride and the limits, to the new level and totals.
-Rule = Callable[[Array, Any, Stride, BufferLimits], tuple[Array, Any]]
+Rule = Callable[[Array, Any, Stride, BufferPolicy], tuple[Array, Any]]
 
 
 def order_is_irrelevant(
-    level: Array, seconds: Array, supply: Array, least: Array, most: Array, limits: BufferLimits, width: Array
+    level: Array, seconds: Array, supply: Array, least: Array, most: Array, limits: BufferPolicy, width: Array
 ) -> Bool[Array, "..."]:
     """Whether only the sum of the demands matters, if each second's is between `least` and `most`.
 
@@ -102,13 +102,13 @@ class StepWindow(NamedTuple):
         def keep(live: Array, new: Any, old: Any) -> Any:
             return jax.tree.map(lambda new, old: jnp.where(live, new, old), new, old)
 
-        def at_once(state: Any, limits: BufferLimits) -> Any:
+        def at_once(state: Any, limits: BufferPolicy) -> Any:
             offset, totals = state
             # All but the last second's supply comes before the draw, and must not carry the level over b_min.
             limits = limits._replace(b_min=jnp.where(offset < limits.b_min, jnp.inf, -jnp.inf))
             return rule(offset + (steps - 1) * supply, totals, Stride(steps, supply, total), limits)
 
-        def by_second(state: Any, steps: Array, limits: BufferLimits) -> Any:
+        def by_second(state: Any, steps: Array, limits: BufferPolicy) -> Any:
             def second(state: Any, inputs: tuple[Array, Array]) -> tuple[Any, None]:
                 (offset, totals), (elapsed, messages) = state, inputs
                 stepped = rule(offset, totals, Stride(1, supply, session + messages), limits)
@@ -119,7 +119,7 @@ class StepWindow(NamedTuple):
 
         def architecture(inputs: tuple[CompensatedSum, Any, Array]) -> tuple[CompensatedSum, Any]:
             (origin, offset), totals, phi = inputs
-            limits = BufferLimits(-origin, b_min - origin, b_max - origin, phi)
+            limits = BufferPolicy(-origin, b_min - origin, b_max - origin, phi)
             # Each lane chooses for itself, so that its rounding does not depend on the others in the block.
             simple = order_is_irrelevant(offset, steps, supply, least, most, limits, width)
             state = keep(simple & (steps > 0), at_once((offset, totals), limits), (offset, totals))
@@ -137,7 +137,7 @@ class StepWindow(NamedTuple):
     def hard(self, level: CompensatedSum) -> tuple[CompensatedSum, tuple[Array, Array]]:
         """The new level, and the seconds below b_min and the unserved bits."""
 
-        def rule(offset: Array, totals: Any, stride: Stride, limits: BufferLimits) -> Any:
+        def rule(offset: Array, totals: Any, stride: Stride, limits: BufferPolicy) -> Any:
             offset, below, unserved = hard_step(offset, stride.supply, stride.demand, limits)
             return offset, (totals[0] + stride.seconds * below, totals[1] + unserved)
 
@@ -155,7 +155,7 @@ class StepWindow(NamedTuple):
         mean, per_width = self._flat(session + self.moments.mean), self._flat(1 / width)
         spread = self._flat(jnp.where(variance > 0, 0.5 / jnp.where(variance > 0, variance, 1), 0))
 
-        def rule(offset: Array, totals: Any, stride: Stride, limits: BufferLimits) -> Any:
+        def rule(offset: Array, totals: Any, stride: Stride, limits: BufferPolicy) -> Any:
             seconds, supply, demand = stride
             tangents = Inputs(*totals[0])
             if not isinstance(seconds, int):  # `smooth_step` counts the supply and mean demand of one second

@@ -23,7 +23,7 @@ from qkdjax.network import trusted
 from qkdjax.network.build import Equipped, fibres_between, read_build
 from qkdjax.network.graph import Network
 from qkdjax.network.keyflow import CENTRE
-from qkdjax.network.options import Longhaul
+from qkdjax.readers.options import Longhaul
 from qkdjax.studies.optimize import sizing
 from qkdjax.studies.optimize.options import Options
 from qkdjax.study import Study

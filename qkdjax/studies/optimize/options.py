@@ -10,7 +10,7 @@ from qkdjax.core import config, limits
 from qkdjax.core.declare import Declaration, Section, setting
 from qkdjax.core.errors import InputError, suggest
 from qkdjax.model.traffic import Traffic
-from qkdjax.network.fields import site_name
+from qkdjax.network.names import site_name
 from qkdjax.study import Study
 
 BUFFER = ("b_min", "b_max", "phi")

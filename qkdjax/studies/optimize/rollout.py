@@ -6,7 +6,7 @@ import numpy as np
 
 from qkdjax.studies.optimize.candidates import Candidates
 from qkdjax.studies.optimize.search import Search
-from qkdjax.studies.optimize.structure import Limits, Structure, protected_value
+from qkdjax.studies.optimize.structure import Rules, Structure, protected_value
 
 _TIME = 0.015  # of the time limit, for each of these programs
 _SMALL = 30  # routes; up to this many, each point of the frontier is proved the best
@@ -26,7 +26,7 @@ def stages(search: Search, plan: Structure, count: int) -> list[Structure]:
     """Parts of the plan for equal steps of its capital. Each holds the last, and protects the most it can."""
     built: list[Structure] = []
     for number in range(1, count if plan.pairs.any() else 0):
-        limits = Limits(plan.capital * number / count, built[-1] if built else None, plan)
+        limits = Rules(plan.capital * number / count, built[-1] if built else None, plan)
         stage = search.structure(f"Ordering stage {number}", limits, _TIME * search.time_limit_s)
         if stage is not None and stage.value > (built[-1].value if built else 0):
             built.append(stage)
@@ -40,9 +40,7 @@ def frontier(search: Search, candidates: Candidates, count: int) -> list[Structu
 
     def best(number: int, budget: float) -> list[Structure]:
         seconds, prove = _TIME * search.time_limit_s, len(candidates.routes) <= _SMALL
-        point = search.structure(
-            f"Tracing the frontier, point {number}", Limits(budget), seconds, prove=prove
-        )
+        point = search.structure(f"Tracing the frontier, point {number}", Rules(budget), seconds, prove=prove)
         return [] if point is None else [point]
 
     if not count or not (everything := best(1, np.inf)):
@@ -68,7 +66,7 @@ def break_evens(search: Search, candidates: Candidates) -> list[BreakEven]:
             for _ in range(_ROUNDS):
                 candidates.priced_at(params.replace({key: at}))
                 seconds = 2 * _TIME * search.time_limit_s
-                structure = search.structure("Finding the first link to pay", Limits(something=True), seconds)
+                structure = search.structure("Finding the first link to pay", Rules(something=True), seconds)
                 if structure is None:
                     break
                 first = first or structure

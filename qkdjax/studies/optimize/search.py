@@ -17,7 +17,7 @@ from qkdjax.studies.optimize.descent import Goal, Point, descend
 from qkdjax.studies.optimize.objective import Objective, limits_of
 from qkdjax.studies.optimize.options import BUFFER, USUAL_SEEDS, Options
 from qkdjax.studies.optimize.space import Space, Vector
-from qkdjax.studies.optimize.structure import Limits, Structure, best_structure
+from qkdjax.studies.optimize.structure import Rules, Structure, best_structure
 from qkdjax.study import Study
 
 _FAR, _NEAR = 0.12, 0.06  # first steps, as shares of a range, from a rough start and from a good one
@@ -97,7 +97,7 @@ class Search:
             uniform = self._validated(flat, uniform) if problem.space.by_pool else point
         return Optimum(best._replace(point=point), uniform, front)
 
-    def structure(self, task: str, limits: Limits, seconds: float, *, prove: bool = True) -> Structure | None:
+    def structure(self, task: str, limits: Rules, seconds: float, *, prove: bool = True) -> Structure | None:
         """The program's answer, kept for a resumed run, since a time limit makes it vary."""
         candidates, progress = self.candidates, partial(self._monitor.progress, task, total=1)
         assert candidates is not None
@@ -219,8 +219,8 @@ class Search:
                 self.structure, f"Choosing network {number}", seconds=_PROGRAM_TIME * self.time_limit_s
             )
             # A budget that can meet every SLA must, even if other traffic is worth more.
-            structure = None if options.budget is None else choose(Limits(options.budget, meets_slas=True))
-            if (structure := structure or choose(Limits(options.budget))) is None:
+            structure = None if options.budget is None else choose(Rules(options.budget, meets_slas=True))
+            if (structure := structure or choose(Rules(options.budget))) is None:
                 break
             protected = structure.protected if options.plans else candidates.has
             if (trial := tried.get(key := (structure.pairs.tobytes(), protected.tobytes()))) is None:

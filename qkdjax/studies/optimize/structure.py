@@ -13,7 +13,7 @@ import networkx as nx
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from qkdjax.core.program import Program
+from qkdjax.core.linear_program import LinearProgram
 from qkdjax.network import keyflow
 from qkdjax.studies.optimize.candidates import Candidates, Items
 
@@ -44,7 +44,7 @@ class Structure(NamedTuple):
         return float(links + prices.site * sites.sum() + prices.protected[self.protected].sum())
 
 
-class Limits(NamedTuple):
+class Rules(NamedTuple):
     """What a structure must keep to. With a `budget` it protects the most value; else it costs least."""
 
     budget: float | None = None
@@ -63,7 +63,7 @@ class _Cut(NamedTuple):
 
 def best_structure(
     candidates: Candidates,
-    limits: Limits,
+    limits: Rules,
     seconds: float,
     progress: Callable[[float], None] = lambda share: None,
     *,
@@ -117,13 +117,13 @@ def best_structure(
 
 
 def _trimmed(
-    candidates: Candidates, limits: Limits, structure: Structure, cuts: set[_Cut], seconds: float
+    candidates: Candidates, limits: Rules, structure: Structure, cuts: set[_Cut], seconds: float
 ) -> Structure:
     """The cheapest part of `structure` that protects the same. The most value leaves much money unchecked."""
     if limits.budget is None or not structure.protected.any():
         return structure
     kept = structure._replace(pairs=0 * structure.pairs if limits.at_least is None else limits.at_least.pairs)
-    model = _Model(candidates, Limits(at_least=kept, at_most=structure), None, cuts)
+    model = _Model(candidates, Rules(at_least=kept, at_most=structure), None, cuts)
     x, _ = model.program.solve_integer(seconds, lambda: None)
     trimmed = structure if x is None else model.structure(x)
     return trimmed if trimmed.capital <= limits.budget else structure
@@ -167,9 +167,9 @@ def _prices(candidates: Candidates, items: Items) -> _Prices:
 
 class _Model:
     def __init__(
-        self, candidates: Candidates, limits: Limits, tree: np.ndarray | None, cuts: set[_Cut]
+        self, candidates: Candidates, limits: Rules, tree: np.ndarray | None, cuts: set[_Cut]
     ) -> None:
-        self._candidates, self.program = candidates, Program()
+        self._candidates, self.program = candidates, LinearProgram()
         program, options, routes = self.program, candidates.options, len(candidates.routes)
         least, most = candidates.least, candidates.most
         surely, possibly = np.zeros_like(candidates.has), candidates.has

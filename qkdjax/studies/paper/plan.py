@@ -9,7 +9,7 @@ import numpy as np
 from qkdjax.core.declare import Section, setting
 from qkdjax.core.errors import InputError
 from qkdjax.model.params import BANDS
-from qkdjax.network.options import NetworkOptions
+from qkdjax.readers.options import NetworkOptions
 from qkdjax.solvers.event import Event
 from qkdjax.studies.scenarios import PAPER_SCENARIOS, scenario_changes
 from qkdjax.study import Study

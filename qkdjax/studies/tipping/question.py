@@ -13,7 +13,7 @@ from qkdjax.core.errors import InputError, suggest
 from qkdjax.economics.metrics import METRICS, metric_columns
 from qkdjax.model.events import switched_off
 from qkdjax.model.params import ARCHITECTURES
-from qkdjax.network.options import Metro
+from qkdjax.readers.options import Metro
 from qkdjax.study import Study
 
 # Each ready-made search is the keys that it sets.

@@ -1,0 +1,1 @@
+"""Users' files and graphs, read into networks and into disturbances to replay."""

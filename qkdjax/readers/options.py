@@ -1,0 +1,159 @@
+"""The `network.*` keys, and the network that they describe."""
+
+import dataclasses
+from typing import Any, Self
+
+from qkdjax.core import limits
+from qkdjax.core.config import number
+from qkdjax.core.declare import Declaration, Section, setting
+from qkdjax.core.errors import InputError
+from qkdjax.model.settings import Lengths
+from qkdjax.network import ieee, trusted
+from qkdjax.network.build import read_build
+from qkdjax.network.graph import Network
+from qkdjax.network.names import site_name
+from qkdjax.readers.centres import with_centres
+from qkdjax.readers.formats import FORMAT_NAMES, read_network
+from qkdjax.readers.reading import ReadOptions
+
+PAPER = "the paper"
+COUNT = Declaration(0, "", "trusted nodes on one link", low=0, high=limits.SITES)
+
+
+def _name(default: str) -> Any:
+    return setting(default, "", "The built-in network, used unless a file is given.")
+
+
+class _Choice(Section):
+    name: str = _name("metro")
+    file: str | None = setting(None, "", f"Your own network: {FORMAT_NAMES}.", path=True)
+
+
+class NetworkOptions(Lengths, ReadOptions, _Choice):  # a config lists the keys of the last base first
+    """The keys that every network has. Each subclass adds one built-in network."""
+
+    centre: Any = setting(None, "", "The control centre, or a list of them, instead of the network's own.")
+    trusted: Any = setting((), "", "Trusted nodes to place evenly on links, as a list of [from, to, count].")
+    insert_trusted: bool = setting(False, "", "Add trusted nodes until each hop reaches `min_rate_bps`.")
+    min_rate_bps: float = setting(50_000.0, "bit/s", "Key rate that each hop should reach.", above=0)
+    build: Any = setting(
+        None,
+        "",
+        "QKD on just these links, as [{from: A, to: B, pairs: 2, trusted: 1}]; if null, on each link once.",
+    )
+
+    def checked(self, key: str) -> Self:
+        for name in ("file", "sites_file"):
+            if getattr(self, name) == "":
+                raise InputError(f"{key}.{name}: the path is empty. Name a file, or set it to null.")
+        for name in ("sites_file", "sheet", "layers", "encoding", "from_column", "to_column", "site_column"):
+            if getattr(self, name) not in (None, ()) and self.file is None:
+                raise InputError(f"{key}.{name}: this belongs to a network file. Set {key}.file too.")
+        if self.file is not None:
+            shared = {field.name for field in dataclasses.fields(NetworkOptions)}
+            for field in dataclasses.fields(self):
+                changed = getattr(self, field.name) != field.metadata["declaration"].default
+                if changed and field.name not in shared:
+                    raise InputError(
+                        f"{key}.{field.name}: this shapes the built-in {self.name} network, "
+                        f"which {key}.file replaces. Remove one of the two."
+                    )
+        centre, placed = _centres(self.centre, f"{key}.centre"), _placements(self.trusted, f"{key}.trusted")
+        if self.build is not None:
+            read_build(self.build, f"{key}.build")
+        return dataclasses.replace(self, centre=centre, trusted=placed)
+
+    def built_in(self) -> Network:
+        return ieee.metro()
+
+    def load(self) -> Network:
+        """The user's network if `file` is set, else the built-in one."""
+        return self.adjust(self.built_in() if self.file is None else read_network(self.file, self))
+
+    def adjust(self, network: Network) -> Network:
+        """Apply `centre` and `length_scale`."""
+        network = with_centres(network, _centres(self.centre, "network.centre") or ())
+        if self.length_scale == 1:
+            return network
+        links = (
+            dataclasses.replace(link, length_km=link.length_km * float(self.length_scale))
+            for link in network.links
+        )
+        note = f"Every length is multiplied by {self.length_scale:g} (network.length_scale)."
+        return dataclasses.replace(network, links=tuple(links), notes=(*network.notes, note))
+
+    def with_trusted(
+        self, network: Network, *, alpha: float, fixed_loss_db: float, max_loss_db: float
+    ) -> Network:
+        """`network` with the nodes listed in `trusted`, and then those that `insert_trusted` calls for."""
+        if self.trusted:
+            network = trusted.place(network, _placements(self.trusted, "network.trusted"), fixed_loss_db)
+        return trusted.insert(network, alpha, fixed_loss_db, max_loss_db) if self.insert_trusted else network
+
+
+class Metro(NetworkOptions):
+    """IEEE 118-bus: a ring with chords."""
+
+
+class Distribution(NetworkOptions):
+    """IEEE 123-node feeder: a tiered tree."""
+
+    name: str = _name("distribution")
+    aggregation_points: int = setting(
+        5, "", "Hubs between the nodes and the station.", low=4, high=8, source=PAPER
+    )
+
+    def built_in(self) -> Network:
+        return ieee.distribution(self.aggregation_points)
+
+
+class Longhaul(NetworkOptions):
+    """IEEE 39-bus: two areas and an intertie."""
+
+    name: str = _name("longhaul")
+    intertie_km: float = setting(
+        200.0, "km", "Length of the intertie; the paper uses 150–300.", above=0, high=1e5, source=PAPER
+    )
+    trusted_nodes: int = setting(
+        3,
+        "",
+        "Trusted nodes on each chain of the intertie; the paper uses 0–3.",
+        low=0,
+        high=1000,
+        source=PAPER,
+    )
+    dual_chain: bool = setting(False, "", "Build a second chain beside the first.", source=PAPER)
+    intertie_traffic: float = setting(
+        0.3, "", "Traffic factor of each of the intertie's two gateways.", low=0
+    )
+
+    def built_in(self) -> Network:
+        return ieee.longhaul(self.intertie_km, self.trusted_nodes, self.dual_chain, self.intertie_traffic)
+
+
+NETWORKS = {options().name: options for options in (Metro, Distribution, Longhaul)}
+
+
+def _centres(value: Any, key: str) -> tuple[str, ...] | None:
+    if value is None:
+        return None
+    names = value if isinstance(value, list | tuple) else [value]
+    return tuple(site_name(name, key) for name in names) or None
+
+
+def _placements(value: Any, key: str) -> tuple[tuple[str, str, int], ...]:
+    entries = () if value is None else value
+    if not isinstance(entries, list | tuple) or any(
+        not isinstance(entry, list | tuple) or len(entry) != 3 for entry in entries
+    ):
+        raise InputError(
+            f"{key}: expected a list of [from, to, count], such as [[A,B,2]], got {value!r:.60}."
+        )
+    placements = []
+    for index, (source, target, given) in enumerate(entries):
+        where = f"{key}[{index}]"
+        count = number(given, COUNT, where)
+        if not count.is_integer():
+            raise InputError(f"{where}: expected a whole number of trusted nodes, got {count:g}.")
+        placements.append((site_name(source, where), site_name(target, where), int(count)))
+    return tuple(placements)

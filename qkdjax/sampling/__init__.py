@@ -1,0 +1,1 @@
+"""From seeds to timelines of disturbances and bursts, and the likelihood of those timelines."""
