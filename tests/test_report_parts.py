@@ -6,7 +6,8 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from qkdjax.core import config, digits, names, wording
+from qkdjax.core import config, digits, wording
+from qkdjax.estimation import phrases
 from qkdjax.report import cells, charts, labels, scales, settings, style
 from qkdjax.report.plots.layout import lay_out
 from qkdjax.report.section import PageTable
@@ -74,7 +75,7 @@ def test_an_availability_is_never_rounded_up_to_its_target():
 @pytest.mark.parametrize("curve", ["dv", "cv", "exponential", "bb84", "gg02"])
 def test_every_differentiable_parameter_has_a_name(curve):
     entries = config.entries(config.update(Config(), {"qkd": curve}))
-    assert not [key for key, _, declared in entries if declared.leaf and names.parameter(key) == key]
+    assert not [key for key, _, declared in entries if declared.leaf and phrases.parameter(key) == key]
 
 
 def test_a_table_pairs_its_interval_and_hides_missing_values():

@@ -17,7 +17,7 @@ from rich.text import Text
 
 from qkdjax.cli.answers import answers
 from qkdjax.cli.usage import CONTROLS
-from qkdjax.core import digits, names
+from qkdjax.core import digits
 from qkdjax.core.errors import some
 from qkdjax.core.result import Findings, Result
 from qkdjax.core.wording import NAMES, counted, number, short_quantity
@@ -207,7 +207,7 @@ def _levers(result: Result) -> None:
         choices = ranked(levers[levers["design"]], "hybrid", metric)
         rows = [
             [
-                names.parameter(lever.parameter),
+                phrases.parameter(lever.parameter),
                 lever.parameter,
                 short_quantity(lever.value, lever.unit),
                 _elasticity(lever.elasticity, lever.elasticity_low, lever.elasticity_high),

@@ -132,12 +132,17 @@ def number(value: Any, declaration: Declaration, key: str) -> float:
     return result
 
 
-def _possible_keys(section: Section, key: str) -> Iterator[str]:
-    """With those that only another option of a group has."""
-    yield from (name for name, _, _ in entries(section, key))
+def possible_entries(section: Section, key: str = "") -> Iterator[tuple[str, Declaration]]:
+    """Yield every key under `section`, and then those that another option of one of its groups would add."""
+    for name, _, declaration in entries(section, key):
+        yield name, declaration
     for field in dataclasses.fields(section):
         for option in field.metadata.get("options", {}).values():
-            yield from _possible_keys(option(), _join(key, field.name))
+            yield from possible_entries(option(), _join(key, field.name))
+
+
+def _possible_keys(section: Section, key: str) -> list[str]:
+    return [name for name, _ in possible_entries(section, key)]
 
 
 def _is_key(section: Section, field: dataclasses.Field) -> bool:

@@ -30,6 +30,7 @@ class Declaration:
     default: Any
     unit: str
     meaning: str
+    label: str = ""  # a short name for findings and figures, which otherwise show the key
     low: float | None = None
     high: float | None = None
     above: float | None = None

@@ -1,8 +1,43 @@
-"""A metric in a sentence or a table: its name, and its estimate."""
+"""Parameters and metrics as a planner reads them, in a sentence or in a table."""
 
-from qkdjax.core import digits, names
+import functools
+import re
+
+from qkdjax.core import config, digits, names
 from qkdjax.core.wording import NAMES
 from qkdjax.economics.metrics import METRICS
+from qkdjax.model.traffic import TrafficClass
+from qkdjax.study import Config
+
+_CLASS_KEY = re.compile(r"traffic\.classes\.(?P<name>[^.]+)\.(?P<field>[^.]+)")
+_CLOSING_SYMBOL = re.compile(r" ([α-ωf]|b_min|b_max)$")
+
+
+def parameter(key: str) -> str:
+    """Return the label that a key declares, such as `Fibre attenuation α`, or else the key itself."""
+    class_key = _CLASS_KEY.fullmatch(key)
+    if class_key is None:
+        return _labels(Config).get(key, key)
+    field = class_key["field"]
+    label = _labels(TrafficClass).get(field, field.replace("_", " "))
+    return f"{names.traffic_class(class_key['name'])} {label}"
+
+
+def keyed(key: str) -> str:
+    """Name a key inside a sentence, as in `the fibre attenuation (fiber.alpha)`."""
+    name = _CLOSING_SYMBOL.sub("", parameter(key))
+    if name == key:
+        return key
+    # The name of a traffic class keeps its capitals.
+    if _CLASS_KEY.fullmatch(key) is None:
+        name = names.lowered(name)
+    return f"the {name} ({key})"
+
+
+@functools.cache
+def _labels(section: type[Config | TrafficClass]) -> dict[str, str]:
+    """Collect the labels of a section's keys, under every option of its groups."""
+    return {key: declared.label for key, declared in config.possible_entries(section()) if declared.label}
 
 
 def metric_name(metric: str) -> str:

@@ -20,7 +20,6 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
-from qkdjax.core.names import keyed
 from qkdjax.core.precision import in_float64
 from qkdjax.core.result import Monitor
 from qkdjax.core.wording import number
@@ -28,6 +27,7 @@ from qkdjax.economics.metrics import METRICS, position
 from qkdjax.estimation import phrases
 from qkdjax.estimation.estimate import with_seeds
 from qkdjax.estimation.figures import Figures, Interval
+from qkdjax.estimation.phrases import keyed
 from qkdjax.estimation.reuse import checkpointed
 from qkdjax.estimation.simulation import Simulation
 from qkdjax.estimation.tables import Estimate

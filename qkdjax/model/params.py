@@ -26,8 +26,10 @@ ARCHITECTURES = ("pqc", "qkd", "hybrid")
 
 class Fiber(Section):
     name: str = setting("medium", "", "The attenuation band; choose it with `fiber=`", source="")
-    alpha: Real = param(0.22, "dB/km", "Attenuation α", low=0, high=10)
-    fixed_loss_db: Real = param(6.0, "dB", "Connectors, splices and filters on a link", low=0, high=200)
+    alpha: Real = param(0.22, "dB/km", "Attenuation α", label="Fibre attenuation α", low=0, high=10)
+    fixed_loss_db: Real = param(
+        6.0, "dB", "Connectors, splices and filters on a link", label="Fixed loss of a link", low=0, high=200
+    )
 
 
 BANDS = {
@@ -40,22 +42,53 @@ BANDS = {
 class Buffer(Section):
     """Each key takes one number, a list with one for each pool, or a mapping from names and `default`."""
 
-    b_min: Real = param(15e6, "bit", "Reserve below which fallback starts", low=0, high=1e15, per_site=True)
-    b_max: Real = param(50e6, "bit", "Capacity", low=1, high=1e15, per_site=True)
-    phi: Real = param(0.5, "", "Share φ of traffic that falls back in Hybrid", low=0, high=1, per_site=True)
+    b_min: Real = param(
+        15e6,
+        "bit",
+        "Reserve below which fallback starts",
+        label="Buffer reserve b_min",
+        low=0,
+        high=1e15,
+        per_site=True,
+    )
+    b_max: Real = param(
+        50e6, "bit", "Capacity", label="Buffer capacity b_max", low=1, high=1e15, per_site=True
+    )
+    phi: Real = param(
+        0.5,
+        "",
+        "Share φ of traffic that falls back in Hybrid",
+        label="Fallback share φ",
+        low=0,
+        high=1,
+        per_site=True,
+    )
 
 
 class Supply(Section):
     sharing: str = setting(
         "max_min", "", "How a link's key is split between its ends", choices=("max_min", "sla_weighted")
     )
-    margin: Real = param(0.2, "", "Safety margin δ, as a share of a site's mean demand", low=0, high=100)
+    margin: Real = param(
+        0.2,
+        "",
+        "Safety margin δ, as a share of a site's mean demand",
+        label="Supply margin δ",
+        low=0,
+        high=100,
+    )
 
 
 class Delay(Section):
-    propagation_ms_km: Real = param(0.005, "ms/km", "Propagation and forwarding", low=0, high=1e3)
-    crypto_ms: Real = param(0.2, "ms", "Cipher, MAC and key retrieval", low=0, high=1e6)
-    fallback_ms: Real = param(1.5, "ms", "Mean of the exponential delay of fallback", low=1e-6, high=1e6)
+    propagation_ms_km: Real = param(
+        0.005, "ms/km", "Propagation and forwarding", label="Propagation delay", low=0, high=1e3
+    )
+    crypto_ms: Real = param(
+        0.2, "ms", "Cipher, MAC and key retrieval", label="Cryptographic delay", low=0, high=1e6
+    )
+    fallback_ms: Real = param(
+        1.5, "ms", "Mean of the exponential delay of fallback", label="Fallback delay", low=1e-6, high=1e6
+    )
 
 
 class Pqc(Section):
@@ -63,19 +96,38 @@ class Pqc(Section):
         5e-4,
         "",
         "Share of time the PQC key service is down",
+        label="PQC unavailability",
         low=0,
         high=1,
         source="assumption, set to the paper's median out-of-key probability for PQC",
     )
     extra_ms: Real = param(
-        0.3, "ms", "Computation that PQC adds to a message", low=0, high=1e6, source="AWS Security Blog, 2020"
+        0.3,
+        "ms",
+        "Computation that PQC adds to a message",
+        label="PQC delay",
+        low=0,
+        high=1e6,
+        source="AWS Security Blog, 2020",
     )
     key_lifetime_hours: Real = param(
-        0.0, "h", "How long keys that were sent ahead bridge an outage of that service", low=0, high=1e6
+        0.0,
+        "h",
+        "How long keys that were sent ahead bridge an outage of that service",
+        label="Lifetime of cached keys",
+        low=0,
+        high=1e6,
     )
-    repair_hours: Real = param(4.0, "h", "Mean duration of such an outage", low=1e-3, high=1e6)
+    repair_hours: Real = param(
+        4.0, "h", "Mean duration of such an outage", label="PQC service repair time", low=1e-3, high=1e6
+    )
     credential_hours: Real = param(
-        8760.0, "h", "How long Hybrid's PQC credentials bridge such an outage", low=0, high=1e6
+        8760.0,
+        "h",
+        "How long Hybrid's PQC credentials bridge such an outage",
+        label="Lifetime of PQC credentials",
+        low=0,
+        high=1e6,
     )
 
 

@@ -13,7 +13,9 @@ MONTH_DAYS = (31, 28, 31, 30, 31, 30, 31, 31, 30, 31, 30, 31)
 
 
 class Lengths(Section):
-    length_scale: Real = param(1.0, "", "Factor on every link's length.", above=0, high=1e4)
+    length_scale: Real = param(
+        1.0, "", "Factor on every link's length.", label="Factor on link lengths", above=0, high=1e4
+    )
 
 
 class Run(Section):
@@ -81,15 +83,23 @@ class DisturbanceRates(Section):
     """Rates are per QKD hop while it works. Durations are exponential, except for maintenance."""
 
     name: str = setting("default", "", "The script; choose it with `disturbances=`", source="")
-    outages_per_month: Real = param(2.0, "1/month", "Key-rate outages, such as recalibration", low=0)
-    outage_minutes: Real = param(45.0, "min", "Their mean duration", above=0)
-    maintenance_per_year: Real = param(4.0, "1/year", "Evenly spaced maintenance windows", low=0)
-    maintenance_hours: Real = param(2.0, "h", "Their duration", above=0)
-    loss_steps_per_month: Real = param(0.5, "1/month", "Temporary steps in loss", low=0)
-    loss_step_hours: Real = param(6.0, "h", "Their mean duration", above=0)
-    loss_step_db: Real = param(3.0, "dB", "Their size", low=0, high=200)
-    cuts_per_km_year: Real = param(3e-3, "1/km/year", "Cuts of the quantum channel", low=0)
-    repair_hours: Real = param(8.0, "h", "Mean time to repair a cut", above=0)
+    outages_per_month: Real = param(
+        2.0, "1/month", "Key-rate outages, such as recalibration", label="Rate of key outages", low=0
+    )
+    outage_minutes: Real = param(45.0, "min", "Their mean duration", label="Length of a key outage", above=0)
+    maintenance_per_year: Real = param(
+        4.0, "1/year", "Evenly spaced maintenance windows", label="Rate of maintenance stops", low=0
+    )
+    maintenance_hours: Real = param(2.0, "h", "Their duration", label="Length of a maintenance stop", above=0)
+    loss_steps_per_month: Real = param(
+        0.5, "1/month", "Temporary steps in loss", label="Rate of loss steps", low=0
+    )
+    loss_step_hours: Real = param(6.0, "h", "Their mean duration", label="Length of a loss step", above=0)
+    loss_step_db: Real = param(3.0, "dB", "Their size", label="Size of a loss step", low=0, high=200)
+    cuts_per_km_year: Real = param(
+        3e-3, "1/km/year", "Cuts of the quantum channel", label="Rate of fibre cuts", low=0
+    )
+    repair_hours: Real = param(8.0, "h", "Mean time to repair a cut", label="Time to repair a cut", above=0)
 
     @property
     def has_own_cuts(self) -> Real:
@@ -129,8 +139,10 @@ SCRIPTS = {
 class Bursts(Section):
     """The two-state chain of the MMPP. One chain at each site moves all its classes, each by its β."""
 
-    per_month: Real = param(6.0, "1/month", "Rate at which a calm site enters a burst", low=0)
-    minutes: Real = param(30.0, "min", "Mean duration of a burst", above=0)
+    per_month: Real = param(
+        6.0, "1/month", "Rate at which a calm site enters a burst", label="Rate of traffic bursts", low=0
+    )
+    minutes: Real = param(30.0, "min", "Mean duration of a burst", label="Length of a traffic burst", above=0)
 
     @property
     def share(self) -> Real:

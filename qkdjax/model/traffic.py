@@ -17,22 +17,49 @@ REACHES = ("centre", "neighbour")
 class TrafficClass(Section):
     """Eq. (1): one kind of message. A class that a user adds must give `rate_hz` and `refresh_hz`."""
 
-    rate_hz: Real = param(REQUIRED, "1/s", "Mean message rate λ at a site of traffic 1", low=0, high=1e7)
-    refresh_hz: Real = param(REQUIRED, "1/s", "Session-key refresh rate f", low=0, high=1e6)
-    burst_factor: Real = param(1.0, "", "Peak-to-mean message rate β", low=1, high=1e3)
-    size_bits: Real = param(1000.0, "bit", "Payload s of a message", low=0, high=1e8)
-    mac_bits: Real = param(128.0, "bit", "Key spent to authenticate a message", low=0, high=1e6)
+    rate_hz: Real = param(
+        REQUIRED, "1/s", "Mean message rate λ at a site of traffic 1", label="message rate λ", low=0, high=1e7
+    )
+    refresh_hz: Real = param(
+        REQUIRED, "1/s", "Session-key refresh rate f", label="key refresh rate f", low=0, high=1e6
+    )
+    burst_factor: Real = param(
+        1.0, "", "Peak-to-mean message rate β", label="burst factor β", low=1, high=1e3
+    )
+    size_bits: Real = param(1000.0, "bit", "Payload s of a message", label="message size", low=0, high=1e8)
+    mac_bits: Real = param(
+        128.0, "bit", "Key spent to authenticate a message", label="MAC key budget", low=0, high=1e6
+    )
     one_time_pad: bool = setting(False, "", "Also spend one key bit on each payload bit")
-    delay_bound_ms: Real = param(1000.0, "ms", "End-to-end delay bound L", above=0, high=1e9)
-    queue_ms: Real = param(10.0, "ms", "Mean of the exponential queueing delay", low=1e-6, high=1e9)
+    delay_bound_ms: Real = param(
+        1000.0, "ms", "End-to-end delay bound L", label="delay bound", above=0, high=1e9
+    )
+    queue_ms: Real = param(
+        10.0, "ms", "Mean of the exponential queueing delay", label="queueing delay", low=1e-6, high=1e9
+    )
     reach: str = setting("centre", "", "Where messages go", choices=REACHES)
-    availability_target: float = setting(0.999, "", "The SLA on availability", above=0, high=1)
+    availability_target: float = setting(
+        0.999, "", "The SLA on availability", label="SLA target", above=0, high=1
+    )
     critical: bool = setting(False, "", "Counts towards `min_availability`")
-    confidential_years: Real = param(5.0, "year", "Confidentiality horizon", low=0, high=1000)
-    weight: Real = param(1.0, "", "Importance w in SecVal and in SLA-weighted sharing", above=0, high=1e6)
+    confidential_years: Real = param(
+        5.0, "year", "Confidentiality horizon", label="secrecy period", low=0, high=1000
+    )
+    weight: Real = param(
+        1.0, "", "Importance w in SecVal and in SLA-weighted sharing", label="importance", above=0, high=1e6
+    )
     quantity: float | None = setting(None, "1/year", "Output q in SecVal; site-hours if null", above=0)
-    penalty: Real = param(1.0, "", "SLA penalty, as a multiple of `prices.sla_hour`", low=0, high=1e9)
-    exposure: Real = param(1.0, "", "Value at risk, as a multiple of `prices.secret_year`", low=0, high=1e9)
+    penalty: Real = param(
+        1.0, "", "SLA penalty, as a multiple of `prices.sla_hour`", label="SLA penalty", low=0, high=1e9
+    )
+    exposure: Real = param(
+        1.0,
+        "",
+        "Value at risk, as a multiple of `prices.secret_year`",
+        label="value at risk",
+        low=0,
+        high=1e9,
+    )
 
 
 _COLUMNS = (
@@ -84,7 +111,9 @@ class Traffic(Section):
         "With `routed` and pooled keys, traffic to the centre also spends key at every site on its way",
         choices=("local", "routed"),
     )
-    session_bits: Real = param(256.0, "bit", "Length of a session key", low=0, high=1e6)
+    session_bits: Real = param(
+        256.0, "bit", "Length of a session key", label="Session key size", low=0, high=1e6
+    )
     classes: OrderedDict[str, TrafficClass] = collection(_default_classes, TrafficClass)
 
     def checked(self, key: str) -> Self:

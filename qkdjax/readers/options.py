@@ -35,7 +35,9 @@ class NetworkOptions(Lengths, ReadOptions, _Choice):  # a config lists the keys 
     centre: Any = setting(None, "", "The control centre, or a list of them, instead of the network's own.")
     trusted: Any = setting((), "", "Trusted nodes to place evenly on links, as a list of [from, to, count].")
     insert_trusted: bool = setting(False, "", "Add trusted nodes until each hop reaches `min_rate_bps`.")
-    min_rate_bps: float = setting(50_000.0, "bit/s", "Key rate that each hop should reach.", above=0)
+    min_rate_bps: float = setting(
+        50_000.0, "bit/s", "Key rate that each hop should reach.", label="Least key rate of a hop", above=0
+    )
     build: Any = setting(
         None,
         "",
@@ -112,12 +114,19 @@ class Longhaul(NetworkOptions):
 
     name: str = _name("longhaul")
     intertie_km: float = setting(
-        200.0, "km", "Length of the intertie; the paper uses 150–300.", above=0, high=1e5, source=PAPER
+        200.0,
+        "km",
+        "Length of the intertie; the paper uses 150–300.",
+        label="Length of the intertie",
+        above=0,
+        high=1e5,
+        source=PAPER,
     )
     trusted_nodes: int = setting(
         3,
         "",
         "Trusted nodes on each chain of the intertie; the paper uses 0–3.",
+        label="Trusted node count",
         low=0,
         high=1000,
         source=PAPER,

@@ -30,7 +30,12 @@ class ReadOptions(Section):
         50.0, "m", "A drawn line that ends this close to a site ends at it.", low=0.001, high=1e5
     )
     detour: float = setting(
-        1.3, "", "Fibre length over straight-line distance, for lengths from coordinates.", low=1, high=10
+        1.3,
+        "",
+        "Fibre length over straight-line distance, for lengths from coordinates.",
+        label="Fibre detour factor",
+        low=1,
+        high=10,
     )
     default_length_km: float | None = setting(
         None, "km", "Length of links that have no length, geometry or coordinates.", low=0, high=1e5

@@ -46,7 +46,7 @@ def estimates(rows: pd.DataFrame, metric: str) -> list[Cell]:
 
 def parameter(key: str) -> Cell:
     """Its meaning, above its key."""
-    name = names.parameter(key)
+    name = phrases.parameter(key)
     return Cell(name, detail="" if name == key else key)
 
 

@@ -8,6 +8,7 @@ from matplotlib import font_manager
 from qkdjax.core import config, names
 from qkdjax.core.wording import NAMES
 from qkdjax.economics.metrics import METRICS
+from qkdjax.estimation import phrases
 from qkdjax.report import style
 from qkdjax.study import Config
 
@@ -69,7 +70,7 @@ def traffic_class(name: object) -> str:
 
 def parameter(key: str, unit: object = "") -> str:
     """`fiber.alpha` as `Fibre attenuation α (dB/km)`. A key without a name of its own stays as it is."""
-    return with_unit(literal(names.parameter(key), 36), unit)
+    return with_unit(literal(phrases.parameter(key), 36), unit)
 
 
 def metric(name: str, of_class: object = "all", *, unit: bool = True) -> str:
@@ -91,7 +92,7 @@ def column(name: str) -> str:
     if name in METRICS:
         return metric(name)
     if "." in name:
-        return names.parameter(name)
+        return phrases.parameter(name)
     stem, _, suffix = name.rpartition("_")
     words, unit = (stem, _UNITS[suffix]) if stem and suffix in _UNITS else (name, "")
     return with_unit(words[:1].upper() + words[1:].replace("_", " "), unit)

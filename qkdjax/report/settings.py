@@ -8,9 +8,10 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from qkdjax.core import config, names
+from qkdjax.core import config
 from qkdjax.core.errors import InputError
 from qkdjax.core.result import Result
+from qkdjax.estimation import phrases
 from qkdjax.report import folder
 from qkdjax.study import Config
 
@@ -46,7 +47,7 @@ def written(value: Any) -> str:
 def meanings() -> dict[str, str]:
     """What the keys of the default study mean."""
     return {
-        key: declared.meaning.replace("`", "") if names.parameter(key) == key else names.parameter(key)
+        key: declared.meaning.replace("`", "") if phrases.parameter(key) == key else phrases.parameter(key)
         for key, _, declared in config.entries(Config())
     }
 

@@ -19,14 +19,51 @@ class BB84(Curve):
     """`clock_hz` times the secret bits per pulse."""
 
     name: str = curve_name("bb84")
-    clock_hz: Real = param(1e9, "Hz", "Signal pulses a second", low=0)
-    eta_bob: Real = param(0.045, "", "Receiver transmittance and efficiency", above=0, high=1, source=GYS)
-    y0: Real = param(1.7e-6, "", "Background counts a pulse", low=0, below=1, source=GYS)
-    e_mis: Real = param(0.033, "", "Misalignment error rate", low=0, high=0.5, source=GYS)
-    mu: Real = param(0.48, "", "Mean photons in a signal pulse", above=0, high=10, source=GYS)
-    nu: Real = param(0.05, "", "Mean photons in a decoy pulse, below mu", above=0, high=10)
-    q_sift: Real = param(0.5, "", "Share of detections kept by sifting", above=0, high=1, source=GYS)
-    f_ec: Real = param(1.22, "", "Error correction's leak over the Shannon limit", low=1, source=GYS)
+    clock_hz: Real = param(1e9, "Hz", "Signal pulses a second", label="Pulse rate", low=0)
+    eta_bob: Real = param(
+        0.045,
+        "",
+        "Receiver transmittance and efficiency",
+        label="Receiver efficiency",
+        above=0,
+        high=1,
+        source=GYS,
+    )
+    y0: Real = param(
+        1.7e-6, "", "Background counts a pulse", label="Background count rate", low=0, below=1, source=GYS
+    )
+    e_mis: Real = param(
+        0.033, "", "Misalignment error rate", label="Misalignment error rate", low=0, high=0.5, source=GYS
+    )
+    mu: Real = param(
+        0.48,
+        "",
+        "Mean photons in a signal pulse",
+        label="Signal pulse intensity",
+        above=0,
+        high=10,
+        source=GYS,
+    )
+    nu: Real = param(
+        0.05, "", "Mean photons in a decoy pulse, below mu", label="Decoy pulse intensity", above=0, high=10
+    )
+    q_sift: Real = param(
+        0.5,
+        "",
+        "Share of detections kept by sifting",
+        label="Share kept by sifting",
+        above=0,
+        high=1,
+        source=GYS,
+    )
+    f_ec: Real = param(
+        1.22,
+        "",
+        "Error correction's leak over the Shannon limit",
+        label="Error correction's overhead",
+        low=1,
+        source=GYS,
+    )
 
     def checked(self, key: str) -> Self:
         if self.nu >= self.mu:

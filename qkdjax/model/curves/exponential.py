@@ -11,8 +11,17 @@ class Exponential(Curve):
     """A straight line on a logarithmic plot. It has no cut-off."""
 
     name: str = curve_name("exponential")
-    r0_bps: Real = param(3e6, "bit/s", "Key rate at 0 dB", low=0, source="the dv fit, rounded")
-    eta: Real = param(0.1, "1/dB", "Decades of key rate lost per dB", above=0, source="the dv fit, rounded")
+    r0_bps: Real = param(
+        3e6, "bit/s", "Key rate at 0 dB", label="Key rate at 0 dB", low=0, source="the dv fit, rounded"
+    )
+    eta: Real = param(
+        0.1,
+        "1/dB",
+        "Decades of key rate lost per dB",
+        label="Key-rate slope η",
+        above=0,
+        source="the dv fit, rounded",
+    )
 
     def rate(self, loss_db: Float[Array, "..."]) -> Float[Array, "..."]:
         return exponential(loss_db, self.r0_bps, self.eta)

@@ -22,12 +22,16 @@ class GG02(Curve):
 
     name: str = curve_name("gg02")
     detection: str = setting("homodyne", "", "The receiver", choices=("homodyne", "heterodyne"))
-    clock_hz: Real = param(1e8, "Hz", "Key symbols a second", low=0)
-    va_snu: Real = param(4.0, "SNU", "Modulation variance", above=0, high=1000)
-    xi_input_snu: Real = param(0.01, "SNU", "Excess noise at the channel input", low=0, high=10)
+    clock_hz: Real = param(1e8, "Hz", "Key symbols a second", label="Pulse rate", low=0)
+    va_snu: Real = param(4.0, "SNU", "Modulation variance", label="Modulation variance", above=0, high=1000)
+    xi_input_snu: Real = param(
+        0.01, "SNU", "Excess noise at the channel input", label="Excess noise", low=0, high=10
+    )
     eta: Real = param(0.6, "", "Detector efficiency", low=0.001, high=1)
-    v_el_snu: Real = param(0.05, "SNU", "Electronic noise", low=0, high=100)
-    beta: Real = param(0.95, "", "Reconciliation efficiency", above=0, high=1)
+    v_el_snu: Real = param(0.05, "SNU", "Electronic noise", label="Electronic noise", low=0, high=100)
+    beta: Real = param(
+        0.95, "", "Reconciliation efficiency", label="Reconciliation efficiency", above=0, high=1
+    )
 
     def rate(self, loss_db: Values) -> Values:
         nepers = NEPER_PER_DB * jnp.minimum(loss_db, DARK_DB)

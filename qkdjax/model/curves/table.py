@@ -24,7 +24,9 @@ class Tabulated(Curve):
 
     name: str = curve_name("table")
     file: str | None = setting(None, "", "Table of loss_db and rate_bps, CSV or Excel", path=True, source="")
-    scale: Real = param(1.0, "", "Factor on every rate of the table", low=0, source="")
+    scale: Real = param(
+        1.0, "", "Factor on every rate of the table", label="Factor on the key rate", low=0, source=""
+    )
 
     loaded: str | None = eqx.field(default=None, static=True)
     knots_db: tuple[float, ...] = eqx.field(default=(), static=True, repr=False)

@@ -8,9 +8,9 @@ import pandas as pd
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
-from qkdjax.core import names
 from qkdjax.core.result import Result
 from qkdjax.core.wording import NAMES, percent
+from qkdjax.estimation import phrases
 from qkdjax.report import charts, labels, scales, settings, style
 from qkdjax.report.plots.targets import sla_lines
 from qkdjax.report.section import PageSection, PageTable, Plot
@@ -66,7 +66,7 @@ def sections(result: Result) -> Iterator[PageSection]:
 def _described(cases: pd.DataFrame) -> pd.DataFrame:
     """Each scenario by its label, with the keys that it changes named by their meaning."""
     changes = [
-        re.sub(r"[\w.]+(?= [×=] )", lambda key: names.keyed(key[0]).removeprefix("the "), text)
+        re.sub(r"[\w.]+(?= [×=] )", lambda key: phrases.keyed(key[0]).removeprefix("the "), text)
         for text in cases["changes"]
     ]
     return cases[["label", "probability"]].rename(columns={"label": "scenario"}).assign(changes=changes)

@@ -10,7 +10,7 @@ from qkdjax.core import digits, names, wording
 from qkdjax.core.result import Result
 from qkdjax.core.wording import NAMES
 from qkdjax.economics.cashflow import HOURS_A_YEAR
-from qkdjax.estimation import keycheck
+from qkdjax.estimation import keycheck, phrases
 from qkdjax.estimation.figures import over_allowed
 from qkdjax.estimation.levers import ROUNDING, kinked, leading, ranked, ranked_figures
 from qkdjax.report import keynetwork, labels, settings
@@ -138,7 +138,7 @@ def _unconfirmed(predicted: list[dict[str, Any]]) -> list[str]:
     if not predicted:
         return []
     moves = [
-        f"{'lowering' if flip['flips_at'] < flip['value'] else 'raising'} {names.keyed(flip['parameter'])}"
+        f"{'lowering' if flip['flips_at'] < flip['value'] else 'raising'} {phrases.keyed(flip['parameter'])}"
         for flip in predicted[:_NAMED_PREDICTIONS]
     ]
     return [
@@ -355,7 +355,7 @@ def _opposite_signs(levers: pd.DataFrame, figures: dict[str, str]) -> Iterator[s
     yield (
         "In levers.csv and gradients.csv, a gradient is the slope of the availability A, but its elasticity "
         "is that of the downtime, 1 − A, which moves the other way and is usually far smaller. That is why "
-        f"{names.keyed(top['parameter'])} has a gradient of {gradient} and an elasticity of {elasticity}."
+        f"{phrases.keyed(top['parameter'])} has a gradient of {gradient} and an elasticity of {elasticity}."
     )
 
 

@@ -8,10 +8,11 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
-from qkdjax.core import names, wording
+from qkdjax.core import wording
 from qkdjax.core.errors import some
 from qkdjax.core.result import Result
 from qkdjax.core.wording import NAMES
+from qkdjax.estimation import phrases
 from qkdjax.report import charts, labels, scales, style
 from qkdjax.report.cells import estimates
 from qkdjax.report.plots.curves import architecture_curves
@@ -38,7 +39,7 @@ def sections(result: Result) -> Iterator[PageSection]:
         yield PageSection("Comparison", "No job finished with a table, so there is nothing to compare.")
     else:
         yield _comparison(table, jobs, swept, result.facts)
-    headers = {key: names.parameter(key) for key in swept}
+    headers = {key: phrases.parameter(key) for key in swept}
     if len(failed):
         text = f"{len(failed):,} of {len(jobs):,} jobs did not finish. The comparison leaves them out."
         listed = PageTable("Why they failed", failed[["job", *swept, "reason"]], "jobs", 50, headers)
@@ -76,10 +77,10 @@ def _comparison(
             caption += f" The first {_JOBS} of {count:,} jobs."
         plots.append(Plot("sweep", caption, _by_job(panels, table.drop_duplicates("job").head(_JOBS), swept)))
 
-    headers = {key: names.parameter(key) for key in swept}
+    headers = {key: phrases.parameter(key) for key in swept}
     if panels and single and all(panel.name in _HEADLINES for panel in panels):
         table = _side_by_side(panels, swept)
-    varied = wording.listing([names.keyed(key) for key in swept])
+    varied = wording.listing([phrases.keyed(key) for key in swept])
     text = f"Each job ran {facts['experiment']}" + (f" with its own value of {varied}." if swept else ".")
     if "key_check" in jobs and (faulty := jobs["job"][jobs["key_check"] == "failed"].tolist()):
         text += f" The key network fails its check in {'jobs' if faulty[1:] else 'job'} {some(faulty)}."
@@ -149,7 +150,7 @@ def _by_job(panels: list[_Panel], jobs: pd.DataFrame, swept: list[str]) -> Figur
         scales.metric_axis(axes.xaxis, panel.name, rows[_FIGURES], panel.slas, most=6 - len(panels))
         axes.set_xlabel(panel.label)
         charts.name_rows(axes, [_job_name(job, swept) for job in jobs.to_dict("records")])
-    keys = "\n".join(labels.literal(names.parameter(key), 24) for key in swept[:3])
+    keys = "\n".join(labels.literal(phrases.parameter(key), 24) for key in swept[:3])
     grid[0, 0].set_ylabel(f"{keys}, …" if len(swept) > 3 else keys)
     style.architecture_legend(figure, [name for name in NAMES if name in present], targets)
     return figure

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
-from qkdjax.core import names, wording
+from qkdjax.core import wording
 from qkdjax.core.result import Result
 from qkdjax.core.wording import NAMES
 from qkdjax.estimation import phrases
@@ -32,7 +32,7 @@ def sections(result: Result) -> Iterator[PageSection]:
         caption = f"{where} Lines through the points are 95% intervals."
         yield PageSection(
             "The boundary",
-            f"How the tipping point moves with {names.keyed(facts['along']['key'])}.",
+            f"How the tipping point moves with {phrases.keyed(facts['along']['key'])}.",
             [Plot("boundary", caption, _boundary(boundary, answer, facts))],
             [PageTable("Points on the boundary", _roots(boundary, unit), "boundary", headers=headers)],
         )

@@ -10,7 +10,6 @@ from jaxtyping import Float
 from qkdjax.core import config, digits, limits
 from qkdjax.core.declare import Section, setting
 from qkdjax.core.errors import InputError, some
-from qkdjax.core.names import keyed
 from qkdjax.core.result import Findings, Monitor, Result
 from qkdjax.core.units import doubts
 from qkdjax.core.wording import NAMES, listing
@@ -19,6 +18,7 @@ from qkdjax.estimation import phrases, surprises
 from qkdjax.estimation.batching import Arrays, over_points
 from qkdjax.estimation.caveats import pqc_floor, scope_sentence, sla_levels
 from qkdjax.estimation.keycheck import KeyCheck
+from qkdjax.estimation.phrases import keyed
 from qkdjax.estimation.screen import Screen
 from qkdjax.estimation.simulation import Simulation
 from qkdjax.model.params import ARCHITECTURES

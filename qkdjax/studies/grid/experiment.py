@@ -10,7 +10,7 @@ import pandas as pd
 from qkdjax.core import config
 from qkdjax.core.declare import Section, setting
 from qkdjax.core.errors import InputError, some
-from qkdjax.core.names import keyed, traffic_classes
+from qkdjax.core.names import traffic_classes
 from qkdjax.core.result import Monitor, Result
 from qkdjax.core.units import doubts
 from qkdjax.core.wording import NAMES, counted, listing, short_quantity
@@ -21,6 +21,7 @@ from qkdjax.estimation.caveats import pqc_floor, scope_sentence, sla_levels
 from qkdjax.estimation.estimate import estimate
 from qkdjax.estimation.figures import verdict
 from qkdjax.estimation.keycheck import KeyCheck
+from qkdjax.estimation.phrases import keyed
 from qkdjax.estimation.points import Points
 from qkdjax.estimation.screen import Screen
 from qkdjax.estimation.tables import Estimate

@@ -7,7 +7,7 @@ import pandas as pd
 
 from qkdjax.core import config, digits
 from qkdjax.core.errors import some
-from qkdjax.core.names import SCOPES, keyed, traffic_classes
+from qkdjax.core.names import SCOPES, traffic_classes
 from qkdjax.core.result import Findings
 from qkdjax.core.wording import (
     NAMES,
@@ -24,7 +24,7 @@ from qkdjax.economics.cashflow import HOURS_A_YEAR
 from qkdjax.estimation.figures import over_allowed
 from qkdjax.estimation.keycheck import KeyCheck
 from qkdjax.estimation.levers import ROUNDING, is_design_choice, kinked, ranked, ranked_figures
-from qkdjax.estimation.phrases import written
+from qkdjax.estimation.phrases import keyed, written
 from qkdjax.estimation.tables import Estimate
 from qkdjax.model.events import switched_off
 from qkdjax.model.params import enters_simulation

@@ -4,12 +4,12 @@ import numpy as np
 import pandas as pd
 
 from qkdjax.core import digits
-from qkdjax.core.names import keyed
 from qkdjax.core.result import Findings
 from qkdjax.core.wording import NAMES, availability, counted, listing, money, percent
 from qkdjax.economics.metrics import METRICS
 from qkdjax.estimation import phrases
 from qkdjax.estimation.caveats import scope_sentence, sla_levels
+from qkdjax.estimation.phrases import keyed
 from qkdjax.studies.tipping import roots
 from qkdjax.studies.tipping.question import Question, Range
 from qkdjax.studies.tipping.residual import Root
