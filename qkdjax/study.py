@@ -178,6 +178,13 @@ class Study:
         return self.sampler.longest_episode_s(self.sampler.events) > 0 or self.params.traffic.noisy
 
     @property
+    def highest_b_min(self) -> float:
+        """The most that `buffer.b_min` may be: the smallest b_max of the pools to which it applies."""
+        given = self.topology.b_max
+        b_max = np.where(given.known, given.value, self.params.buffer.b_max)
+        return float(b_max[~self.topology.b_min.known].min(initial=b_max.max()))
+
+    @property
     def is_pairwise(self) -> bool:
         return isinstance(self.settings.keys, Pairwise)
 

@@ -23,8 +23,8 @@ from qkdjax.core.result import Findings, Result
 from qkdjax.core.wording import NAMES, counted, number, short_quantity
 from qkdjax.economics.cashflow import HOURS_A_YEAR
 from qkdjax.estimation import keycheck, phrases
-from qkdjax.estimation.figures import over_allowed
 from qkdjax.estimation.levers import ROUNDING, kinked, leading, ranked, ranked_figures
+from qkdjax.model.traffic import sla_ratio
 from qkdjax.report import folder
 
 if TYPE_CHECKING:
@@ -177,7 +177,7 @@ def _comparison(result: Result) -> None:
 
 def _worst_sites(sla: pd.DataFrame) -> list[list[str]]:
     """For each architecture, the site and class with the most downtime against what the SLA allows."""
-    excess = over_allowed(sla["worst_availability"], sla["target"])
+    excess = sla_ratio(1 - sla["worst_availability"], sla["target"])
     worst = sla.loc[excess.groupby(sla["architecture"]).idxmax()[list(NAMES)]]
     down = HOURS_A_YEAR * (1 - worst["worst_availability"])
     return [

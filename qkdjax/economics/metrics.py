@@ -17,9 +17,9 @@ from qkdjax.economics.cashflow import cash_flows, secure_output
 from qkdjax.model.params import ARCHITECTURES, Params
 from qkdjax.model.service import Service, Shares, exposure_of, service_levels, site_unavailability
 from qkdjax.model.topology import Topology
+from qkdjax.model.traffic import sla_ratio
 
 Columns = tuple[tuple[str, str], ...]  # (metric, class), where the class "all" is the overall figure
-_LEAST_ALLOWED = 1e-18  # stands in for the downtime that a target of 1 allows
 
 
 class Outcome:
@@ -45,7 +45,7 @@ class Outcome:
         self.delta_npv = value.delta_npv(self.npv)
         self.delta_secval = value.delta_secval_pv(finance, output, down)
         self.worst_critical = jnp.max(jnp.where(jnp.array([params.traffic.critical]), judged, -1), axis=1)
-        self.sla_ratio = jnp.max(judged / np.maximum(params.traffic.allowed, _LEAST_ALLOWED)[None], axis=1)
+        self.sla_ratio = jnp.max(sla_ratio(judged, params.traffic.targets[None]), axis=1)
 
 
 class Metric(NamedTuple):

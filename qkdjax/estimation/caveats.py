@@ -1,8 +1,7 @@
 """What every experiment says alike: whose availability it judges, and where its SLAs lie."""
 
 import itertools
-
-import numpy as np
+from collections.abc import Iterable
 
 from qkdjax.core.names import traffic_classes
 from qkdjax.estimation.phrases import metric_name
@@ -33,14 +32,21 @@ def sla_levels(params: Params, metric: str, traffic_class: str = "all") -> list[
 
 def pqc_floor(study: Study, metric: str, remedy: str) -> list[str]:
     """A warning, if `metric` may only show the critical traffic that stays on PQC."""
-    protected, traffic = study.topology.protected, study.params.traffic
-    if protected is None or metric not in ("min_availability", "max_unavailability"):
+    if metric not in ("min_availability", "max_unavailability"):
         return []
-    left = (~np.asarray(protected, bool) & (np.asarray(study.topology.traffic) > 0)).any(axis=0)
-    classes = list(itertools.compress(traffic.classes, left & traffic.critical))
+    traffic = study.params.traffic
+    classes = list(itertools.compress(traffic.classes, study.topology.classes_on_pqc & traffic.critical))
     if not classes:
         return []
     return [
         f"Some {traffic_classes(classes)} traffic stays on PQC, and may set the {metric_name(metric)} "
         f"whatever QKD does. {remedy} follows the class that is nearest to its SLA."
+    ]
+
+
+def levelled_pools(study: Study, keys: Iterable[str], varied_by: str) -> list[str]:
+    """Warn of each key whose values differ between pools, since varying it gives them all one value."""
+    return [
+        f"{key} differs by {study.pool_noun} in this study. {varied_by} gives all of them one value."
+        for key in study.params.unequal(keys)
     ]

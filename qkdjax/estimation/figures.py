@@ -123,8 +123,3 @@ class Figures:
 def verdict(low: float, high: float, target: float) -> str:
     """Whether an availability's interval shows its target `met` or `missed`, or leaves it `undecided`."""
     return "met" if low >= target else "missed" if high < target else "undecided"
-
-
-def over_allowed(availability: Any, target: Any) -> Any:
-    """Downtime as a multiple of what a target allows. The worst site or class has the most."""
-    return (1 - availability) / np.maximum(1 - target, 1e-18)

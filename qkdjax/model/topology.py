@@ -150,6 +150,11 @@ class Topology(eqx.Module):
         return self.traffic if self.protected is None else self.traffic * self.protected
 
     @property
+    def classes_on_pqc(self) -> Bool[np.ndarray, " class"]:
+        """Whether some site leaves each class on PQC, even in the architectures that use QKD."""
+        return np.any(np.greater(self.traffic, self.keyed_traffic), axis=0)
+
+    @property
     def pools(self) -> int:
         return len(self.stores)
 

@@ -140,9 +140,20 @@ class Traffic(Section):
         return self.arrivals == "mmpp" and self.noisy
 
     @property
+    def targets(self) -> np.ndarray:
+        """The availability that each class's SLA asks for."""
+        return np.array([kind.availability_target for kind in self.classes.values()])
+
+    @property
     def allowed(self) -> np.ndarray:
         """The unavailability that each class's SLA allows."""
-        return np.array([1 - kind.availability_target for kind in self.classes.values()])
+        return 1 - self.targets
+
+
+def sla_ratio(unavailability: Any, target: Any) -> Any:
+    """Express downtime as a multiple of what an availability target allows. Above 1, the SLA is missed."""
+    # A target of 1 allows no downtime at all, and the ratio must stay finite.
+    return unavailability / np.maximum(1 - target, 1e-18)
 
 
 # With session keys, QKD only refreshes those, and a message spends no key whatever its class says.

@@ -8,6 +8,7 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from qkdjax.core.result import Result
+from qkdjax.model.traffic import sla_ratio
 from qkdjax.report import charts, labels, scales, settings, style
 from qkdjax.report.cells import estimates
 from qkdjax.report.keynetwork import is_pairwise
@@ -216,7 +217,7 @@ def _buffer_panels(panels: np.ndarray, sites: pd.DataFrame, options: dict[str, A
 def _blame(result: Result) -> Figure:
     sla, blame = result.tables["sla"], result.tables["blame"]
     sla = sla[(sla["design"] == "optimized") & sla["class"].isin(blame["class"])]
-    name = sla["class"].iloc[((1 - sla["availability"]) / (1 - sla["target"]).clip(lower=1e-15)).argmax()]
+    name = sla["class"].iloc[sla_ratio(1 - sla["availability"], sla["target"]).argmax()]
     rows = blame[blame["class"] == name].head(15)
     figure, axes = style.figure(height=charts.rows_height(len(rows)))
     names = [f"{labels.literal(row.node)} ({row.cause})" for row in rows.itertuples()]

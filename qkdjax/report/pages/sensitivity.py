@@ -11,8 +11,8 @@ from qkdjax.core.result import Result
 from qkdjax.core.wording import NAMES
 from qkdjax.economics.cashflow import HOURS_A_YEAR
 from qkdjax.estimation import keycheck, phrases
-from qkdjax.estimation.figures import over_allowed
 from qkdjax.estimation.levers import ROUNDING, kinked, leading, ranked, ranked_figures
+from qkdjax.model.traffic import sla_ratio
 from qkdjax.report import keynetwork, labels, settings
 from qkdjax.report.cells import Cell, estimates, verdict
 from qkdjax.report.plots import availability, costs, flips, network, tornado, trace
@@ -232,7 +232,7 @@ def _weak_spots(result: Result) -> PageSection:
 def _end_to_end(service: pd.DataFrame) -> PageTable:
     """For each site, the class with the most downtime against what its SLA allows, under Hybrid."""
     rows = service[service["architecture"] == "hybrid"]
-    rows = rows.assign(excess=over_allowed(rows["availability"], rows["target"]))
+    rows = rows.assign(excess=sla_ratio(1 - rows["availability"], rows["target"]))
     rows = rows.sort_values("excess", ascending=False, kind="stable").drop_duplicates("node")
     columns = [
         "node",

@@ -16,7 +16,7 @@ from qkdjax.core.wording import NAMES, listing
 from qkdjax.economics.metrics import METRICS, metric_columns, position
 from qkdjax.estimation import phrases, surprises
 from qkdjax.estimation.batching import Arrays, over_points
-from qkdjax.estimation.caveats import pqc_floor, scope_sentence, sla_levels
+from qkdjax.estimation.caveats import levelled_pools, pqc_floor, scope_sentence, sla_levels
 from qkdjax.estimation.keycheck import KeyCheck
 from qkdjax.estimation.phrases import keyed
 from qkdjax.estimation.screen import Screen
@@ -233,9 +233,8 @@ def usual_parameters(study: Study) -> dict[str, Any]:
             arguments = [float(f"{leaves[key] * factor:.4g}") for factor in multiples]
             specs[key] = {kind: [*arguments, 1.3] if kind == "log_normal" else arguments}
     if "buffer.b_min" in specs:
-        topology, ends = study.topology, specs["buffer.b_min"]["uniform"]
-        b_max = np.where(topology.b_max.known, topology.b_max.value, leaves["buffer.b_max"])
-        ends[1] = float(b_max[~topology.b_min.known].min(initial=ends[1]))
+        ends = specs["buffer.b_min"]["uniform"]
+        ends[1] = min(ends[1], study.highest_b_min)
     return specs
 
 
@@ -274,8 +273,7 @@ def _input_warnings(study: Study, laws: dict[str, Marginal]) -> Iterator[str]:
         if law.kept < 0.99 and len(law.arguments) < 4:
             allowed = study.params.declaration(key).range
             yield f"{1 - law.kept:.0%} of the distribution of {key} lies outside {allowed}, and was cut off."
-        if np.ndim(study.params.leaves()[key]):
-            yield f"A sample gives {key} one value at all sites, in place of the study's values by site."
+    yield from levelled_pools(study, laws, "A sample")
     if study.settings.run.precision is not None or study.settings.run.budget_s is not None:
         yield (
             "All points share one fixed set of seeds, so run.precision and run.budget_s are ignored. Set "

@@ -17,7 +17,7 @@ from qkdjax.core.wording import NAMES, counted, listing, short_quantity
 from qkdjax.economics.metrics import METRICS, metric_columns, position
 from qkdjax.estimation import phrases, surprises
 from qkdjax.estimation.batching import expected_seconds_at
-from qkdjax.estimation.caveats import pqc_floor, scope_sentence, sla_levels
+from qkdjax.estimation.caveats import levelled_pools, pqc_floor, scope_sentence, sla_levels
 from qkdjax.estimation.estimate import estimate
 from qkdjax.estimation.figures import verdict
 from qkdjax.estimation.keycheck import KeyCheck
@@ -95,10 +95,7 @@ def grid(study: Study, *, monitor: Monitor | None = None, **options: Any) -> Res
     for key, (ends, _) in axes.items():
         warnings += doubts(f"The top of the axis {key}", ends[-1], declared[key])
     warnings += pqc_floor(study, chosen.metric, "grid.metric=sla_ratio")
-    for key in study.params.unequal(axes):
-        warnings.append(
-            f"{key} differs by {study.pool_noun} in this study. The grid gives all of them one value."
-        )
+    warnings += levelled_pools(study, axes, "The grid")
     verdicts: Counter[str] = Counter()
     combinations = list(itertools.product(*outer.values()))
     if outer and monitor is not None:
@@ -150,9 +147,8 @@ def grid(study: Study, *, monitor: Monitor | None = None, **options: Any) -> Res
 
 def _paper_map(study: Study) -> dict[str, Any]:
     """With b_min scaled down, if some buffer is too small for the paper's range."""
-    topology, (low, high, count) = study.topology, PAPER_MAP["buffer.b_min"]["linear"]
-    b_max = np.where(topology.b_max.known, topology.b_max.value, study.params.buffer.b_max)
-    top = float(np.floor(b_max[~topology.b_min.known].min(initial=high)))
+    low, high, count = PAPER_MAP["buffer.b_min"]["linear"]
+    top = float(np.floor(min(high, study.highest_b_min)))
     return PAPER_MAP | {"buffer.b_min": {"linear": [low * top / high, top, count]}}
 
 

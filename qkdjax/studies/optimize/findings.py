@@ -12,7 +12,7 @@ from qkdjax.core.wording import NAMES, counted, duration, minus, money, percent
 from qkdjax.economics.cashflow import HOURS_A_YEAR
 from qkdjax.economics.metrics import METRICS
 from qkdjax.estimation import phrases
-from qkdjax.estimation.figures import over_allowed
+from qkdjax.model.traffic import sla_ratio
 from qkdjax.studies.optimize.options import Options
 from qkdjax.study import Study
 
@@ -89,7 +89,7 @@ def _headline(tables: Tables, options: Options, status: str) -> str:
 
 def scope(sla: pd.DataFrame, study: Study) -> str:
     rows = sla[sla["design"] == "optimized"]
-    worst = rows.loc[over_allowed(rows["worst_availability"], rows["target"]).idxmax()]
+    worst = rows.loc[sla_ratio(1 - rows["worst_availability"], rows["target"]).idxmax()]
     down = duration(HOURS_A_YEAR * (1 - worst["worst_availability"]))
     traffic = traffic_classes([worst["class"]])
     where = f"The worst is site {worst['worst_node']}, where {traffic} traffic is down {down} a year."

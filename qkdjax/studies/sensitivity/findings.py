@@ -21,13 +21,13 @@ from qkdjax.core.wording import (
     short_quantity,
 )
 from qkdjax.economics.cashflow import HOURS_A_YEAR
-from qkdjax.estimation.figures import over_allowed
 from qkdjax.estimation.keycheck import KeyCheck
 from qkdjax.estimation.levers import ROUNDING, is_design_choice, kinked, ranked, ranked_figures
 from qkdjax.estimation.phrases import keyed, written
 from qkdjax.estimation.tables import Estimate
 from qkdjax.model.events import switched_off
 from qkdjax.model.params import enters_simulation
+from qkdjax.model.traffic import sla_ratio
 from qkdjax.studies.sensitivity.flips import Flips
 from qkdjax.studies.sensitivity.ray import Flip
 from qkdjax.studies.sensitivity.verdict import NONE, standing_of, verdict_of
@@ -120,7 +120,7 @@ def _sites(study: Study, estimate: Estimate, sla: pd.DataFrame, service: pd.Data
     meeting = [name for name in NAMES if (sla["verdict"][sla["architecture"] == name] == "met").all()]
     name = min(meeting, key=lambda name: float(estimate.get("lcosec", name).value), default="hybrid")
     rows = service[service["architecture"] == name]
-    excess = over_allowed(rows["availability"], rows["target"])
+    excess = sla_ratio(1 - rows["availability"], rows["target"])
     worst, missing = rows.loc[excess.idxmax()], rows["node"][rows["availability"] < rows["target"]].nunique()
     count = f"{missing:,} of {counted(len(study.sites), 'site')}" if missing else "no site"
     hours = worst["hours_down_a_year"]

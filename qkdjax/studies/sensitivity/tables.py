@@ -9,13 +9,14 @@ import pandas as pd
 from qkdjax.core import config
 from qkdjax.core.precision import in_float64
 from qkdjax.economics.cashflow import HOURS_A_YEAR, CashFlows, cash_flows
-from qkdjax.estimation.figures import Interval, over_allowed
+from qkdjax.estimation.figures import Interval
 from qkdjax.estimation.levers import is_always_shown, is_design_choice
 from qkdjax.estimation.tables import Estimate, within_unit
 from qkdjax.model.demand import by_class
 from qkdjax.model.params import ARCHITECTURES, Params, source_of
 from qkdjax.model.service import FALLBACK, UNSERVED, exposure_of, pqc_outage, served, service_levels
 from qkdjax.model.topology import Topology
+from qkdjax.model.traffic import sla_ratio
 from qkdjax.study import Study
 
 _served, _pqc_outage = in_float64(served), in_float64(pqc_outage)
@@ -27,13 +28,13 @@ def _downtime(study: Study, figures: Estimate) -> tuple[str, str]:
     In a partial deployment the lowest availability is often that of traffic on PQC, which no lever of QKD
     moves. So take the class that is nearest to its SLA, of those that QKD protects everywhere.
     """
-    topology, classes = study.topology, study.params.traffic.classes
-    on_pqc = (np.asarray(topology.traffic) > np.asarray(topology.keyed_traffic)).any(axis=0)
+    classes = study.params.traffic.classes
+    on_pqc = study.topology.classes_on_pqc
     if on_pqc.all() or not on_pqc.any():
         return "min_availability", "all"
     nearness = {
-        name: over_allowed(
-            figures.get("availability", "hybrid", name).value, classes[name].availability_target
+        name: sla_ratio(
+            1 - figures.get("availability", "hybrid", name).value, classes[name].availability_target
         )
         for name in itertools.compress(classes, np.logical_not(on_pqc).tolist())
     }

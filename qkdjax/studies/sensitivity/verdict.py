@@ -14,6 +14,7 @@ from qkdjax.economics.metrics import metric_columns
 from qkdjax.estimation.figures import Interval
 from qkdjax.estimation.tables import Estimate
 from qkdjax.model.params import ARCHITECTURES
+from qkdjax.model.traffic import sla_ratio
 from qkdjax.study import Study
 
 Standing: TypeAlias = Float[np.ndarray, "*point architecture figure"]
@@ -30,9 +31,10 @@ def columns_of(study: Study, metric: str) -> list[int]:
 
 def standing_of(study: Study, metrics: Interval) -> Standing:
     *classes, cost = columns_of(study, "availability")
-    figures = np.concatenate([1 - metrics.low[..., classes], metrics.value[..., [cost]]], axis=-1)
-    allowed = np.append(np.maximum(study.params.traffic.allowed, _LEAST), 1)
-    return np.log(np.fmin(np.maximum(figures, _LEAST) / allowed, _MOST))
+    downtime = np.maximum(1 - metrics.low[..., classes], _LEAST)
+    lcosec = np.maximum(metrics.value[..., [cost]], _LEAST)
+    figures = np.concatenate([sla_ratio(downtime, study.params.traffic.targets), lcosec], axis=-1)
+    return np.log(np.fmin(figures, _MOST))
 
 
 def standing_slopes(study: Study, estimate: Estimate) -> dict[str, Standing]:

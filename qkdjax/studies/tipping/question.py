@@ -11,6 +11,7 @@ from qkdjax.core import config, units
 from qkdjax.core.declare import Declaration, Section, setting
 from qkdjax.core.errors import InputError, suggest
 from qkdjax.economics.metrics import METRICS, metric_columns
+from qkdjax.estimation.caveats import levelled_pools
 from qkdjax.model.events import switched_off
 from qkdjax.model.params import ARCHITECTURES
 from qkdjax.readers.options import Metro
@@ -188,9 +189,7 @@ def read_question(study: Study, given: dict[str, Any]) -> Question:
         raise InputError("tipping.along_bounds: these bound a second key. Name it in tipping.along.")
     for span in filter(None, (parameter, along)):
         warnings += units.doubts(f"The upper bound of {span.key}", span.high, span.declaration)
-    for varied in (key, second):
-        if varied and np.ndim(study.params.leaves().get(varied, 0)):
-            warnings.append(f"{varied} differs by site in this study. The search gives all sites one value.")
+    warnings += levelled_pools(study, filter(None, (key, second)), "The search")
 
     if chosen.target == _SLA:
         chosen, ready = _for_sla(chosen), {}
@@ -254,9 +253,7 @@ def _range(study: Study, key: str, given: Any, scale: str, option: str, bounds_o
 
 def _usual_bounds(study: Study, key: str) -> tuple[float, ...] | None:
     if key == "buffer.b_min":
-        given = study.topology.b_max
-        b_max = float(np.where(given.known, given.value, study.params.buffer.b_max).min())
-        return tuple(share * b_max for share in _RESERVE_BOUNDS)
+        return tuple(share * study.highest_b_min for share in _RESERVE_BOUNDS)
     return _REFRESH_BOUNDS if key.endswith(".refresh_hz") else _BOUNDS.get(key)
 
 

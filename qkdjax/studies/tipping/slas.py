@@ -8,6 +8,7 @@ from qkdjax.core.names import traffic_class, traffic_classes
 from qkdjax.core.wording import NAMES, listing
 from qkdjax.estimation.simulation import Simulation
 from qkdjax.estimation.tables import Estimate, sla_table
+from qkdjax.model.traffic import sla_ratio
 from qkdjax.studies.tipping.question import Question
 
 _TIE = 1e-3  # classes whose downtime over its allowance is this close fail together
@@ -42,7 +43,7 @@ def sla_sentences(question: Question, table: pd.DataFrame, scope: str) -> list[s
 
 
 def _ratio(table: pd.DataFrame) -> pd.Series:
-    return (1 - table["availability"]) / np.maximum(1 - table["target"], 1e-18)
+    return sla_ratio(1 - table["availability"], table["target"])
 
 
 def _at_site(rows: pd.DataFrame, scope: str) -> str:
