@@ -102,9 +102,9 @@ def test_growing_from_one_seed_gives_a_real_interval():
 def test_a_long_rate_table_gets_fewer_groups_or_is_refused():
     study = pair(OUTAGES)
     assert group_count(study, gradients=True) == 32
-    study.chunks.entries = 100_000
+    study.chunks.budgeted_entries = 100_000
     assert (group_count(study, gradients=True), group_count(study, gradients=False)) == (8, 32)
-    study.chunks.entries = 2_000_000
+    study.chunks.budgeted_entries = 2_000_000
     with pytest.raises(InputError, match="round the rates"):
         group_count(study, gradients=True)
 

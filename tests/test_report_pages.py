@@ -136,7 +136,7 @@ def test_the_cost_breakdown_sums_to_the_npv(result):
 @pytest.mark.parametrize(
     ("changes", "expected"),
     [
-        ({"buffer.b_max": 1e12, "pqc.unavailability": 0}, "No site had an outage"),
+        ({"buffer.b_max": 1e12, "run.start": "full", "pqc.unavailability": 0}, "No site had an outage"),
         ({"fiber.alpha": 0.9, "buffer.b_min": 1e5, "buffer.b_max": 1e6}, "supply covers only 0%"),
     ],
     ids=["no outage", "starved"],
