@@ -1,4 +1,8 @@
-"""Read a user's file as text, whichever encoding it was saved in."""
+"""Read a user's file as text, whichever encoding it was saved in.
+
+UTF-16 and UTF-32 are recognised by their bytes. Anything else is tried as UTF-8, then in the code page that
+the user has named, and without one as Windows-1252.
+"""
 
 import codecs
 import contextlib
@@ -14,7 +18,7 @@ from qkdjax.core.errors import InputError
 FilePath = str | os.PathLike[str]
 
 # UTF-32 comes first: its little-endian mark begins with that of UTF-16.
-_MARKS = (
+_BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
     (codecs.BOM_UTF16_LE, "utf-16"),
@@ -23,6 +27,8 @@ _MARKS = (
 _CONTROL = re.compile("[\x00-\x08\x0e-\x1f]")
 # Western words do not have four accented letters in a row; Cyrillic, Greek and East Asian ones do.
 _OTHER_SCRIPT = re.compile(rb"[\x80-\xff]{4}")
+_NON_ASCII_WORD = re.compile(r"\w{0,20}[^\x00-\x7f]\w{0,20}")
+_DECLARED_CODE_PAGE = re.compile(rb"""\s*<\?xml[^>]*encoding=["'](?!utf)(?P<name>[\w-]+)""", re.IGNORECASE)
 
 
 class Encoding(NamedTuple):
@@ -35,15 +41,12 @@ class Encoding(NamedTuple):
 def read_text(
     path: FilePath, key: str, notes: list[str] | None = None, encoding: Encoding | None = None
 ) -> str:
-    """The text of the file that the config key `key` names, with `\\n` line ends and no byte-order mark.
-
-    An assumed code page is reported in `notes`.
-    """
+    """Return the text of the file that the config key `key` names, as `decode` gives it."""
     return decode(read_bytes(path, key), f"{key}: {path}", notes, encoding)
 
 
 def read_bytes(path: FilePath, key: str) -> bytes:
-    """The content of a regular file within the size limit."""
+    """Return the content of a regular file within the size limit. Errors name the config key `key`."""
     try:
         file = Path(path).expanduser()
         status = file.stat()
@@ -57,7 +60,7 @@ def read_bytes(path: FilePath, key: str) -> bytes:
                 "Keep only the rows and columns you need."
             )
         return file.read_bytes()
-    except InputError:
+    except InputError:  # which is a `ValueError`, and must not be reworded below
         raise
     except FileNotFoundError:
         start = "" if os.path.isabs(path) else f", which starts from {Path.cwd()}"
@@ -68,63 +71,100 @@ def read_bytes(path: FilePath, key: str) -> bytes:
 
 
 def decode(data: bytes, where: str, notes: list[str] | None = None, encoding: Encoding | None = None) -> str:
-    """`data` as text. Messages begin with `where`. `encoding` applies to what is not Unicode."""
-    if encoding and encoding.name is not None:
-        try:
-            "a".encode(encoding.name)
-        except (LookupError, ValueError):
-            raise InputError(
-                f"{encoding.key}: {encoding.name!r:.40} is unknown. Name a code page, such as cp1250."
-            ) from None
-    binary = InputError(f"{where} is not a text file, or is damaged. Save it as UTF-8 text.")
-    if wide := _wide_encoding(data):
-        try:
-            text = data.decode(wide)
-        except UnicodeDecodeError:
-            raise binary from None
-    else:
-        try:
-            text = data.decode("utf-8")
-        except UnicodeDecodeError:
-            if b"\0" in data:
-                raise binary from None
-            if encoding and encoding.name:
-                text = _decode_named(data, where, encoding.key, encoding.name)
-            else:
-                text = _decode_legacy(data, where, [] if notes is None else notes, encoding)
+    """Return `data` as text, with `\\n` line ends and no byte-order mark.
+
+    Messages begin with `where`. `encoding` applies only to what is not Unicode. An assumed code page is
+    reported in `notes`.
+    """
+    if notes is None:
+        notes = []
+    if encoding:
+        _refuse_unknown_code_page(encoding)
+    text = _decode_unicode(data, where)
+    if text is None:
+        if encoding and encoding.name:
+            text = _decode_named(data, where, encoding.key, encoding.name)
+        else:
+            text = _decode_western(data, where, notes, encoding)
     # Joined files have marks in the middle, and DOS tools end a file with Ctrl-Z.
-    text = text.replace("\ufeff", "").rstrip("\x1a\0").replace("\r\r\n", "\n")
-    if control := _CONTROL.search(text):
+    text = text.replace("\ufeff", "").rstrip("\x1a\0")
+    text = text.replace("\r\r\n", "\n")  # a line end that was converted for Windows twice
+    _refuse_control_characters(text, where)
+    return text.replace("\r\n", "\n").replace("\r", "\n")
+
+
+def decode_xml(data: bytes, where: str, notes: list[str], encoding: Encoding) -> str:
+    """Return an XML file's text without its declaration.
+
+    Editors change the encoding and leave the declaration, so a declared code page counts only where the
+    file is not UTF-8 and the user has named none.
+    """
+    declared = _DECLARED_CODE_PAGE.match(data[:200])
+    if declared and not encoding.name and not _is_utf8(data):
+        with contextlib.suppress(LookupError, UnicodeError):
+            data = data.decode(declared["name"].decode()).encode()
+    text = decode(data, where, notes, encoding)
+    return re.sub(r"\A(\s*)<\?xml[^>]*>", r"\1", text)
+
+
+def _is_utf8(data: bytes) -> bool:
+    try:
+        data.decode("utf-8")
+    except UnicodeDecodeError:
+        return False
+    return True
+
+
+def _refuse_unknown_code_page(encoding: Encoding) -> None:
+    """Raise if Python does not know the named code page, even where the file would not need it."""
+    if encoding.name is None:
+        return
+    try:
+        "a".encode(encoding.name)
+    except (LookupError, ValueError):
+        raise InputError(
+            f"{encoding.key}: {encoding.name!r:.40} is unknown. Name a code page, such as cp1250."
+        ) from None
+
+
+def _refuse_control_characters(text: str, where: str) -> None:
+    control = _CONTROL.search(text)
+    if control:
         line = text.count("\n", 0, control.start()) + 1
         raise InputError(
             f"{where} is not a text file: line {line} has the control character {control[0]!r}. "
             "Save it as plain UTF-8 text."
         )
-    return text.replace("\r\n", "\n").replace("\r", "\n")
 
 
-def decode_xml(data: bytes, where: str, notes: list[str], encoding: Encoding) -> str:
-    """Editors change the encoding and leave the declaration, so that counts only where UTF-8 fails."""
-    declared = re.match(rb"""\s*<\?xml[^>]*encoding=["'](?!utf)([\w-]+)""", data[:200], re.IGNORECASE)
-    if declared and not encoding.name and data.decode("utf-8", "ignore").encode() != data:
-        with contextlib.suppress(LookupError, UnicodeError):
-            data = data.decode(declared[1].decode()).encode()
-    return re.sub(r"\A(\s*)<\?xml[^>]*>", r"\1", decode(data, where, notes, encoding))
+def _decode_unicode(data: bytes, where: str) -> str | None:
+    """Decode UTF-8, UTF-16 or UTF-32. Return None if `data` may be in a code page, and raise if binary."""
+    wide = _wide_encoding(data)
+    try:
+        return data.decode(wide or "utf-8")
+    except UnicodeDecodeError:
+        if wide or b"\0" in data:
+            raise InputError(f"{where} is not a text file, or is damaged. Save it as UTF-8 text.") from None
+        return None
 
 
 def _wide_encoding(data: bytes) -> str | None:
-    for mark, encoding in _MARKS:
+    """Return the form of UTF-16 or UTF-32 that `data` is in, if any."""
+    for mark, encoding in _BYTE_ORDER_MARKS:
         if data.startswith(mark):
             return encoding
     # Without a mark, digits and separators give UTF-16 away: every other byte of them is zero.
     head = data[:4096]
-    even, odd = head[::2].count(0), head[1::2].count(0)
-    if max(even, odd) > len(head) / 8 and max(even, odd) > 4 * min(even, odd):
-        return "utf-16-be" if even > odd else "utf-16-le"
+    even_zeros = head[::2].count(0)
+    odd_zeros = head[1::2].count(0)
+    fewer, more = sorted((even_zeros, odd_zeros))
+    if more > len(head) / 8 and more > 4 * fewer:
+        return "utf-16-be" if even_zeros > odd_zeros else "utf-16-le"
     return None
 
 
 def _decode_named(data: bytes, where: str, key: str, name: str) -> str:
+    """Decode `data` in the code page `name`, which the user gave in the config key `key`."""
     try:
         return data.decode(name)
     except UnicodeError as error:
@@ -132,24 +172,33 @@ def _decode_named(data: bytes, where: str, key: str, name: str) -> str:
         raise InputError(f"{where}, line {line}: the text is not {name}. Correct {key}.") from None
 
 
-def _decode_legacy(data: bytes, where: str, notes: list[str], encoding: Encoding | None) -> str:
-    """Decode line by line, since rows pasted into a UTF-8 file may be in a code page."""
-    lines, first = [], ""
-    fix = f", or name its code page, as in {encoding.key}=cp1250" if encoding else ""
+def _decode_western(data: bytes, where: str, notes: list[str], encoding: Encoding | None) -> str:
+    """Decode as Windows-1252 the lines that are not UTF-8, and note a word by which to check the guess.
+
+    This goes line by line, since rows pasted into a UTF-8 file may be in a code page.
+    """
+    other_fix = ""
+    if encoding:
+        other_fix = f", or name its code page, as in {encoding.key}=cp1250"
+    lines = []
+    example = ""
     for number, line in enumerate(data.splitlines(keepends=True), 1):
         try:
-            lines.append(line.decode("utf-8"))
+            text = line.decode("utf-8")
         except UnicodeDecodeError:
             text = line.decode("cp1252", errors="replace")
-            if "\ufffd" in text or _OTHER_SCRIPT.search(line):
+            has_undefined_byte = "\ufffd" in text
+            if has_undefined_byte or _OTHER_SCRIPT.search(line):
                 raise InputError(
                     f"{where}, line {number}: the text is neither Unicode nor Windows-1252, and a file "
-                    f"does not say which code page it uses. Save it as UTF-8{fix}."
+                    f"does not say which code page it uses. Save it as UTF-8{other_fix}."
                 ) from None
-            lines.append(text)
-            if not first and (word := re.search(r"\w{0,20}[^\x00-\x7f]\w{0,20}", text)):
-                first = f"line {number} has {word[0]!r}"
+            word = None if example else _NON_ASCII_WORD.search(text)
+            if word:
+                example = f"line {number} has {word[0]!r}"
+        lines.append(text)
     notes.append(
-        f"{where} is not UTF-8. Read as Windows-1252, {first}; if that is wrong, save it as UTF-8{fix}."
+        f"{where} is not UTF-8. Read as Windows-1252, {example}; "
+        f"if that is wrong, save it as UTF-8{other_fix}."
     )
     return "".join(lines)

@@ -1,215 +1,299 @@
-"""Turn a log's columns of times and durations into seconds from the start of the warm-up."""
+"""Turn a log's columns of times and durations into seconds from the start of the warm-up.
 
+A column of times holds one of three things:
+
+- plain times such as 90000 or 25 h, which count from the start already;
+- dates as text, which `dates` reads. The day may stand in a column of its own;
+- dates as numbers: Unix times, or Excel's day numbers.
+
+`origin` then counts both kinds of dates from the start.
+"""
+
+import itertools
 import re
 from collections.abc import Sequence
-from datetime import UTC, datetime, timedelta, tzinfo
-from zoneinfo import ZoneInfo
+from datetime import UTC, datetime, timedelta
+from typing import NamedTuple
 
 from qkdjax.core import limits
 from qkdjax.core.errors import InputError
 from qkdjax.inputs import dates
 from qkdjax.inputs.columns import SECONDS, Column
 from qkdjax.inputs.numerals import BLANKS
+from qkdjax.inputs.origin import UNIX_EPOCH, Moments, Seconds, count_from, parse_origin
 from qkdjax.inputs.table import Table
 
-Seconds = list[float | None]
-Moments = list[datetime | None]
+_MINUTE_S = 60
+_HOUR_S = 3600
+_DAY_S = 86400.0
 
-FARTHEST_S = 10 * limits.DAYS * 86400.0
-UNIX_FROM_S = 6e8  # 1989 as Unix time, and longer than any run
-EXCEL_DAYS = (36_526, 55_153)  # 2000 to 2050 as Excel counts them
+FARTHEST_S = 10 * limits.DAYS * _DAY_S  # a century
+_UNIX_FROM_S = 6e8  # 1989 as Unix time, and longer than any run
+_UNIX_UNTIL_S = 6e9  # 2160
+# 2000 and the end of 2050, as Excel counts days.
+_EXCEL_FROM_DAY = 36_526
+_EXCEL_UNTIL_DAY = 55_153
 
-_EPOCH = datetime(1970, 1, 1)
+# A number, perhaps with a unit, but not a date such as 31.1.2024.
 _NUMBER = re.compile(r"[-+−]?(?!\d+\.\d+\.)[\d.,'’ ]+([eE][-+]?\d+)? ?[^\W\d]*")
-_COMPACT = re.compile(r"(?:19|20)\d\d(?:0[1-9]|1[0-2])[0-3]\d(\d{6})?")  # 20240131 and 20240131143000
+_COMPACT_DATE = re.compile(r"(?:19|20)\d\d(?:0[1-9]|1[0-2])[0-3]\d(\d{6})?")  # 20240131 and 20240131143000
 _TIME_OF_DAY = re.compile(r"\d\d?:\d\d")
-_CLOCK = re.compile(r"(?:(\d{1,9}) days?,? )?(\d{1,9}):([0-5]\d)(?::(?P<s>[0-5]\d(?:\.\d+)?))?")
+
+# Two forms of a duration. The four groups of each are its days, hours, minutes and seconds.
+# The first is that of a clock: 1:30, 1:30:00 or "2 days, 1:30:00".
+_CLOCK = re.compile(r"(?:(\d{1,9}) days?,? )?(\d{1,9}):([0-5]\d)(?::(?P<seconds>[0-5]\d(?:\.\d+)?))?")
+# The second names its parts, in lower case: "1h 30min", or ISO 8601's pt1h30m.
 _AMOUNT = r"(\d{1,9}(?:\.\d{1,9})?) ?"
-_PARTS = re.compile(
+_NAMED_PARTS = re.compile(
     rf"p?(?:{_AMOUNT}d(?:ays?)?)? ?t?(?:{_AMOUNT}h(?:rs?|ours?)?)? ?"
     rf"(?:{_AMOUNT}m(?:ins?|inutes?)?)? ?(?:{_AMOUNT}s(?:ecs?|econds?)?)?"
 )
 
 
+class _DateCount(NamedTuple):
+    """A way to write a date as a number: in steps of `step_s` seconds since `epoch`."""
+
+    name: str
+    epoch: datetime
+    step_s: float
+
+    def moments(self, numbers: Seconds) -> Moments:
+        """Return the dates that a column's numbers stand for, to the millisecond."""
+        return [
+            None if number is None else self.epoch + timedelta(seconds=round(number * self.step_s, 3))
+            for number in numbers
+        ]
+
+
+_UNIX_SECONDS = _DateCount("Unix time", UNIX_EPOCH.replace(tzinfo=UTC), 1.0)
+_UNIX_MILLISECONDS = _UNIX_SECONDS._replace(step_s=1e-3)
+_EXCEL_DAYS = _DateCount("Excel's day numbers", datetime(1899, 12, 30), _DAY_S)
+
+
 def time_columns(name: str, synonyms: tuple[str, ...], day_names: tuple[str, ...]) -> tuple[Column, Column]:
-    """A column of times, whose header may end with a unit or a zone, and one for dates kept apart."""
+    """Declare a column of times, and a column headed by one of `day_names` for days that are kept apart.
+
+    Their headers may end with a unit or a zone, as in `start_h` or `Start (UTC)`.
+    """
+    # A zone stands where a unit would, so it is declared as a unit that converts nothing.
     units = SECONDS | dict.fromkeys([*dates.ZONES, "local", "local time"], 1.0)
     return (
         Column(name, synonyms, required=False, units=units),
-        Column(_day(name), day_names, required=False, units=units),
+        Column(_day_column(name), day_names, required=False, units=units),
     )
 
 
 def has_times(table: Table, name: str) -> bool:
-    return name in table or _day(name) in table
+    """Return whether the table has either of the two `time_columns` of `name`."""
+    return name in table or _day_column(name) in table
 
 
 def read_times(
     table: Table, names: Sequence[str], *, origin: str | None, date_order: str | None, from_midnight: bool
 ) -> tuple[list[Seconds], list[str]]:
-    """The named `time_columns` in seconds, and notes. The first may have no blank.
+    """Return the named `time_columns` in seconds, and notes on what was assumed.
 
-    Dates count from `origin`; without one, from the earliest of them or the midnight before it.
+    The first column must have no blank, and its first cell decides whether all hold numbers or text. Dates
+    count from `origin`; without one, from the earliest of them, or with `from_midnight` from its midnight.
     """
-    sources = [name if name in table else _day(name) for name in names]
-    texts = [_texts(table, name, names[0]) for name in names]
-    if "" in texts[0]:
-        raise table.error(texts[0].index(""), f"{table.header(sources[0])} has no value. Fill it in.")
+    sources = [_source_column(table, name) for name in names]
+    texts = [_joined_texts(table, name, first_name=names[0]) for name in names]
+    first_texts = texts[0]
+    if "" in first_texts:
+        raise table.error(first_texts.index(""), f"{table.header(sources[0])} has no value. Fill it in.")
     notes: list[str] = []
-    order = date_order or dates.order_shown(text for column in texts for text in column)
-    first = texts[0][0]
-    if _NUMBER.fullmatch(first) and (table.unit(sources[0]) in SECONDS or not _COMPACT.fullmatch(first)):
+    order = date_order or dates.order_shown(itertools.chain.from_iterable(texts))
+
+    if _is_number(first_texts[0], table.unit(sources[0])):
         numbers = [table.optional_numbers(source) for source in sources]
-        moments = _counted_dates(table, sources, numbers, origin, notes)
-        if moments is None:
-            return _within_reach(table, numbers), notes
+        _refuse_missing_unit(table, sources)
+        count = _find_date_count(table, sources[0], numbers, has_origin=origin is not None)
+        first_header = table.header(sources[0])
+        if count is None:
+            if _lacks_unit(table, sources[0]):
+                notes.append(f"{table.where}: {first_header!r} states no unit, and is read as seconds.")
+            _refuse_distant(table, numbers)
+            return numbers, notes
+        notes.append(f"{table.where}: {first_header!r} is read as {count.name}.")
+        moments = [count.moments(column) for column in numbers]
     else:
-        moments = [_parse(table, source, cells, order) for source, cells in zip(sources, texts, strict=True)]
-    start = None if origin is None else _origin(origin, order)
-    seconds = _count_from(table, moments, start, from_midnight, notes)
-    return _within_reach(table, seconds), notes
+        moments = [
+            _parse_dates(table, source, cells, order) for source, cells in zip(sources, texts, strict=True)
+        ]
+
+    start = None if origin is None else parse_origin(origin, order)
+    seconds = count_from(table, moments, start, from_midnight, notes)
+    _refuse_distant(table, seconds)
+    return seconds, notes
 
 
 def read_durations(table: Table, name: str) -> Seconds:
-    """Durations as a number with a unit in the header or the cell, as 1:30:00, or as 1h 30min."""
-    cells, unit = table.optional_texts(name), SECONDS.get(table.unit(name) or "")
-    spelled = {}
-    for row, cell in enumerate(cells):
-        if clock := _CLOCK.fullmatch(cell):
-            if clock["s"] is None and unit not in (60, 3600):
-                raise table.error(row, f"the duration {cell} may be h:mm or m:ss. Write it as h:mm:ss.")
-            spelled[row] = _total(clock.groups()) / (60 if clock["s"] is None and unit == 60 else 1)
-        elif cell[-1:].isalpha() and (parts := _PARTS.fullmatch(cell.lower())) and any(parts.groups()):
-            spelled[row] = _total(parts.groups())
-        elif unit is None and cell[-1:].isdigit():
+    """Return a column of durations in seconds.
+
+    Each is a number with a unit in the header or the cell, or is spelled out as 1:30:00 or 1h 30min.
+    """
+    unit_s = _header_unit_s(table, name)
+    spelled_by_row = {}
+    for row, cell in enumerate(table.optional_texts(name)):
+        spelled = _spelled_duration(table, row, cell, unit_s)
+        if spelled is not None:
+            spelled_by_row[row] = spelled
+        elif unit_s is None and cell[-1:].isdigit():
             raise table.error(
                 row, f"the duration {cell!r:.40} has no unit. Head it duration_s, duration_min or duration_h."
             )
-    return [spelled.get(row, value) for row, value in enumerate(table.optional_numbers(name, spelled))]
+    numbers = table.optional_numbers(name, skip=spelled_by_row)
+    return [spelled_by_row.get(row, number) for row, number in enumerate(numbers)]
 
 
-def _day(name: str) -> str:
+def _spelled_duration(table: Table, row: int, cell: str, unit_s: float | None) -> float | None:
+    """Return the seconds in a cell such as 1:30:00 or 1h 30min, or None for any other cell.
+
+    `unit_s` is the header's unit, which tells whether 1:30 is in hours or in minutes.
+    """
+    clock = _CLOCK.fullmatch(cell)
+    if clock:
+        if clock["seconds"] is not None or unit_s == _HOUR_S:
+            return _total_seconds(clock)
+        if unit_s == _MINUTE_S:
+            return _total_seconds(clock) / 60  # the pattern took m:ss for h:mm
+        raise table.error(row, f"the duration {cell} may be h:mm or m:ss. Write it as h:mm:ss.")
+    if cell[-1:].isalpha():
+        parts = _NAMED_PARTS.fullmatch(cell.lower())
+        if parts and any(parts.groups()):
+            return _total_seconds(parts)
+    return None
+
+
+def _total_seconds(duration: re.Match[str]) -> float:
+    """Add up the days, hours, minutes and seconds that a duration's pattern has matched."""
+    parts = zip(duration.groups("0"), (_DAY_S, _HOUR_S, _MINUTE_S, 1), strict=True)
+    return sum(float(amount) * seconds for amount, seconds in parts)
+
+
+def _day_column(name: str) -> str:
+    """Return the name of the column that may hold the days of the times in `name`."""
     return f"{name} day"
 
 
-def _total(days_hours_minutes_seconds: Sequence[str | None]) -> float:
-    parts = zip(days_hours_minutes_seconds, (86400, 3600, 60, 1), strict=True)
-    return sum(float(amount or 0) * seconds for amount, seconds in parts)
+def _source_column(table: Table, name: str) -> str:
+    """Return the column from which the times `name` are read: their own, or else that of their days."""
+    return name if name in table else _day_column(name)
 
 
-def _texts(table: Table, name: str, first: str) -> list[str]:
-    """The column's cells, where a time of day is joined to its date, else to that of `first`."""
-    dated = _day(name) if _day(name) in table else _day(first)
-    if name not in table and _day(name) not in table:
+def _header_unit_s(table: Table, name: str) -> float | None:
+    """Return the seconds in the unit of time that a column's header states, if it states one."""
+    return SECONDS.get(table.unit(name) or "")
+
+
+def _joined_texts(table: Table, name: str, first_name: str) -> list[str]:
+    """Return a column's cells, with "" for blanks, and with its day put before each bare time of day.
+
+    A column that has no days of its own takes those of `first_name`, as an end takes the day of its start.
+    """
+    if not has_times(table, name):
         return [""] * len(table)
-    days = [day.removesuffix(" 00:00:00") for day in table.optional_texts(dated)]
-    cells = table.optional_texts(name if name in table else _day(name))
-    return [
-        "" if cell.lower() in BLANKS else f"{day} {cell}" if day and _TIME_OF_DAY.match(cell) else cell
-        for day, cell in zip(days, cells, strict=True)
-    ]
+    day_column = _day_column(name)
+    if day_column not in table:
+        day_column = _day_column(first_name)
+    days = table.optional_texts(day_column)
+    cells = table.optional_texts(_source_column(table, name))
+    texts = []
+    for day, cell in zip(days, cells, strict=True):
+        day = day.removesuffix(" 00:00:00")  # which a workbook's date cell has
+        if cell.lower() in BLANKS:
+            texts.append("")
+        elif day and _TIME_OF_DAY.match(cell):
+            texts.append(f"{day} {cell}")
+        else:
+            texts.append(cell)
+    return texts
 
 
-def _counted_dates(
-    table: Table, names: Sequence[str], numbers: list[Seconds], origin: str | None, notes: list[str]
-) -> list[Moments] | None:
-    """The dates that the numbers stand for, if they are Unix times or Excel's day numbers."""
-    values = [value for column in numbers for value in column if value is not None]
-    low, high, header = min(values), max(values), table.header(names[0])
-    bare = table.unit(names[0]) not in SECONDS and table.optional_texts(names[0])[0][-1].isdigit()
-    for other in names[1:]:
-        if other in table and SECONDS.get(table.unit(names[0]) or "", 1) != 1 and not table.unit(other):
+def _is_number(cell: str, header_unit: str | None) -> bool:
+    """Return whether a time is a number. 20240131 is a date, unless the header states a unit of time."""
+    if not _NUMBER.fullmatch(cell):
+        return False
+    return header_unit in SECONDS or not _COMPACT_DATE.fullmatch(cell)
+
+
+def _lacks_unit(table: Table, name: str) -> bool:
+    """Return whether neither the header nor the first cell of a column of numbers states a unit of time."""
+    if table.unit(name) in SECONDS:
+        return False
+    first_cell = table.optional_texts(name)[0]
+    return first_cell[-1].isdigit()
+
+
+def _refuse_missing_unit(table: Table, names: Sequence[str]) -> None:
+    """Refuse headers such as `start_h` and `end`, where the end may be in hours or in seconds."""
+    first, *others = names
+    if _header_unit_s(table, first) in (None, 1):
+        return
+    for other in others:
+        if other in table and not table.unit(other):
             raise InputError(
-                f"{table.where}: {table.header(other)!r} has no unit. Add one, as in {header!r}."
+                f"{table.where}: {table.header(other)!r} has no unit. Add one, as in {table.header(first)!r}."
             )
-    step_s = 1e-3 if bare and low > 1e3 * UNIX_FROM_S else 1.0
-    if low * step_s >= UNIX_FROM_S and high * step_s <= 10 * UNIX_FROM_S:
-        epoch, meaning = _EPOCH.replace(tzinfo=UTC), "Unix time"
-    elif bare and EXCEL_DAYS[0] <= low and high <= EXCEL_DAYS[1]:
-        if origin is None and "date" not in header.lower():
-            raise table.error(
-                0,
-                f"{header} {numbers[0][0]:g} may be seconds or an Excel date. For seconds end the header "
-                "with _s; for dates set disturbances.origin.",
-            )
-        epoch, step_s, meaning = datetime(1899, 12, 30), 86400.0, "Excel's day numbers"
-    else:
-        if bare:
-            notes.append(f"{table.where}: {header!r} states no unit, and is read as seconds.")
-        return None
-    notes.append(f"{table.where}: {header!r} is read as {meaning}.")
-    return [
-        [None if value is None else epoch + timedelta(seconds=round(value * step_s, 3)) for value in column]
-        for column in numbers
-    ]
 
 
-def _parse(table: Table, name: str, cells: list[str], order: str | None) -> Moments:
+def _find_date_count(
+    table: Table, first_name: str, numbers: list[Seconds], *, has_origin: bool
+) -> _DateCount | None:
+    """Judge by their size whether the numbers in the columns are dates. Return None for plain times."""
+    values = [value for value in itertools.chain.from_iterable(numbers) if value is not None]
+    low = min(values)
+    high = max(values)
+    lacks_unit = _lacks_unit(table, first_name)
+
+    unix = _UNIX_SECONDS
+    if lacks_unit and low > 1e3 * _UNIX_FROM_S:
+        unix = _UNIX_MILLISECONDS
+    if low * unix.step_s >= _UNIX_FROM_S and high * unix.step_s <= _UNIX_UNTIL_S:
+        return unix
+
+    if lacks_unit and low >= _EXCEL_FROM_DAY and high <= _EXCEL_UNTIL_DAY:
+        header = table.header(first_name)
+        if has_origin or "date" in header.lower():
+            return _EXCEL_DAYS
+        first_number = numbers[0][0]
+        raise table.error(
+            0,
+            f"{header} {first_number:g} may be seconds or an Excel date. For seconds end the header "
+            "with _s; for dates set disturbances.origin.",
+        )
+    return None
+
+
+def _parse_dates(table: Table, name: str, cells: list[str], order: str | None) -> Moments:
+    """Read a column of dates as text. A zone in its header serves the cells that state none."""
     unit = table.unit(name) or ""
-    stated = dates.zone(unit) if unit in dates.ZONES else None
+    header_zone = dates.zone(unit) if unit in dates.ZONES else None
     moments: Moments = []
     for row, cell in enumerate(cells):
-        compact = len(cell) == 14 and _COMPACT.fullmatch(cell)
+        if not cell:
+            moments.append(None)
+            continue
         try:
-            moment = dates.parse(f"{cell[:8]}T{cell[8:]}" if compact else cell, order) if cell else None
+            moment = dates.parse(_with_time_apart(cell), order)
         except ValueError as cause:
             raise table.error(row, f"{table.header(name)} {cell!r:.60} {cause}.") from None
-        moments.append(moment.replace(tzinfo=stated) if moment and stated and not moment.tzinfo else moment)
+        if header_zone and not moment.tzinfo:
+            moment = moment.replace(tzinfo=header_zone)
+        moments.append(moment)
     return moments
 
 
-def _origin(origin: str, order: str | None) -> datetime:
-    text = str(origin).strip()
-    try:
-        return dates.parse(text, order or dates.order_shown([text]))
-    except ValueError as cause:
-        raise InputError(f"disturbances.origin: {text!r:.60} {cause}.") from None
+def _with_time_apart(cell: str) -> str:
+    """Turn 20240131143000 into ISO 8601's 20240131T143000, and leave any other cell as it is."""
+    if len(cell) == 14 and _COMPACT_DATE.fullmatch(cell):
+        return f"{cell[:8]}T{cell[8:]}"
+    return cell
 
 
-def _count_from(
-    table: Table, columns: list[Moments], origin: datetime | None, from_midnight: bool, notes: list[str]
-) -> list[Seconds]:
-    """Seconds from the origin. The log and the origin lend each other a zone that only one states."""
-    given = [(row, moment) for column in columns for row, moment in enumerate(column) if moment]
-    local: tzinfo | None = origin.tzinfo if origin else None
-    unzoned = [row for row, moment in given if not moment.tzinfo]
-    if unzoned and not local and len(unzoned) < len(given):
-        raise table.error(
-            unzoned[0],
-            "this time has no zone, but others have. Add it, or give disturbances.origin with the zone.",
-        )
-    if unzoned:
-        clock = f"are read in the origin's zone, {local}" if local else "are read with no daylight saving"
-        notes.append(f"{table.where}: times without a zone {clock}.")
-
-    def instant(row: int, moment: datetime) -> float:
-        if not moment.tzinfo and not local:
-            return (moment - _EPOCH).total_seconds()
-        moment = moment if moment.tzinfo else moment.replace(tzinfo=local)
-        if isinstance(moment.tzinfo, ZoneInfo) and moment.utcoffset() != moment.replace(fold=1).utcoffset():
-            cause = "is skipped or repeated when the clocks change"
-            raise table.error(row, f"{moment:%Y-%m-%d %H:%M} {cause}. Add its offset, such as +01:00.")
-        return moment.timestamp()
-
-    instants = [
-        [instant(row, moment) if moment else None for row, moment in enumerate(column)] for column in columns
-    ]
-    _, earliest = given[min(range(len(table)), key=lambda row: instants[0][row] or 0.0)]
-    if origin is None:
-        origin = earliest.replace(hour=0, minute=0, second=0, microsecond=0) if from_midnight else earliest
-        notes.append(
-            f"{table.where}: the warm-up starts at {origin}; set disturbances.origin to start it elsewhere."
-        )
-    elif not origin.tzinfo and earliest.tzinfo:
-        origin = origin.replace(tzinfo=earliest.tzinfo)
-        notes.append(f"{table.where}: disturbances.origin has no zone, and is read as {origin}.")
-    zero = (origin if origin.tzinfo else origin.replace(tzinfo=UTC)).timestamp()
-    return [[None if time is None else round(time - zero, 6) for time in column] for column in instants]
-
-
-def _within_reach(table: Table, columns: list[Seconds]) -> list[Seconds]:
+def _refuse_distant(table: Table, columns: list[Seconds]) -> None:
+    """Refuse a time so far from the run that it, or its unit, has to be a mistake."""
     for column in columns:
         for row, value in enumerate(column):
             if value is not None and abs(value) > FARTHEST_S:
                 raise table.error(row, "the time is over a century from time 0. Check it and its unit.")
-    return columns
