@@ -1,4 +1,8 @@
-"""Is quantum key distribution worth deploying on a power grid, and which lever changes the answer?"""
+"""Is quantum key distribution worth deploying on a power grid, and which lever changes the answer?
+
+This module is the public API, which docs/api.md describes. A `Study` holds a checked config and its network.
+`evaluate` and `estimate` give its metrics, and each experiment is a function from a study to a `Result`.
+"""
 
 import importlib
 from typing import TYPE_CHECKING, Any
@@ -27,7 +31,7 @@ if TYPE_CHECKING:  # a name that is not listed here works too, but type checkers
 
     __version__: str
 
-# Each name is imported on first use, so that `--help` need not wait for JAX.
+# The module of each public name. It is imported on first use, so that `--help` need not wait for JAX.
 _MODULES = {
     "InputError": "core.errors",
     "Result": "core.result",
@@ -38,19 +42,25 @@ _MODULES = {
     "figures": "report.page",
     "load": "report.folder",
     "save": "report.folder",
-    **{name: f"studies.{name}" for name in _registry.EXPERIMENTS},
 }
+_MODULES.update({name: f"studies.{name}" for name in _registry.EXPERIMENTS})
+
 if not TYPE_CHECKING:  # type checkers cannot read a computed list, and would hide the names above
     __all__ = sorted(_MODULES)
 
 
 def __getattr__(name: str) -> Any:
+    """Return a public name, importing its module if that has not happened yet."""
     if name == "__version__":
-        return importlib.import_module("importlib.metadata").version("qkdjax")
+        from importlib import metadata  # slow to import, and seldom needed
+
+        return metadata.version("qkdjax")
     if name not in _MODULES:
         raise AttributeError(f"module 'qkdjax' has no attribute {name!r}")
-    return getattr(importlib.import_module(f"qkdjax.{_MODULES[name]}"), name)
+    module = importlib.import_module(f"qkdjax.{_MODULES[name]}")
+    return getattr(module, name)
 
 
 def __dir__() -> list[str]:
+    """List the public names, imported or not, for completion at a prompt."""
     return [*_MODULES, "__version__"]

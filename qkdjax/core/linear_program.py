@@ -1,25 +1,59 @@
-"""Write a sparse linear or mixed-integer program block by block, for SciPy's HiGHS."""
+"""Write a sparse linear or mixed-integer program block by block, and solve it with SciPy's HiGHS.
+
+`variables` and `rows` each add a block of any shape, and return an array of that shape with their numbers.
+The caller indexes and broadcasts those arrays to say which variable enters which row. To minimise
+x₀ + 2x₁ with x₀ + x₁ = 1:
+
+    linear = LinearProgram()
+    x = linear.variables(2, cost=[1, 2])
+    linear.add(linear.rows(1, equal=True), x)
+    values, prices = linear.solve()
+"""
 
 import contextlib
+import functools
 import os
 import sys
 import threading
 from collections.abc import Callable, Iterator
 from concurrent.futures import Future, wait
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy
 from numpy.typing import ArrayLike
 
+# An integer search ends when its best cost is within this share of the bound.
+_CLOSE_GAP = 1e-7
+_ROUGH_GAP = 1e-3
+_ROUGH_FROM = 2000  # variables
+
+_TICK_S = 0.5
+_STANDARD_OUTPUT = 1  # its file descriptor
+
+
+class _Coefficients(NamedTuple):
+    """Some entries of the matrix, as three flat arrays of one length."""
+
+    rows: np.ndarray
+    variables: np.ndarray
+    factors: np.ndarray
+
 
 class LinearProgram:
-    """Minimise cost·x with low ≤ x ≤ high. Variables and rows are known by arrays of their numbers."""
+    """The problem to minimise cost·x, with low ≤ x ≤ high and each row's sum at most or equal to `limit`."""
 
     def __init__(self) -> None:
-        self.cost, self.low, self.high, self.is_integer = np.zeros((4, 0))
-        self.limit, self.is_equality = np.zeros(0), np.zeros(0, bool)
-        self._terms: list[list[np.ndarray]] = []
+        # These have one value for each variable.
+        self.cost = np.zeros(0)
+        self.low = np.zeros(0)
+        self.high = np.zeros(0)
+        self.is_integer = np.zeros(0)
+        # These have one value for each row.
+        self.limit = np.zeros(0)
+        self.is_equality = np.zeros(0, bool)
+
+        self._coefficients: list[_Coefficients] = []
 
     def variables(
         self,
@@ -30,13 +64,20 @@ class LinearProgram:
         low: ArrayLike = 0.0,
         integer: bool = False,
     ) -> np.ndarray:
-        numbers = len(self.cost) + np.arange(np.prod(shape, dtype=int)).reshape(shape)
-        for name, values in (("cost", cost), ("low", low), ("high", high), ("is_integer", integer)):
-            setattr(self, name, np.append(getattr(self, name), np.broadcast_to(values, numbers.shape)))
+        """Add a block of variables and return their numbers. The costs and bounds broadcast to `shape`."""
+        count = np.prod(shape, dtype=int)
+        numbers = len(self.cost) + np.arange(count).reshape(shape)
+        self.cost = np.append(self.cost, np.broadcast_to(cost, numbers.shape))
+        self.low = np.append(self.low, np.broadcast_to(low, numbers.shape))
+        self.high = np.append(self.high, np.broadcast_to(high, numbers.shape))
+        self.is_integer = np.append(self.is_integer, np.full(numbers.size, integer))
         return numbers
 
     def rows(self, limit: ArrayLike, *, equal: bool = False) -> np.ndarray:
-        """Sums that must be at most `limit`, or `equal` to it."""
+        """Add an empty row for each value in `limit`, and return their numbers in its shape.
+
+        A row's sum must be at most its value, or `equal` to it. `add` fills the rows.
+        """
         numbers = len(self.limit) + np.arange(np.size(limit)).reshape(np.shape(limit))
         self.limit = np.append(self.limit, limit)
         self.is_equality = np.append(self.is_equality, np.full(numbers.size, equal))
@@ -44,72 +85,98 @@ class LinearProgram:
 
     def add(self, rows: ArrayLike, variables: ArrayLike, factor: ArrayLike = 1.0) -> None:
         """Add factor·variable to each row. The three broadcast together."""
-        self._terms.append([array.ravel() for array in np.broadcast_arrays(rows, variables, factor)])
+        rows, variables, factors = np.broadcast_arrays(rows, variables, factor)
+        self._coefficients.append(_Coefficients(rows.ravel(), variables.ravel(), factors.ravel()))
 
     def at_most(self, variables: np.ndarray, others: np.ndarray, factor: ArrayLike = 1.0) -> None:
-        """Keep each variable within `factor` times the other."""
+        """Keep each of `variables` at or below `factor` times its counterpart in `others`."""
         rows = self.rows(np.zeros(np.broadcast_shapes(variables.shape, others.shape)))
         self.add(rows, variables)
         self.add(rows, others, np.negative(factor, dtype=float))
 
     def solve(self) -> tuple[np.ndarray, np.ndarray]:
-        """The best x, and for each row the change in cost for a unit more of its limit."""
+        """Return the best x, and each row's price: the change in cost for a unit more of its `limit`.
+
+        No variable is held to whole numbers. The caller has to make sure that there is a solution.
+        """
         prices = np.zeros(len(self.limit))
-        if not len(self.cost):
+        if len(self.cost) == 0:
             return np.zeros(0), prices
-        matrix, equal = self._matrix(), self.is_equality
-        bounds = np.stack([self.low, self.high], axis=1)
+        matrix = self._matrix()
+        equal = self.is_equality
         solution = scipy.optimize.linprog(
-            self.cost, matrix[~equal], self.limit[~equal], matrix[equal], self.limit[equal], bounds
+            self.cost,
+            A_ub=matrix[~equal],
+            b_ub=self.limit[~equal],
+            A_eq=matrix[equal],
+            b_eq=self.limit[equal],
+            bounds=np.stack([self.low, self.high], axis=1),
         )
         if not solution.success:
             raise RuntimeError(f"A linear program that always has a solution failed: {solution.message}")
-        prices[~equal], prices[equal] = solution.ineqlin.marginals, solution.eqlin.marginals
+        prices[~equal] = solution.ineqlin.marginals
+        prices[equal] = solution.eqlin.marginals
         return solution.x, prices
 
     def solve_integer(self, seconds: float, tick: Callable[[], None]) -> tuple[np.ndarray | None, float]:
-        """The best x found in `seconds`, if any, and a cost that no x beats. `tick` is called meanwhile."""
+        """Return the best x found in `seconds`, or None, and a cost that no x beats.
+
+        `tick` is called about twice a second meanwhile.
+        """
         if (self.low > self.high).any():
             return None, np.inf
-        rows = scipy.optimize.LinearConstraint(
-            self._matrix(), np.where(self.is_equality, self.limit, -np.inf), self.limit
+        least_sums = np.where(self.is_equality, self.limit, -np.inf)
+        gap = _CLOSE_GAP if len(self.cost) < _ROUGH_FROM else _ROUGH_GAP
+        search = functools.partial(
+            scipy.optimize.milp,
+            self.cost,
+            integrality=self.is_integer,
+            bounds=scipy.optimize.Bounds(self.low, self.high),
+            constraints=scipy.optimize.LinearConstraint(self._matrix(), least_sums, self.limit),
+            options={"time_limit": seconds, "mip_rel_gap": gap},
         )
-        problem = {
-            "integrality": self.is_integer,
-            "bounds": scipy.optimize.Bounds(self.low, self.high),
-            "constraints": rows,
-        }
-        options = {"time_limit": seconds, "mip_rel_gap": 1e-7 if len(self.cost) < 2000 else 1e-3}
-        solved: Future[Any] = Future()
-
-        def solve() -> None:
-            try:
-                solved.set_result(scipy.optimize.milp(self.cost, **problem, options=options))
-            except BaseException as error:
-                solved.set_exception(error)
-
-        # In a thread that Ctrl-C need not wait for.
         with _quiet():
-            threading.Thread(target=solve, daemon=True).start()
-            while wait([solved], timeout=0.5).not_done:
-                tick()
-        solution = solved.result()
-        return solution.x, -np.inf if solution.mip_dual_bound is None else float(solution.mip_dual_bound)
+            solution = _run_in_thread(search, tick)
+        if solution.mip_dual_bound is None:
+            return solution.x, -np.inf
+        return solution.x, float(solution.mip_dual_bound)
 
     def _matrix(self) -> "scipy.sparse.csr_array":
-        rows, variables, factors = (np.concatenate(parts) for parts in zip(*self._terms, strict=True))
+        """Return the factor of each variable in each row. Factors that were added twice are summed."""
+        rows = np.concatenate([block.rows for block in self._coefficients])
+        variables = np.concatenate([block.variables for block in self._coefficients])
+        factors = np.concatenate([block.factors for block in self._coefficients])
         return scipy.sparse.csr_array((factors, (rows, variables)), shape=(len(self.limit), len(self.cost)))
+
+
+def _run_in_thread(work: Callable[[], Any], tick: Callable[[], None]) -> Any:
+    """Return what `work` returns, and call `tick` while waiting for it.
+
+    HiGHS cannot be interrupted, so it runs in a daemon thread, which Ctrl-C need not wait for.
+    """
+    outcome: Future[Any] = Future()
+
+    def run() -> None:
+        try:
+            outcome.set_result(work())
+        except BaseException as error:
+            outcome.set_exception(error)
+
+    threading.Thread(target=run, daemon=True).start()
+    while wait([outcome], timeout=_TICK_S).not_done:
+        tick()
+    return outcome.result()
 
 
 @contextlib.contextmanager
 def _quiet() -> Iterator[None]:
-    """HiGHS prints stray lines straight to the process's standard output."""
+    """Discard the process's standard output, to which HiGHS prints stray lines without going by Python."""
     sys.stdout.flush()
-    kept = os.dup(1)
+    original = os.dup(_STANDARD_OUTPUT)
     try:
         with open(os.devnull, "w") as nowhere:
-            os.dup2(nowhere.fileno(), 1)
+            os.dup2(nowhere.fileno(), _STANDARD_OUTPUT)
         yield
     finally:
-        os.dup2(kept, 1)
-        os.close(kept)
+        os.dup2(original, _STANDARD_OUTPUT)
+        os.close(original)

@@ -1,4 +1,8 @@
-"""Run cheap JAX code in float64, whatever the caller's setting."""
+"""Run cheap JAX code in float64, whatever the caller's setting.
+
+This is for small computations whose results are used on the host. They take far longer to optimise than to
+run, so they are compiled with XLA's optimisations off.
+"""
 
 import contextlib
 import functools
@@ -9,13 +13,17 @@ import jax
 
 from qkdjax.core.compiled import jit
 
+_QUICK_OPTIONS: dict[str, Any] = {"xla_backend_optimization_level": 0, "xla_cpu_use_fusion_emitters": False}
+
 
 @functools.cache
 def quick_compile() -> dict[str, Any]:
-    """Such code takes far longer to optimise than to run. A jaxlib that lacks an option goes without."""
-    wanted: dict[str, Any] = {"xla_backend_optimization_level": 0, "xla_cpu_use_fusion_emitters": False}
+    """Return the compiler options that shorten compiling on a CPU, and none on another device."""
+    if jax.default_backend() != "cpu":
+        return {}
     options = {}
-    for name, value in wanted.items() if jax.default_backend() == "cpu" else ():
+    for name, value in _QUICK_OPTIONS.items():
+        # A jaxlib that lacks an option refuses it, so each is tried on a trivial program.
         with contextlib.suppress(jax.errors.JaxRuntimeError):
             jax.jit(abs).lower(1.0).compile({name: value})
             options[name] = value
@@ -23,8 +31,12 @@ def quick_compile() -> dict[str, Any]:
 
 
 def in_float64(function: Callable[..., Any], static: tuple[str, ...] = ()) -> Callable[..., Any]:
-    """Compile `function`, run it in float64 and return NumPy arrays."""
+    """Return a compiled form of `function` that runs in float64 and gives NumPy arrays.
 
+    `static` names its static arguments.
+    """
+
+    # This waits for the first call, because `quick_compile` starts JAX's backend and so fixes the devices.
     @functools.cache
     def compiled() -> Callable[..., Any]:
         return jit(function, static_argnames=static, compiler_options=quick_compile())

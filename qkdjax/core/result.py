@@ -1,4 +1,8 @@
-"""What every experiment returns, and how it reports progress and keeps finished work."""
+"""What every experiment returns, and how it reports progress and keeps finished work.
+
+An experiment takes a `Monitor` and returns a `Result`. It needs to know nothing else of the command line
+or the report, which show, save and draw the result.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
@@ -6,15 +10,13 @@ from typing import TYPE_CHECKING, Any, NamedTuple, Self
 
 import numpy as np
 
+from qkdjax.core.view import View, Viewed
+
 if TYPE_CHECKING:
     import pandas as pd
 
-from qkdjax.core.view import View, Viewed
-
-LONG_S = 120.0  # a shorter run needs no forecast of its time
-
-
-_SHOWN = 4  # findings in a result's view, and as many warnings
+LONG_S = 120.0  # a run of fewer seconds needs no forecast of its time
+_SHOWN = 4  # a result's view shows this many findings, and as many warnings
 
 
 @dataclass(repr=False)
@@ -35,8 +37,11 @@ class Result(Viewed):
     config: dict[str, Any] = field(default_factory=dict)
 
     def _view(self) -> View:
-        sentences = self.findings[:_SHOWN] + [f"Warning: {warning}" for warning in self.warnings[:_SHOWN]]
-        rows = [("table", "rows"), *((name, f"{len(table):,}") for name, table in self.tables.items())]
+        """Show the first findings and warnings, and the size of each table."""
+        sentences = self.findings[:_SHOWN]
+        sentences += [f"Warning: {warning}" for warning in self.warnings[:_SHOWN]]
+        rows = [("table", "rows")]
+        rows += [(name, f"{len(table):,}") for name, table in self.tables.items()]
         more = f"In full: .findings ({len(self.findings)}), .warnings ({len(self.warnings)}) and .tables."
         return View(f"Result of {self.experiment}", rows, sentences, more)
 
@@ -45,35 +50,46 @@ class Findings(NamedTuple):
     """A result's findings in their three parts, which `Result.findings` lists one after the other."""
 
     summary: list[str]  # the answer, in a few plain sentences
-    further: list[str]
+    further: list[str]  # the details behind the answer
     method: list[str]  # seeds, solvers and the limits of the search
 
     @classmethod
     def of(cls, result: Result) -> Self:
+        """Split a result's findings by the counts that `put_in` left. Without counts, all are summary."""
         counts = result.facts.get("findings", {})
-        method = max(len(result.findings) - counts.get("method", 0), 0)
-        further = max(method - counts.get("further", 0), 0)
-        return cls(result.findings[:further], result.findings[further:method], result.findings[method:])
+        method_start = max(len(result.findings) - counts.get("method", 0), 0)
+        further_start = max(method_start - counts.get("further", 0), 0)
+        return cls(
+            summary=result.findings[:further_start],
+            further=result.findings[further_start:method_start],
+            method=result.findings[method_start:],
+        )
 
     def put_in(self, result: Result) -> Result:
-        """The later parts are counted, so that a caveat may still join the summary."""
+        """Return a copy of `result` with these findings, and with the sizes of their parts in its facts.
+
+        Only the last two parts are counted, so that a caveat put in front later joins the summary.
+        """
         counts = {"further": len(self.further), "method": len(self.method)}
         sentences = [*self.summary, *self.further, *self.method]
         return replace(result, findings=sentences, facts=result.facts | {"findings": counts})
 
 
 class Monitor:
-    """Watches a long computation. This one does nothing; the command line draws bars and saves pieces."""
+    """The observer of a long computation.
+
+    This base class does nothing. The command line's subclass draws progress bars and saves checkpoints.
+    """
 
     def expect(self, seconds: float) -> None:
-        """Work is about to start that, by its size, takes roughly this long."""
+        """Announce work that is about to start and, judged by its size, takes roughly this long."""
 
     def progress(self, task: str, done: float, total: float) -> None:
-        """`done` of `total` units of `task` are finished."""
+        """Report that `done` of the `total` units of `task` are finished."""
 
     def checkpoint(self, name: str, compute: Callable[[], dict[str, np.ndarray]]) -> dict[str, np.ndarray]:
-        """The numeric arrays of one piece of work, which a resumed run need not compute again.
+        """Return the numeric arrays that `compute` gives. A subclass may keep them for a resumed run.
 
-        `name` is a file-name-safe label that identifies the piece within one resolved config.
+        `name` is a file-name-safe label that identifies this work within one resolved config.
         """
         return compute()

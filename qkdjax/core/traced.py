@@ -9,7 +9,7 @@ from qkdjax.core.errors import InputError
 
 
 def is_traced(value: Any) -> bool:
-    """Whether `value`, or anything in it, comes from `jax.grad`, `jax.jit` or `jax.vmap`."""
+    """Return whether `value`, or anything in it, comes from `jax.grad`, `jax.jit` or `jax.vmap`."""
     if isinstance(value, Mapping):
         value = list(value.values())
     if isinstance(value, list | tuple):
@@ -18,7 +18,10 @@ def is_traced(value: Any) -> bool:
 
 
 def refuse_traced(value: Any, key: str, leaf: str | None = None) -> None:
-    """`leaf` is the differentiable key for the message's example."""
+    """Raise `InputError` if the value given for `key` is traced.
+
+    The message shows how to differentiate instead, with the key `leaf` as its example.
+    """
     if is_traced(value):
         leaf = leaf or "fiber.alpha"
         raise InputError(

@@ -1,4 +1,7 @@
-"""Short views of objects, as text for a prompt and as HTML for a notebook."""
+"""Short views of objects, as text for a prompt and as HTML for a notebook.
+
+A class inherits from `Viewed` and describes itself once, as a `View`, from which both forms are made.
+"""
 
 from collections.abc import Sequence
 from html import escape
@@ -14,16 +17,23 @@ class View(NamedTuple):
     more: str = ""
 
     def text(self) -> str:
-        widths = [max(map(len, column)) for column in zip(*self.rows, strict=True)]
-        table = ["  ".join(map(str.ljust, row, widths)).rstrip() for row in self.rows]
-        return "\n".join(filter(None, [self.title, *self.sentences, *table, self.more]))
+        """Return the view as lines of text, with the table's columns aligned."""
+        columns = zip(*self.rows, strict=True)
+        widths = [max(map(len, column)) for column in columns]
+        lines = [self.title, *self.sentences]
+        for row in self.rows:
+            cells = [cell.ljust(width) for cell, width in zip(row, widths, strict=True)]
+            lines.append("  ".join(cells).rstrip())
+        lines.append(self.more)
+        return "\n".join(line for line in lines if line)
 
     def html(self) -> str:
-        rows = [
-            "".join(_element("td" if number else "th", cell) for cell in row)
-            for number, row in enumerate(self.rows)
-        ]
-        table = "".join(f"<tr>{row}</tr>" for row in rows)
+        """Return the view as one HTML element, with all its text escaped."""
+        table = ""
+        for number, row in enumerate(self.rows):
+            tag = "th" if number == 0 else "td"
+            cells = "".join(_element(tag, cell) for cell in row)
+            table += f"<tr>{cells}</tr>"
         sentences = "".join(_element("p", sentence) for sentence in self.sentences)
         parts = f"{_element('b', self.title)}{sentences}<table>{table}</table>{_element('p', self.more)}"
         # The classes keep Jupyter from reading the text between two dollar signs as a formula.
@@ -31,9 +41,13 @@ class View(NamedTuple):
 
 
 class Viewed:
-    """Shows its `_view`. A dataclass needs `repr=False`."""
+    """A base class for objects that show their `_view` at a prompt and in a notebook.
+
+    A dataclass that inherits from it needs `repr=False`, or its own `__repr__` would replace this one.
+    """
 
     def _view(self) -> View:
+        """Return what to show. Each subclass defines this."""
         raise NotImplementedError
 
     def __repr__(self) -> str:
