@@ -1,4 +1,8 @@
-"""Four results of the paper that its printed equations do not lead to, each checked by computation."""
+"""Four results of the paper that its printed equations do not lead to, each checked by computation.
+
+`checks_table` computes the quantities, and `check_sentences` puts them into words for the page.
+docs/paper.md explains each check.
+"""
 
 from collections.abc import Mapping
 
@@ -9,7 +13,9 @@ from qkdjax.studies.paper import printed
 from qkdjax.studies.paper.delays import at_exceedance
 from qkdjax.studies.paper.plan import OUTAGES, SHADOW_PRICES
 
-_ROUNDING = 1e-9  # of the solver's float32 shares, in an availability
+_ROUNDING = 1e-9  # a smaller rise in an availability is the rounding of the solver's float32 shares
+
+# The fields are quantities of `checks.csv`.
 _SENTENCES = (
     "Check 1: with delay bounds tightened until messages are late as often as in the paper, availability is "
     "{lowest_availability_exhaustion:.2f} to {highest_availability_exhaustion:.2f}. The printed formula, "
@@ -28,64 +34,89 @@ _SENTENCES = (
 
 
 def checks_table(tables: Mapping[str, pd.DataFrame]) -> pd.DataFrame:
-    parts = _exceedance(tables["delays"]), _refresh(tables["policy"]), _reserve(tables["map"]), _break_even()
-    rows = [(check, *row) for check, part in enumerate(parts, 1) for row in part.items()]
+    """Return `checks.csv`, which has a row for each quantity of each check."""
+    checks = {
+        1: _availability_when_often_late(tables["delays"]),
+        2: _rises_with_refresh_rate(tables["policy"]),
+        3: _rises_with_reserve(tables["map"]),
+        4: _break_even(),
+    }
+    rows = []
+    for number, quantities in checks.items():
+        rows += [(number, quantity, value) for quantity, value in quantities.items()]
     return pd.DataFrame(rows, columns=["check", "quantity", "value"])
 
 
-def _exceedance(delays: pd.DataFrame) -> dict[str, float]:
+def check_sentences(checks: pd.DataFrame) -> list[str]:
+    """Return a short paragraph on each check, with its quantities from `checks.csv`."""
+    values = dict(zip(checks["quantity"], checks["value"], strict=True))
+    return [sentence.format(**values) for sentence in _SENTENCES]
+
+
+def _availability_when_often_late(delays: pd.DataFrame) -> dict[str, float]:
     """Tighten each delay bound until we are as often late as the paper, and read off the availability."""
-    quantities: dict[str, float] = {}
+    quantities = {}
     for outage in OUTAGES:
-        values = [
-            at_exceedance(delays, name, architecture, late, f"availability_{outage}")
-            for architecture, figures in printed.EXCEEDANCE.items()
-            for name, late in figures.items()
-        ]
-        quantities[f"lowest_availability_{outage}"] = min(values)
-        quantities[f"highest_availability_{outage}"] = max(values)
+        availabilities = []
+        for architecture, late_by_class in printed.EXCEEDANCE.items():
+            for name, late in late_by_class.items():
+                availabilities.append(
+                    at_exceedance(delays, name, architecture, late, f"availability_{outage}")
+                )
+        quantities[f"lowest_availability_{outage}"] = min(availabilities)
+        quantities[f"highest_availability_{outage}"] = max(availabilities)
     return quantities
 
 
-def _rises(surface: pd.DataFrame) -> tuple[int, int]:
-    """How many steps from one column to the next raise the availability, and how many there are."""
-    steps = np.diff(surface.to_numpy(), axis=1)
+def _rises_with_refresh_rate(policy: pd.DataFrame) -> dict[str, float]:
+    """Count the increases in f that raise the mean PMU availability, at any β and under either definition."""
+    means = policy.pivot_table("availability_pmu", index=["outage", "burst_factor"], columns="refresh_hz")
+    rises, steps = _count_rises(means)
+    return {"steps_in_f_that_raise_availability": rises, "steps_in_f": steps}
+
+
+def _rises_with_reserve(reserve_map: pd.DataFrame) -> dict[str, float]:
+    """Count the increases in b_min that raise the lowest availability, under each definition of an outage."""
+    quantities: dict[str, float] = {}
+    for outage in OUTAGES:
+        rows = reserve_map[reserve_map["outage"] == outage]
+        rises, steps = _count_rises(rows.pivot(index="alpha", columns="b_min", values="min_availability"))
+        quantities[f"steps_in_b_min_that_raise_availability_{outage}"] = rises
+    quantities["steps_in_b_min"] = steps  # both definitions have the same grid
+    return quantities
+
+
+def _count_rises(availabilities: pd.DataFrame) -> tuple[int, int]:
+    """Return how many steps from one column to the next raise the availability, and how many there are."""
+    steps = np.diff(availabilities.to_numpy(), axis=1)
     return int((steps > _ROUNDING).sum()), steps.size
 
 
-def _refresh(policy: pd.DataFrame) -> dict[str, float]:
-    means = policy.pivot_table("availability_pmu", ["outage", "burst_factor"], "refresh_hz")
-    return dict(zip(("steps_in_f_that_raise_availability", "steps_in_f"), _rises(means), strict=True))
-
-
-def _reserve(table: pd.DataFrame) -> dict[str, float]:
-    quantities: dict[str, float] = {}
-    for outage in OUTAGES:
-        rows = table[table["outage"] == outage]
-        surface = rows.pivot(index="alpha", columns="b_min", values="min_availability")
-        quantities[f"steps_in_b_min_that_raise_availability_{outage}"], steps = _rises(surface)
-    return quantities | {"steps_in_b_min": steps}
-
-
 def needed_gain(lcosec: float, baseline: float, price: float) -> float:
-    """The relative gain g in secure output V at which π·g·V = LCoSec·(1 + g)·V − LCoSec₀·V."""
+    """Return the relative gain g in secure output V that pays for the added cost at the shadow price π.
+
+    It solves π·g·V = LCoSec·(1 + g)·V − LCoSec₀·V, where LCoSec₀ is the `baseline`.
+    """
     return (lcosec - baseline) / (price - lcosec)
 
 
+def _cis(lcosec: float, baseline: float, gain: float) -> float:
+    """Return the added cost for each unit of added secure output, if output grows by the share `gain`."""
+    return (lcosec * (1 + gain) - baseline) / gain
+
+
 def _break_even() -> dict[str, float]:
-    """From the paper's own metro figures alone."""
-    pqc, qkd, hybrid = printed.LCOSEC["metro"]
-    gain = 1 / min(min(figures) for figures in printed.AVAILABILITY.values()) - 1
+    """Set the gain that break-even needs on metro beside the largest possible, from printed figures alone."""
+    lcosec = printed.LCOSEC["metro"]
+    price = min(SHADOW_PRICES)
+    # Output differs only through availability, so the most to gain is from the lowest availability up to 1.
+    lowest_availability = min(min(figures) for figures in printed.AVAILABILITY.values())
+    largest_gain = 1 / lowest_availability - 1
     return {
-        "shadow_price": SHADOW_PRICES[0],
-        "gain_needed_qkd": needed_gain(qkd, pqc, SHADOW_PRICES[0]),
-        "gain_needed_hybrid": needed_gain(hybrid, pqc, SHADOW_PRICES[0]),
-        "largest_gain_from_availability": gain,
-        "least_cis_qkd": (qkd * (1 + gain) - pqc) / gain,
-        "least_cis_hybrid": (hybrid * (1 + gain) - pqc) / gain,
+        "shadow_price": price,
+        "gain_needed_qkd": needed_gain(lcosec.qkd, lcosec.pqc, price),
+        "gain_needed_hybrid": needed_gain(lcosec.hybrid, lcosec.pqc, price),
+        "largest_gain_from_availability": largest_gain,
+        "least_cis_qkd": _cis(lcosec.qkd, lcosec.pqc, largest_gain),
+        "least_cis_hybrid": _cis(lcosec.hybrid, lcosec.pqc, largest_gain),
     }
-
-
-def check_sentences(checks: pd.DataFrame) -> list[str]:
-    values = dict(zip(checks["quantity"], checks["value"], strict=True))
-    return [sentence.format(**values) for sentence in _SENTENCES]

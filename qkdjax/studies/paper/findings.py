@@ -1,6 +1,6 @@
-"""The answer of the paper's study in plain sentences, computed from its tables."""
+"""The answer of the paper's study in plain sentences, and the table of SLA verdicts that leads it."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 
 import pandas as pd
 
@@ -10,72 +10,95 @@ from qkdjax.estimation import phrases
 from qkdjax.estimation.figures import verdict
 from qkdjax.studies.paper.claims import under
 from qkdjax.studies.paper.plan import NETWORKS, OUTAGES
-from qkdjax.studies.paper.rule import INDEPENDENT, VERDICTS
+from qkdjax.studies.paper.rule import INDEPENDENT
 
-_CELL = ["network", "band", "curve", "sharing"]
-_DEVICES = {"dv": "discrete-variable", "cv": "continuous-variable"}
-_OUTAGES = {"exhaustion": "running out of key", "threshold": "any time below the reserve"}
+_CELL_AND_ARCHITECTURE = ["network", "band", "curve", "sharing", "architecture"]
+_WORST_FIRST = ("missed", "undecided", "met")
+_DEVICE_WORDS = {"dv": "discrete-variable", "cv": "continuous-variable"}
+_OUTAGE_WORDS = {"exhaustion": "running out of key", "threshold": "any time below the reserve"}
 
 
 def sla_table(design: pd.DataFrame, classes: pd.DataFrame) -> pd.DataFrame:
-    """For each cell and architecture: whether every class meets its target, and at what cost."""
-    keys = [*_CELL, "architecture"]
-    rows = design[design["metric"] == "availability"].merge(classes, on="class")
-    judged = map(verdict, rows["ci_low"], rows["ci_high"], rows["availability_target"])
-    verdicts = rows.assign(verdict=list(judged)).groupby(keys, sort=False)["verdict"]
-    table = verdicts.agg(lambda words: min(words, key=("missed", "undecided", "met").index))  # the worst
-    overall = design[design["class"] == "all"].pivot(index=keys, columns="metric", values="value")
+    """Return, for each cell and architecture, whether every class meets its target, and at what cost."""
+    by_class = design[design["metric"] == "availability"].merge(classes, on="class")
+    by_class["verdict"] = [
+        verdict(row.ci_low, row.ci_high, row.availability_target) for row in by_class.itertuples()
+    ]
+    verdicts = by_class.groupby(_CELL_AND_ARCHITECTURE, sort=False)["verdict"].agg(_worst_verdict)
+
+    overall = design[design["class"] == "all"]
+    metrics = overall.pivot(index=_CELL_AND_ARCHITECTURE, columns="metric", values="value")
     # The design table leaves out an LCoSec that is infinite because nothing is served.
-    figures = overall.reindex(columns=["min_availability", "lcosec", "eac"]).fillna(float("inf"))
-    return table.to_frame().join(figures).reset_index()
+    figures = metrics.reindex(columns=["min_availability", "lcosec", "eac"]).fillna(float("inf"))
+    return verdicts.to_frame().join(figures).reset_index()
+
+
+def _worst_verdict(verdicts: pd.Series) -> str:
+    return min(verdicts, key=_WORST_FIRST.index)
 
 
 def findings(tables: Mapping[str, pd.DataFrame], outage: str, runs: int, caveats: list[str]) -> Findings:
-    verdicts = dict(zip(OUTAGES, _verdicts(tables["claims"]), strict=True))
-    summary = [*_slas(tables["sla"]), *caveats, verdicts.pop(outage)]
-    further = [*verdicts.values(), *_networks(tables["runs"][tables["runs"]["outage"] == outage])]
-    return Findings(summary, further, [_confidence(tables, runs)])
+    """Return the study's findings. `outage` is the user's definition, whose verdicts join the summary."""
+    summary = [_sla_sentence(str(curve), rows) for curve, rows in tables["sla"].groupby("curve", sort=False)]
+    summary += caveats
+    summary.append(_claims_sentence(tables["claims"], outage))
+
+    further = [_claims_sentence(tables["claims"], other) for other in OUTAGES if other != outage]
+    own_runs = tables["runs"][tables["runs"]["outage"] == outage]
+    further += [_network_sentence(own_runs, network) for network in NETWORKS]
+    return Findings(summary, further, [_method_sentence(tables, runs)])
 
 
-def _slas(sla: pd.DataFrame) -> Iterator[str]:
-    for curve, rows in sla.groupby("curve", sort=False):
-        met = (rows["verdict"] == "met").groupby(rows["architecture"]).sum()
-        cases = f"{len(rows) // len(NAMES)} combinations of network, band and sharing rule"
-        counts = listing([f"{NAMES[name]} in {met[name]}" for name in NAMES if met[name]])
-        none = listing([NAMES[name] for name in NAMES if not met[name]])
-        answer = f"every SLA is met by {counts}" if counts else "no architecture meets every SLA in any"
-        rest = f", and by {none} in none" if counts and none else ""
-        if undecided := int((rows["verdict"] == "undecided").sum()):
-            rest += f" ({undecided} undecided)"
-        yield f"With {_DEVICES.get(str(curve), 'your')} devices (qkd={curve}), {answer} of the {cases}{rest}."
+def _sla_sentence(curve: str, rows: pd.DataFrame) -> str:
+    """Say in how many cells each architecture meets every SLA. `rows` are one curve's in `sla.csv`."""
+    cells_met = (rows["verdict"] == "met").groupby(rows["architecture"]).sum()
+    sometimes = [f"{NAMES[name]} in {cells_met[name]}" for name in NAMES if cells_met[name]]
+    never = [NAMES[name] for name in NAMES if not cells_met[name]]
+    cells = f"{len(rows) // len(NAMES)} combinations of network, band and sharing rule"
+
+    if sometimes:
+        answer = f"every SLA is met by {listing(sometimes)} of the {cells}"
+        if never:
+            answer += f", and by {listing(never)} in none"
+    else:
+        answer = f"no architecture meets every SLA in any of the {cells}"
+    undecided = int((rows["verdict"] == "undecided").sum())
+    if undecided:
+        answer += f" ({undecided} undecided)"
+    return f"With {_DEVICE_WORDS.get(curve, 'your')} devices (qkd={curve}), {answer}."
 
 
-def _networks(runs: pd.DataFrame) -> Iterator[str]:
-    for network, name in NETWORKS.items():
-        means = runs[runs["network"] == network].groupby("architecture")[["availability_goose", "eac"]].mean()
-        parts = [
-            f"{availability(goose)} for {money(eac)} a year with {NAMES[architecture]}"
-            for architecture, goose, eac in means.loc[list(NAMES)].itertuples()
-        ]
-        yield f"{name}: mean GOOSE availability is {listing(parts)}."
+def _network_sentence(runs: pd.DataFrame, network: str) -> str:
+    """Say what GOOSE availability each architecture gives on the network, and what it costs a year."""
+    means = runs[runs["network"] == network].groupby("architecture")[["availability_goose", "eac"]].mean()
+    parts = [
+        f"{availability(goose)} for {money(eac)} a year with {NAMES[architecture]}"
+        for architecture, goose, eac in means.loc[list(NAMES)].itertuples()
+    ]
+    return f"{NETWORKS[network]}: mean GOOSE availability is {listing(parts)}."
 
 
-def _verdicts(claims: pd.DataFrame) -> Iterator[str]:
-    def tally(rows: pd.DataFrame) -> str:
-        agree, differ, undecided = ((rows["verdict"] == word).sum() for word in VERDICTS)
-        return f"agree with {agree}, differ on {differ} and leave {undecided} undecided"
-
-    for outage in OUTAGES:
-        judged = under(claims, outage)
-        independent = judged[judged["basis"] == INDEPENDENT.kind]
-        yield (
-            f"If an outage is {_OUTAGES[outage]} (outage={outage}), "
-            f"of the paper's {len(judged)} claims we {tally(judged)}. "
-            f"Of the {len(independent)} that count as evidence, we {tally(independent)}."
-        )
+def _claims_sentence(claims: pd.DataFrame, outage: str) -> str:
+    """Say how all claims fare under one definition of an outage, and how the independent ones do."""
+    judged = under(claims, outage)
+    independent = judged[judged["basis"] == INDEPENDENT.kind]
+    return (
+        f"If an outage is {_OUTAGE_WORDS[outage]} (outage={outage}), "
+        f"of the paper's {len(judged)} claims we {_tally(judged)}. "
+        f"Of the {len(independent)} that count as evidence, we {_tally(independent)}."
+    )
 
 
-def _confidence(tables: Mapping[str, pd.DataFrame], runs: int) -> str:
+def _tally(claims: pd.DataFrame) -> str:
+    verdicts = list(claims["verdict"])
+    return (
+        f"agree with {verdicts.count('agrees')}, differ on {verdicts.count('differs')} "
+        f"and leave {verdicts.count('undecided')} undecided"
+    )
+
+
+def _method_sentence(tables: Mapping[str, pd.DataFrame], runs: int) -> str:
+    """Say what the figures rest on, and how the event solver compares with the 1 s model if that ran."""
     sentence = f"The figures and claims rest on {runs:,} runs of the event solver."
     if "solver_check" in tables:
         row = tables["solver_check"].set_index(["architecture", "metric"]).loc["hybrid", "max_unavailability"]
