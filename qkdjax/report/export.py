@@ -1,4 +1,7 @@
-"""A figure as PNG and PDF. Run as a program, this is one of the `workers`, so it must not import JAX."""
+"""Render a figure as PNG and PDF.
+
+Run with `python -m`, this module is one of the `workers`. It must therefore not import JAX.
+"""
 
 import contextlib
 import gc
@@ -12,9 +15,13 @@ from matplotlib.figure import Figure
 
 from qkdjax.report import scales, style
 
+# File descriptors.
+_STDOUT = 1
+_STDERR = 2
+
 
 def finished(figure: Figure) -> Figure:
-    """With plain ticks and a fixed layout. Call it inside `style.applied()`."""
+    """Give the figure plain ticks and a fixed layout, and return it. Call this inside `style.applied()`."""
     for axes in figure.axes:
         for axis in (axes.xaxis, axes.yaxis):
             # Matplotlib's own logarithmic ticks are mathtext, which is off.
@@ -27,23 +34,29 @@ def finished(figure: Figure) -> Figure:
 
 
 def files(figure: Figure) -> dict[str, bytes]:
-    """The content of each file by its suffix. Call it inside `style.applied()`."""
+    """Return the content of the figure's files, by their suffix. Call this inside `style.applied()`."""
     finished(figure)
-    png, pdf = io.BytesIO(), io.BytesIO()
+    png = io.BytesIO()
     figure.savefig(png, format="png")
-    figure.savefig(pdf, format="pdf", metadata={"CreationDate": None})
+    pdf = io.BytesIO()
+    figure.savefig(pdf, format="pdf", metadata={"CreationDate": None})  # so that a redrawn file is the same
     return {"png": png.getvalue(), "pdf": pdf.getvalue()}
 
 
 def _serve() -> None:
-    """Answer each pickled figure with its files, until the input ends."""
-    answers = os.fdopen(os.dup(1), "wb")
-    os.dup2(2, 1)  # a stray print must not garble them
-    gc.set_threshold(100_000)  # as in `cli.main`
+    """Answer each pickled figure on standard input with its pickled files, until the input ends."""
+    # The answers get standard output to themselves, since a stray print would garble them.
+    answers = os.fdopen(os.dup(_STDOUT), "wb")
+    os.dup2(_STDERR, _STDOUT)
+    gc.set_threshold(100_000)  # imports make many objects that never die, so searching them is a waste
+
     with style.applied(), contextlib.suppress(EOFError):
-        files(style.figure(width=1, height=1)[0])  # loads the fonts and the backends ahead of need
+        # A blank figure loads the fonts and the backends while the simulation still runs.
+        blank, _ = style.figure(width=1, height=1)
+        files(blank)
         while True:
-            pickle.dump(files(pickle.load(sys.stdin.buffer)), answers)
+            figure = pickle.load(sys.stdin.buffer)
+            pickle.dump(files(figure), answers)
             answers.flush()
 
 

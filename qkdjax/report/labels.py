@@ -1,4 +1,4 @@
-"""Words for figures and tables: users' names, parameters, metrics and units."""
+"""The words on figures and tables: users' names, parameters, metrics, units and column headings."""
 
 import functools
 import unicodedata
@@ -12,7 +12,10 @@ from qkdjax.estimation import phrases
 from qkdjax.report import style
 from qkdjax.study import Config
 
+# The unit that the last word of a column's name stands for.
 _UNITS = {"bps": "bit/s", "km": "km", "db": "dB", "bits": "bit", "ms": "ms", "hz": "1/s", "s": "s", "h": "h"}
+
+# The headings of the columns whose names would not make a good one.
 _HEADINGS = {
     "ci_low": "95% interval",
     "node": "Site",
@@ -35,69 +38,100 @@ _HEADINGS = {
 
 
 def literal(name: object, most: int = 28) -> str:
-    """A user's name for a figure: one line of at most `most` characters that the fonts can draw.
+    """Return a user's name for a figure, as one line of at most `most` characters that the fonts can draw.
 
-    A letter that no font has becomes its code point, so that names stay distinct. Long names lose
-    their middle, because both ends tend to tell them apart.
+    A letter that no font has becomes its code point, so that names stay distinct.
     """
-    text = " ".join(unicodedata.normalize("NFC", str(name)).split())
-    text = "".join(letter if _drawable(letter) else f"‹{ord(letter):X}›" for letter in text)
-    return shortened(text, most)
+    composed = unicodedata.normalize("NFC", str(name))  # joins each accent to its letter
+    one_line = " ".join(composed.split())
+    drawable = "".join(letter if _is_drawable(letter) else f"‹{ord(letter):X}›" for letter in one_line)
+    return shortened(drawable, most)
 
 
 def shortened(text: str, most: int) -> str:
-    tail = (most - 1) // 3
-    return text if len(text) <= most else f"{text[: most - 1 - tail]}…{text[len(text) - tail :]}"
+    """Cut `text` to `most` characters. It loses its middle, because both ends tend to tell names apart."""
+    if len(text) <= most:
+        return text
+    kept = most - 1  # the ellipsis takes one
+    tail_length = kept // 3
+    head = text[: kept - tail_length]
+    tail = text[len(text) - tail_length :]
+    return f"{head}…{tail}"
 
 
 @functools.cache
-def _drawable(character: str) -> bool:
-    files = (font_manager.findfont(font_manager.FontProperties(family=[name])) for name in style.fonts())
-    return character.isprintable() and any(
-        font_manager.get_font(file).get_char_index(ord(character)) for file in files
-    )
+def _is_drawable(character: str) -> bool:
+    """Return whether the character is printable, and one of the figures' fonts has a glyph for it."""
+    if not character.isprintable():
+        return False
+    for family in style.fonts():
+        file = font_manager.findfont(font_manager.FontProperties(family=[family]))
+        if font_manager.get_font(file).get_char_index(ord(character)) != 0:
+            return True
+    return False
 
 
 def with_unit(name: str, unit: object) -> str:
-    """`Name (unit)`. A unit that is empty, missing (NaN after CSV) or `share` is left out."""
-    return f"{name} ({unit})" if isinstance(unit, str) and unit not in ("", "share") else name
+    """Return `Name (unit)`. A unit that is empty, missing (NaN after CSV) or `share` is left out."""
+    if isinstance(unit, str) and unit not in ("", "share"):
+        return f"{name} ({unit})"
+    return name
 
 
 def traffic_class(name: object) -> str:
-    """`m1` as `M1 metering`, for an axis."""
-    return literal(f"{names.traffic_class(name)} {names.CLASSES.get(str(name), '')}", 24)
+    """Return a traffic class's label for an axis, such as `M1 metering` for `m1`."""
+    purpose = names.CLASSES.get(str(name), "")
+    return literal(f"{names.traffic_class(name)} {purpose}", most=24)
 
 
 def parameter(key: str, unit: object = "") -> str:
-    """`fiber.alpha` as `Fibre attenuation α (dB/km)`. A key without a name of its own stays as it is."""
-    return with_unit(literal(phrases.parameter(key), 36), unit)
+    """Return a parameter's label, such as `Fibre attenuation α (dB/km)` for `fiber.alpha`.
+
+    A key without a name of its own stays as it is.
+    """
+    return with_unit(literal(phrases.parameter(key), most=36), unit)
 
 
 def metric(name: str, of_class: object = "all", *, unit: bool = True) -> str:
-    """`lcosec` as `LCoSec ($/SecVal)`."""
-    words = METRICS[name].label if name in METRICS else literal(name.replace("_", " "), 36)
+    """Return a metric's label, such as `LCoSec ($/SecVal)` for `lcosec`. An unknown name is its own label."""
+    declared = METRICS.get(name)
+    label = literal(name.replace("_", " "), most=36) if declared is None else declared.label
     if of_class != "all":
-        words += f", {literal(names.traffic_class(of_class), 14)}"
-    return with_unit(words, METRICS[name].unit if unit and name in METRICS else "")
+        label += f", {literal(names.traffic_class(of_class), most=14)}"
+    if unit and declared is not None:
+        return with_unit(label, declared.unit)
+    return label
 
 
 def is_availability(name: object) -> bool:
+    """Return whether `name` is a metric that belongs on the scale of nines."""
     return name in METRICS and METRICS[str(name)].complement is not None
 
 
 def column(name: str) -> str:
-    """A table's column as a heading: `rate_bps` as `Rate (bit/s)`."""
-    if name in _HEADINGS or name in NAMES:
-        return (_HEADINGS | NAMES)[name]
+    """Return the heading of a table's column, such as `Rate (bit/s)` for `rate_bps`."""
+    if name in NAMES:
+        return NAMES[name]
+    if name in _HEADINGS:
+        return _HEADINGS[name]
     if name in METRICS:
         return metric(name)
-    if "." in name:
+    if "." in name:  # a config key
         return phrases.parameter(name)
-    stem, _, suffix = name.rpartition("_")
-    words, unit = (stem, _UNITS[suffix]) if stem and suffix in _UNITS else (name, "")
-    return with_unit(words[:1].upper() + words[1:].replace("_", " "), unit)
+    stem, _, last_word = name.rpartition("_")
+    if stem and last_word in _UNITS:
+        return with_unit(_as_words(stem), _UNITS[last_word])
+    return _as_words(name)
+
+
+def _as_words(name: str) -> str:
+    """Turn `device_pairs` into `Device pairs`. Unlike `str.capitalize`, this keeps later capitals."""
+    return name[:1].upper() + name[1:].replace("_", " ")
 
 
 def unit_of(key: str) -> str:
-    """The unit of a key of the default study, or else none."""
-    return next((declared.unit for name, _, declared in config.entries(Config()) if name == key), "")
+    """Return the unit of a key of the default study, or an empty string for any other key."""
+    for name, _, declared in config.entries(Config()):
+        if name == key:
+            return declared.unit
+    return ""

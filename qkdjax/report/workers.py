@@ -1,6 +1,9 @@
 """Processes that render figures beside this one. They import Matplotlib while the simulation runs.
 
-They only save time: a figure that they do not deliver, for whatever reason, is rendered here. Each is a
+The command line wraps a whole job in `started`. `page.draw` then hands each figure to `offer`, and later
+asks `delivered` for its files. Each worker runs `export.py`, and talks in pickles over its pipes.
+
+Workers only save time: a figure that they do not deliver, for whatever reason, is rendered here. Each is a
 fresh interpreter, since a process that has started JAX cannot be forked.
 """
 
@@ -17,70 +20,87 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_MOST = 3  # more would wait for this process to make the figures
+_MOST_WORKERS = 3  # more would wait for this process to make the figures
 
-_pool: "_Pool | None" = None
+_Files = dict[str, bytes]  # a figure's files by their suffix
 
 
-class _Pool:
+class _Workers:
+    """The running workers, and as many threads, each of which waits for one worker's answer."""
+
     def __init__(self, processes: list[subprocess.Popen[bytes]]) -> None:
         self.threads = ThreadPoolExecutor(len(processes))
         self._idle: queue.SimpleQueue[Any] = queue.SimpleQueue()
         for process in processes:
             self._idle.put(process)
 
-    def render(self, pickled: bytes) -> dict[str, bytes]:
+    def render(self, pickled_figure: bytes) -> _Files:
+        """Send a figure to an idle worker, and wait for its files. This raises if the worker has died."""
         process = self._idle.get()
         try:
-            process.stdin.write(pickled)
+            process.stdin.write(pickled_figure)
             process.stdin.flush()
             return pickle.load(process.stdout)
         finally:
             self._idle.put(process)
 
 
+_running: _Workers | None = None  # set only inside `started`
+
+
 @contextlib.contextmanager
 def started(count: int) -> Iterator[None]:
-    """Up to `count` workers, for the length of the block."""
-    global _pool
+    """Keep up to `count` workers running for the length of the block."""
+    global _running
     processes = []
     try:
-        with contextlib.suppress(OSError):
-            for _ in range(min(count, _MOST)):
-                processes.append(_process())
-        _pool = _Pool(processes) if processes else None
+        with contextlib.suppress(OSError):  # the job can do with fewer workers, or none
+            for _ in range(min(count, _MOST_WORKERS)):
+                processes.append(_start_process())
+        _running = _Workers(processes) if processes else None
         yield
     finally:
+        # A worker writes no file, so it may be killed. That also frees any thread that waits for it.
         for process in processes:
-            process.kill()  # it writes no file
-        if _pool is not None:
-            _pool.threads.shutdown(cancel_futures=True)
-            _pool = None
+            process.kill()
+        if _running is not None:
+            _running.threads.shutdown(cancel_futures=True)
+            _running = None
         for process in processes:
-            with contextlib.suppress(OSError), process:  # closes its pipes and waits for it
+            with contextlib.suppress(OSError), process:  # leaving this block closes its pipes and waits
                 pass
 
 
-def _process() -> subprocess.Popen[bytes]:
+def _start_process() -> subprocess.Popen[bytes]:
+    """Start a worker that imports from exactly the places that this process does."""
+    search_path = os.pathsep.join(str(entry) for entry in sys.path)
     return subprocess.Popen(
-        [sys.executable, "-P", "-m", "qkdjax.report.export"],
+        [sys.executable, "-P", "-m", "qkdjax.report.export"],  # -P keeps the current folder off its path
         stdin=subprocess.PIPE,
         stdout=subprocess.PIPE,
         stderr=subprocess.DEVNULL,
-        env=os.environ | {"PYTHONPATH": os.pathsep.join(map(str, sys.path)), "OPENBLAS_NUM_THREADS": "1"},
+        env=os.environ | {"PYTHONPATH": search_path, "OPENBLAS_NUM_THREADS": "1"},
     )
 
 
-def offer(figure: "Figure") -> Future[dict[str, bytes]] | None:
-    """Queue a finished figure, if there are workers and it can be sent to one."""
-    if _pool is not None:
-        with contextlib.suppress(pickle.PicklingError, AttributeError, TypeError, RuntimeError):
-            return _pool.threads.submit(_pool.render, pickle.dumps(figure))
-    return None
+def offer(figure: "Figure") -> Future[_Files] | None:
+    """Queue a finished figure for the workers. Return None if there are none, or it cannot be sent."""
+    if _running is None:
+        return None
+    try:
+        return _running.threads.submit(_running.render, pickle.dumps(figure))
+    except (pickle.PicklingError, AttributeError, TypeError, RuntimeError):
+        return None  # as for a figure that holds a lambda
 
 
-def delivered(offered: Future[dict[str, bytes]] | None) -> dict[str, bytes] | None:
-    """The figure's files, if a worker has taken it and succeeds. Otherwise it is withdrawn."""
-    if offered is None or offered.cancel() or offered.exception() is not None:
+def delivered(offered: Future[_Files] | None) -> _Files | None:
+    """Return the files of an offered figure, or None if the caller must render it.
+
+    If a worker has begun the figure, this waits for it. If none has, the offer is withdrawn.
+    """
+    if offered is None:
+        return None
+    withdrawn = offered.cancel()
+    if withdrawn or offered.exception() is not None:
         return None
     return offered.result()

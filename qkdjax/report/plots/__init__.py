@@ -1,1 +1,1 @@
-"""The figures of the main job and of `check`, each made from plain tables."""
+"""The figures that the pages in `report.pages` draw. Each is made from plain tables, never from a study."""

@@ -1,7 +1,7 @@
 """The map of a plan: which links get devices and when, and which sites QKD protects."""
 
 from collections.abc import Iterator, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -12,103 +12,153 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
 from qkdjax.report import style
-from qkdjax.report.plots import network
+from qkdjax.report.plots.canvas import Canvas, Keys, MapPanel
+from qkdjax.report.plots.site_names import ALL_NAMED
 
-_SHADES = 6  # more stages than this share their colours
-_PLAIN, _WIDE = 1.0, 2.6  # of a link with one chain of devices, and with more
+_MOST_SHADES = 6  # more stages than this share their colours
+_PARALLEL_WIDTH = 2.6  # of a link with several chains of devices, against a link with one
 _GREY = "#8A8A8A"
-_COVERS: dict[str, tuple[str, dict[str, Any]]] = {
-    "": ("", {"mfc": "white"}),
-    "all": ("Site on QKD", {"mfc": style.INK}),
-    "some": ("Site partly on PQC", {"mfc": style.INK, "mfcalt": style.COLOURS["pqc"], "fillstyle": "left"}),
-    "none": ("Site on PQC", {"mfc": style.COLOURS["pqc"]}),
+
+# How a site's mark is filled, and what the legend calls it, by the site's `cover`.
+_FILLS: dict[str, dict[str, Any]] = {
+    "": {"mfc": "white"},
+    "all": {"mfc": style.INK},
+    "some": {"mfc": style.INK, "mfcalt": style.COLOURS["pqc"], "fillstyle": "left"},
+    "none": {"mfc": style.COLOURS["pqc"]},
 }
+_COVER_LABELS = {"all": "Site on QKD", "some": "Site partly on PQC", "none": "Site on PQC"}
 
 
-def plan_map(panels: Sequence[network.MapPanel], named: Sequence[str]) -> Figure:
-    """Links need `chains`, `trusted_nodes` and `stage`, which is 0 for QKD that is there already.
+class _StageGroup(NamedTuple):
+    """One stage, or several in a row, whose links share a colour."""
 
+    label: str
+    has_link: np.ndarray  # a mask over the links
+    colour: Any
+
+
+def plan_map(panels: Sequence[MapPanel], named: Sequence[str]) -> Figure:
+    """Draw each panel's links in the colour of their stage, and its sites by what QKD protects.
+
+    Links need `chains`, `trusted_nodes` and `stage`, which is 0 for QKD that is there already.
     Sites need `cover`: whether QKD protects `all`, `some` or `none` of their traffic, or empty.
     """
-    figure, grid, located, size = network.canvas(panels, roomy=True)
-    keys: dict[str, Line2D] = {}
-    for axes, panel in zip(grid.flat, panels, strict=True):
-        segments = network.segments(panel, located)
-        keys |= _links(axes, segments, panel.links, size)
-        if len(located) <= network.ALL_NAMED and panel.links["stage"].max() > 1:
-            _number_stages(axes, segments, panel.links)
-    for axes, panel in zip(grid.flat, panels, strict=True):
-        keys |= _trusted_nodes(axes, network.segments(panel, located), panel.links, size)
-        keys |= _sites(axes, located.loc[panel.sites["node"]].to_numpy(), panel.sites, size)
-    network.finish(figure, panels, located, list(keys.values()), named)
-    return figure
+    canvas = Canvas(panels, roomy=True)
+    keys: Keys = {}
+    # The links of all panels come first, so that the legend lists every line before any mark.
+    for axes, panel in zip(canvas.axes, panels, strict=True):
+        keys |= _draw_links(canvas, axes, panel)
+        if len(canvas.places) <= ALL_NAMED and panel.links["stage"].max() > 1:
+            _number_stages(canvas, axes, panel)
+    for axes, panel in zip(canvas.axes, panels, strict=True):
+        keys |= _draw_trusted_nodes(canvas, axes, panel)
+        keys |= _draw_sites(canvas, axes, panel)
+    canvas.finish(keys, named)
+    return canvas.figure
 
 
-def _kinds(stage: np.ndarray) -> Iterator[tuple[str, np.ndarray, Any]]:
-    """The name, the links and the colour of each stage, from dark to light."""
-    yield "QKD as given", stage == 0, _GREY
-    last = max(int(stage.max(initial=0)), 1)
-    groups = np.array_split(np.arange(1, last + 1), min(last, _SHADES))
-    for group, shade in zip(groups, np.linspace(0.08, 0.86, len(groups)), strict=True):
-        name = f"Stage {group[0]}" if len(group) == 1 else f"Stages {group[0]}–{group[-1]}"
-        yield name if last > 1 else "New QKD", np.isin(stage, group), colormaps["viridis"](shade)
+def _stage_groups(stage: np.ndarray) -> Iterator[_StageGroup]:
+    """Yield the QKD that is there already, and then the stages from dark to light. `stage` is by link."""
+    yield _StageGroup("QKD as given", stage == 0, _GREY)
+    last_stage = max(int(stage.max(initial=0)), 1)
+    groups = np.array_split(np.arange(1, last_stage + 1), min(last_stage, _MOST_SHADES))
+    shades = np.linspace(0.08, 0.86, len(groups))
+    for stages, shade in zip(groups, shades, strict=True):
+        if last_stage == 1:
+            label = "New QKD"
+        elif len(stages) == 1:
+            label = f"Stage {stages[0]}"
+        else:
+            label = f"Stages {stages[0]}–{stages[-1]}"
+        yield _StageGroup(label, np.isin(stage, stages), colormaps["viridis"](shade))
 
 
-def _links(axes: Axes, segments: np.ndarray, links: pd.DataFrame, size: float) -> dict[str, Line2D]:
-    chains, scale = links["chains"].to_numpy(), np.clip(size**0.5 / 4, 0.45, 1.5)
-    widths, keys = scale * np.where(chains > 1, _WIDE, _PLAIN), {}
-    if (chains == 0).any():
-        bare: dict[str, Any] = {"color": _GREY, "linestyle": ":"}
-        axes.add_collection(LineCollection(list(segments[chains == 0]), linewidth=0.6 * scale, **bare))
-        keys["bare"] = Line2D([], [], label="Fibre without QKD", linewidth=0.9, **bare)
-    for name, chosen, colour in _kinds(links["stage"].to_numpy()):
-        if (chosen := chosen & (chains > 0)).any():
-            axes.add_collection(LineCollection(list(segments[chosen]), color=colour, lw=widths[chosen]))
-            keys[name] = Line2D([], [], label=name, color=colour, linewidth=1.5)
+def _draw_links(canvas: Canvas, axes: Axes, panel: MapPanel) -> Keys:
+    segments = canvas.segments(panel)
+    chains = panel.links["chains"].to_numpy()
+    plain_width = np.clip(canvas.site_width / 4, 0.45, 1.5)
+    widths = plain_width * np.where(chains > 1, _PARALLEL_WIDTH, 1.0)
+    keys = {}
+
+    is_bare = chains == 0
+    if is_bare.any():
+        dotted: dict[str, Any] = {"color": _GREY, "linestyle": ":"}
+        axes.add_collection(LineCollection(list(segments[is_bare]), linewidth=0.6 * plain_width, **dotted))
+        keys["bare"] = Line2D([], [], label="Fibre without QKD", linewidth=0.9, **dotted)
+
+    for group in _stage_groups(panel.links["stage"].to_numpy()):
+        chosen = group.has_link & (chains > 0)
+        if chosen.any():
+            axes.add_collection(LineCollection(list(segments[chosen]), color=group.colour, lw=widths[chosen]))
+            keys[group.label] = Line2D([], [], label=group.label, color=group.colour, linewidth=1.5)
+
     if (chains > 1).any():
-        keys["wide"] = Line2D([], [], label="Device pairs in parallel", color=_GREY, linewidth=1.5 * _WIDE)
+        keys["parallel"] = Line2D(
+            [], [], label="Device pairs in parallel", color=_GREY, linewidth=1.5 * _PARALLEL_WIDTH
+        )
     return keys
 
 
-def _on_each_chain(links: pd.DataFrame) -> np.ndarray:
+def _trusted_nodes_on_a_chain(links: pd.DataFrame) -> np.ndarray:
+    """Return how many trusted nodes to draw on each link, whose one line stands for all its chains."""
     return np.ceil(links["trusted_nodes"] / links["chains"].clip(lower=1)).to_numpy(int)
 
 
-def _number_stages(axes: Axes, segments: np.ndarray, links: pd.DataFrame) -> None:
-    """In the middle of a hop, where no trusted node is."""
-    stage, nodes = links["stage"].to_numpy(), _on_each_chain(links)
-    along = (nodes // 2 + 0.5) / (nodes + 1)
-    places = segments[:, 0] + along[:, None] * (segments[:, 1] - segments[:, 0])
-    for _, chosen, colour in _kinds(stage):
-        disc = {"boxstyle": "circle,pad=0.2", "facecolor": "white", "edgecolor": colour, "linewidth": 0.9}
-        for link in np.flatnonzero(chosen & (stage > 0)):
+def _number_stages(canvas: Canvas, axes: Axes, panel: MapPanel) -> None:
+    """Write each new link's stage on it, halfway along a middle hop, where no trusted node is."""
+    segments = canvas.segments(panel)
+    stage = panel.links["stage"].to_numpy()
+    trusted_nodes = _trusted_nodes_on_a_chain(panel.links)
+    hops = trusted_nodes + 1
+    middle_hop = trusted_nodes // 2  # counted from 0
+    share_along = (middle_hop + 0.5) / hops
+    starts = segments[:, 0]
+    ends = segments[:, 1]
+    places = starts + share_along[:, None] * (ends - starts)
+
+    for group in _stage_groups(stage):
+        disc = {
+            "boxstyle": "circle,pad=0.2",
+            "facecolor": "white",
+            "edgecolor": group.colour,
+            "linewidth": 0.9,
+        }
+        for link in np.flatnonzero(group.has_link & (stage > 0)):
             x, y = places[link]
             axes.text(x, y, str(stage[link]), ha="center", va="center", fontsize=6, bbox=disc, zorder=3.5)
 
 
-def _trusted_nodes(axes: Axes, segments: np.ndarray, links: pd.DataFrame, size: float) -> dict[str, Line2D]:
-    places = [
-        np.linspace(start, end, count + 2)[1:-1]
-        for (start, end), count in zip(segments, _on_each_chain(links), strict=True)
-        if count
-    ]
+def _draw_trusted_nodes(canvas: Canvas, axes: Axes, panel: MapPanel) -> Keys:
+    """Draw each link's trusted nodes, evenly spaced along it."""
+    places = []
+    counts = _trusted_nodes_on_a_chain(panel.links)
+    for (start, end), count in zip(canvas.segments(panel), counts, strict=True):
+        if count:
+            with_both_sites = np.linspace(start, end, count + 2)
+            places.append(with_both_sites[1:-1])
     if not places:
         return {}
+    x, y = np.concatenate(places).T
     look: dict[str, Any] = {"ls": "", "marker": "D", "mfc": style.ALERT, "mec": "white", "mew": 0.3}
-    axes.plot(*np.concatenate(places).T, ms=np.clip(0.65 * size**0.5, 1.8, 4), zorder=3, **look)
+    axes.plot(x, y, ms=np.clip(0.65 * canvas.site_width, 1.8, 4), zorder=3, **look)
     return {"trusted": Line2D([], [], label="Trusted node", ms=4, **look)}
 
 
-def _sites(axes: Axes, places: np.ndarray, sites: pd.DataFrame, size: float) -> dict[str, Line2D]:
-    keys, centre = {}, (sites["role"] == "centre").to_numpy()
-    edge: dict[str, Any] = {"ls": "", "mec": style.INK, "mew": 0.4 if size > 8 else 0.15}
-    for cover, (name, fill) in _COVERS.items():
-        chosen = (sites["cover"] == cover).to_numpy()
-        axes.plot(*places[chosen & ~centre].T, marker="o", ms=0.85 * size**0.5, zorder=4, **edge, **fill)
-        axes.plot(
-            *places[chosen & centre].T, marker="*", ms=max(2 * size**0.5, 10), zorder=4.5, **edge, **fill
-        )
-        if name and chosen.any():
-            keys[name] = Line2D([], [], label=name, marker="o", ms=5.5, **edge, **fill)
-    keys["centre"] = Line2D([], [], label="Control centre", marker="*", ms=9, mfc="white", **edge)
+def _draw_sites(canvas: Canvas, axes: Axes, panel: MapPanel) -> Keys:
+    """Draw centres as stars and the other sites as discs, each filled by its cover."""
+    x, y = canvas.places.loc[panel.sites["node"]].to_numpy().T
+    is_centre = (panel.sites["role"] == "centre").to_numpy()
+    outline: dict[str, Any] = {"ls": "", "mec": style.INK, "mew": 0.15 if canvas.is_dense else 0.4}
+    disc_size = 0.85 * canvas.site_width
+    star_size = max(2 * canvas.site_width, 10)
+    keys = {}
+    for cover, fill in _FILLS.items():
+        has_cover = (panel.sites["cover"] == cover).to_numpy()
+        discs = has_cover & ~is_centre
+        stars = has_cover & is_centre
+        axes.plot(x[discs], y[discs], marker="o", ms=disc_size, zorder=4, **outline, **fill)
+        axes.plot(x[stars], y[stars], marker="*", ms=star_size, zorder=4.5, **outline, **fill)
+        if cover in _COVER_LABELS and has_cover.any():
+            keys[cover] = Line2D([], [], label=_COVER_LABELS[cover], marker="o", ms=5.5, **outline, **fill)
+    keys["centre"] = Line2D([], [], label="Control centre", marker="*", ms=9, mfc="white", **outline)
     return keys

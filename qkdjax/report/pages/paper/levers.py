@@ -13,32 +13,43 @@ _TITLES = {"exhaustion": "Outage: running dry", "threshold": "Outage: B < b_min,
 
 
 def reserve_map(table: pd.DataFrame, slas: list[float]) -> Figure:
+    """Draw figure 7 from `map.csv`: a heatmap for each definition of an outage, with contours at `slas`."""
     figure, panels = style.figure(1, 2, height=3.2, sharey=True)
-    among, levels = table["min_availability"], [*CONTOURS, *slas]
+    all_values = table["min_availability"]
     for axes, (outage, title) in zip(panels, _TITLES.items(), strict=True):
         rows = table[table["outage"] == outage]
         cells = rows.pivot(index="b_min", columns="alpha", values="min_availability")
-        x, y = cells.columns, cells.index / 1e6
-        mesh = charts.heatmap(axes, x, y, cells, label=None, nines=True, contours=levels, among=among)
+        mesh = charts.heatmap(
+            axes,
+            x=cells.columns,
+            y=cells.index / 1e6,
+            values=cells,
+            label=None,
+            nines=True,
+            contours=[*CONTOURS, *slas],
+            among=all_values,
+        )
         axes.set(title=title, xlabel=labels.parameter("fiber.alpha", "dB/km"))
     panels[0].set_ylabel(labels.parameter("buffer.b_min", "Mbit"))
-    charts.colour_bar(mesh, panels, "Hybrid's lowest critical availability", among, nines=True)
+    # Both meshes have the same colours, so either serves for the key.
+    charts.colour_bar(mesh, panels, "Hybrid's lowest critical availability", all_values, nines=True)
     return figure
 
 
 def policy(runs: pd.DataFrame, sla: float) -> Figure:
-    by_burst = runs.assign(value=rounded(runs["availability_pmu"])).groupby("burst_factor")
-    figure, panels = style.figure(1, len(by_burst), height=3.2, sharey=True)
-    scales.metric_axis(
-        panels[0].yaxis, "availability", rounded(runs["availability_pmu"]), sla, of_class="pmu"
-    )
-    for axes, (beta, rows) in zip(panels, by_burst, strict=True):
-        by_rate = rows.groupby("refresh_hz")["value"]
-        for i, (_, values) in enumerate(by_rate):
-            shapes.violin(axes, i, values, "hybrid", 0.85)
-        shapes.groups(axes, [f"{rate:g}" for rate, _ in by_rate])
+    """Draw figure 8 from `policy.csv`: a panel for each burst factor, and a violin for each refresh rate."""
+    runs = runs.assign(value=rounded(runs["availability_pmu"]))
+    by_burst_factor = runs.groupby("burst_factor")
+    figure, panels = style.figure(1, len(by_burst_factor), height=3.2, sharey=True)
+    scales.metric_axis(panels[0].yaxis, "availability", runs["value"], sla, of_class="pmu")
+    for axes, (beta, rows) in zip(panels, by_burst_factor, strict=True):
+        rate_names = []
+        for x, (rate, values) in enumerate(rows.groupby("refresh_hz")["value"]):
+            shapes.violin(axes, x, values, "hybrid", width=0.85)
+            rate_names.append(f"{rate:g}")
+        shapes.name_groups(axes, rate_names)
         axes.set_title(f"Burst factor β = {beta:g}")
-        target = sla_lines(axes.yaxis, [sla])
-    style.architecture_legend(figure, (), target)
+        sla_key = sla_lines(axes.yaxis, [sla])
+    style.architecture_legend(figure, architectures=(), extra=sla_key)
     figure.supxlabel("PMU key refresh rate f (1/s)")
     return figure
