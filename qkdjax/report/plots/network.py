@@ -62,6 +62,13 @@ _HUB = _SiteLook("Hub", "s", area_factor=1.1, least_area=12)
 _CENTRE = _SiteLook("Control centre", "*", area_factor=4.0, least_area=12)
 
 
+class _Shades(NamedTuple):
+    """How a site's value becomes its colour."""
+
+    scale: colors.LogNorm
+    palette: colors.Colormap
+
+
 def map_caption(sites: pd.DataFrame) -> str:
     """Return a sentence to append to a map's caption if some places are made up, or else an empty string."""
     if not has_places(sites):
@@ -90,12 +97,12 @@ def network_map(panels: Sequence[MapPanel], label: str = "", *, named: Sequence[
         keys |= _draw_trusted_nodes(canvas, axes, sites)
         keys |= _draw_sites(canvas, axes, sites, shades)
     if (values > 0).any():
-        charts.colour_bar(shades, canvas.grid, label, among=())
+        charts.colour_bar(cm.ScalarMappable(shades.scale, shades.palette), canvas.grid, label, among=())
     canvas.finish(keys, named)
     return canvas.figure
 
 
-def _shades(values: np.ndarray) -> cm.ScalarMappable:
+def _shades(values: np.ndarray) -> _Shades:
     """Return logarithmic colours that are darkest at the worst of `values`, and white for NaN."""
     shown = scales.finite(values)
     positive = shown[shown > 0]
@@ -103,7 +110,7 @@ def _shades(values: np.ndarray) -> cm.ScalarMappable:
     bottom = np.clip(positive.min(initial=top), top / _WIDEST_COLOURS, top / _NARROWEST_COLOURS)
     # The two ends of the palette are left out, being too near to white and to the black outlines.
     palette = colors.ListedColormap(colormaps["magma_r"](np.linspace(0.04, 0.9, 256)))
-    return cm.ScalarMappable(colors.LogNorm(bottom, top), palette.with_extremes(bad="white"))
+    return _Shades(colors.LogNorm(bottom, top), palette.with_extremes(bad="white"))
 
 
 def _link_kinds(links: pd.DataFrame) -> Iterator[tuple[_LinkLook, np.ndarray]]:
@@ -121,9 +128,9 @@ def _link_kinds(links: pd.DataFrame) -> Iterator[tuple[_LinkLook, np.ndarray]]:
     yield _WITHOUT_QKD, ~has_qkd
     remaining = has_qkd & ~makes_no_key
     yield _UNKNOWN_LOAD, remaining & np.isnan(load)
-    nonzero_rate = np.where(makes_no_key, 1, rate)  # NumPy warns of ∞ × 0
+    positive_rate = np.where(rate > 0, rate, np.nan)  # NumPy warns of ∞ × 0
     for highest_share, look in _BY_LOAD.items():
-        chosen = remaining & (load <= highest_share * nonzero_rate)
+        chosen = remaining & (load <= highest_share * positive_rate)
         yield look, chosen
         remaining = remaining & ~chosen
     yield _WITHOUT_KEY, makes_no_key
@@ -169,7 +176,7 @@ def _draw_trusted_nodes(canvas: Canvas, axes: Axes, sites: pd.DataFrame) -> Keys
     return {label: Line2D([], [], ls="", marker="D", ms=3, color=style.MUTED, label=label)}
 
 
-def _draw_sites(canvas: Canvas, axes: Axes, sites: pd.DataFrame, shades: cm.ScalarMappable) -> Keys:
+def _draw_sites(canvas: Canvas, axes: Axes, sites: pd.DataFrame, shades: _Shades) -> Keys:
     """Draw the sites in their colours. Centres lie on top, then hubs, and within a role the worst."""
     worst_last = sites.iloc[np.argsort(sites["value"].to_numpy())]
     roles = worst_last["role"]
@@ -184,14 +191,14 @@ def _draw_sites(canvas: Canvas, axes: Axes, sites: pd.DataFrame, shades: cm.Scal
             continue
         values = rows["value"].to_numpy()
         # A value of 0 becomes NaN, which is white. An infinite one gets the darkest colour.
-        coloured = np.where(values > 0, np.minimum(values, shades.get_clim()[1]), np.nan)
+        coloured = np.where(values > 0, np.clip(values, None, shades.scale.vmax), np.nan)
         axes.scatter(
             rows["x"],
             rows["y"],
             s=max(canvas.site_area, look.least_area) * look.area_factor,
             c=coloured,
-            norm=shades.norm,
-            cmap=shades.cmap,
+            norm=shades.scale,
+            cmap=shades.palette,
             marker=look.marker,
             edgecolors=style.INK,
             linewidths=0.1 if canvas.is_dense else 0.35,

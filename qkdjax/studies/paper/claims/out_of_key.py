@@ -9,7 +9,7 @@ from qkdjax.studies.paper.rule import LEVEL_USED, PQC_SET, PQC_USED, Basis, Boot
 
 def claims(evidence: Evidence) -> Iterator[Claim]:
     """Yield the claims about the median and the 90th percentile, taken over all runs and stressed sites."""
-    # A run's sites share its disturbances, so they are resampled together.
+    # A run's sites share its seed, so they are resampled together.
     by_run = evidence.tables["stressed"].pivot(index="run", columns="rank", values=list(NAMES))
     samples = {arch: Bootstrap(by_run[arch].to_numpy()) for arch in NAMES}
 
