@@ -9,8 +9,8 @@ from cases import kite
 from qkdjax import Study, estimate, evaluate
 from qkdjax.core.precision import in_float64
 from qkdjax.core.result import Monitor
-from qkdjax.model.rerouting import rerouted
 from qkdjax.model.supply import loss_db
+from qkdjax.model.topology import rerouted
 
 follow = in_float64(rerouted)
 

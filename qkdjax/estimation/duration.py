@@ -13,7 +13,7 @@ _STUDY_S, _ROUTED_LINK_S = 0.04, 4e-4  # to set a related study up, and to route
 
 def layout_seconds(study: Study) -> float:
     """For choosing the routes and the trusted nodes of one more point."""
-    return _STUDY_S + (_ROUTED_LINK_S * len(study.chains) if study.is_pairwise else 0)
+    return _STUDY_S + _ROUTED_LINK_S * study.settings.keys.routed_chains(study.chains)
 
 
 def expected_seconds(study: Study, points: int = 1, *, gradients: bool = False, times: int = 1) -> float:

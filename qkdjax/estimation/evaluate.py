@@ -19,7 +19,7 @@ from qkdjax.model.events import Events, events_of, switched_off
 from qkdjax.model.padding import without_padding
 from qkdjax.model.params import Params
 from qkdjax.model.rates import Rates, rate_table
-from qkdjax.model.rerouting import rerouted
+from qkdjax.model.topology import rerouted
 from qkdjax.solvers import batch
 from qkdjax.solvers.adjoint import jvp
 from qkdjax.solvers.base import Gradients, Term
@@ -53,7 +53,7 @@ def evaluate(study: Study, params: Params | None = None) -> Metrics:
     topology = jax.tree.map(
         lambda leaf: leaf.copy() if isinstance(leaf, np.ndarray) else leaf, study.padded_topology
     )
-    if study.is_pairwise:
+    if topology.spending.legs:  # without any, no share can move and compiling would be wasted
         topology = _rerouted(params, topology)
 
     events = events_of(params)

@@ -134,9 +134,7 @@ class KeyCheck:
             what = listing([fault.what for fault in self.faults])
             clause = f"; {joint} {subject} fails its check: {what}."
             remedies = ". Then ".join(dict.fromkeys(fault.remedy for fault in self.faults))
-            remedy = f"Mend {subject} first: {remedies}."
-            if not self._study.is_pairwise:
-                remedy += " The paper's pooled keys hide what this costs in service; keys=pairwise shows it."
+            remedy = f"Mend {subject} first: {remedies}.{self._study.settings.keys.key_check_caveat}"
             findings = [
                 re.sub(_FULL_STOP, lambda _: clause, findings[0], count=1),
                 remedy,

@@ -81,7 +81,7 @@ class Screen:
         kappa = stability.lundberg_exponent(supplied - needed, steady.rate_hz, steady.bits)
         backup = np.maximum(supplied - steady.best_link, 0)
         if (ways := topology.detours) is not None:
-            relayed = steady.rates.table[SUPPLY, -1 - len(ways.leg_pool) - len(ways.pool) :][: len(ways.pool)]
+            relayed = steady.rates.table[SUPPLY, topology.entry_slices.detours]
             backup = np.bincount(ways.pool, relayed, topology.pools)
         noisy = stability.noise_matters(
             supplied[None] - by_state, steady.cumulants[:, 1], step_bits, b_min, b_max
@@ -91,9 +91,7 @@ class Screen:
                 "node": study.pools,
                 "supply_bps": supplied,
                 "demand_bps": needed,
-                "role": "link"
-                if study.is_pairwise
-                else [site.role for site in buffered_sites(study.network)],
+                "role": study.settings.keys.roles(study.network),
                 "links": np.bincount(np.ravel(topology.chain_pools), minlength=topology.pools),
                 "margin_bps": supplied - needed,
                 "meets_margin": stability.meets_margin(supplied, needed, float(self._params.supply.margin)),
@@ -122,6 +120,13 @@ class Screen:
         backup = self.pools["backup_supply_bps"].to_numpy()
         return Settling(self._study, self._params, self._steady.rates, backup)
 
+    @property
+    def pool_tables(self) -> dict[str, pd.DataFrame]:
+        """The table of the pools, by its name in a result. It is left out if it would repeat the sites'."""
+        if self._study.settings.keys.pools_are_sites:
+            return {}
+        return {"pools": self.pools}
+
     @functools.cached_property
     def links(self) -> pd.DataFrame:
         """The rows of `links.csv`: each hop, and then what holds for its whole chain."""
@@ -139,7 +144,7 @@ class Screen:
                 "dependent_sites": self.keys.dependants[chain],
             }
         )
-        if not study.is_pairwise:
+        if study.settings.keys.pools_are_sites:
             return table
         pools = self.pools.iloc[chain].reset_index(drop=True)
         return table.assign(
@@ -186,8 +191,7 @@ class Screen:
                 f"{some(dark)}. network.insert_trusted=true adds trusted nodes."
             )
         ranked = pools.iloc[np.argsort(self._cover, kind="stable")]
-        # Routing fills a link to exactly its rate, which rounding must not make a shortfall.
-        slack = 1e-3 if self._study.is_pairwise else 0
+        slack = self._study.settings.keys.margin_slack
         starved = ranked["margin_bps"] < -slack * ranked["demand_bps"]
         if starved.any():
             warnings.append(

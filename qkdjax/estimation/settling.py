@@ -15,6 +15,7 @@ from numpy.typing import ArrayLike
 from qkdjax.core import limits
 from qkdjax.core.errors import some
 from qkdjax.core.wording import counted
+from qkdjax.model.entries import LOSS_STATES, STEPPED
 from qkdjax.model.events import BURST, CUT, DURATION, LOSS_STEP, OUTAGE, OWN_CUT, RATE, events_of
 from qkdjax.model.long_run import ROUNDING
 from qkdjax.model.params import Params
@@ -194,13 +195,14 @@ def _drains(
     table = np.asarray(rates.table)
     ends = np.asarray(topology.chain_pools)
 
-    # The parts of the rate table, in the order that `Rates` gives.
-    live_entries = 2 * len(topology.condition_chain) * ends.shape[1]
-    sizes = [topology.pools, live_entries, ends.size, len(topology.draw_pool)]
-    calm, live, down, bursts, _ = np.split(table, np.cumsum(sizes), axis=1)
-    step_bps = -live[SUPPLY].reshape(-1, 2, ends.shape[1])[: topology.chains, 1]
-    down_bps = -down[SUPPLY].reshape(ends.shape)
-    if study.is_pairwise:
+    parts = topology.entry_slices
+    calm = table[:, parts.calm]
+    bursts = table[:, parts.bursts]
+    condition_change = table[SUPPLY, parts.conditions].reshape(-1, LOSS_STATES, ends.shape[1])
+    step_bps = -condition_change[: topology.chains, STEPPED]
+    down_bps = -table[SUPPLY, parts.down].reshape(ends.shape)
+    if topology.detours is not None:
+        # The detours of a chain that is down make up for a part of its key.
         down_bps = np.maximum(down_bps - backup_bps[ends], 0)
 
     starts = np.asarray(history.sources * history.source_size) * np.asarray(events[RATE])[None]

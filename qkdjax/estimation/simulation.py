@@ -151,7 +151,7 @@ class Simulation:
     @property
     def _priced_bytes(self) -> int:
         topology = self.study.padded_topology
-        legs = 0 if topology.relaying is None else len(topology.relaying.leg_pool)
+        legs = topology.spending.legs
         by_class = (24 if self.study.params.sla.scope == "worst" else 4) * topology.traffic.size
         return 8 * (len(self.shares.rows) + 2) * (12 * (topology.pools + legs) + by_class)
 

@@ -16,9 +16,8 @@ from qkdjax.estimation.points import Layout
 from qkdjax.model.events import Events, events_of
 from qkdjax.model.params import Params
 from qkdjax.model.rates import Rates, rate_table
-from qkdjax.model.rerouting import rerouted
 from qkdjax.model.service import exposure_of, site_shares, site_unavailability
-from qkdjax.model.topology import Topology
+from qkdjax.model.topology import Topology, rerouted
 from qkdjax.solvers.adjoint import Jacobian, jvp
 
 _stage = functools.partial(in_float64, static=("layout",))

@@ -304,8 +304,9 @@ def _causes(study: Study, surprise: Surprise) -> Iterator[str]:
     negligible = _MINOR * abs(surprise.slope)
     held = "The"
     if surprise.with_supply_held > surprise.slope + negligible:
+        rule = study.settings.keys.supply_rule(study.params)
         yield (
-            f"The supply follows the demand: {_supply_rule(study)}. With each {study.pool_noun}'s supply "
+            f"The supply follows the demand: {rule}. With each {study.pool_noun}'s supply "
             f"held fixed, the same change {_effect(surprise, surprise.with_supply_held, 'the figure')}."
         )
         if surprise.margin_helps:
@@ -321,20 +322,7 @@ def _causes(study: Study, surprise: Surprise) -> Iterator[str]:
         )
     if surprise.undiluted >= -negligible:
         return
-    if study.is_pairwise and surprise.subject.metric in _DOWNTIMES:
+    if study.topology.spending.legs and surprise.subject.metric in _DOWNTIMES:
         yield "What gain is left comes from the key routes, which are chosen anew for the new demand."
     else:
         yield "What gain is left comes neither from the supply nor from a diluted share."
-
-
-def _supply_rule(study: Study) -> str:
-    if study.is_pairwise:
-        return "a detour relays more key to a link that carries more"
-    if study.params.supply.sharing == "max_min":
-        claim = "a site claims its demand plus a margin"
-    else:
-        claim = "a site claims key in proportion to its weighted demand"
-    return (
-        f"under supply.sharing={study.params.supply.sharing} {claim}, so the sites that gain take key from "
-        "the other ends of their links"
-    )

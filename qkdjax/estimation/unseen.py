@@ -63,8 +63,4 @@ def peers(study: Study) -> Float[np.ndarray, "site reach"]:
     topology = study.topology
     has = np.asarray(topology.traffic) > 0
     count = np.where(has, has.sum(axis=0, keepdims=True), len(has)).min(axis=1, keepdims=True)
-    if topology.relaying is None:
-        return count
-    users = np.zeros((topology.pools, 2))
-    np.add.at(users, topology.draw_pool, topology.draw_share)
-    return count * 2 / np.maximum(users.max(axis=0, keepdims=True), 2)
+    return count * 2 / topology.spending.sites_hit(topology)

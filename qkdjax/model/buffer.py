@@ -1,4 +1,8 @@
-"""The key buffer: the paper's 1 s step, its smoothed form with derivatives, and its exact fluid limit."""
+"""The key buffer: the paper's 1 s step, its smoothed form with derivatives, and its exact fluid limit.
+
+The step solver runs `hard_step` for values and `smooth_step` for gradients. The event solver runs `advance`.
+Levels are in bits, and supply and demand in bit/s, which is also bits in a step.
+"""
 
 from typing import NamedTuple
 
@@ -7,7 +11,10 @@ from jaxtyping import Array
 
 
 class BufferPolicy(NamedTuple):
-    """Measured from any origin; one near the level keeps small changes exact."""
+    """A buffer's three levels, and the share φ of its demand that falls back to PQC below b_min.
+
+    The levels may be measured from any origin. One near the buffer's level keeps small changes exact.
+    """
 
     empty: Array
     b_min: Array
@@ -33,26 +40,31 @@ def effective_demand(demand: Array, phi: Array, fallback: Array) -> Array:
 
 
 def step(
-    level: Array, supply: Array, demand: Array, limits: BufferPolicy, fallback: Array
+    level: Array, supply: Array, demand: Array, policy: BufferPolicy, fallback: Array
 ) -> tuple[Array, Array]:
-    """Eqs. (8), (20): B′ = min(b_max, max(0, B − d_eff) + a). Returns B′ and the unserved bits."""
-    left = level - effective_demand(demand, limits.phi, fallback)
-    kept = jnp.where(left < limits.empty, limits.empty, left)  # `maximum` would pay for handling NaN
-    return jnp.where(kept + supply > limits.b_max, limits.b_max, kept + supply), kept - left
+    """Eqs. (8), (20): B′ = min(b_max, max(0, B − d_eff) + a). Return B′ and the unserved bits."""
+    left = level - effective_demand(demand, policy.phi, fallback)
+    kept = jnp.where(left < policy.empty, policy.empty, left)  # `maximum` would pay for handling NaN
+    return jnp.where(kept + supply > policy.b_max, policy.b_max, kept + supply), kept - left
 
 
-def hard_step(level: Array, supply: Array, demand: Array, limits: BufferPolicy) -> tuple[Array, Array, Array]:
-    """The step with χ = 1 if B < b_min. Returns B′, χ, whose mean is Eq. (9), and the unserved bits."""
-    fallback = jnp.where(level < limits.b_min, 1, jnp.zeros_like(level))
-    level, unserved = step(level, supply, demand, limits, fallback)
+def hard_step(level: Array, supply: Array, demand: Array, policy: BufferPolicy) -> tuple[Array, Array, Array]:
+    """Take a step with χ = 1 if B < b_min. Return B′, χ, whose mean is Eq. (9), and the unserved bits."""
+    fallback = jnp.where(level < policy.b_min, 1, jnp.zeros_like(level))
+    level, unserved = step(level, supply, demand, policy, fallback)
     return level, fallback, unserved
 
 
 def ramp(depth: Array, per_width: Array) -> tuple[Array, Array]:
-    """The indicator of depth > 0 as a smoothstep of half-width 1/`per_width`, and its slope."""
+    """Return a smooth form of the indicator of depth > 0, and its slope in `depth`.
+
+    It is the cubic that rises from 0 to 1, with level ends, as `depth` goes from −1 to 1 over `per_width`.
+    """
     x = depth * per_width
     x = jnp.where(x < -1, -1, jnp.where(x > 1, 1, x))
-    return 0.5 + x * (0.75 - 0.25 * x * x), 0.75 * (1 - x * x) * per_width
+    value = 0.5 + x * (0.75 - 0.25 * x * x)
+    slope = 0.75 * (1 - x * x) * per_width
+    return value, slope
 
 
 def smooth_step(
@@ -61,38 +73,52 @@ def smooth_step(
     supply: Array,
     demand: Array,
     per_variance: Array,
-    limits: BufferPolicy,
+    policy: BufferPolicy,
     per_width: Array,
 ) -> tuple[Array, list[list[Array]]]:
-    """The step with χ = `ramp`. Returns B′, and the derivatives of (B′, χ, unserved) in each of `Inputs`.
+    """Take a step with χ = `ramp`. Return B′, and the derivatives of B′, χ and the unserved bits.
 
-    `tangents` holds those of the old level, and `per_variance` that of this second's demand.
+    Each of the three is a list with one derivative for each field of `Inputs`. `tangents` is that list for
+    the old level, and `per_variance` is the derivative of this second's demand in its variance.
     """
-    fallback, slope = ramp(limits.b_min - level, per_width)
-    new, unserved = step(level, supply, demand, limits, fallback)
-    drawn, spared = 1 - limits.phi * fallback, limits.phi * demand * slope
-    # How an input directly moves what is left after the draw.
+    fallback, slope = ramp(policy.b_min - level, per_width)
+    new_level, unserved = step(level, supply, demand, policy, fallback)
+    drawn = 1 - policy.phi * fallback  # the share of demand that is taken from the buffer
+    spared = policy.phi * demand * slope  # how much less is taken for each bit further below b_min
+    # How an input moves what is left after the draw, other than through the old level.
     direct = {"demand": -drawn, "variance": -drawn * per_variance, "b_min": spared, "phi": fallback * demand}
-    dry, full = unserved > 0, new >= limits.b_max
-    d_level, d_fallback, d_unserved = [], [], []
+    dry = unserved > 0
+    full = new_level >= policy.b_max
+
+    d_level = []
+    d_fallback = []
+    d_unserved = []
     for name, tangent in zip(Inputs._fields, tangents, strict=True):
+        # An input's derivative is 1 in itself, and 0 in the others.
+        d_supply = float(name == "supply")
+        d_b_min = float(name == "b_min")
+        d_b_max = float(name == "b_max")
         d_left = (1 - spared) * tangent + direct.get(name, 0)
-        d_supply, d_b_min, d_b_max = (float(name == other) for other in ("supply", "b_min", "b_max"))
+        # A buffer that runs dry or overflows forgets its level.
         d_level.append(jnp.where(full, d_b_max, jnp.where(dry, 0, d_left) + d_supply))
         d_fallback.append(slope * (d_b_min - tangent))
         d_unserved.append(jnp.where(dry, -d_left, 0))
-    return new, [d_level, d_fallback, d_unserved]
+    return new_level, [d_level, d_fallback, d_unserved]
 
 
 def advance(
     level: Array, supply: Array, demand: Array, b_min: Array, b_max: Array, phi: Array, seconds: Array
 ) -> tuple[Array, Array, Array]:
-    """The level, the seconds below b_min and the unserved bits after `seconds` at constant rates.
+    """Return the level, the seconds below b_min and the unserved bits after `seconds` at constant rates.
 
     The level moves in a straight line, and turns at most once, at b_min. If it would fall above b_min
     and rise below it, it slides along b_min, in fallback for a share (D − a)/(φD) of the time.
     """
-    rise_above, rise_below = supply - demand, supply - (1 - phi) * demand
+    rise_above = supply - demand
+    rise_below = supply - (1 - phi) * demand
+
+    # The time before the level meets b_min, and the time after. The inner `where`s keep each division,
+    # and so its derivative, finite where the result is not used.
     below = level < b_min
     rise = jnp.where(below, rise_below, rise_above)
     straight = level + rise * seconds
@@ -100,14 +126,17 @@ def advance(
     before = jnp.where(turns, (b_min - level) / jnp.where(turns, rise, 1), seconds)
     after = seconds - before
 
-    climbs, sinks = rise_above >= 0, rise_below <= 0
+    # From b_min the level climbs, sinks, or slides along it.
+    climbs = rise_above >= 0
+    sinks = rise_below <= 0
     sliding = -rise_above / jnp.where(climbs | sinks, 1, phi * demand)
-    share_after = jnp.where(climbs, 0, jnp.where(sinks, 1, sliding))
+    fallback_after = jnp.where(climbs, 0, jnp.where(sinks, 1, sliding))
     rise_after = jnp.where(climbs, rise_above, jnp.where(sinks, rise_below, 0))
-    free = jnp.where(turns, b_min + rise_after * after, straight)
-    dry = free < 0
-    return (
-        jnp.where(dry, 0, jnp.where(free > b_max, b_max, free)),
-        jnp.where(below, before, 0) + share_after * after,
-        jnp.where(dry, -free, 0),
-    )
+
+    # Where the level would end with no floor and no ceiling. What lies below the floor went unserved.
+    unbounded = jnp.where(turns, b_min + rise_after * after, straight)
+    dry = unbounded < 0
+    new_level = jnp.where(dry, 0, jnp.where(unbounded > b_max, b_max, unbounded))
+    fallback_s = jnp.where(below, before, 0) + fallback_after * after
+    unserved = jnp.where(dry, -unbounded, 0)
+    return new_level, fallback_s, unserved

@@ -1,4 +1,7 @@
-"""What a network has been through when the run begins, as arrays that no differentiable parameter changes."""
+"""What a network has been through when the run begins, as arrays that no differentiable parameter changes.
+
+`model.long_run` turns this into each pool's mean supply, and the level at which it begins.
+"""
 
 from typing import Self
 
@@ -13,13 +16,16 @@ from qkdjax.model.settings import HOUR, Run
 
 
 class History(eqx.Module):
-    """Every year is priced like the window after the warm-up, so the years before the run are like it too."""
+    """What disturbs each chain and loads each pool in the long run.
+
+    Every year is priced like the window after the warm-up, so the years before the run are like it too.
+    """
 
     sources: Float[np.ndarray | Array, "chain kind"]  # how many sources of random events a chain has
-    source_size: Float[np.ndarray | Array, "chain kind"]  # their mean size; see `Sources`
+    source_size: Float[np.ndarray | Array, "chain kind"]  # their mean size; see `sampling.sources.Sources`
     condition_share: Float[np.ndarray | Array, " condition"]  # of the window, with no replayed outage
     mean_load: Real  # the load profile's mean over the window
-    run_s: Real
+    run_s: Real  # the length of the run, with its warm-up
     in_service: Real  # 1 if the buffers have served before the run, and 0 if they start full
 
     @classmethod
@@ -35,8 +41,11 @@ class History(eqx.Module):
         load: Float[np.ndarray, " hour"] | None,
         run: Run,
     ) -> Self:
-        """Sum up the chains' sources of random events, the replayed events and the load profile."""
-        place = source_chain, source_kind
+        """Sum up the chains' sources of random events, the replayed events and the load profile.
+
+        `chains` and `conditions` are counts, and `load` is None if the profile is flat.
+        """
+        place = (source_chain, source_kind)
         count = np.zeros((chains, len(KINDS)))
         size = np.zeros_like(count)
         np.add.at(count, place, 1)
@@ -52,20 +61,27 @@ class History(eqx.Module):
 
 
 def _condition_shares(replay: Replay, chains: int, conditions: int, run: Run) -> np.ndarray:
-    """The share of the window that each condition lasts. A chain's shares fall short of 1 by its outages."""
-    # A chain's last change leaves it undisturbed, which the remainder below accounts for.
-    has_next = replay.chain[1:] == replay.chain[:-1]
-    lasts = np.where(has_next, _window_shares(replay.time, run), 0)
+    """Return the share of the window that each condition lasts.
+
+    A chain's shares fall short of 1 by its replayed outages.
+    """
+    # A change holds until the next one in the list, if that is of the same chain.
+    chain = replay.chain[:-1]
+    next_chain = replay.chain[1:]
+    lasts = np.where(chain == next_chain, _window_shares(replay.time, run), 0)
     shares = np.zeros(conditions)
     np.add.at(shares, replay.condition[:-1], np.where(replay.down[:-1], 0, lasts))
-    shares[:chains] += 1 - np.bincount(replay.chain[:-1], lasts, chains)
+    # Before its first change and after its last, a chain is in its undisturbed condition.
+    shares[:chains] += 1 - np.bincount(chain, lasts, chains)
     return shares
 
 
 def _mean_load(load: Float[np.ndarray, " hour"], run: Run) -> float:
-    return float(load @ _window_shares(HOUR * np.arange(len(load) + 1), run))
+    """Return the mean of the hourly factors over the window."""
+    hour_edges_s = HOUR * np.arange(len(load) + 1)
+    return float(load @ _window_shares(hour_edges_s, run))
 
 
 def _window_shares(times: np.ndarray, run: Run) -> np.ndarray:
-    """The share of the window after the warm-up that lies between each of `times` and the next."""
+    """Return the share of the window after the warm-up that lies between each of `times` and the next."""
     return np.diff(np.clip(times, run.warmup_s, run.end_s)) / (run.end_s - run.warmup_s)

@@ -1,17 +1,22 @@
-"""Prices, financial terms and the quantum threat. None of them enters the buffer simulation."""
+"""Prices, financial terms and the quantum threat. None of them enters the buffer simulation.
+
+These are only the declarations. `qkdjax.economics` has the equations that use them.
+"""
 
 from typing import Self
 
 from qkdjax.core.declare import Real, Section, param, setting
 from qkdjax.core.errors import InputError
+from qkdjax.model.settings import MONTH_DAYS
 
 
 def _price(default: float, unit: str, meaning: str, *, label: str) -> Real:
+    """Declare a price. All prices have the same range."""
     return param(default, unit, meaning, label=label, low=0, high=1e12)
 
 
 class Prices(Section):
-    """In one currency, shown as $."""
+    """All prices are in one currency, which is shown as $."""
 
     qkd_link: Real = _price(150e3, "$", "A QKD device pair, one for each hop", label="QKD device pair price")
     trusted_node: Real = _price(60e3, "$", "Housing and securing a trusted node", label="Trusted node price")
@@ -52,6 +57,8 @@ class Prices(Section):
 
 
 class Finance(Section):
+    """These terms turn prices into a cash flow for each year, and discount it."""
+
     discount_rate: Real = param(0.06, "1/year", "Discount rate r", label="Discount rate", low=0, high=1)
     years: int = setting(15, "year", "Horizon T", label="Planning horizon", low=1, high=100)
     life_years: int = setting(
@@ -88,13 +95,13 @@ class Finance(Section):
     )
 
     def checked(self, key: str) -> Self:
-        if len(self.tariff_months) != 12:
+        if len(self.tariff_months) != len(MONTH_DAYS):
             raise InputError(f"{key}.tariff_months: give 12 factors, not {len(self.tariff_months)}.")
         return self
 
 
 class Risk(Section):
-    """Store-now-decrypt-later hazards."""
+    """These hazards give the chance that traffic is stored now and decrypted later."""
 
     threat: Real = param(
         1.0, "", "Threat level: multiplies the hazard to PQC", label="Threat level", low=0, high=1e6

@@ -1,4 +1,4 @@
-"""Pad the routes of related studies to shared lengths, so that they share compiled code.
+"""Pad the routes of related studies to shared lengths, so that they share compiled programs.
 
 Every value of a parameter that moves the routes has its own number of routes, draws and detours. Each new
 length would compile the whole model again, which takes far longer than to simulate it.
@@ -6,16 +6,18 @@ length would compile the whole model again, which takes far longer than to simul
 
 import dataclasses
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
+from qkdjax.model.pairwise import ChainPools
 from qkdjax.model.rates import Rates
-from qkdjax.model.topology import Detours, Topology
+from qkdjax.model.routes import Detours, Relaying, Rerouting
+from qkdjax.model.topology import Topology
 
 # A padded item belongs to this pool, route or flow. There is none of that number, so JAX's sums drop it.
 NOWHERE = 2**28
-_HEADROOM = 1.25
+_HEADROOM = 1.25  # relatives first get this many times the lengths of the first study
 _SHORTEST = 125  # short arrays differ most between studies, and cost nothing to pad
 
 
@@ -30,22 +32,23 @@ class RouteCounts(NamedTuple):
     detour_legs: int
 
     @classmethod
-    def of(cls, topology: Topology) -> "RouteCounts":
+    def of(cls, topology: Topology) -> Self:
+        """Measure a topology of pairwise keys."""
         routes = topology.relaying
-        ways = topology.detours
+        detours = topology.detours
         assert routes is not None
         return cls(
-            len(routes.route_flow),
-            len(routes.leg_route),
-            len(topology.draw_site),
-            0 if routes.rerouting is None else len(routes.rerouting.pinned_chain),
-            0 if ways is None else len(ways.pool),
-            0 if ways is None else len(ways.leg_pool),
+            routes=len(routes.route_flow),
+            legs=len(routes.leg_route),
+            draws=len(topology.draw_site),
+            pinned=0 if routes.rerouting is None else len(routes.rerouting.pinned_chain),
+            detours=0 if detours is None else len(detours.pool),
+            detour_legs=0 if detours is None else len(detours.leg_pool),
         )
 
 
 def roomy(first: Sequence[float], needed: Sequence[float]) -> list[int]:
-    """The sizes of the `first` of some related studies, enlarged until they hold the `needed` ones.
+    """Enlarge the sizes of the `first` of some related studies until they hold the `needed` ones.
 
     All sizes grow by one factor, which doubles, so that there are very few different results.
     """
@@ -56,30 +59,21 @@ def roomy(first: Sequence[float], needed: Sequence[float]) -> list[int]:
 
 
 def padded_like(topology: Topology, first: Topology | None, most_detours: int) -> Topology:
-    """`topology` in lengths that all small studies share, or else all relatives of the `first` one."""
-    routes = topology.relaying
-    if routes is None or routes.rerouting is None:
-        return topology
-    needed = RouteCounts.of(topology)
-    if first is None:
-        room = RouteCounts._make(max(count, _SHORTEST) for count in needed)
-    else:
-        usual = [max(count, _SHORTEST / _HEADROOM) for count in RouteCounts.of(first)]
-        room = RouteCounts._make(roomy(usual, needed))
-    limits = _padded(routes.rerouting, room.routes, "even_chain", "is_even", "is_free")
-    limits = _padded(limits, room.pinned, "pinned_chain", "utilisation")
-    limits = dataclasses.replace(limits, tolls=np.pad(limits.tolls, (0, room.pinned - len(limits.tolls))))
-    routes = _padded(routes, room.routes, "route_flow", "route_share", "route_relays")
-    routes = _padded(routes, room.legs, "leg_route", "leg_pool", "leg_draw")
+    """Pad a topology of pairwise keys to lengths that all relatives of the `first` study share.
 
-    ways = None
-    if most_detours:
-        nothing = np.zeros(0, np.int32)
-        ways = topology.detours or Detours(nothing, nothing, nothing, nothing, most_detours)
-        ways = _padded(ways, room.detours, "pool", "rank")
-        ways = _padded(ways, room.detour_legs, "leg_detour", "leg_pool")
+    Without a `first`, only short arrays are padded, to a length that all small studies share.
+    """
+    routes = topology.relaying
+    assert routes is not None
+    if routes.rerouting is None:  # no route has a leg
+        return topology
+    room = _room(topology, first)
     topology = _padded(topology, room.draws, "draw_site", "draw_pool", "draw_share")
-    return dataclasses.replace(topology, relaying=dataclasses.replace(routes, rerouting=limits), detours=ways)
+    return dataclasses.replace(
+        topology,
+        spending=ChainPools(_padded_routes(routes, routes.rerouting, room)),
+        detours=_padded_detours(topology.detours, most_detours, room),
+    )
 
 
 def without_padding(rates: Rates, padded: Topology, *, axis: int = 1) -> Rates:
@@ -90,8 +84,38 @@ def without_padding(rates: Rates, padded: Topology, *, axis: int = 1) -> Rates:
     return rates._replace(table=rates.table.take(np.flatnonzero(is_real), axis=axis))
 
 
+def _room(topology: Topology, first: Topology | None) -> RouteCounts:
+    """Return the lengths to which `topology` is padded."""
+    needed = RouteCounts.of(topology)
+    if first is None:
+        return RouteCounts._make(max(count, _SHORTEST) for count in needed)
+    # With its headroom, a short array comes to `_SHORTEST` again, as in the first study itself.
+    usual = [max(count, _SHORTEST / _HEADROOM) for count in RouteCounts.of(first)]
+    return RouteCounts._make(roomy(usual, needed))
+
+
+def _padded_routes(routes: Relaying, rerouting: Rerouting, room: RouteCounts) -> Relaying:
+    rerouting = _padded(rerouting, room.routes, "even_chain", "is_even", "is_free")
+    rerouting = _padded(rerouting, room.pinned, "pinned_chain", "utilisation")
+    tolls = np.pad(rerouting.tolls, (0, room.pinned - len(rerouting.tolls)))  # along both axes
+    routes = _padded(routes, room.routes, "route_flow", "route_share", "route_relays")
+    routes = _padded(routes, room.legs, "leg_route", "leg_pool", "leg_draw")
+    return dataclasses.replace(routes, rerouting=dataclasses.replace(rerouting, tolls=tolls))
+
+
+def _padded_detours(detours: Detours | None, most_detours: int, room: RouteCounts) -> Detours | None:
+    """Pad the detours. A study that found none still gets their arrays, since a relative may find some."""
+    if not most_detours:
+        return None
+    if detours is None:
+        empty = np.zeros(0, np.int32)
+        detours = Detours(pool=empty, rank=empty, leg_detour=empty, leg_pool=empty, ranks=most_detours)
+    detours = _padded(detours, room.detours, "pool", "rank")
+    return _padded(detours, room.detour_legs, "leg_detour", "leg_pool")
+
+
 def _padded(module: Any, length: int, *fields: str) -> Any:
-    """`module` with the first axis of these fields lengthened: indices by `NOWHERE`, and the rest by 0."""
+    """Return `module` with the first axis of these fields lengthened: indices by `NOWHERE`, others by 0."""
     longer = {}
     for field in fields:
         array = getattr(module, field)

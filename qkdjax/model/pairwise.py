@@ -2,6 +2,9 @@
 
 Routes never depend on the pools' levels, and a flow that one pool blocks still draws on its others. So
 the pools are independent once the disturbances are known, and the solvers treat each like a site.
+
+`steady` gives the rates and the demand, `pairwise_topology` chooses routes and detours for them on the host,
+and `ChainPools` carries the routes into compiled programs.
 """
 
 import dataclasses
@@ -11,96 +14,170 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
-from qkdjax.core.declare import Real
 from qkdjax.core.precision import in_float64
 from qkdjax.model import demand, rerouting, supply
+from qkdjax.model.exposure import Exposure, phi_by_architecture
+from qkdjax.model.given import Floats, Given
 from qkdjax.model.params import Params
-from qkdjax.model.topology import Detours, Given, Relaying, Topology
+from qkdjax.model.routes import Detours, Relaying, with_reach
+from qkdjax.model.topology import Spending, Topology
 from qkdjax.model.traffic import REACHES
 from qkdjax.network import keyflow
-from qkdjax.network.detours import Detour, detours
+from qkdjax.network.detours import detours
 from qkdjax.network.keyflow import Path
 from qkdjax.network.keygraph import KeyGraph
 
 _ROUNDING = 1e-6  # of a chain's rate
 
 
+class ChainPools(Spending):
+    """Each chain has one pool, and a flow spends key from every pool on its routes."""
+
+    routes: Relaying
+
+    @property
+    def relaying(self) -> Relaying:
+        return self.routes
+
+    @property
+    def legs(self) -> int:
+        return len(self.routes.leg_pool)
+
+    def rerouted(self, params: Params, topology: Topology) -> Topology:
+        if self.routes.rerouting is None:
+            return topology
+        routes: Relaying = jax.tree.map(jnp.asarray, self.routes)
+        share = rerouting.moved_shares(params, topology, routes)
+        draw_share, relays = routes.totals(share, len(topology.draw_site), jax.ops.segment_sum)
+        moved = dataclasses.replace(routes, route_share=share, rerouting=None)
+        return dataclasses.replace(topology, spending=ChainPools(moved), draw_share=draw_share, relays=relays)
+
+    def split(
+        self, params: Params, topology: Topology, rate: Float[Array, " condition"]
+    ) -> Float[Array, "condition end"]:
+        """Give each chain's whole rate to its own pool."""
+        return rate[:, None]
+
+    def exposure(
+        self, params: Params, fallback: Array, unserved: Array, phi: Array, *, cautious: bool
+    ) -> tuple[Exposure, Array]:
+        """Join the pools' shares along the routes.
+
+        A flow with no key path is always in fallback. Hybrid moves the share φ of it to PQC, and the rest
+        is unserved. It has no pool, so its φ is its site's own, or else the mean of `buffer.phi`.
+        """
+        routes = self.routes
+        site_phi = phi_by_architecture(routes.site_phi.otherwise(jnp.mean(params.buffer.phi)))[:, None]
+        whole = jnp.ones_like(phi)
+        unrouted = routes.unrouted[..., None]
+        flow_fallback = routes.along_routes(fallback, whole, cautious=cautious) + unrouted
+        flow_moved = routes.along_routes(phi * fallback, phi, cautious=cautious) + unrouted * site_phi
+        flow_unserved = routes.along_routes(unserved, whole, cautious=cautious) + unrouted * (1 - site_phi)
+        # What has fallen back needs no pool, however many of them are dry.
+        on_qkd = 1 - flow_moved
+        flow_unserved = jnp.where(flow_unserved > on_qkd, on_qkd, flow_unserved)
+        return Exposure(flow_fallback, flow_moved, flow_unserved), site_phi
+
+    def reach_rows(self, params: Params) -> Float[np.ndarray, "reach class"]:
+        """Return a row for each reach, since each has routes of its own."""
+        return demand.reaches(params.traffic)
+
+    def over_reaches(self, params: Params, topology: Topology, shares: Array) -> Array:
+        """Weight each of a site's flows by the key that it needs."""
+        traffic = params.traffic
+        class_bps = demand.site_demand(traffic, topology, demand.mean_rate(traffic))
+        flow_bps = jnp.matmul(class_bps, demand.reaches(traffic).T)
+        site_bps = flow_bps.sum(axis=1, keepdims=True)
+        weight = flow_bps / jnp.where(site_bps > 0, site_bps, 1)
+        return jnp.sum(weight[..., None, None] * shares, axis=1)
+
+    def answers_for(self, params: Params, topology: Topology) -> Bool[Floats, "site class"]:
+        """Count a site for its own traffic only, since its figure covers the whole route."""
+        return topology.traffic > 0
+
+    def sites_hit(self, topology: Topology) -> Float[np.ndarray, "1 reach"]:
+        """Count the sites that draw on the busiest pool, each by the share of its flow that does."""
+        users = np.zeros((topology.pools, len(REACHES)))
+        np.add.at(users, topology.draw_pool, topology.draw_share)
+        return np.maximum(users.max(axis=0, keepdims=True), 2)
+
+
 class Steady(NamedTuple):
-    """What routes are chosen from, in bit/s."""
+    """The undisturbed rates and the demand, in bit/s, for which routes are chosen."""
 
     rate: Float[np.ndarray, " chain"]
-    mean: Float[np.ndarray, "site reach"]  # of a site's own traffic
-    peak: Float[np.ndarray, "site reach"]  # in a burst, in the busiest hour
+    mean: Float[np.ndarray, "site reach"]  # the demand of a site's own traffic
+    peak: Float[np.ndarray, "site reach"]  # the same in a burst, in the busiest hour
     classes: Float[np.ndarray, "site reach"]  # how many of a site's classes use QKD
 
 
 @in_float64
 def steady(params: Params, topology: Topology) -> Steady:
-    """The undisturbed rates and the demand at `params`, on a topology whose pools are sites."""
+    """Return the undisturbed rates and the demand at `params`. They do not depend on the kind of keys."""
     traffic = params.traffic
     rates = demand.message_rates(traffic, params.burst_share)
     uses_qkd = jnp.asarray(topology.keyed_traffic > 0, float)
-    arrays: tuple[Any, ...] = (
-        supply.chain_rate(params, topology)[: topology.chains],
-        demand.flow_demand(traffic, topology, rates.mean),
-        demand.flow_demand(traffic, topology, rates.peak * topology.peak_load),
-        jnp.matmul(uses_qkd, demand.reaches(traffic).T),
-    )
-    return Steady(*arrays)
+    # These are JAX's arrays here, and `in_float64` hands the caller NumPy's.
+    arrays: dict[str, Any] = {
+        "rate": supply.chain_rate(params, topology)[: topology.chains],
+        "mean": demand.flow_demand(traffic, topology, rates.mean),
+        "peak": demand.flow_demand(traffic, topology, rates.peak * topology.peak_load),
+        "classes": jnp.matmul(uses_qkd, demand.reaches(traffic).T),
+    }
+    return Steady(**arrays)
 
 
-def with_pairwise_keys(topology: Topology, graph: KeyGraph, given: Steady, most_detours: int) -> Topology:
-    """`topology`, whose pools are sites, with a pool for each chain instead."""
+def pairwise_topology(pooled: Topology, graph: KeyGraph, given: Steady, most_detours: int) -> Topology:
+    """Replace the site pools of `pooled` by a pool for each chain, with routes and detours for `given`."""
+    pools = max(pooled.chains, 1)  # a network without QKD gets an idle pool, since no array may be empty
     routing = keyflow.route(graph, given.rate, given.mean, given.classes > 0)
-    pools = max(topology.chains, 1)  # a network without QKD gets an idle pool, since no array may be empty
-    relaying, draw_site, draw_pool = _relaying(routing.paths, graph, topology.phi, pools)
-    draw_share, relays = relaying.totals(relaying.route_share, len(draw_site), _host_sum)
-    moving = rerouting.prepare(relaying, routing, graph, given.rate, given.mean)
+    routes, draw_site, draw_pool = _routes_and_draws(routing.paths, graph, pooled.phi, pools)
+    draw_share, relays = routes.totals(routes.route_share, len(draw_site), _host_segment_sum)
+    routes = dataclasses.replace(
+        routes, rerouting=rerouting.prepare(routes, routing, graph, given.rate, given.mean)
+    )
 
-    # A chain's peak is its mean load, and the burst of the one site that adds most to it.
-    load = np.bincount(draw_pool, (draw_share * given.mean[draw_site]).sum(axis=1), pools)
-    surge = np.zeros(pools)
-    np.maximum.at(surge, draw_pool, (draw_share * (given.peak - given.mean)[draw_site]).sum(axis=1))
-    peak = (load + surge)[: topology.chains]
-    spare = given.rate - load[: topology.chains]
-    # Rounding must not decide whether a chain that the routes fill exactly has key to spare.
-    spare[spare < _ROUNDING * given.rate] = 0
-    ways = detours(graph, peak, spare, most_detours)
+    draw_bps = (draw_share * given.mean[draw_site]).sum(axis=1)
+    draw_surge_bps = (draw_share * (given.peak - given.mean)[draw_site]).sum(axis=1)
     return dataclasses.replace(
-        topology,
-        b_min=_weaker_end(topology.b_min, graph, pools),
-        b_max=_weaker_end(topology.b_max, graph, pools),
-        phi=_weaker_end(topology.phi, graph, pools),
-        stores=np.full(pools, 2.0 if topology.chains else 0.0),
-        chain_pools=np.arange(topology.chains, dtype=np.int32)[:, None],
+        pooled,
+        b_min=_weaker_end(pooled.b_min, graph, pools),
+        b_max=_weaker_end(pooled.b_max, graph, pools),
+        phi=_weaker_end(pooled.phi, graph, pools),
+        stores=np.full(pools, 2.0 if pooled.chains else 0.0),  # both ends of a chain store its key
+        chain_pools=np.arange(pooled.chains, dtype=np.int32)[:, None],
         draw_site=draw_site,
         draw_pool=draw_pool,
         draw_share=draw_share,
         relays=relays,
-        relaying=dataclasses.replace(relaying, rerouting=moving),
-        detours=_detours(ways, most_detours) if ways else None,
+        spending=ChainPools(routes),
+        detours=_choose_detours(graph, given.rate, draw_pool, draw_bps, draw_surge_bps, most_detours),
     )
 
 
-def _relaying(
+def _routes_and_draws(
     paths: Sequence[Path], graph: KeyGraph, site_phi: Given, pools: int
 ) -> tuple[Relaying, Int[np.ndarray, " draw"], Int[np.ndarray, " draw"]]:
-    """The paths as arrays, with the site and the pool of each draw that they make."""
+    """Return the paths as arrays, with the site and the pool of each draw that they make."""
     route_site = np.array([path.site for path in paths], np.int64)
     route_reach = np.array([path.reach for path in paths], np.int64)
     leg_route, leg_pool = _legs([path.chains for path in paths])
-    # A site has one draw on a pool, however many of its routes pass there.
-    draws, leg_draw = np.unique(route_site[leg_route] * pools + leg_pool, return_inverse=True)
-    draw_site, draw_pool = np.divmod(draws, pools)
-    hops = np.bincount(leg_route, graph.hops[leg_pool], len(paths))
+
+    # A site has one draw on a pool, however many of its routes pass there. To find the distinct pairs of
+    # a site and a pool, each is written as one number, which also sorts the draws by site.
+    leg_pair = route_site[leg_route] * pools + leg_pool
+    draw_pair, leg_draw = np.unique(leg_pair, return_inverse=True)
+    draw_site, draw_pool = np.divmod(draw_pair, pools)
+
+    route_hops = np.bincount(leg_route, graph.hops[leg_pool], len(paths))
     unrouted = np.ones((len(graph.node), len(REACHES)))
     unrouted[route_site, route_reach] = 0
-    relaying = Relaying(
-        route_flow=(len(REACHES) * route_site + route_reach).astype(np.int32),
+    routes = Relaying(
+        route_flow=with_reach(route_site, route_reach).astype(np.int32),
         route_share=np.array([path.share for path in paths], float),
-        route_relays=np.maximum(hops - 1.0, 0),
+        route_relays=np.maximum(route_hops - 1.0, 0),
         leg_route=leg_route,
         leg_pool=leg_pool,
         leg_draw=leg_draw.astype(np.int32),
@@ -108,82 +185,61 @@ def _relaying(
         site_phi=site_phi,
         rerouting=None,
     )
-    return relaying, draw_site.astype(np.int32), draw_pool.astype(np.int32)
+    return routes, draw_site.astype(np.int32), draw_pool.astype(np.int32)
 
 
-def _host_sum(values: np.ndarray, group: np.ndarray, groups: int) -> np.ndarray:
-    """NumPy's form of `jax.ops.segment_sum`."""
+def _choose_detours(
+    graph: KeyGraph,
+    rate: Float[np.ndarray, " chain"],
+    draw_pool: Int[np.ndarray, " draw"],
+    draw_bps: Float[np.ndarray, " draw"],
+    draw_surge_bps: Float[np.ndarray, " draw"],
+    most: int,
+) -> Detours | None:
+    """Find up to `most` ways round each chain, for its peak load. Return None if no chain has one.
+
+    `draw_bps` is each draw's mean demand, and `draw_surge_bps` what its peak adds to that.
+    """
+    load = np.bincount(draw_pool, draw_bps, len(rate))
+    # A chain's peak is its mean load, and the burst of the one site that adds most to it.
+    surge = np.zeros(len(rate))
+    np.maximum.at(surge, draw_pool, draw_surge_bps)
+    spare = rate - load
+    # Rounding must not decide whether a chain that the routes fill exactly has key to spare.
+    spare[spare < _ROUNDING * rate] = 0
+
+    found = detours(graph, load + surge, spare, most)
+    if not found:
+        return None
+    leg_detour, leg_pool = _legs([detour.legs for detour in found])
+    return Detours(
+        pool=np.array([detour.chain for detour in found], np.int32),
+        rank=np.array([detour.rank for detour in found], np.int32),
+        leg_detour=leg_detour,
+        leg_pool=leg_pool,
+        ranks=most,
+    )
+
+
+def _legs(paths: Sequence[Sequence[int]]) -> tuple[Int[np.ndarray, " leg"], Int[np.ndarray, " leg"]]:
+    """Flatten routes or detours, each a list of chains. Return each leg's owner, and its pool."""
+    leg_owner: list[int] = []
+    leg_pool: list[int] = []
+    for number, chains in enumerate(paths):
+        leg_owner += [number] * len(chains)
+        leg_pool += chains
+    return np.array(leg_owner, np.int32), np.array(leg_pool, np.int32)
+
+
+def _host_segment_sum(values: np.ndarray, group: np.ndarray, groups: int) -> np.ndarray:
+    """Sum `values` by group, as `jax.ops.segment_sum` does."""
     return np.bincount(group, values, groups).astype(float)
 
 
-def _detours(ways: Sequence[Detour], ranks: int) -> Detours:
-    pool, rank = np.array([(way.chain, way.rank) for way in ways], np.int32).T
-    return Detours(pool, rank, *_legs([way.legs for way in ways]), ranks)
-
-
-def _legs(paths: Sequence[Sequence[int]]) -> tuple[np.ndarray, np.ndarray]:
-    """For each leg, the number of its path and its pool."""
-    legs = [(number, pool) for number, path in enumerate(paths) for pool in path]
-    path, pool = np.array(legs, np.int32).reshape(-1, 2).T
-    return path, pool
-
-
 def _weaker_end(by_site: Given, graph: KeyGraph, pools: int) -> Given:
-    """A pool takes the smaller of the values that its two sites state."""
-    stated = np.where(by_site.known, by_site.value, np.inf)[graph.site_ends].min(axis=1, initial=np.inf)
-    stated = np.append(stated, np.full(pools - len(stated), np.inf))
-    return Given(np.where(np.isfinite(stated), stated, 0), np.isfinite(stated))
-
-
-def detour_rates(
-    ways: Detours,
-    rate: Float[Array, " pool"],
-    mean: Float[Array, " pool"],
-    peak: Float[Array, " pool"],
-    margin: Real,
-) -> Float[Array, " detour"]:
-    """Bit/s that each detour relays to its pool, and takes from each of its legs, while it is in use.
-
-    The pool's mean load and its margin come out of what the legs make beyond their own mean load. The rest
-    of its peak load comes only out of what they make beyond their own peak.
-    """
-
-    def spare(load: Array) -> Array:
-        narrowest = jax.ops.segment_min((rate - load)[ways.leg_pool], ways.leg_detour, len(ways.pool))
-        return jnp.zeros((len(rate), ways.ranks), rate.dtype).at[ways.pool, ways.rank].set(narrowest)
-
-    def in_turn(need: Array, room: Array) -> Array:
-        room = jnp.maximum(room, 0)
-        return jnp.minimum(jnp.maximum(need[:, None] - (jnp.cumsum(room, axis=1) - room), 0), room)
-
-    first = in_turn((1 + margin) * mean, spare(mean))
-    further = in_turn(peak - first.sum(axis=1), spare(peak) - first)
-    return (first + further)[ways.pool, ways.rank]
-
-
-def along_routes(
-    relaying: Relaying, by_pool: Float[Array, "pool keyed"], ceiling: Float[Array, "pool keyed"] | None
-) -> Float[Array, "site reach keyed"]:
-    """A share of each site's traffic, from that share of each pool on its routes.
-
-    With a `ceiling` on each pool's share, a route gets their sum: cautious, and exact if no two pools are
-    short at once. Without, it gets the largest, as if they were always short together.
-    """
-    count = len(relaying.route_share)
-
-    def largest(values: Array) -> Array:
-        most = jax.ops.segment_max(values[relaying.leg_pool], relaying.leg_route, count)
-        return jnp.where(most < 0, 0, most)  # a route within one building has no pool
-
-    if ceiling is None:
-        by_route = largest(by_pool)
-    else:
-        total, most = (
-            jax.ops.segment_sum(by_pool[relaying.leg_pool], relaying.leg_route, count),
-            largest(ceiling),
-        )
-        by_route = jnp.where(total > most, most, total)
-    flows = jax.ops.segment_sum(
-        relaying.route_share[:, None] * by_route, relaying.route_flow, relaying.unrouted.size
-    )
-    return flows.reshape(*relaying.unrouted.shape, -1)
+    """Give each chain's pool the smaller of the values that its two sites state, if either states one."""
+    site_value = np.where(by_site.known, by_site.value, np.inf)
+    smaller = np.full(pools, np.inf)  # the idle pool of a network without chains keeps this
+    smaller[: len(graph.site_ends)] = site_value[graph.site_ends].min(axis=1, initial=np.inf)
+    known = np.isfinite(smaller)
+    return Given(np.where(known, smaller, 0), known)

@@ -1,4 +1,8 @@
-"""The pytree of parameters. A leaf's path is its config key."""
+"""`Params`, the pytree of every number that can be differentiated. A leaf's path is its config key.
+
+The smaller sections of the config are declared here too. The functions at the end tell from a leaf's key
+what it can change, and so which work a new value of it must repeat.
+"""
 
 import dataclasses
 from collections.abc import Iterable, Mapping
@@ -21,10 +25,13 @@ from qkdjax.model.money import Finance, Prices, Risk
 from qkdjax.model.settings import Bursts, DisturbanceRates, Lengths
 from qkdjax.model.traffic import CLASS_SOURCES, TRAFFIC, Traffic
 
+# In the order of every `architecture` axis: PQC-only, QKD-only and Hybrid.
 ARCHITECTURES = ("pqc", "qkd", "hybrid")
 
 
 class Fiber(Section):
+    """The loss of a link that states none of its own."""
+
     name: str = setting("medium", "", "The attenuation band; choose it with `fiber=`", source="")
     alpha: Real = param(0.22, "dB/km", "Attenuation α", label="Fibre attenuation α", low=0, high=10)
     fixed_loss_db: Real = param(
@@ -66,6 +73,8 @@ class Buffer(Section):
 
 
 class Supply(Section):
+    """These keys say how much key a pool claims, and how pooled keys divide a link's."""
+
     sharing: str = setting(
         "max_min", "", "How a link's key is split between its ends", choices=("max_min", "sla_weighted")
     )
@@ -80,6 +89,8 @@ class Supply(Section):
 
 
 class Delay(Section):
+    """These delays apply to every class. Queueing and the delay bound are given by class."""
+
     propagation_ms_km: Real = param(
         0.005, "ms/km", "Propagation and forwarding", label="Propagation delay", low=0, high=1e3
     )
@@ -92,6 +103,8 @@ class Delay(Section):
 
 
 class Pqc(Section):
+    """The PQC key service keys PQC-only and the traffic in fallback, and authenticates Hybrid's peers."""
+
     unavailability: Real = param(
         5e-4,
         "",
@@ -132,6 +145,8 @@ class Pqc(Section):
 
 
 class Sla(Section):
+    """Each class gives its own target, as `availability_target`."""
+
     scope: str = setting(
         "mean",
         "",
@@ -143,7 +158,11 @@ class Sla(Section):
 
 @dataclasses.dataclass(frozen=True)
 class Origin:
-    """The values that a study gave the leaves of its timeline. All compare equal, so JAX ignores them."""
+    """The values that a study gave the leaves of its timeline, kept with its parameters.
+
+    When another study evaluates them, this tells which of those leaves a user has changed since.
+    All origins compare equal, so JAX compiles nothing anew for another one.
+    """
 
     values: Mapping[str, float] = dataclasses.field(default_factory=dict, compare=False, repr=False)
 
@@ -175,40 +194,47 @@ class Params(Section):
 
     @property
     def burst_share(self) -> Real:
+        """The long-run share of time that a site is in a burst."""
         return self.bursts.share if self.traffic.bursty else 0.0
 
     def leaves(self) -> dict[str, Any]:
-        """Every differentiable parameter by key, in pytree order."""
-        return {
-            key: float(value) if isinstance(value, float) else value
-            for key, value, declared in config.entries(self)
-            if declared.leaf
-        }
+        """Return every differentiable parameter by key, in pytree order."""
+        leaves = {}
+        for key, value, declared in config.entries(self):
+            if declared.leaf:
+                # NumPy's floats become Python's, which print and serialize plainly.
+                leaves[key] = float(value) if isinstance(value, float) else value
+        return leaves
 
     def unequal(self, keys: Iterable[str]) -> list[str]:
-        """Those of `keys` whose value differs from pool to pool."""
+        """Return those of `keys` whose value differs from pool to pool."""
         leaves = self.leaves()
         return [key for key in keys if np.ptp(leaves.get(key, 0)) > 0]
 
     def declaration(self, key: str) -> Declaration:
-        """The unit, range and meaning of a differentiable parameter."""
+        """Return the unit, range and meaning of a differentiable parameter."""
         return self._declarations([key])[key]
 
     def replace(self, changes: Mapping[str, Any]) -> Self:
-        """A copy with new values for some leaves, by key. It works under `jit`, `grad` and `vmap`."""
+        """Return a copy with new values for some leaves, by key. It works under `jit`, `grad` and `vmap`."""
         if not hasattr(changes, "items"):
             raise InputError('params.replace: give keys with their values, as in {"fiber.alpha": 0.25}.')
         leaves = self.leaves()
         for key, declaration in self._declarations(changes.keys()).items():
-            leaves[key] = _checked_leaf(
-                units.converted(changes[key], declaration.unit, key), declaration, key
-            )
+            value = units.converted(changes[key], declaration.unit, key)
+            leaves[key] = _checked_leaf(value, declaration, key)
         return jax.tree.unflatten(jax.tree.structure(self), map(as_leaf, leaves.values()))
 
     def unbounded(self, keys: Iterable[str] | None = None) -> dict[str, Array]:
-        """These leaves on a scale without bounds. By default, all that are not at an end of their range."""
-        leaves, values = self.leaves(), {}
-        wanted = leaves if keys is None else [keys] if isinstance(keys, str) else keys
+        """Return these leaves on a scale without bounds, on which an optimiser can move them freely.
+
+        By default it returns all that are not at an end of their range.
+        """
+        leaves = self.leaves()
+        if isinstance(keys, str):
+            keys = [keys]
+        wanted = leaves if keys is None else keys
+        values = {}
         for key, declaration in self._declarations(wanted).items():
             refuse_traced(leaves[key], key, key)
             value = to_unbounded(np.asarray(leaves[key], float), declaration)
@@ -222,13 +248,13 @@ class Params(Section):
         return values
 
     def from_unbounded(self, values: Mapping[str, Array]) -> Self:
-        """The inverse of `unbounded`: a copy in which these leaves are in range, whatever the values."""
+        """Undo `unbounded`: return a copy in which these leaves are in range, whatever the values."""
         declared = self._declarations(values)
-        return self.replace(
-            {key: to_bounded(jnp.asarray(values[key], float), declared[key]) for key in values}
-        )
+        bounded = {key: to_bounded(jnp.asarray(values[key], float), declared[key]) for key in values}
+        return self.replace(bounded)
 
     def _declarations(self, keys: Iterable[str]) -> dict[str, Declaration]:
+        """Return the declaration of each of `keys`, and refuse a key that is no leaf."""
         known = {key: declaration for key, _, declaration in config.entries(self) if declaration.leaf}
         try:
             return {key: known[key] for key in keys}
@@ -241,49 +267,66 @@ class Params(Section):
 
 
 def as_leaf(value: Any) -> Any:
-    """Equinox's filters pass over Python's floats. NumPy's are floats too, and count as arrays."""
+    """Return a Python number as a NumPy float, and anything else as it is.
+
+    Equinox's filters pass over Python's floats. NumPy's are floats too, and count as arrays.
+    """
     return np.float64(value) if isinstance(value, int | float) else value
 
 
 def _checked_leaf(value: Any, declaration: Declaration, key: str) -> Any:
+    """Return a user's value as a leaf, if all its numbers are in range. A traced one cannot be checked."""
     try:
         if is_traced(value):
             return value if isinstance(value, jax.Array) else jnp.asarray(value, float)
         numbers = np.asarray(value, float)
-        extremes = numbers.min(), numbers.max()
+        extremes = (numbers.min(), numbers.max())
     except (TypeError, ValueError):
         raise InputError(f"{key}: give a number or an array. Study.replace takes site names.") from None
     for extreme in extremes:
         config.number(extreme, declaration, key)
-    return value if isinstance(value, jax.Array) else numbers[()]
+    if isinstance(value, jax.Array):
+        return value
+    return numbers[()]  # a single number comes out as a scalar, and an array stays one
 
 
+# The sections whose leaves shape the timelines.
 TIMELINE_GROUPS = ("network", "disturbances", "bursts")
+_PHYSICAL_GROUPS = ("fiber", "qkd", "buffer", "supply", *TIMELINE_GROUPS)
+# The leaves of `traffic` that a simulation sees. The others bear only on delay and on money.
 _DEMAND_FIELDS = ("rate_hz", "refresh_hz", "burst_factor", "size_bits", "mac_bits", "weight", "session_bits")
 
 
+def _group(key: str) -> str:
+    """Return the section that a key is in, such as `fiber` for `fiber.alpha`."""
+    return key.partition(".")[0]
+
+
 def enters_simulation(key: str) -> bool:
-    """Whether a leaf can change supply, demand or buffers. The others reuse a simulation."""
-    group, field = key.partition(".")[0], key.rpartition(".")[2]
-    physical = group in ("fiber", "qkd", "buffer", "supply", *TIMELINE_GROUPS)
-    return physical or (group == "traffic" and field in _DEMAND_FIELDS)
+    """Return whether a leaf can change supply, demand or buffers. The others reuse a simulation."""
+    if _group(key) == "traffic":
+        field = key.rpartition(".")[2]
+        return field in _DEMAND_FIELDS
+    return _group(key) in _PHYSICAL_GROUPS
 
 
 def moves_rates(key: str) -> bool:
-    """Whether a leaf can change the key rate of an undisturbed link."""
-    return key.partition(".")[0] in ("fiber", "qkd", "network")
+    """Return whether a leaf can change the key rate of an undisturbed link."""
+    return _group(key) in ("fiber", "qkd", "network")
 
 
 def moves_demand(key: str) -> bool:
-    """Whether a leaf can change the key that a site's traffic needs. A class's weight only shares key out."""
+    """Return whether a leaf can change the key that a site's traffic needs."""
+    # A class's weight only shares key out.
     return key.startswith("traffic.") and enters_simulation(key) and not key.endswith(".weight")
 
 
 def draws_events(key: str) -> bool:
-    """Whether a leaf moves the random events, so that each of its values needs timelines of its own."""
-    return key.partition(".")[0] in TIMELINE_GROUPS and key != "disturbances.loss_step_db"
+    """Return whether a leaf moves the random events, so that each of its values needs its own timelines."""
+    # The size of a loss step is in the rate table, and does not change when one comes.
+    return _group(key) in TIMELINE_GROUPS and key != "disturbances.loss_step_db"
 
 
 def source_of(key: str, declaration: Declaration) -> str:
-    """Where the default of a key comes from."""
+    """Return where the default of a key comes from."""
     return CLASS_SOURCES.get(key.removeprefix("traffic.classes."), declaration.source)

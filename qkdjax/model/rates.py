@@ -1,4 +1,8 @@
-"""The differentiable table that turns a timeline's states into supply and demand."""
+"""The rate table: the differentiable table that turns a timeline's states into supply and demand.
+
+A solver adds up the entries of the states that hold at a time, and so gets a pool's rates without knowing
+any parameter. `model.entries` says which entries there are.
+"""
 
 from typing import NamedTuple
 
@@ -6,16 +10,23 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from qkdjax.model import demand, long_run, pairwise, supply
+from qkdjax.model import demand, long_run, relayed, supply
+from qkdjax.model.demand import Cumulants
+from qkdjax.model.entries import UNSTEPPED, Entries
 from qkdjax.model.long_run import MeanRates, Start
 from qkdjax.model.params import Params
 from qkdjax.model.topology import Topology
 
-SUPPLY, MEAN, VARIANCE, THIRD = range(4)  # the channels of the rate table
+# The channels of the rate table: the supply, and the three cumulants of the key that messages spend in
+# a second.
+SUPPLY, MEAN, VARIANCE, THIRD = range(4)
+_CUMULANTS = 3
+
+_LEAST_STEP_BITS = 1e-3  # so that a pool without demand still has a smoothing of some width
 
 
 class Buffers(NamedTuple):
-    """What is constant at a pool."""
+    """What is constant at each pool."""
 
     session: Float[Array, "pool ..."]  # bit/s that no burst or load profile changes
     b_min: Float[Array, "pool ..."]
@@ -24,24 +35,17 @@ class Buffers(NamedTuple):
 
 
 class Rates(NamedTuple):
-    """All that the solvers know of the parameters. For a batch, every array gains a last axis of points.
+    """All that the solvers know of the parameters. For a batch, every array gains a last axis of points."""
 
-    The channels of `table` are supply, and the mean, variance and third cumulant of the key that
-    messages spend in a second. Its first rows hold each pool when calm and undisturbed. Every later
-    entry is what one state adds to one pool while it lasts, in this order: each pool of each
-    condition without and with a random loss step; each pool of each chain when down; each draw in a
-    burst; each detour's own pool, and then its legs; and a last entry of zeros, for boundaries that
-    change nothing.
-    """
-
-    table: Float[Array, "channel entry ..."]
+    table: Float[Array, "channel entry ..."]  # the entries are in the order of `model.entries.Entries`
     buffers: Buffers
     step_bits: Float[Array, "pool ..."]  # a pool's largest typical draw in a step; scales the smoothing
     start: Start
-    mean: MeanRates  # which gave the start
+    mean: MeanRates  # the long-run rates that gave the start
 
 
 def pool_buffers(params: Params, topology: Topology) -> Buffers:
+    """Return each pool's constants. What a site states for itself goes before `buffer.*`."""
     return Buffers(
         session=demand.session_demand(params.traffic, topology).sum(axis=1),
         b_min=topology.b_min.otherwise(params.buffer.b_min),
@@ -51,44 +55,90 @@ def pool_buffers(params: Params, topology: Topology) -> Buffers:
 
 
 def rate_table(params: Params, topology: Topology) -> Rates:
-    traffic, buffers = params.traffic, pool_buffers(params, topology)
-    steps = jnp.stack([jnp.zeros(()), jnp.asarray(params.disturbances.loss_step_db)])
-    ends = jax.vmap(lambda step_db: supply.end_rates(params, topology, step_db), out_axes=1)(steps)
-    usual = ends[: topology.chains, 0]
-    live = ends - usual[topology.condition_chain][:, None]
-    links = jnp.concatenate([live.ravel(), -usual.ravel()])
+    """Return the rate table at `params`, with the pools' constants and the levels at which they begin."""
+    traffic = params.traffic
+    buffers = pool_buffers(params, topology)
 
-    calm, mean, peak = demand.message_rates(traffic, params.burst_share)
+    # Supply.
+    end_bps = _end_rates_by_loss_state(params, topology)
+    usual_bps = end_bps[: topology.chains, UNSTEPPED]
+    condition_change = end_bps - usual_bps[topology.condition_chain][:, None]
+    pool_bps = supply.pool_supply(topology, usual_bps)
+
+    # Demand.
+    rates = demand.message_rates(traffic, params.burst_share)
     carried = demand.carried(traffic, topology, topology.keyed_traffic)
-    bursts = demand.cumulants(traffic, demand.drawn(traffic, topology, topology.keyed_traffic), peak - calm)
-    supplied, messages = supply.pool_supply(topology, usual), demand.cumulants(traffic, carried, calm)
-    mean_messages = demand.cumulants(traffic, carried, mean)[0]
+    drawn = demand.drawn(traffic, topology, topology.keyed_traffic)
+    bursts = demand.cumulants(traffic, drawn, rates.peak - rates.calm)
+    calm = demand.cumulants(traffic, carried, rates.calm)
+    mean_message_bps = Cumulants(*demand.cumulants(traffic, carried, rates.mean)).mean
+    busiest = topology.peak_load * demand.cumulants(traffic, carried, rates.peak)
 
-    relayed = jnp.zeros(1, links.dtype)
-    rate = None
-    if (ways := topology.detours) is not None:
-        load = buffers.session + mean_messages
-        surge = jnp.maximum(jax.ops.segment_max(bursts[0], topology.draw_pool, topology.pools), 0)
-        most = buffers.session + topology.peak_load * (messages[0] + surge)
-        rate = pairwise.detour_rates(ways, supplied, load, most, params.supply.margin)
-        relayed = jnp.concatenate([rate, -rate[ways.leg_detour], relayed])
-    parts = [
-        jnp.concatenate([supplied[None], messages]),
-        jnp.pad(links[None], ((0, 3), (0, 0))),
-        jnp.pad(bursts, ((1, 0), (0, 0))),
-        jnp.pad(relayed[None], ((0, 3), (0, 0))),
-    ]
+    # Detours.
+    detour_bps = jnp.zeros(0, pool_bps.dtype)
+    leg_bps = detour_bps
+    if topology.detours is not None:
+        mean_load = buffers.session + mean_message_bps
+        peak_load = buffers.session + _peak_message_bps(topology, Cumulants(*calm), Cumulants(*bursts))
+        margin = params.supply.margin
+        detour_bps = relayed.detour_rates(topology.detours, pool_bps, mean_load, peak_load, margin)
+        leg_bps = detour_bps[topology.detours.leg_detour]
 
-    busiest, variance, third = jax.lax.stop_gradient(
-        topology.peak_load * demand.cumulants(traffic, carried, peak)
+    entries = Entries(
+        calm=jnp.concatenate([pool_bps[None], calm]),
+        conditions=_supply_entries(condition_change),
+        down=_supply_entries(-usual_bps),
+        bursts=_demand_entries(bursts),
+        detours=_supply_entries(detour_bps),
+        legs=_supply_entries(-leg_bps),
+        nothing=_supply_entries(jnp.zeros(1, pool_bps.dtype)),
     )
-    lump = third / jnp.where(variance > 0, variance, 1)
-    step_bits = jnp.maximum(jnp.maximum(jax.lax.stop_gradient(buffers.session) + busiest, lump), 1e-3)
-
     history = topology.history
-    mean_rates = MeanRates(
-        supply=long_run.mean_supply(params, topology, ends, rate),
-        demand=buffers.session + history.mean_load * mean_messages,
+    mean = MeanRates(
+        supply=long_run.mean_supply(params, topology, end_bps, detour_bps),
+        demand=buffers.session + history.mean_load * mean_message_bps,
     )
-    start = long_run.start_levels(params, history, mean_rates, buffers.b_min, buffers.b_max, buffers.phi)
-    return Rates(jnp.concatenate(parts, axis=1), buffers, step_bits, start, mean_rates)
+    return Rates(
+        table=jnp.concatenate(entries, axis=1),
+        buffers=buffers,
+        step_bits=_step_bits(buffers.session, busiest),
+        start=long_run.start_levels(params, history, mean, buffers.b_min, buffers.b_max, buffers.phi),
+        mean=mean,
+    )
+
+
+def _end_rates_by_loss_state(params: Params, topology: Topology) -> Float[Array, "condition loss_state end"]:
+    """Return the bit/s that each pool of a chain receives, without and with a random loss step."""
+    added_db = jnp.stack([jnp.zeros(()), jnp.asarray(params.disturbances.loss_step_db)])
+    return jax.vmap(lambda step_db: supply.end_rates(params, topology, step_db), out_axes=1)(added_db)
+
+
+def _peak_message_bps(topology: Topology, calm: Cumulants, bursts: Cumulants) -> Float[Array, " pool"]:
+    """Return what each pool's messages spend in the busiest hour, while its largest draw is in a burst."""
+    largest_burst = jax.ops.segment_max(bursts.mean, topology.draw_pool, topology.pools)
+    surge = jnp.maximum(largest_burst, 0)  # the largest of no draws is −∞
+    return topology.peak_load * (calm.mean + surge)
+
+
+def _supply_entries(bps: Array) -> Float[Array, "channel entry"]:
+    """Return entries that add `bps` to the supply, and nothing to the demand."""
+    return jnp.pad(bps.ravel()[None], ((0, _CUMULANTS), (0, 0)))
+
+
+def _demand_entries(cumulants: Float[Array, "cumulant entry"]) -> Float[Array, "channel entry"]:
+    """Return entries that add `cumulants` to the demand, and nothing to the supply."""
+    return jnp.pad(cumulants, ((1, 0), (0, 0)))
+
+
+def _step_bits(
+    session_bps: Float[Array, " pool"], busiest: Float[Array, "cumulant pool"]
+) -> Float[Array, " pool"]:
+    """Return each pool's largest typical draw in a second: its peak demand, or one message if that is more.
+
+    This only sets the width of the smoothing, so no gradient passes through it.
+    """
+    messages = Cumulants(*jax.lax.stop_gradient(busiest))
+    # Σ λ·bits³ over Σ λ·bits² is a mean size of the messages, in which the large ones count most.
+    message_bits = messages.third / jnp.where(messages.variance > 0, messages.variance, 1)
+    peak_bits = jax.lax.stop_gradient(session_bps) + messages.mean
+    return jnp.maximum(jnp.maximum(peak_bits, message_bits), _LEAST_STEP_BITS)

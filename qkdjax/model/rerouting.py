@@ -2,17 +2,16 @@
 
 A linear program chooses the routes, and it fills a crowded chain exactly to a step in its cost, such as
 100% of its rate. If the shares stayed fixed, any further loss would overload that chain, where a separate
-run moves the traffic elsewhere. So the shares follow the limits that hold the program's solution in place:
+run moves the traffic elsewhere. So the shares follow the constraints that hold the solution in place:
 
 - An *even* route carries neighbour traffic in proportion to its chain's rate.
 - A *pinned* chain keeps its utilisation.
 - The other routes of a flow are *free*. They shift traffic among themselves to keep the pinned chains so.
 
-These are linear equations in the routes' traffic. They give the program's own solution for as long as the
-same limits hold, and beyond that its tangent, with no share below 0.
+These are linear equations in the routes' traffic. They give the linear program's own solution for as long as
+the same constraints hold, and beyond that its tangent, with no share below 0. `prepare` solves them once on
+the host, and `moved_shares` applies that solution to any parameters.
 """
-
-import dataclasses
 
 import jax
 import jax.numpy as jnp
@@ -22,38 +21,39 @@ from scipy import linalg, sparse
 
 from qkdjax.model import demand, supply
 from qkdjax.model.params import Params
-from qkdjax.model.topology import Relaying, Rerouting, Topology
+from qkdjax.model.routes import Relaying, Rerouting
+from qkdjax.model.topology import Topology
 from qkdjax.model.traffic import REACHES
 from qkdjax.network.keyflow import NEIGHBOUR, SMALLEST_FLOW, Demand, Routing
 from qkdjax.network.keygraph import KeyGraph
 
-_SINGULAR = 1e-9  # a smaller eigenvalue, relative to the largest, means that some limits say the same
+_SINGULAR = 1e-9  # a smaller eigenvalue, relative to the largest, means that some constraints say the same
 
 
 def prepare(
     routes: Relaying, routing: Routing, graph: KeyGraph, rate: Float[np.ndarray, " chain"], flows: Demand
 ) -> Rerouting | None:
-    """Solve the equations once on the host, for any change of the rates and the demand."""
+    """Solve the equations on the host, for any change from this `rate` and from the demand of `flows`.
+
+    Return None if no route has a leg, since no share can then move.
+    """
     if not len(routes.leg_pool):
         return None
     rate = np.minimum(rate, graph.planned_bps)
     route_flow = np.asarray(routes.route_flow)
-    route_site, route_reach = np.divmod(route_flow, len(REACHES))
-    first_chain = np.array([path.chains[0] if path.chains else 0 for path in routing.paths], np.int32)
-    own_end = (graph.site_ends[first_chain, 1] == route_site).astype(int)
-    is_even = (route_reach == NEIGHBOUR) & routing.even[first_chain, own_end]
     flow_bps = flows.ravel()[route_flow]
+    first_chain, is_even = _even_routes(routing, graph, route_flow)
     is_free = ~is_even & (flow_bps > SMALLEST_FLOW * flows.max())
 
-    legs = np.ones(len(routes.leg_pool))
-    crossings = sparse.csr_array((legs, (routes.leg_pool, routes.leg_route)), (len(rate), len(route_flow)))
-    load = crossings @ (routes.route_share * flow_bps)
+    # `crossings` turns the routes' traffic into the chains' loads. `shifts` does so for traffic that only
+    # moves between the free routes of a flow. A chain whose load no such move changes cannot be held.
+    ones = np.ones(len(routes.leg_pool))
+    crossings = sparse.csr_array((ones, (routes.leg_pool, routes.leg_route)), (len(rate), len(route_flow)))
     shifts = crossings @ _within_flows(route_flow, is_free)
     can_shift = abs(shifts).sum(axis=1) > _SINGULAR
     pinned = np.flatnonzero(routing.pinned & can_shift)
-    # `tolls` turns each pinned chain's excess load into a toll on it. If every free route then sheds as
-    # much traffic as its tolls exceed the mean of its flow's, the excess is gone.
-    overlaps = (shifts[pinned] @ shifts[pinned].T).toarray()
+
+    load = crossings @ (routes.route_share * flow_bps)
     return Rerouting(
         rate=rate,
         planned_bps=graph.planned_bps,
@@ -63,81 +63,108 @@ def prepare(
         is_free=is_free,
         pinned_chain=pinned.astype(np.int32),
         utilisation=load[pinned] / rate[pinned],
-        tolls=linalg.pinvh(overlaps, rtol=_SINGULAR) if len(pinned) else overlaps,
+        tolls=_tolls(shifts[pinned]),
     )
+
+
+def _even_routes(
+    routing: Routing, graph: KeyGraph, route_flow: Int[np.ndarray, " route"]
+) -> tuple[Int[np.ndarray, " route"], Bool[np.ndarray, " route"]]:
+    """Return each route's first chain, or 0 if it has none, and whether the route is even."""
+    route_site, route_reach = np.divmod(route_flow, len(REACHES))
+    first_chain = np.array([path.chains[0] if path.chains else 0 for path in routing.paths], np.int32)
+    own_end = np.where(graph.site_ends[first_chain, 1] == route_site, 1, 0)
+    return first_chain, (route_reach == NEIGHBOUR) & routing.even[first_chain, own_end]
 
 
 def _within_flows(
     route_flow: Int[np.ndarray, " route"], is_free: Bool[np.ndarray, " route"]
 ) -> sparse.sparray:
-    """The matrix that takes from each free route the mean over its flow's free routes, and drops the rest."""
+    """Return the matrix that takes from each free route the mean over its flow's free routes.
+
+    It drops the other routes. Whatever change it is applied to then leaves each flow's total as it is.
+    """
     free = np.flatnonzero(is_free)
     flow = route_flow[free]
-    weight = 1 / np.sqrt(np.bincount(flow)[flow])
+    free_in_flow = np.bincount(flow)[flow]
+    # With these weights, `members.T @ members` averages over the free routes of each flow.
+    weight = 1 / np.sqrt(free_in_flow)
     members = sparse.csr_array((weight, (flow, free)), (route_flow.max() + 1, len(route_flow)))
     return sparse.diags_array(is_free.astype(float)) - members.T @ members
 
 
-def rerouted(params: Params, topology: Topology) -> Topology:
-    """`topology` with its routes' shares moved to `params`. With pooled keys it has none to move."""
-    if topology.relaying is None or topology.relaying.rerouting is None:
-        return topology
-    routes: Relaying = jax.tree.map(jnp.asarray, topology.relaying)
-    limits = routes.rerouting
-    assert limits is not None
+def _tolls(pinned_shifts: sparse.sparray) -> Float[np.ndarray, "pinned pinned"]:
+    """Return the matrix that turns each pinned chain's excess load into a toll on it.
+
+    If every free route then sheds as much traffic as its tolls exceed the mean of its flow's, the excess
+    is gone. That is the least-squares way to remove it.
+    """
+    overlaps = (pinned_shifts @ pinned_shifts.T).toarray()
+    if not len(overlaps):
+        return overlaps
+    return linalg.pinvh(overlaps, rtol=_SINGULAR)
+
+
+def moved_shares(params: Params, topology: Topology, routes: Relaying) -> Float[Array, " route"]:
+    """Return each route's share of its flow at `params`. `routes` must hold what `prepare` returned."""
+    held = routes.rerouting
+    assert held is not None
     rate = supply.chain_rate(params, topology)[: topology.chains]
-    rate = jnp.where(rate > limits.planned_bps, limits.planned_bps, rate)
+    rate = jnp.where(rate > held.planned_bps, held.planned_bps, rate)
     flows = demand.flow_demand(params.traffic, topology, demand.mean_rate(params.traffic))
     flow_bps = flows.ravel()[routes.route_flow]
 
-    share = _following_rates(routes, limits, rate)
-    if len(limits.pinned_chain):
-        share -= _ratio(_shed_bps(routes, limits, share * flow_bps, rate), flow_bps)
+    share = _following_rates(routes, held, rate)
+    if len(held.pinned_chain):
+        shed_bps = _shed_bps(routes, held, share * flow_bps, rate)
+        share -= _ratio(shed_bps, flow_bps)
     # Far from where the routes were chosen, a route may have nothing left to shed.
     share = jnp.where(share < 0, 0, share)
-    share = _ratio(share, _flow_total(routes, share))
-
-    draw_share, relays = routes.totals(share, len(topology.draw_site), jax.ops.segment_sum)
-    moved = dataclasses.replace(routes, route_share=share, rerouting=None)
-    return dataclasses.replace(topology, relaying=moved, draw_share=draw_share, relays=relays)
+    return _ratio(share, _flow_total(routes, share))
 
 
-def _following_rates(routes: Relaying, limits: Rerouting, rate: Array) -> Float[Array, " route"]:
-    """The shares once the even routes have followed their chains' rates, and the free ones made up for it."""
-
-    def even_share(rate: Array) -> Array:
-        site_rate = jax.ops.segment_sum(jnp.repeat(rate, 2), limits.site_ends.ravel(), len(routes.unrouted))
-        return _ratio(rate[limits.even_chain], site_rate[routes.route_flow // len(REACHES)])
-
-    gained = jnp.where(limits.is_even, even_share(rate) - even_share(jnp.asarray(limits.rate)), 0)
+def _following_rates(routes: Relaying, held: Rerouting, rate: Array) -> Float[Array, " route"]:
+    """Return the shares once the even routes follow their chains' rates, and the free ones make up for it."""
+    change = _even_share(routes, held, rate) - _even_share(routes, held, jnp.asarray(held.rate))
+    gained = jnp.where(held.is_even, change, 0)
     # A site whose chains have all gone dark keeps its routes, on which its traffic is then lost.
-    gained = jnp.where(_flow_total(routes, even_share(rate)) > 0, gained, 0)
-    return routes.route_share + gained - _spread_over_free(routes, limits, gained)
+    has_key = _flow_total(routes, _even_share(routes, held, rate)) > 0
+    gained = jnp.where(has_key, gained, 0)
+    return routes.route_share + gained - _spread_over_free(routes, held, gained)
 
 
-def _shed_bps(routes: Relaying, limits: Rerouting, route_bps: Array, rate: Array) -> Float[Array, " route"]:
-    """The traffic that each route must give up for the pinned chains to keep their utilisation."""
+def _even_share(routes: Relaying, held: Rerouting, rate: Array) -> Float[Array, " route"]:
+    """Return the rate of each even route's chain, as a share of the rates of all its site's chains."""
+    sites = len(routes.unrouted)
+    site_rate = jax.ops.segment_sum(jnp.repeat(rate, 2), held.site_ends.ravel(), sites)
+    chain_rate = rate[held.even_chain]
+    route_site = routes.route_flow // len(REACHES)
+    return _ratio(chain_rate, site_rate[route_site])
+
+
+def _shed_bps(routes: Relaying, held: Rerouting, route_bps: Array, rate: Array) -> Float[Array, " route"]:
+    """Return the traffic that each route must give up for the pinned chains to keep their utilisation."""
     load = jax.ops.segment_sum(route_bps[routes.leg_route], routes.leg_pool, len(rate))
-    excess = load[limits.pinned_chain] - limits.utilisation * rate[limits.pinned_chain]
-    tolls = jnp.matmul(limits.tolls, excess, precision="highest")
-    by_chain = jax.ops.segment_sum(tolls, limits.pinned_chain, len(rate))
-    by_route = jax.ops.segment_sum(by_chain[routes.leg_pool], routes.leg_route, len(route_bps))
-    paid = jnp.where(limits.is_free, by_route, 0)
-    return paid - _spread_over_free(routes, limits, paid)
+    excess = load[held.pinned_chain] - held.utilisation * rate[held.pinned_chain]
+    tolls = jnp.matmul(held.tolls, excess, precision="highest")
+    chain_toll = jax.ops.segment_sum(tolls, held.pinned_chain, len(rate))
+    route_toll = jax.ops.segment_sum(chain_toll[routes.leg_pool], routes.leg_route, len(route_bps))
+    paid = jnp.where(held.is_free, route_toll, 0)
+    return paid - _spread_over_free(routes, held, paid)
 
 
-def _spread_over_free(routes: Relaying, limits: Rerouting, values: Array) -> Float[Array, " route"]:
-    """Each flow's total of `values`, divided equally among its free routes."""
-    is_free = jnp.asarray(limits.is_free, values.dtype)
+def _spread_over_free(routes: Relaying, held: Rerouting, values: Array) -> Float[Array, " route"]:
+    """Divide each flow's total of `values` equally among its free routes."""
+    is_free = jnp.asarray(held.is_free, values.dtype)
     return is_free * _ratio(_flow_total(routes, values), _flow_total(routes, is_free))
 
 
 def _flow_total(routes: Relaying, values: Array) -> Float[Array, " route"]:
-    """For each route, the sum of `values` over all the routes of its flow."""
-    return jax.ops.segment_sum(values, routes.route_flow, routes.unrouted.size)[routes.route_flow]
+    """Return for each route the sum of `values` over all the routes of its flow."""
+    return jax.ops.segment_sum(values, routes.route_flow, routes.flows)[routes.route_flow]
 
 
 def _ratio(part: Array, whole: Array) -> Array:
-    """`part` over `whole`, or 0 where there is no whole. Its derivative is then 0 too, and not NaN."""
+    """Return `part` over `whole`, or 0 where there is no whole. The derivative is then 0 too, and not NaN."""
     exists = whole > 0
     return jnp.where(exists, part / jnp.where(exists, whole, 1), 0)

@@ -1,4 +1,7 @@
-"""Disturbances to replay, as plain data. Times count from the start of the warm-up."""
+"""Disturbances to replay, as plain data. Times count from the start of the warm-up.
+
+The readers of logs make these, and `model.replay` puts them on the chains.
+"""
 
 from dataclasses import dataclass
 from typing import Literal

@@ -1,38 +1,34 @@
-"""From each pool's fallback and unserved shares to service levels, carried as unavailability."""
+"""From each pool's fallback and unserved shares to the service level of each traffic class.
 
-from collections.abc import Callable
+`exposure_of` carries the pools' shares over to the sites' traffic. `service_levels` then applies the paper's
+availability equations and averages over the sites, and `site_unavailability` keeps the sites apart.
+All carry unavailability, since a number near 1 would lose its small part to rounding.
+"""
+
 from typing import NamedTuple, TypeAlias
 
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Float
 
 from qkdjax.core.declare import Real
-from qkdjax.model import demand
 from qkdjax.model.delay import Lateness, lateness
-from qkdjax.model.pairwise import along_routes
-from qkdjax.model.params import Params, Pqc
+from qkdjax.model.exposure import Exposure, phi_by_architecture
+from qkdjax.model.params import ARCHITECTURES, Params, Pqc
+from qkdjax.model.tally import EachSite, MeanOverSites, Tally, share_by_class, split_by_deployment
 from qkdjax.model.topology import Topology
 
-# What a simulation gives. Along `share` are the time below b_min, which is the paper's Eq. (9), and the
-# demand left without key. Along `keyed` are the architectures that use QKD: QKD-only and Hybrid.
+# What a simulation gives.
 Shares: TypeAlias = Float[Array, "pool share keyed"]
-FALLBACK, UNSERVED = 0, 1
-QKD_ONLY, HYBRID = 0, 1
-# The mean over sites of a "site class" factor, times a field of an `Exposure` if one is given.
-Mean: TypeAlias = Callable[..., Array]
-
-
-class Exposure(NamedTuple):
-    """What the pools did to each site's traffic. With pooled keys the reaches share one row."""
-
-    fallback: Float[Array, "site reach keyed"]  # χ
-    moved: Float[Array, "site reach keyed"]  # φχ: the share that falls back to PQC
-    unserved: Float[Array, "site reach keyed"]  # u
+# Along `share`:
+FALLBACK = 0  # the share of time below b_min, which is the paper's Eq. (9)
+UNSERVED = 1  # the share of demand left without key
+# Along `keyed` are the architectures that use QKD:
+QKD_ONLY = 0
+HYBRID = 1
 
 
 class Service(NamedTuple):
-    """Means over the sites that carry the traffic."""
+    """The service levels of all three architectures, as means over the sites that carry the traffic."""
 
     unavailability: Float[Array, "architecture class"]
     late: Float[Array, "architecture class"]  # P(Delay > L_k)
@@ -48,26 +44,27 @@ def threshold_unavailability(below: Array, late_in_fallback: Array) -> Array:
     return unit_interval(below * (1 + late_in_fallback))
 
 
-def exhaustion_unavailability(mean: Mean, late: Lateness, down: Real, exposure: Exposure) -> Array:
+def exhaustion_unavailability(tally: Tally, late: Lateness, pqc_down: Real, exposure: Exposure) -> Array:
     """Eq. (25) if only running dry is an outage: u + φχ·P(lost | fallback) + (1 − u − φχ)·P(late | normal).
 
-    Traffic in fallback is lost if it is late, or if PQC is `down`.
+    Traffic in fallback is lost if it is late, or if the PQC key service is down. The terms are gathered by
+    u and by φχ, so that `tally` can evaluate each.
     """
-    lost = down + (1 - down) * late.fallback
+    lost = pqc_down + (1 - pqc_down) * late.fallback
     return (
-        mean(late.normal)
-        + mean(1 - late.normal, exposure.unserved)
-        + mean(lost - late.normal, exposure.moved)
+        tally.of(late.normal)
+        + tally.times(1 - late.normal, exposure.unserved)
+        + tally.times(lost - late.normal, exposure.moved)
     )
 
 
 def pqc_outage(pqc: Pqc, cached_hours: Real) -> Array:
-    """p·exp(−T/m): the share of time that the key service has been down for longer than a cache lasts."""
+    """Return p·exp(−T/m): the share of time that the key service has been down longer than a cache lasts."""
     return pqc.unavailability * jnp.exp(-cached_hours / pqc.repair_hours)
 
 
 def unit_interval(share: Array) -> Array:
-    """Unlike `clip`, this keeps the whole derivative at exactly 0 and 1."""
+    """Hold `share` within [0, 1]. Unlike `clip`, this keeps the whole derivative at exactly 0 and 1."""
     return jnp.where(share < 0, 0, jnp.where(share > 1, 1, share))
 
 
@@ -79,26 +76,15 @@ def exposure_of(
     *,
     cautious: bool = True,
 ) -> Exposure:
-    """`unseen` is a further share of time without key. `cautious` picks an end of `along_routes`."""
+    """Return what the pools' `shares` do to each site's traffic.
 
-    def by_architecture(phi: Array) -> Array:
-        return jnp.stack([jnp.zeros_like(phi), phi], axis=-1)  # QKD-only has no fallback
-
-    chi, unserved = shares[:, FALLBACK], shares[:, UNSERVED]
-    phi = by_architecture(topology.phi.otherwise(params.buffer.phi))
-    if (routes := topology.relaying) is None:
-        site_phi, exposure = phi[:, None], Exposure(chi[:, None], (phi * chi)[:, None], unserved[:, None])
-    else:
-        site_phi = by_architecture(routes.site_phi.otherwise(jnp.mean(params.buffer.phi)))[:, None]
-        whole, unrouted = jnp.ones_like(phi), routes.unrouted[..., None]
-        exposure = Exposure(
-            along_routes(routes, chi, whole if cautious else None) + unrouted,
-            along_routes(routes, phi * chi, phi if cautious else None) + unrouted * site_phi,
-            along_routes(routes, unserved, whole if cautious else None) + unrouted * (1 - site_phi),
-        )
-        # What has fallen back needs no pool, however many of them are dry.
-        most = 1 - exposure.moved
-        exposure = exposure._replace(unserved=jnp.where(exposure.unserved > most, most, exposure.unserved))
+    `unseen` is a further share of time without key, for outages that no seed had. With `cautious` a route
+    loses the sum of what its pools lose, and otherwise only the largest part.
+    """
+    fallback = shares[:, FALLBACK]
+    unserved = shares[:, UNSERVED]
+    phi = phi_by_architecture(topology.phi.otherwise(params.buffer.phi))
+    exposure, site_phi = topology.spending.exposure(params, fallback, unserved, phi, cautious=cautious)
     if unseen is None:
         return exposure
     more = unseen[..., None]
@@ -106,105 +92,80 @@ def exposure_of(
 
 
 def served(params: Params, topology: Topology) -> Float[Array, "site class"]:
-    """1 where a site answers for a class. With routed traffic, it also does for what it passes on."""
-    if topology.relaying is not None:
-        return jnp.asarray(topology.traffic > 0, float)
-    return jnp.asarray(
-        demand.carried(params.traffic, topology, topology.keyed_traffic) + topology.traffic > 0, float
-    )
+    """Return 1 where a site counts towards the availability of a class, and 0 elsewhere."""
+    return jnp.asarray(topology.spending.answers_for(params, topology), float)
 
 
 def site_shares(params: Params, topology: Topology, exposure: Exposure) -> Float[Array, "site share keyed"]:
-    """Each site's fallback and unserved shares, over all its traffic."""
+    """Return each site's fallback and unserved shares, over all its traffic."""
     shares = jnp.stack([exposure.fallback, exposure.unserved], axis=2)
-    if topology.relaying is None:
-        return shares[:, 0]
-    rate = demand.mean_rate(params.traffic)
-    bps = jnp.matmul(demand.site_demand(params.traffic, topology, rate), demand.reaches(params.traffic).T)
-    total = bps.sum(axis=1, keepdims=True)
-    return jnp.sum((bps / jnp.where(total > 0, total, 1))[..., None, None] * shares, axis=1)
+    return topology.spending.over_reaches(params, topology, shares)
 
 
 def service_levels(params: Params, topology: Topology, exposure: Exposure) -> Service:
-    late, down = lateness(params, topology), pqc_outage(params.pqc, params.pqc.key_lifetime_hours)
-    has, reaches = served(params, topology), _reaches(params, topology)
-    weight = has / has.sum(axis=0, keepdims=True)
-    active = has.max(axis=1) / has.max(axis=1).sum()
+    """Return the service levels of all architectures, each as a mean over the sites that count for it."""
+    late = lateness(params, topology)
+    pqc_down = pqc_outage(params.pqc, params.pqc.key_lifetime_hours)
+    counts = served(params, topology)
+    mean = MeanOverSites(counts / counts.sum(axis=0, keepdims=True), topology.spending.reach_rows(params))
+    # The shares of the buffers are averaged over the sites that count for any class.
+    site_weight = counts.max(axis=1) / counts.max(axis=1).sum()
+    on_qkd, on_pqc = split_by_deployment(mean, topology)
+    # This is weighted by the sites' traffic factors, as the value at risk is.
+    deployed_share = topology.keyed_traffic.sum(axis=0) / topology.traffic.sum(axis=0)
+    mean_shares = jnp.sum(site_shares(params, topology, exposure) * site_weight[:, None, None], axis=0)
 
-    def mean(by_class: Array, by_site: Array | None = None) -> Array:
-        if by_site is None:
-            return jnp.sum(weight[None] * by_class.reshape(-1, *weight.shape), axis=1)
-        factor = (weight * by_class)[:, None] * reaches[None]
-        return jnp.einsum("sra,src->ac", by_site, factor, precision="highest")
-
-    keyed, rest = _split(topology, mean)
-    on_qkd = topology.keyed_traffic.sum(axis=0) / topology.traffic.sum(
-        axis=0
-    )  # weighted as the value at risk is
-    overall = jnp.sum(site_shares(params, topology, exposure) * active[:, None, None], axis=0)
     return Service(
         unavailability=_unavailability(params, topology, exposure, mean),
-        late=_with_pqc(
-            mean(late.pqc),
-            keyed(late.normal) + keyed(late.fallback - late.normal, exposure.moved) + rest(late.pqc),
-        ),
-        late_fallback=jnp.repeat(mean(late.fallback), 3, axis=0),
-        late_bound=jnp.repeat(mean(late.fallback_bound), 3, axis=0),
-        qkd_share=_with_pqc(0.0, on_qkd[None] - keyed(has, exposure.moved)),
-        fallback=_with_pqc(down, overall[FALLBACK]),
-        unserved=_with_pqc(down, overall[UNSERVED]),
+        late=_all_architectures(mean.of(late.pqc), _late_with_key(late, exposure, on_qkd, on_pqc)),
+        late_fallback=jnp.repeat(mean.of(late.fallback), len(ARCHITECTURES), axis=0),
+        late_bound=jnp.repeat(mean.of(late.fallback_bound), len(ARCHITECTURES), axis=0),
+        qkd_share=_all_architectures(0.0, deployed_share[None] - on_qkd.times(counts, exposure.moved)),
+        fallback=_all_architectures(pqc_down, mean_shares[FALLBACK]),
+        unserved=_all_architectures(pqc_down, mean_shares[UNSERVED]),
     )
 
 
 def site_unavailability(
     params: Params, topology: Topology, exposure: Exposure
 ) -> Float[Array, "architecture site class"]:
-    """What `Service.unavailability` is the mean of; 0 where a site does not have the class."""
-
-    def each_site(by_class: Array, by_site: Array | None = None) -> Array:
-        by_class = by_class.reshape(-1, *topology.traffic.shape)
-        return by_class if by_site is None else _by_class(params, topology, by_site) * by_class
-
+    """Return what `Service.unavailability` is the mean of, with 0 where a site does not count for a class."""
+    each_site = EachSite(topology.traffic.shape, topology.spending.reach_rows(params))
     return served(params, topology)[None] * _unavailability(params, topology, exposure, each_site)
 
 
-def _unavailability(params: Params, topology: Topology, exposure: Exposure, mean: Mean) -> Array:
-    late, down = lateness(params, topology), pqc_outage(params.pqc, params.pqc.key_lifetime_hours)
-    keyed, rest = _split(topology, mean)
+def _late_with_key(late: Lateness, exposure: Exposure, on_qkd: Tally, on_pqc: Tally) -> Array:
+    """Return P(Delay > L) for QKD-only and Hybrid, of whose traffic the share φχ is in fallback."""
+    return (
+        on_qkd.of(late.normal)
+        + on_qkd.times(late.fallback - late.normal, exposure.moved)
+        + on_pqc.of(late.pqc)
+    )
+
+
+def _unavailability(params: Params, topology: Topology, exposure: Exposure, tally: Tally) -> Array:
+    """Return the unavailability of all architectures, by the equation that `outage` names."""
+    late = lateness(params, topology)
+    pqc_down = pqc_outage(params.pqc, params.pqc.key_lifetime_hours)
+    on_qkd, on_pqc = split_by_deployment(tally, topology)
     if params.outage == "threshold":
-        below = _by_class(params, topology, exposure.fallback)
-        pqc = threshold_unavailability(down, late.fallback)
-        with_key = keyed(threshold_unavailability(below, late.fallback[None]))
+        below = share_by_class(exposure.fallback, topology.spending.reach_rows(params))
+        pqc_only = threshold_unavailability(pqc_down, late.fallback)
+        keyed = on_qkd.of(threshold_unavailability(below, late.fallback[None]))
     else:
-        pqc, with_key = down + (1 - down) * late.pqc, exhaustion_unavailability(keyed, late, down, exposure)
-    # Hybrid also authenticates its peers by PQC, and stops when its credentials run out.
-    expired, whole = pqc_outage(params.pqc, params.pqc.credential_hours), keyed(jnp.ones_like(pqc))[0]
-    return _with_pqc(mean(pqc), with_key.at[HYBRID].add(expired * (whole - with_key[HYBRID])) + rest(pqc))
+        pqc_only = pqc_down + (1 - pqc_down) * late.pqc
+        keyed = exhaustion_unavailability(on_qkd, late, pqc_down, exposure)
+
+    # Hybrid also authenticates its peers by PQC. When its credentials run out, it loses whatever part of
+    # the traffic on QKD it was still serving.
+    expired = pqc_outage(params.pqc, params.pqc.credential_hours)
+    all_on_qkd = on_qkd.of(jnp.ones_like(pqc_only))[0]
+    pqc_tallied = tally.of(pqc_only)
+    keyed = keyed.at[HYBRID].add(expired * (all_on_qkd - keyed[HYBRID]))
+    return _all_architectures(pqc_tallied, keyed + on_pqc.of(pqc_only))
 
 
-def _split(topology: Topology, mean: Mean) -> tuple[Mean, Mean]:
-    """The parts of `mean` that come from the traffic on QKD, and from that which stays on PQC."""
-    if topology.protected is None:
-        return mean, lambda by_class: jnp.zeros(())
-
-    def part(chosen: Array) -> Mean:
-        return lambda by_class, *by_site: mean(by_class * jnp.broadcast_to(chosen, by_class.shape), *by_site)
-
-    protected = jnp.asarray(topology.protected, float)
-    return part(protected), part(1 - protected)
-
-
-def _reaches(params: Params, topology: Topology) -> Float[np.ndarray, "reach class"]:
-    """Which row of an `Exposure` each class has."""
-    reaches = demand.reaches(params.traffic)
-    return reaches.sum(axis=0, keepdims=True) if topology.relaying is None else reaches
-
-
-def _by_class(
-    params: Params, topology: Topology, by_reach: Float[Array, "site reach keyed"]
-) -> Float[Array, "keyed site class"]:
-    return jnp.moveaxis(by_reach, -1, 0)[..., _reaches(params, topology).argmax(axis=0)]
-
-
-def _with_pqc(pqc: Real, keyed: Array) -> Array:
-    return unit_interval(jnp.concatenate([jnp.broadcast_to(pqc, keyed[:1].shape), keyed]))
+def _all_architectures(pqc_only: Real, keyed: Array) -> Array:
+    """Put a share of PQC-only before those of QKD-only and Hybrid, and hold all within [0, 1]."""
+    first = jnp.broadcast_to(pqc_only, keyed[:1].shape)
+    return unit_interval(jnp.concatenate([first, keyed]))

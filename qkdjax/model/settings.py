@@ -1,4 +1,7 @@
-"""What shapes the random timeline. Changing one of these keys draws a new one."""
+"""The sections that shape the random timeline: the run, disturbances, bursts and the load profile.
+
+Changing one of these keys draws a new timeline. The units of time that they use are here too.
+"""
 
 from typing import Self
 
@@ -7,18 +10,27 @@ from qkdjax.core.declare import Real, Section, param, setting
 from qkdjax.core.errors import InputError
 from qkdjax.network.graph import Link
 
-MINUTE, HOUR, DAY = 60, 3_600, 86_400
-MONTH, YEAR = 30 * DAY, 365 * DAY
+# In seconds.
+MINUTE = 60
+HOUR = 3_600
+DAY = 86_400
+MONTH = 30 * DAY
+YEAR = 365 * DAY
+
 MONTH_DAYS = (31, 28, 31, 30, 31, 30, 31, 31, 30, 31, 30, 31)
 
 
 class Lengths(Section):
+    """The part of the `network` section that can be differentiated."""
+
     length_scale: Real = param(
         1.0, "", "Factor on every link's length.", label="Factor on link lengths", above=0, high=1e4
     )
 
 
 class Run(Section):
+    """These keys say how long a run is, and how many random scripts it simulates."""
+
     seed: int = setting(0, "", "Picks the family of random scripts", low=0, high=2**53, source="")
     seeds: int | None = setting(
         None,
@@ -64,6 +76,7 @@ class Run(Section):
 
     @property
     def end_s(self) -> int:
+        """The length of the run with its warm-up, in whole seconds."""
         return round(self.days * DAY)
 
     @property
@@ -80,7 +93,10 @@ class Run(Section):
 
 
 class DisturbanceRates(Section):
-    """Rates are per QKD hop while it works. Durations are exponential, except for maintenance."""
+    """The part of the `disturbances` section that can be differentiated.
+
+    Rates are per QKD hop while it works. Durations are exponential, except for maintenance.
+    """
 
     name: str = setting("default", "", "The script; choose it with `disturbances=`", source="")
     outages_per_month: Real = param(
@@ -103,16 +119,24 @@ class DisturbanceRates(Section):
 
     @property
     def has_own_cuts(self) -> Real:
-        """1, but `disturbances=none` also stops a link's own cuts, unless cuts are turned on again."""
-        return 1.0 * (self.cuts_per_km_year != 0) if self.name == "none" else 1.0
+        """The factor, 1 or 0, on the rates of cuts that links state for themselves.
+
+        `disturbances=none` stops those cuts too, unless `cuts_per_km_year` turns cuts on again.
+        """
+        if self.name != "none":
+            return 1.0
+        return 1.0 * (self.cuts_per_km_year != 0)  # the rate may be traced, which an `if` cannot test
 
     def cuts_a_year(self, link: Link) -> float:
-        own = link.cuts_per_km_year
-        return float(self.cuts_per_km_year if own is None else own * self.has_own_cuts) * link.length_km
+        """Return how often a year `link` is cut, at the rate that it states or else at the usual one."""
+        per_km = self.cuts_per_km_year
+        if link.cuts_per_km_year is not None:
+            per_km = link.cuts_per_km_year * self.has_own_cuts
+        return float(per_km) * link.length_km
 
 
 class Disturbances(DisturbanceRates):
-    """With the logs to replay."""
+    """The whole `disturbances` section: the random events, and the logs to replay on top of them."""
 
     file: str | None = setting(None, "", "Events or a dated log to replay on top", path=True, source="")
     rate_log: str | None = setting(None, "", "A key-rate log to replay", path=True, source="")
@@ -137,7 +161,7 @@ SCRIPTS = {
 
 
 class Bursts(Section):
-    """The two-state chain of the MMPP. One chain at each site moves all its classes, each by its β."""
+    """Each site is either calm or in a burst, which multiplies the rate of each of its classes by its β."""
 
     per_month: Real = param(
         6.0, "1/month", "Rate at which a calm site enters a burst", label="Rate of traffic bursts", low=0
@@ -152,7 +176,7 @@ class Bursts(Section):
 
 
 class Profile(Section):
-    """Factors on every message rate. Each list is scaled to a mean of 1; an empty one is flat."""
+    """These factors multiply every message rate. Each list is scaled to a mean of 1; an empty one is flat."""
 
     daily: tuple[float, ...] = setting((), "", "24 hourly factors, from midnight", low=0, source="")
     seasonal: tuple[float, ...] = setting((), "", "12 monthly factors, from January", low=0, source="")

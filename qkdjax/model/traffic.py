@@ -1,4 +1,4 @@
-"""Traffic classes, and the key they demand."""
+"""The `traffic` section: the classes of messages, and how they arrive. `model.demand` gives their key."""
 
 from collections import OrderedDict
 from typing import Any, Self
@@ -11,7 +11,9 @@ from qkdjax.core import limits
 from qkdjax.core.declare import REQUIRED, Real, Section, collection, param, setting
 from qkdjax.core.errors import InputError
 
+# Where a class's messages go, in the order of every `reach` axis.
 REACHES = ("centre", "neighbour")
+_LEAST_ALLOWED = 1e-18  # a target of 1 allows no downtime at all, and a ratio to it must stay finite
 
 
 class TrafficClass(Section):
@@ -62,21 +64,28 @@ class TrafficClass(Section):
     )
 
 
-_COLUMNS = (
-    *("rate_hz", "refresh_hz", "burst_factor", "size_bits", "mac_bits", "delay_bound_ms", "queue_ms"),
-    *("availability_target", "confidential_years", "weight", "penalty", "exposure"),
-)
-_CLASSES: dict[str, tuple[tuple[float, ...], dict[str, Any]]] = {
-    "goose": ((1, 1, 10, 1600, 128, 10, 0.2, 0.9999, 1, 5, 5, 0.1), {"critical": True, "reach": "neighbour"}),
-    "sv": ((4800, 1, 5, 960, 8, 10, 0.2, 0.9999, 1, 3, 3, 0.1), {"critical": True, "reach": "neighbour"}),
-    "pmu": ((60, 1, 1.5, 800, 128, 50, 2, 0.999, 5, 3, 3, 0.5), {"critical": True}),
-    "scada": ((0.5, 0.1, 1, 2000, 128, 500, 20, 0.999, 10, 2, 2, 1), {"critical": True}),
-    "m1": ((2, 0.01, 1, 4000, 128, 1000, 50, 0.995, 10, 0.5, 0.5, 1), {}),
-    "m2": ((0.2, 0.02, 1, 8000, 128, 1000, 50, 0.999, 10, 1, 1, 2), {}),
-    "m3": ((0.5, 0.1, 1, 1000, 128, 500, 20, 0.999, 10, 2, 2, 1), {}),
-    "m4": ((0.05, 0.01, 1, 16000, 128, 5000, 200, 0.995, 20, 1, 1, 2), {}),
-    "m5": ((0.02, 0.01, 1, 512, 128, 5000, 200, 0.995, 30, 0.5, 0.5, 2), {"one_time_pad": True}),
+# The built-in classes, with a column for each.
+# fmt: off
+_NAMES = (                  "goose",    "sv",   "pmu", "scada",    "m1",    "m2",    "m3",    "m4",    "m5")
+_NUMBERS = {
+    "rate_hz":             (      1,    4800,      60,     0.5,       2,     0.2,     0.5,    0.05,    0.02),
+    "refresh_hz":          (      1,       1,       1,     0.1,    0.01,    0.02,     0.1,    0.01,    0.01),
+    "burst_factor":        (     10,       5,     1.5,       1,       1,       1,       1,       1,       1),
+    "size_bits":           (   1600,     960,     800,    2000,    4000,    8000,    1000,   16000,     512),
+    "mac_bits":            (    128,       8,     128,     128,     128,     128,     128,     128,     128),
+    "delay_bound_ms":      (     10,      10,      50,     500,    1000,    1000,     500,    5000,    5000),
+    "queue_ms":            (    0.2,     0.2,       2,      20,      50,      50,      20,     200,     200),
+    "availability_target": ( 0.9999,  0.9999,   0.999,   0.999,   0.995,   0.999,   0.999,   0.995,   0.995),
+    "confidential_years":  (      1,       1,       5,      10,      10,      10,      10,      20,      30),
+    "weight":              (      5,       3,       3,       2,     0.5,       1,       2,       1,     0.5),
+    "penalty":             (      5,       3,       3,       2,     0.5,       1,       2,       1,     0.5),
+    "exposure":            (    0.1,     0.1,     0.5,       1,       1,       2,       1,       2,       2),
 }
+# fmt: on
+_CRITICAL = ("goose", "sv", "pmu", "scada")
+_TO_NEIGHBOUR = ("goose", "sv")
+_ONE_TIME_PAD = ("m5",)
+
 # The class defaults that rest on a source. All others are assumptions.
 CLASS_SOURCES = {
     "goose.delay_bound_ms": "RFC 8578, teleprotection (4–10 ms)",
@@ -90,14 +99,22 @@ CLASS_SOURCES = {
 
 
 def _default_classes() -> OrderedDict[str, TrafficClass]:
+    """Return the built-in classes. JAX keeps the order of an `OrderedDict`, where it would sort a `dict`."""
     classes: OrderedDict[str, TrafficClass] = OrderedDict()
-    for name, (row, flags) in _CLASSES.items():
-        numbers: dict[str, Any] = dict(zip(_COLUMNS, map(float, row), strict=True))
-        classes[name] = TrafficClass(**numbers, **flags)
+    for column, name in enumerate(_NAMES):
+        numbers: dict[str, Any] = {field: float(row[column]) for field, row in _NUMBERS.items()}
+        classes[name] = TrafficClass(
+            **numbers,
+            critical=name in _CRITICAL,
+            reach="neighbour" if name in _TO_NEIGHBOUR else "centre",
+            one_time_pad=name in _ONE_TIME_PAD,
+        )
     return classes
 
 
 class Traffic(Section):
+    """The classes that every site may have, and what holds for all of them."""
+
     name: str = setting("default", "", "How messages are keyed; choose it with `traffic=`", source="")
     arrivals: str = setting(
         "mmpp",
@@ -122,7 +139,7 @@ class Traffic(Section):
         return self
 
     def column(self, name: str) -> Float[Array, " class"]:
-        """One numeric field of every class."""
+        """Return the numeric field `name` of every class."""
         return jnp.asarray([getattr(kind, name) for kind in self.classes.values()], float)
 
     @property
@@ -133,10 +150,12 @@ class Traffic(Section):
 
     @property
     def noisy(self) -> bool:
+        """Whether the key that messages spend varies at random from second to second."""
         return self.arrivals in ("mmpp", "poisson") and self.name != "session_keys"
 
     @property
     def bursty(self) -> bool:
+        """Whether sites have random bursts that spend key."""
         return self.arrivals == "mmpp" and self.noisy
 
     @property
@@ -152,8 +171,7 @@ class Traffic(Section):
 
 def sla_ratio(unavailability: Any, target: Any) -> Any:
     """Express downtime as a multiple of what an availability target allows. Above 1, the SLA is missed."""
-    # A target of 1 allows no downtime at all, and the ratio must stay finite.
-    return unavailability / np.maximum(1 - target, 1e-18)
+    return unavailability / np.maximum(1 - target, _LEAST_ALLOWED)
 
 
 # With session keys, QKD only refreshes those, and a message spends no key whatever its class says.

@@ -20,8 +20,8 @@ def check(study: Study, *, monitor: Monitor | None = None) -> Result:
         f"get at least {float(study.params.supply.margin):.0%} more key than they spend on average."
     )
     tables = {"margins": sites, "links": screen.links, **screen.layout()}
-    if study.is_pairwise:
-        tables["pools"] = screen.pools.sort_values("margin_bps", kind="stable").reset_index(drop=True)
+    for name, pools in screen.pool_tables.items():
+        tables[name] = pools.sort_values("margin_bps", kind="stable").reset_index(drop=True)
     findings, facts = [summary, margin, screen.keys.summary()], {"notes": list(study.notes)}
     return screen.keys.applied(
         Result("check", tables, findings, screen.warnings(), facts, config=study.config)

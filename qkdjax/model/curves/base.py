@@ -9,7 +9,7 @@ from qkdjax.core.declare import Section, setting
 
 
 def curve_name(name: str) -> Any:
-    """The name by which `qkd=` picks a curve."""
+    """Declare the name by which `qkd=` picks a curve."""
     return setting(name, "", "The curve; choose it with `qkd=`", source="")
 
 
@@ -20,4 +20,7 @@ class Curve(Section):
 
     @abc.abstractmethod
     def rate(self, loss_db: Float[Array, "..."]) -> Float[Array, "..."]:
-        """Secret key in bit/s: zero past the cut-off, with finite gradients at every loss from 0 dB up."""
+        """Return the secret key rate in bit/s.
+
+        It must be zero past the cut-off, and have finite gradients at every loss from 0 dB up.
+        """

@@ -16,7 +16,7 @@ _RARE = 1e-16  # a floor under probabilities that divide; its inverse square fit
 
 
 class BB84(Curve):
-    """`clock_hz` times the secret bits per pulse."""
+    """The rate is `clock_hz` times the secret bits per pulse."""
 
     name: str = curve_name("bb84")
     clock_hz: Real = param(1e9, "Hz", "Signal pulses a second", label="Pulse rate", low=0)
@@ -74,24 +74,38 @@ class BB84(Curve):
         return self
 
     def rate(self, loss_db: Float[Array, "..."]) -> Float[Array, "..."]:
-        mu, nu, y0 = self.mu, self.nu, self.y0
+        # The chance that a photon is detected, and that a signal or a decoy pulse has one that is.
         eta = self.eta_bob * jnp.exp(-NEPER_PER_DB * jnp.minimum(loss_db, DARK_DB))
-        signal, decoy = -jnp.expm1(-eta * mu), -jnp.expm1(-eta * nu)  # a photon is detected
-        gain = y0 + (1 - y0) * signal
-        qber = (y0 / 2 + self.e_mis * signal) / jnp.maximum(gain, _RARE)
+        signal = -jnp.expm1(-eta * self.mu)
+        decoy = -jnp.expm1(-eta * self.nu)
+        # A signal pulse's chance of any count, and the share of counts in error. Half the background's are.
+        gain = self.y0 + (1 - self.y0) * signal
+        qber = (self.y0 / 2 + self.e_mis * signal) / jnp.maximum(gain, _RARE)
 
-        # The bounds on single photons, with the terms in y0 gathered so that they do not cancel.
+        # Only single photons give secret bits, and error correction leaks some of all counts.
+        y1, e1 = self._single_photons(signal, decoy)
+        private = self.mu * jnp.exp(-self.mu) * y1 * (1 - _entropy(e1))
+        leaked = self.f_ec * gain * _entropy(qber)
+        secret = private - leaked
+        return jnp.where((secret > 0) & (loss_db < DARK_DB), self.clock_hz * self.q_sift * secret, 0)
+
+    def _single_photons(self, signal: Array, decoy: Array) -> tuple[Array, Array]:
+        """Return a lower bound on the yield Y1 of single photons, and an upper bound on their error rate e1.
+
+        The terms in y0 are gathered, so that they do not cancel.
+        """
+        mu = self.mu
+        nu = self.nu
+        y0 = self.y0
         ratio = (nu / mu) ** 2
         background = y0 * (jnp.expm1(nu) - ratio * jnp.expm1(mu))
         light = (1 - y0) * (decoy * jnp.exp(nu) - ratio * signal * jnp.exp(mu))
         y1 = jnp.maximum(mu / (nu * (mu - nu)) * (background + light), 0)
         errors = y0 / 2 * jnp.expm1(nu) + self.e_mis * decoy * jnp.exp(nu)
         e1 = jnp.minimum(errors / jnp.maximum(y1 * nu, _RARE), 0.5)
-
-        secret = mu * jnp.exp(-mu) * y1 * (1 - _entropy(e1)) - self.f_ec * gain * _entropy(qber)
-        return jnp.where((secret > 0) & (loss_db < DARK_DB), self.clock_hz * self.q_sift * secret, 0)
+        return y1, e1
 
 
 def _entropy(p: Float[Array, "..."]) -> Float[Array, "..."]:
-    """The binary entropy h, in bits."""
+    """Return the binary entropy h, in bits."""
     return -(x_log_x(p) + x_log_x(1 - p)) / math.log(2)

@@ -10,7 +10,10 @@ FIT = "fit to Zhang et al. 2020, arXiv:2001.02555, Table I"
 
 
 class CV(Curve):
-    """An exponential with a cliff. Measured from 4 to 32 dB, which does not settle the knee's width."""
+    """The rate falls exponentially with loss, and then over a cliff.
+
+    The measurements run from 4 to 32 dB, which does not settle the knee's width.
+    """
 
     name: str = curve_name("cv")
     r0_bps: Real = param(1.424e6, "bit/s", "Key rate at 0 dB", label="Key rate at 0 dB", low=0, source=FIT)

@@ -10,7 +10,10 @@ FIT = "fit to Horgan et al. 2026, doi:10.5281/zenodo.21792844"
 
 
 class DV(Curve):
-    """An exponential with a cliff. Measured from 10 to 30 dB, and extrapolated below."""
+    """The rate falls exponentially with loss, and then over a cliff.
+
+    The measurements run from 10 to 30 dB, so the rate at a lower loss is extrapolated.
+    """
 
     name: str = curve_name("dv")
     r0_bps: Real = param(2.725e6, "bit/s", "Key rate at 0 dB", label="Key rate at 0 dB", low=0, source=FIT)

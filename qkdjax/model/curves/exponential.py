@@ -8,7 +8,7 @@ from qkdjax.model.curves.shapes import exponential
 
 
 class Exponential(Curve):
-    """A straight line on a logarithmic plot. It has no cut-off."""
+    """The rate is a straight line on a logarithmic plot, with no cut-off."""
 
     name: str = curve_name("exponential")
     r0_bps: Real = param(

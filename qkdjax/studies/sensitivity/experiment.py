@@ -43,8 +43,8 @@ def sensitivity(study: Study, *, monitor: Monitor | None = None, **options: Any)
         "cashflow": tables.cashflow(study, figures.shares.value),
         **screen.layout(),
     }
-    if study.is_pairwise:
-        frames["pools"] = tables.by_architecture(study, screen.pools, figures.shares)
+    for name, pools in screen.pool_tables.items():
+        frames[name] = tables.by_architecture(study, pools, figures.shares)
     facts: dict[str, Any] = {"seeds": figures.seeds, "notes": list(study.notes)}
     facts |= {"without_gradient": without_gradient(study), "effective_seeds": figures.effective_seeds}
     facts["flips"] = {"predicted": [flip._asdict() for flip in flips.predicted], "units": flips.units}

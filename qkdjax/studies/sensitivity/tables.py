@@ -86,7 +86,7 @@ def service(study: Study, figures: Estimate) -> pd.DataFrame:
     """Each class at each site, end to end. In `best_case` a route loses only what its worst pool does."""
     traffic, down = study.params.traffic, within_unit(figures.sites.unavailability.interval())
     least = down.value
-    if study.is_pairwise and figures.simulation is not None:
+    if study.topology.spending.legs and figures.simulation is not None:
         least = figures.simulation.by_site(cautious=False).unavailability.estimate[0]
     labels = {"architecture": ARCHITECTURES, "node": study.sites, "class": list(traffic.classes)}
     table = pd.MultiIndex.from_product(list(labels.values()), names=list(labels)).to_frame(index=False)
