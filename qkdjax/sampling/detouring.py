@@ -1,16 +1,25 @@
-"""When each detour is in use: while its own chain is down and none of its legs is."""
+"""When each detour is in use: while its own chain is down and none of its legs is.
 
-from typing import NamedTuple
+Only pairwise keys have detours, so here a chain and its pool have the same number.
+"""
+
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float
 from scipy import sparse
 
 from qkdjax.model.topology import Detours
-from qkdjax.sampling.arrays import FanOut, Mask, OnHost, Rows
-from qkdjax.sampling.packing import Packing
+from qkdjax.sampling.arrays import FanOut, Mask, OnHost, Rows, incidence
+from qkdjax.sampling.packing import Packing, SeedOwners, on_code
 
-_COUNTED = np.array([1, -1, 2, -2], np.int32)  # as a detour's own chain goes down and up, and as a leg does
+# A detour hears of two things, each by a switch: that its own chain is down, and that a leg is.
+_OWN_CHAIN_DOWN = 0
+_LEG_DOWN = 1
+_CODE_BITS = 2
+# What each of the four switches adds to the detour's tally: 1 for its own chain, and 2 for each leg.
+_TALLY_JUMPS = np.array([1, -1, 2, -2], np.int32)
+_TALLY_IN_USE = 1
 
 
 class Switches(NamedTuple):
@@ -24,37 +33,64 @@ class Switches(NamedTuple):
 
 
 class Detouring:
-    """A detour's *parts* are its own pool and then its legs, numbered as their entries in the rate table."""
+    """Works out the use of a network's detours from the times at which its chains are down.
 
-    def __init__(self, ways: Detours, chains: int, end_s: int) -> None:
-        count, self._chains = len(ways.pool), chains
-        self.part_pool = np.concatenate([ways.pool, ways.leg_pool]).astype(np.int64)
-        self._part_detour = np.concatenate([np.arange(count), ways.leg_detour]).astype(np.int64)
-        self.part_chain = np.asarray(ways.pool)[self._part_detour]  # the one that each part stands in for
-        self._parts, self._watchers = FanOut.of(self._part_detour, count), FanOut.of(self.part_pool, chains)
-        self._bits, self._packing = count.bit_length(), Packing(end_s.bit_length(), 2)
+    A detour's *parts* are its own pool and its legs. They are numbered in the order of their entries in the
+    rate table: every detour's own pool, and then all legs.
+    """
+
+    def __init__(self, detours: Detours, chains: int, end_s: int) -> None:
+        count = len(detours.pool)
+        self._chains = chains
+        self.part_pool = np.concatenate([detours.pool, detours.leg_pool]).astype(np.int64)
+        self._part_detour = np.concatenate([np.arange(count), detours.leg_detour]).astype(np.int64)
+        # The chain that each part's detour stands in for.
+        self.part_chain = np.asarray(detours.pool)[self._part_detour]
+        self._parts_of_detour = FanOut.of(self._part_detour, count)
+        self._parts_on_chain = FanOut.of(self.part_pool, chains)
+
+        self._owners = SeedOwners(item_bits=count.bit_length())
+        self._packing = Packing(time_bits=end_s.bit_length(), code_bits=_CODE_BITS)
+        self.most_seeds = self._owners.seeds_within(self._packing) - 1  # the last is left to padding
+
+        # What a part tells its detour when the part's chain goes down, without the seed and the time.
         is_leg = np.arange(len(self.part_pool)) >= count
-        self._watched = self._packing.pack(self._part_detour, 0, np.where(is_leg, 2, 0))
-        self.most_seeds = self._packing.owners >> self._bits
+        news = np.where(is_leg, _LEG_DOWN, _OWN_CHAIN_DOWN)
+        self._part_news = self._packing.pack(owner=self._part_detour, code=on_code(news))
 
     def neighbours(self) -> sparse.sparray:
-        """Nonzero for two chains that are parts of one detour."""
-        shape = self._chains, len(self._parts.sizes)
-        parts = sparse.csr_array((np.ones(len(self.part_pool)), (self.part_pool, self._part_detour)), shape)
-        return parts @ parts.T
+        """Return a matrix that is nonzero for any two chains that are parts of one detour."""
+        detours = len(self._parts_of_detour.sizes)
+        chain_detours = incidence(self.part_pool, self._part_detour, (self._chains, detours))
+        return chain_detours @ chain_detours.T
 
     def parts_in_use(self, ops: OnHost, down: Switches, expected: Float[np.ndarray, " chain"]) -> Switches:
-        """From when the chains go down and come up again, about `expected` times. Each is up at the end."""
-        packing, xp = self._packing, ops.xp
-        real, which, part = ops.expand(self._watchers, down.item, down.real, expected[self.part_pool].sum())
-        packed = ops.take(packing.pack(down.seed << self._bits, down.time, down.off), which)
-        real, packed = ops.sort([ops.blank(real, packed | ops.take(self._watched, part))])
-        in_use = (xp.cumsum(ops.take(_COUNTED, packing.code(packed))) == 1) & real
-        real, packed, off = ops.keep(in_use != xp.roll(in_use, 1), packed, ~in_use)
-        owner = packing.owner(packed)
-        detour = owner & ((1 << self._bits) - 1)
-        real, which, part = ops.expand(self._parts, detour, real, expected[self.part_chain].sum())
-        seed, time, off = (
-            ops.take(field, which) for field in (owner >> self._bits, packing.time(packed), off)
+        """Return when each part of a detour comes into use and goes out of use.
+
+        `down` turns a chain on when it goes down, and off when it comes up, as each must by the end of the
+        run. `expected` forecasts how often each chain's state changes under one seed.
+        """
+        real, packed, off = self._detours_in_use(ops, down, expected)
+        owner = self._packing.owner(packed)
+        detour = self._owners.item(owner)
+        real, row, part = ops.expand(self._parts_of_detour, detour, real, expected[self.part_chain].sum())
+        seed = self._owners.seed(owner)
+        time = self._packing.time(packed)
+        return Switches(real, ops.take(seed, row), part, ops.take(time, row), ops.take(off, row))
+
+    def _detours_in_use(self, ops: OnHost, down: Switches, expected: np.ndarray) -> tuple[Any, ...]:
+        """Return `real`, the packed detour and time of each change in its use, and whether the use ends."""
+        xp = ops.xp
+        packing = self._packing
+        # Tell every detour that a chain is a part of, and sort by detour and time.
+        real, row, part = ops.expand(
+            self._parts_on_chain, down.item, down.real, expected[self.part_pool].sum()
         )
-        return Switches(real, seed, part, time, off)
+        when = packing.pack(owner=self._owners.first_of(down.seed), time=down.time, code=down.off)
+        news = ops.take(when, row) | ops.take(self._part_news, part)
+        real, packed = ops.sort([ops.blank(real, news)])
+
+        # Every chain is up at the end, so one running sum serves all detours: it is back at 0 after each.
+        tally = xp.cumsum(ops.take(_TALLY_JUMPS, packing.code(packed)))
+        in_use = (tally == _TALLY_IN_USE) & real
+        return ops.keep(in_use != xp.roll(in_use, 1), packed, ~in_use)

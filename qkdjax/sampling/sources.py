@@ -1,7 +1,15 @@
-"""On/off processes, drawn so that a seed's intervals do not depend on what else is drawn with it."""
+"""On/off processes, drawn so that a seed's intervals do not depend on what else is drawn with it.
+
+A *stream* is one source under one seed. It has a SplitMix64 generator of its own, whose counter starts
+from a hash of the seed and the source's name. All streams advance together, one interval a round.
+
+This is hot code. Its `*=` and the like work in place in NumPy, which spares a new array each, and only
+ever on arrays that the same function has made.
+"""
 
 import hashlib
 from collections.abc import Iterable
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,39 +19,54 @@ from qkdjax.model.events import DURATION, MAINTENANCE, RATE, Events
 from qkdjax.sampling.arrays import Mask, OnHost, Rows
 
 STRETCHES = np.array([2.0, 6.0, 18.0])  # an extra event has one of these times the mean duration
-NEVER = 1e-30  # a rate, in 1/s
-_GOLDEN = np.uint64(0x9E3779B97F4A7C15)
-_LOW = 2**32 - 1
+_NEVER = 1e-30  # stands for a rate of 0, in 1/s, where something is divided by it
+_SHORTEST_OFF_S = 1e-9  # for maintenance windows that leave no time between them
+_GOLDEN = np.uint64(0x9E3779B97F4A7C15)  # what SplitMix64 adds to its counter for each draw
+
+# A draw has 64 bits, and each half gives one uniform number. These are their places, on a little-endian CPU.
+_LOW_HALF = 0
+_HIGH_HALF = 1
+
+# A stream's number holds the seed's place among those drawn, and below it the source in this many bits.
+_SOURCE_BITS = 32
 
 
 class Sources(NamedTuple):
-    """Alternating off and on times. They are exponential, except that maintenance is periodic."""
+    """Processes that are off and on in turn. The times are exponential, but maintenance is periodic."""
 
-    key: UInt64[np.ndarray, " source"]
+    key: UInt64[np.ndarray, " source"]  # the hash of its name
     kind: Int[np.ndarray, " source"]
     size: Float[np.ndarray, " source"]  # a factor on its kind's rate
     extra_per_s: Float[np.ndarray, " source"] | None = None  # more events, to make rare outages frequent
 
     def timing(self, events: Events, xp: Any = np) -> "Timing":
-        rate, on_s = self.size * events[RATE, self.kind], events[DURATION, self.kind]
-        between = 1 / xp.maximum(rate, NEVER)
-        off_s = xp.maximum(xp.where(self.kind == MAINTENANCE, between - on_s, between), 1e-9)
-        extra = None if self.extra_per_s is None else xp.where(rate > NEVER, self.extra_per_s * off_s, 0)
-        return Timing(off_s, on_s, rate > NEVER, extra)
+        """Return each source's mean times, given the rate and the duration of each kind of event."""
+        rate = self.size * events[RATE, self.kind]
+        on_s = events[DURATION, self.kind]
+        # A random source's rate holds while it is off, but that of maintenance counts from start to start.
+        between_s = 1 / xp.maximum(rate, _NEVER)
+        off_s = xp.where(self.kind == MAINTENANCE, between_s - on_s, between_s)
+        off_s = xp.maximum(off_s, _SHORTEST_OFF_S)
+        extra = None
+        if self.extra_per_s is not None:
+            extra = xp.where(rate > _NEVER, self.extra_per_s * off_s, 0)
+        return Timing(off_s, on_s, live=rate > _NEVER, extra=extra)
 
 
 class Timing(NamedTuple):
-    """By source."""
+    """How long each source stays off and on, on average."""
 
     off_s: Rows
     on_s: Rows
-    live: Rows
-    extra: Rows | None  # extra events for each real one
+    live: Rows  # whether its rate is above 0
+    extra: Rows | None  # extra events for each of the model's, with `run.rare_events`
 
     def expected(self, end_s: int) -> Float[np.ndarray, " source"]:
-        """The mean number of intervals in a run; with extra events, a little more."""
+        """Return the mean number of intervals in a run. With extra events it errs a little high."""
         count = (end_s + self.on_s) / (self.off_s + self.on_s)
-        return count if self.extra is None else count + self.extra * end_s / self.off_s
+        if self.extra is None:
+            return count
+        return count + self.extra * end_s / self.off_s
 
 
 class Intervals(NamedTuple):
@@ -56,31 +79,31 @@ class Intervals(NamedTuple):
     end: Rows
 
     def within(self, ops: OnHost, end_s: int) -> "Intervals":
-        """Cut to the run, in whole seconds."""
-        start, end = (ops.xp.rint(time.clip(0, end_s)).astype(np.int64) for time in (self.start, self.end))
-        return Intervals(*ops.keep((start < end) & self.real, self.seed, self.source, start, end))
+        """Return the intervals cut to the run and rounded to whole seconds, without those left empty."""
+        start = ops.xp.rint(self.start.clip(0, end_s)).astype(np.int64)
+        end = ops.xp.rint(self.end.clip(0, end_s)).astype(np.int64)
+        lasts = (start < end) & self.real
+        return Intervals(*ops.keep(lasts, self.seed, self.source, start, end))
 
 
 class _Streams(NamedTuple):
-    """Each is one source under one seed, at the start of its next interval."""
+    """Some streams, each at the start of its next interval."""
 
-    which: Rows  # the seed's place and the source, in 32 bits each
+    number: Rows  # see `_stream_number`; one field is cheaper to carry through the rounds than two
     counter: Rows
-    bits: Rows
-    start: Rows
+    bits: Rows  # the latest draw: its high half gave the wait for this interval, and its low half is unused
+    start: Rows  # in seconds
 
 
 def name_keys(names: Iterable[str]) -> UInt64[np.ndarray, " name"]:
-    """A stream for each name, so that editing one part of a network leaves the rest of its script alone."""
-    digests = b"".join(
-        hashlib.blake2b(name.encode(errors="replace"), digest_size=8).digest() for name in names
-    )
-    return np.frombuffer(digests, "<u8").astype(np.uint64)
+    """Hash each name, so that editing one part of a network leaves the rest of its script alone."""
+    digests = [hashlib.blake2b(name.encode(errors="replace"), digest_size=8).digest() for name in names]
+    return np.frombuffer(b"".join(digests), "<u8").astype(np.uint64)
 
 
 def mix(bits: Rows) -> Rows:
-    """The output function of SplitMix64 (Steele, Lea and Flood 2014)."""
-    bits = bits ^ (bits >> np.uint64(30))
+    """Scramble 64 bits by the output function of SplitMix64 (Steele, Lea and Flood 2014)."""
+    bits = bits ^ (bits >> np.uint64(30))  # a new array, so that the caller's is left as it is
     bits *= np.uint64(0xBF58476D1CE4E5B9)
     bits ^= bits >> np.uint64(27)
     bits *= np.uint64(0x94D049BB133111EB)
@@ -89,7 +112,9 @@ def mix(bits: Rows) -> Rows:
 
 
 def seed_keys(family: int, seeds: Rows) -> Rows:
-    return mix(mix(np.array([family + 1], np.uint64) * _GOLDEN) + seeds.astype(np.uint64) * _GOLDEN)
+    """Hash the number of each seed, within the family that `run.seed` picks."""
+    family_key = mix(np.array([family + 1], np.uint64) * _GOLDEN)
+    return mix(family_key + seeds.astype(np.uint64) * _GOLDEN)
 
 
 def intervals(
@@ -101,65 +126,115 @@ def intervals(
     end_s: int,
     expected: Float[np.ndarray, " source"],
 ) -> Intervals:
-    """Every on-interval of the `chosen` sources, from a stationary start. `seeds` is `real` and the keys."""
-    parts, xp = [], ops.xp
+    """Draw every interval of the `chosen` sources that starts before `end_s`, from a stationary start.
+
+    `seeds` holds the mask of the seeds that are not padding, and their `seed_keys`. `expected` forecasts
+    each source's intervals under one seed.
+    """
+    xp = ops.xp
+
+    def within_run(streams: _Streams) -> Rows:
+        return streams.start < end_s
+
+    parts = []
     for periodic in (False, True):
         alike = chosen[(sources.kind[chosen] == MAINTENANCE) == periodic]
-        streams = _begun(ops, sources, timing, alike, seeds, periodic)
+        streams = _first_streams(ops, sources, timing, alike, seeds, periodic=periodic)
+        step = partial(_next_interval, ops, timing, periodic=periodic)
+        parts.append(ops.rounds(streams, within_run, step, expected[alike].sum()))
 
-        def step(streams: _Streams, periodic: bool = periodic) -> tuple[tuple[Rows, ...], _Streams]:
-            return _next(ops, timing, streams, periodic)
-
-        parts.append(ops.rounds(streams, lambda each: each.start < end_s, step, expected[alike].sum()))
-    reals, *fields = zip(*parts, strict=True)
-    which, start, end = map(xp.concatenate, fields)
+    reals, numbers, starts, ends = zip(*parts, strict=True)
+    number = xp.concatenate(numbers)
+    start = xp.concatenate(starts)
+    end = xp.concatenate(ends)
     real = True if reals[0] is True else xp.concatenate(reals)
-    return Intervals(real, which >> 32, which & _LOW, start, end)
+    return Intervals(real, _stream_seed(number), _stream_source(number), start, end)
 
 
-def _begun(
+def _stream_number(seed: Rows, source: Rows) -> Rows:
+    return (seed << _SOURCE_BITS) | source
+
+
+def _stream_seed(number: Rows) -> Rows:
+    return number >> _SOURCE_BITS
+
+
+def _stream_source(number: Rows) -> Rows:
+    return number & ((1 << _SOURCE_BITS) - 1)
+
+
+def _first_streams(
     ops: OnHost,
     sources: Sources,
     timing: Timing,
     chosen: np.ndarray,
     seeds: tuple[Mask, Rows],
+    *,
     periodic: bool,
 ) -> _Streams:
-    xp, (real, keys) = ops.xp, seeds
-    which = ((xp.arange(len(keys)) << 32)[:, None] | chosen[None]).ravel()
+    """Return a stream for each seed and chosen source, as if the source had been running for ever."""
+    xp = ops.xp
+    present, keys = seeds
+    number = _stream_number(xp.arange(len(keys))[:, None], chosen[None]).ravel()
     counter = (keys[:, None] ^ sources.key[chosen][None]).ravel() + _GOLDEN
     bits = mix(counter)
-    # A draw above the share of time spent off starts the source on, part of the way through.
-    off, on = timing.off_s[chosen][None], timing.on_s[chosen][None]
-    cycle = _uniform(bits, 1).reshape(len(keys), len(chosen)) * (off + on)
-    start = cycle - on if periodic else xp.maximum(-off * xp.log(cycle / off), 0)
+
+    off_s = timing.off_s[chosen][None]
+    on_s = timing.on_s[chosen][None]
+    # A random point in a cycle of the mean length.
+    phase_s = _uniform(bits, _HIGH_HALF).reshape(len(keys), len(chosen)) * (off_s + on_s)
+    if periodic:
+        start = phase_s - on_s  # below 0 if the run begins part of the way through a window
+    else:
+        # Within the time off, phase_s / off_s is uniform again, and gives an exponential wait. Beyond it
+        # the source is on at 0. It has no memory, so it then stays on as long as for a new event.
+        wait_s = -off_s * xp.log(phase_s / off_s)
+        start = xp.maximum(wait_s, 0)
     if timing.extra is not None:
         start /= 1 + timing.extra[chosen][None]
-    return _Streams(which, counter, bits, ops.blank(real, start.T, np.inf).T.ravel())
+    return _Streams(number, counter, bits, ops.blank_seeds(present, start, np.inf))
 
 
-def _next(
-    ops: OnHost, timing: Timing, streams: _Streams, periodic: bool
+def _next_interval(
+    ops: OnHost, timing: Timing, streams: _Streams, *, periodic: bool
 ) -> tuple[tuple[Rows, ...], _Streams]:
-    which, counter, bits, start = streams
-    source, counter = which & _LOW, counter + _GOLDEN
-    on_s, off_s, later = ops.take(timing.on_s, source), ops.take(timing.off_s, source), mix(counter)
+    """Return each stream's number with the start and end of its interval, and the streams at their next."""
+    source = _stream_source(streams.number)
+    counter = streams.counter + _GOLDEN
+    on_s = ops.take(timing.on_s, source)
+    off_s = ops.take(timing.off_s, source)
+    next_bits = mix(counter)
     if not periodic:
-        on_s *= ops.xp.log(_uniform(bits, 0))
-        off_s *= ops.xp.log(_uniform(later, 1))
-        on_s, off_s = -on_s, -off_s
-    if timing.extra is not None and not periodic:
-        extra = ops.take(timing.extra, source)
-        pick = _uniform(mix(bits), 0) * (1 + extra) - 1
-        stretch = ops.take(STRETCHES, (len(STRETCHES) * pick.clip(0) / extra.clip(NEVER)).astype(np.int64))
-        on_s *= ops.xp.where((pick > 0) & (start > 0), stretch, 1)
-        off_s /= 1 + extra
-    end = start + on_s
-    return (which, start, end), _Streams(which, counter, later, end + off_s)
+        # −log(uniform) is exponential, with a mean of 1.
+        on_s *= ops.xp.log(_uniform(streams.bits, _LOW_HALF))
+        off_s *= ops.xp.log(_uniform(next_bits, _HIGH_HALF))
+        on_s = -on_s
+        off_s = -off_s
+        if timing.extra is not None:
+            extra = ops.take(timing.extra, source)
+            on_s *= _stretch(ops, streams, extra)
+            off_s /= 1 + extra
+    end = streams.start + on_s
+    record = (streams.number, streams.start, end)
+    return record, _Streams(streams.number, counter, next_bits, start=end + off_s)
+
+
+def _stretch(ops: OnHost, streams: _Streams, extra: Rows) -> Rows:
+    """Return the factor on each interval's length: one of `STRETCHES` for an extra event, and otherwise 1.
+
+    An event is an extra one with the odds `extra`, unless it was already on when the run began.
+    """
+    # This is uniform from −1 to `extra`. The part above 0 is shared equally among the stretches.
+    lot = _uniform(mix(streams.bits), _LOW_HALF) * (1 + extra) - 1
+    choice = (len(STRETCHES) * lot.clip(0) / extra.clip(_NEVER)).astype(np.int64)
+    stretch = ops.take(STRETCHES, choice)
+    is_extra = (lot > 0) & (streams.start > 0)
+    return ops.xp.where(is_extra, stretch, 1)
 
 
 def _uniform(bits: Rows, half: int) -> Rows:
-    """In (0, 1), from the low or the high half of the bits."""
+    """Return a number strictly between 0 and 1 from one half of each draw."""
+    # A view picks the half without the passes that a shift and a mask would take.
     uniform = bits.view(np.uint32)[half::2].astype(np.float64)
     uniform += 0.5
     uniform *= 2.0**-32
