@@ -1,5 +1,6 @@
 """The solvers against reference values, a plain recursion, closed forms and each other."""
 
+import re
 from pathlib import Path
 
 import jax
@@ -13,7 +14,7 @@ from qkdjax import Study, estimate
 from qkdjax.estimation.screen import Screen
 from qkdjax.model.buffer import advance
 from qkdjax.model.rates import Buffers
-from qkdjax.solvers import arrivals, fused
+from qkdjax.solvers import arrivals, batch, fused
 from qkdjax.solvers.lanes import Block
 from qkdjax.solvers.window import WINDOW, CompensatedSum, StepWindow, order_is_irrelevant
 
@@ -290,3 +291,31 @@ def test_only_a_cpu_program_carries_the_mark():
     traced = jax.jit(doubled).trace(1.0)
     assert "xla_cpu_small_call" not in traced.lower(lowering_platforms=("cuda",)).as_text()
     assert ("xla_cpu_small_call" in traced.lower().as_text()) == (jax.default_backend() == "cpu")
+
+
+def _unfused_loops(program):
+    """Count the loops of a compiled program that XLA's runtime drives itself, outside any marked call."""
+    computations = dict(re.findall(r"^(?:ENTRY )?(%\S+) [^\n]*\{\n(.*?)^\}", program, re.M | re.S))
+
+    def loops_in(name):
+        count = 0
+        for line in computations[name].splitlines():
+            if " call(" in line and 'xla_cpu_small_call="true"' in line:
+                continue
+            count += " while(" in line
+            count += sum(loops_in(used) for used in re.findall(r"%[\w.-]+", line) if used in computations)
+        return count
+
+    return loops_in(re.search(r"^ENTRY (%\S+)", program, re.M)[1])
+
+
+@pytest.mark.skipif(jax.default_backend() != "cpu", reason="only a CPU's programs are fused")
+@pytest.mark.parametrize(("solver", "outer_loops"), [("event", 1), ("step", 3)])
+def test_the_inner_loops_are_still_fused_after_compilation(solver, outer_loops, monkeypatch):
+    """Only the loops over blocks, and the step solver's over ticks, may be left to XLA's runtime."""
+    solve = batch._solve
+    calls = []
+    monkeypatch.setattr(batch, "_solve", lambda *given: calls.append(given) or solve(*given))
+    estimate(kite({"solver": solver}))
+    lowered = jax.jit(solve.__wrapped__, static_argnames=("kernel", "sizes")).lower(*calls[0])
+    assert _unfused_loops(lowered.compile().as_text()) == outer_loops

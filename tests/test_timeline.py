@@ -1,5 +1,7 @@
 """The random scripts and the arrival noise, against the laws they should follow."""
 
+import os
+
 import jax
 import jax.numpy as jnp
 import networkx as nx
@@ -11,9 +13,9 @@ from scipy import stats
 from qkdjax import Study, estimate
 from qkdjax.model.events import MAINTENANCE, OUTAGE
 from qkdjax.model.settings import DAY, Profile
-from qkdjax.sampling import sorting, sources, timeline
+from qkdjax.sampling import sources, timeline
 from qkdjax.sampling.arrays import HOST
-from qkdjax.solvers import arrivals, chunks
+from qkdjax.solvers import arrivals, chunks, drawing
 
 
 def _intervals(off_s, on_s, periodic, end_s, seeds):
@@ -61,9 +63,9 @@ def test_segments_are_ordered_and_every_change_is_undone_or_still_open():
 def test_seeds_drawn_together_equal_seeds_drawn_alone():
     sampler = kite().sampler
     together = sampler.sample(np.arange(5))
-    sampler._most_seeds = 1  # as when a large study leaves no room in the sort key for more
-    for whole, joined in zip(together, sampler.sample(np.arange(5)), strict=True):
-        np.testing.assert_array_equal(whole, joined)
+    alone = [sampler.sample(np.array([seed])) for seed in range(5)]
+    for whole, *pieces in zip(together, *alone, strict=True):
+        np.testing.assert_array_equal(whole, np.concatenate(pieces))
 
 
 def test_downtime_of_a_chain_matches_its_closed_form():
@@ -110,13 +112,45 @@ def test_a_chunk_that_overflows_its_padding_loses_no_event(monkeypatch):
     estimate(study)  # draws and keeps its timelines
     monkeypatch.setattr(chunks, "_LEAST_SEGMENTS", 1)
     monkeypatch.setattr(chunks, "_LEAST_DEPTH", 8)
-    cramped.chunks.segments_per_seed, cramped.chunks.depth = 1.0, 1.0
+    cramped.chunks._planned_segments = 1.0
+    cramped.chunks.depth = 1
     np.testing.assert_allclose(seed_shares(cramped), seed_shares(study), rtol=1e-6)
     both = (
         estimate(each, gradients=["buffer.phi"]).gradient("buffer.phi", "unserved").value
         for each in (study, cramped)
     )
     assert next(both) == pytest.approx(next(both), rel=1e-5)
+
+
+def _chunks_of(study, *, scored):
+    """Return the chunks of a study's first four seeds, one seed in each."""
+    layout = chunks.Layout(devices=1, seeds_per_device=1, least_lanes=1)
+    return list(study.chunks.between(0, 4, study.sampler.events, layout, scored=scored, groups=1))
+
+
+def test_a_chunk_that_is_drawn_again_with_scores_takes_only_its_own_memory():
+    needed = sum(chunk.nbytes for chunk in _chunks_of(kite(), scored=True))
+    study = kite({"run.memory_mb": 5})
+    assert needed < study.chunks.budget / 4 < 1.25 * needed  # there is no room for a fifth chunk
+    _chunks_of(study, scored=False)
+    first = _chunks_of(study, scored=True)
+    again = _chunks_of(study, scored=True)
+    assert all(a.timeline.end is b.timeline.end for a, b in zip(first, again, strict=True))
+    assert study.chunks._kept.nbytes == needed
+
+
+@pytest.mark.parametrize(
+    ("affinity", "quota", "slurm", "threads"),
+    [(3, "max", "", 3), (64, "max", "2", 2), (64, "450000", "", 5), (64, "max", "", 8)],
+)
+def test_the_threads_keep_to_the_usable_cores(affinity, quota, slurm, threads, monkeypatch, tmp_path):
+    (tmp_path / "cpu.max").write_text(f"{quota} 100000")
+    monkeypatch.setattr("qkdjax.core.cores._CPU_QUOTA", tmp_path / "cpu.max")
+    monkeypatch.setattr(os, "cpu_count", lambda: 64)
+    monkeypatch.setattr(os, "sched_getaffinity", lambda _: set(range(affinity)), raising=False)
+    monkeypatch.setenv("SLURM_CPUS_PER_TASK", slurm)
+    with drawing._threads.__wrapped__(os.getpid()) as pool:
+        assert pool._max_workers == threads
 
 
 def test_a_link_keeps_its_script_when_others_are_added():
@@ -201,11 +235,3 @@ def test_noise_is_independent_across_seconds_and_lanes():
     assert np.abs(correlations).max() < critical(3 * len(correlations)) / np.sqrt(65_536)
     sums = uniform.reshape(64, 1024, 16).sum(axis=1)
     assert sums.var() == pytest.approx(1024 / 12, rel=critical(3) * np.sqrt(2 / sums.size))
-
-
-@pytest.mark.parametrize("seed", range(20))
-def test_sorting_in_buckets_equals_numpys_sort(seed):
-    random = np.random.default_rng(seed)
-    count, crowd = random.integers(1, 9000), random.integers(1, 150)
-    packed = random.integers(0, count // crowd + 1, count) << 40 | random.integers(0, 1000, count)
-    np.testing.assert_array_equal(sorting.in_buckets(packed.copy()), np.sort(packed))

@@ -1,4 +1,8 @@
-"""What a solver is: a signed sum of means over seeds."""
+"""What a solver is: a signed sum of means over seeds.
+
+A `Solver` is a section of the config, and only names its `Term`s. `batch.solve` runs each of them, and
+`sums.means` adds them up.
+"""
 
 import abc
 import enum
@@ -15,7 +19,8 @@ from qkdjax.model.rates import Rates
 from qkdjax.solvers.adjoint import Jacobian
 from qkdjax.solvers.lanes import Sizes, Timeline
 
-# Each lane's (fallback, unserved) shares for (QKD-only, Hybrid) and, if the sizes has groups, their jacobian.
+# A kernel returns each lane's (fallback, unserved) shares for (QKD-only, Hybrid). If `Sizes.groups` is not 0,
+# it also returns their Jacobian.
 Kernel = Callable[[Rates, Timeline, Sizes], tuple[Float[Array, "lane share keyed point"], Jacobian | None]]
 
 
@@ -28,46 +33,60 @@ class Gradients(enum.IntEnum):
 
     @classmethod
     def of(cls, keys: Iterable[str]) -> "Gradients":
-        """What the gradients in these leaves need."""
-        return cls(max((enters_simulation(key) + draws_events(key) for key in keys), default=0))
+        """Return the derivatives that the gradients in these leaves need."""
+        simulated = [key for key in keys if enters_simulation(key)]
+        if any(draws_events(key) for key in simulated):
+            return cls.ALL
+        if simulated:
+            return cls.TABLE
+        return cls.NONE
 
 
 class Nudge(NamedTuple):
     """One side of a central difference: a relative `step` in one of the `Events`."""
 
-    row: int
+    row: int  # `RATE` or `DURATION`
     kind: int
     step: float
 
     def factors(self) -> Float[np.ndarray, "rate_or_duration kind"]:
+        """Return the factors that turn the study's `Events` into the nudged ones."""
         return 1 + self.step * self._chosen()
 
     def slope(self) -> Float[np.ndarray, "1 1 lever 1 1 1"]:
-        """The weight of its result in the derivatives in the logarithms of the events."""
+        """Return the weight of the nudged shares in the derivatives in the logarithms of the events."""
         return self._chosen().reshape(1, 1, -1, 1, 1, 1) / (2 * self.step)
 
     def _chosen(self) -> np.ndarray:
-        return np.outer(np.arange(2) == self.row, np.array(KINDS) == self.kind)
+        """Return an array like `Events` that is 1 at the nudged number, and 0 elsewhere."""
+        chosen = np.zeros((2, len(KINDS)))
+        chosen[self.row, self.kind] = 1
+        return chosen
 
 
 class Term(NamedTuple):
-    """`sign` times a kernel's mean over the first `seeds` seeds. The kernel must be hashable."""
+    """One part of an estimate: `sign` times a kernel's mean over the first `seeds` seeds.
+
+    The kernel must be hashable, since it is a static argument of the compiled program.
+    """
 
     kernel: Kernel
     seeds: int
     sign: int = 1
     steps: bool = False  # its work grows with the seconds simulated, not only with the segments
-    nudge: Nudge | None = None  # then it counts only towards a derivative
+    nudge: Nudge | None = None  # with one, the term counts only towards a derivative
 
 
 class Solver(Section):
+    """The keys `solver.*`, and the terms that they make."""
+
     name: str = setting("", "", "The solver; choose it with `solver=`", source="")
 
     @property
     def usual_seeds(self) -> int:
-        """Used if `run.seeds` is null."""
+        """The number of seeds to take if `run.seeds` is null."""
         return 2048
 
     @abc.abstractmethod
     def terms(self, seeds: int) -> tuple[Term, ...]:
-        """The estimate for `run.seeds`. Terms after the first are its correction."""
+        """Return the terms of the estimate from `seeds` seeds. Those after the first are its correction."""

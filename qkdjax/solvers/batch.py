@@ -1,10 +1,15 @@
-"""Run a term's kernel on chunks of seeds, which the host or the devices draw, and sum its results."""
+"""Run a term's kernel on chunks of seeds, which the host or the devices draw, and sum its results.
 
+`solve` is how `estimation` reaches the solvers. It works on plain arrays, and also while a caller's `jit`,
+`grad` or `vmap` traces it.
+"""
+
+import abc
 import math
 from collections.abc import Iterator
 from functools import partial
 from itertools import groupby
-from typing import Any
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -18,28 +23,30 @@ from qkdjax.model.rates import Rates
 from qkdjax.solvers import device
 from qkdjax.solvers.adjoint import Jacobian
 from qkdjax.solvers.base import Gradients, Kernel, Term
-from qkdjax.solvers.chunks import Chunk, Chunks
+from qkdjax.solvers.chunks import Chunk, Chunks, Layout
 from qkdjax.solvers.lanes import Sizes, Timeline
 from qkdjax.solvers.mapping import folding, over_devices
 from qkdjax.solvers.sums import Sums, summed
 
+Results = tuple[Array, Jacobian | None]  # a kernel's, with a first axis of devices
+
+
+class _ChunkSize(NamedTuple):
+    """Bounds on what one CPU device takes at once."""
+
+    most_seeds: int
+    least_lanes: int
+
+
+# On a CPU, small chunks keep the progress bar moving and let Ctrl-C through.
+_STEP_CHUNK = _ChunkSize(most_seeds=8, least_lanes=32)
+_EVENT_CHUNK = _ChunkSize(most_seeds=128, least_lanes=512)
+_ACCELERATOR_FACTOR = 64  # an accelerator takes this many times the seeds
+
 _SMALL_GROUPS = 32  # a small study always gets room for this many, so that it shares compiled code
 _REPORTS = 16  # how often at most a device hands its sums over, which moves the progress bar
-_DEVICE_BYTES = 160  # for each segment, while a device draws it
-Results = tuple[Array, Jacobian | None]
-
-
-@partial(compiled.jit, static_argnames=("kernel", "sizes"))
-def _solve(rates: Rates, timeline: Timeline, kernel: Kernel, sizes: Sizes) -> Results:
-    solve = over_devices(lambda rates, own: (kernel(rates, own, sizes), None), len(timeline.rows))
-    return folding(solve)(rates, timeline)[0]
-
-
-@partial(jax.jit, static_argnames=("kernel", "sizes"))
-def _solve_each(rates: Rates, timelines: Timeline, kernel: Kernel, sizes: Sizes) -> Results:
-    """The results of several chunks, as if from that many times the devices."""
-    results = jax.lax.map(lambda timeline: _solve(rates, timeline, kernel, sizes), timelines)
-    return jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:]), results)
+_TOLERATED_GROWTH = 1.3  # a device's arrays grow only if the events outnumber their plan by more than this
+_DEPTH_FACTOR = 4  # a device cannot lengthen a lane that overflows, so it allows this many times the depth
 
 
 def solve(
@@ -53,140 +60,241 @@ def solve(
     gradients: Gradients = Gradients.NONE,
 ) -> Iterator[Sums]:
     """Sum a term's seeds from `first` on, a part at a time. Seed s belongs to group s mod `groups`."""
-    return _Run(term, rates, events, chunks, groups, gradients).parts(first)
+    return _run_of(term, rates, events, chunks, groups, gradients).parts(first)
 
 
 def prepare(
     term: Term, rates: Rates, events: Events, chunks: Chunks, *, groups: int, gradients: Gradients
 ) -> None:
     """Compile what `solve` will need, by solving nothing."""
-    _Run(term, rates, events, chunks, groups, gradients).idle()
+    _run_of(term, rates, events, chunks, groups, gradients).idle()
 
 
-class _Run:
+def _run_of(
+    term: Term, rates: Rates, events: Events, chunks: Chunks, groups: int, gradients: Gradients
+) -> "_Run":
+    """Return the run of a term, with the sampler that the settings and the arguments call for."""
+    if term.nudge is not None:
+        events = events * term.nudge.factors()
+        gradients = Gradients.NONE
+    sampler = chunks.sampler.run.sampler
+    wants_device = sampler == "device" or (sampler == "auto" and jax.default_backend() != "cpu")
+    # The host cannot see traced rates and durations.
+    if wants_device or _is_traced(events):
+        return _DeviceRun(term, rates, events, chunks, groups, gradients)
+    return _HostRun(term, rates, events, chunks, groups, gradients)
+
+
+class _Run(abc.ABC):
+    """One term at some rates and events: what is the same wherever its timelines are drawn."""
+
+    _SEGMENT_BYTES: ClassVar[int]  # the memory that each segment of a chunk takes
+
     def __init__(
         self, term: Term, rates: Rates, events: Events, chunks: Chunks, groups: int, gradients: Gradients
     ) -> None:
-        if term.nudge is not None:
-            events, gradients = events * term.nudge.factors(), Gradients.NONE
-        self._term, self._events, self._chunks, self._groups = term, _on_host(events), chunks, groups
-        self._scored, self._entries = gradients == Gradients.ALL, rates.table.shape[1]
-        self._jacobian_groups = 0 if not gradients else max(groups, _SMALL_GROUPS if chunks.small else 0)
-        by_pool = jax.tree.map(lambda leaf: _padded(leaf, 0, chunks.pools), rates[1:])
-        self._rates = Rates(_padded(rates.table, 1, chunks.entries), *by_pool)
-        self._traced = any(map(_is_traced, jax.tree.leaves((self._rates, events))))
+        self._term = term
+        self._chunks = chunks
+        self._groups = groups
+        self._gradients = gradients
+        self._scored = gradients == Gradients.ALL
+        self._events = _on_host(events)
+        self._known_events = None if _is_traced(events) else self._events
+        self._entries = rates.table.shape[1]  # without padding
+        self._rates = _padded_rates(rates, chunks)
+        self._traced = any(_is_traced(leaf) for leaf in jax.tree.leaves((self._rates, events)))
+        self._layout = self._chosen_layout(points=rates.table.shape[-1])
 
-        on_cpu, sampler = jax.default_backend() == "cpu", chunks.sampler.run.sampler
-        # The host cannot see traced rates and durations.
-        self._on_device = _is_traced(events) or sampler == "device" or (sampler == "auto" and not on_cpu)
-        self._known = None if _is_traced(events) else self._events
-        self._devices = jax.local_device_count()
-        # On a CPU, small chunks keep the progress bar moving and let Ctrl-C through.
-        most, self._lanes = (8, 32) if term.steps else (128, 512)
-        segment_bytes = chunks.segments_at(self._known) * (_DEVICE_BYTES if self._on_device else 16)
-        self._size = chunks.seeds_per_device(
-            self._devices, rates.table.shape[-1], most * (1 if on_cpu else 64), segment_bytes
+    @abc.abstractmethod
+    def parts(self, first: int) -> Iterator[Sums]:
+        """Yield sums that together cover the term's seeds from `first` on."""
+
+    @abc.abstractmethod
+    def idle(self) -> None:
+        """Run the program that `parts` needs on no lanes, which compiles it."""
+
+    def _chosen_layout(self, points: int) -> Layout:
+        devices = jax.local_device_count()
+        most_seeds, least_lanes = _STEP_CHUNK if self._term.steps else _EVENT_CHUNK
+        if jax.default_backend() != "cpu":
+            most_seeds *= _ACCELERATOR_FACTOR
+        segment_bytes = self._chunks.segments_at(self._known_events) * self._SEGMENT_BYTES
+        seeds = self._chunks.seeds_per_device(devices, points, most_seeds, segment_bytes)
+        return Layout(devices, seeds, least_lanes)
+
+    def _trimmed(self, jacobian: Jacobian | None) -> Jacobian | None:
+        """Drop the groups, entries and pools that are padding. There may be a first axis of devices."""
+        if jacobian is None:
+            return None
+        return Jacobian(
+            table=jacobian.table[..., : self._groups, : self._entries, :, :, :, :],
+            buffers=jacobian.buffers[..., : self._groups, : self._chunks.sampler.pools, :, :, :, :],
         )
 
+
+class _HostRun(_Run):
+    """A run in which NumPy draws the chunks and sums the results, and the devices only solve."""
+
+    _SEGMENT_BYTES = 16
+
     def parts(self, first: int) -> Iterator[Sums]:
-        if self._on_device:
-            return self._drawn_on_device(first)
         drawn = self._drawn(first, self._term.seeds)
-        return self._as_constants(drawn) if self._traced else self._in_turn(drawn)
+        if self._traced:
+            return self._as_constants(drawn)
+        return self._in_turn(drawn)
 
     def idle(self) -> None:
-        if self._on_device:
-            self._sum_seeds(0, 0)
-        else:
-            chunk = next(self._drawn(0, 1))
-            self._solved(chunk._replace(timeline=chunk.timeline._replace(rows=0 * chunk.timeline.rows)))
+        chunk = next(self._drawn(0, 1))
+        no_rows: Any = np.zeros_like(chunk.timeline.rows)
+        _solve(self._rates, chunk.timeline._replace(rows=no_rows), self._term.kernel, self._sizes(chunk))
 
     def _drawn(self, first: int, last: int) -> Iterator[Chunk]:
-        shape = {"devices": self._devices, "size": self._size, "lanes": self._lanes, "groups": self._groups}
-        return self._chunks.between(first, last, self._events, scored=self._scored, **shape)
+        return self._chunks.between(
+            first, last, self._events, self._layout, scored=self._scored, groups=self._groups
+        )
 
-    def _solved(self, chunk: Chunk, solve: Any = None) -> Results:
-        sizes = chunk.sizes._replace(groups=self._jacobian_groups)
-        return (solve or _solve)(self._rates, chunk.timeline, self._term.kernel, sizes)
+    def _sizes(self, chunk: Chunk) -> Sizes:
+        """Return a chunk's sizes, with room for the groups' derivatives if any are wanted."""
+        if self._gradients == Gradients.NONE:
+            return chunk.sizes
+        if self._chunks.small:
+            return chunk.sizes._replace(groups=max(self._groups, _SMALL_GROUPS))
+        return chunk.sizes._replace(groups=self._groups)
 
     def _in_turn(self, drawn: Iterator[Chunk]) -> Iterator[Sums]:
+        """Yield the sums of each chunk.
+
+        JAX returns before the devices have finished, and only reading a result waits for them. So the next
+        chunk is drawn, and queued, while they work on this one.
+        """
         running = None
         for chunk in drawn:
-            # The next chunk is drawn, and queued, while the devices work on this one.
-            queued = chunk, self._solved(chunk)
+            results = _solve(self._rates, chunk.timeline, self._term.kernel, self._sizes(chunk))
             if running is not None:
                 yield self._summed(*running)
-            running = queued
+            running = (chunk, results)
         if running is not None:
             yield self._summed(*running)
 
     def _as_constants(self, drawn: Iterator[Chunk]) -> Iterator[Sums]:
-        """One loop over all chunks of a shape; a caller's `jit` would otherwise compile each chunk anew."""
-        assert self._groups == 1
+        """Yield the sums of each stretch of chunks that have one shape, solved in one traced loop.
+
+        A caller's `jit` would otherwise compile the kernel anew for each chunk.
+        """
+        assert self._groups == 1  # stacking puts the seeds out of order, which only groups would notice
         for _, alike in groupby(drawn, key=lambda chunk: (chunk.sizes, chunk.timeline.end.shape)):
-            timelines, seeds, factors, (sizes, *_) = zip(*alike, strict=True)
-            stacked = jax.tree.map(lambda *leaves: np.stack(leaves), *timelines)
-            chunk = Chunk(stacked, np.concatenate(seeds), np.concatenate(factors), sizes)
-            yield self._summed(chunk, self._solved(chunk, _solve_each))
+            stack = _stacked(list(alike))
+            results = _solve_each(self._rates, stack.timeline, self._term.kernel, self._sizes(stack))
+            yield self._summed(stack, results)
 
     def _summed(self, chunk: Chunk, results: Results) -> Sums:
+        """Sum the results of a chunk's devices and lanes by group."""
         shares, jacobian = jax.tree.map(_on_host, results)
-        seeds, pools = chunk.seeds.T.ravel(), self._chunks.sampler.pools
-
-        def by_seed(by_lane: Any) -> Any:
-            by_device = by_lane[:, : self._size * pools].reshape(
-                len(by_lane), self._size, pools, *by_lane.shape[2:]
-            )
-            return by_device.swapaxes(0, 1).reshape(len(seeds), *by_device.shape[2:])
-
         dtype = shares.dtype if self._traced else float
         jacobian = jax.tree.map(lambda leaf: leaf.sum(axis=0, dtype=dtype), self._trimmed(jacobian))
+        seeds = chunk.seeds.T.ravel()
         return summed(
-            by_seed(shares), by_seed(chunk.factors), seeds >= 0, jacobian, first=seeds[0], groups=self._groups
+            self._by_seed(shares),
+            self._by_seed(chunk.factors),
+            seeds >= 0,
+            jacobian,
+            first=seeds[0],
+            groups=self._groups,
         )
 
-    def _trimmed(self, jacobian: Jacobian | None) -> Jacobian | None:
-        if jacobian is None:
-            return None
-        kept = self._entries, self._chunks.sampler.pools
-        return Jacobian(
-            *(field[..., : self._groups, :n, :, :, :, :] for field, n in zip(jacobian[:2], kept, strict=True))
-        )
+    def _by_seed(self, by_lane: Any) -> Any:
+        """Turn the first two axes from (device, lane) into (seed, pool), without the lanes of padding."""
+        devices, _, *rest = by_lane.shape
+        seeds = self._layout.seeds_per_device
+        pools = self._chunks.sampler.pools
+        by_device = by_lane[:, : seeds * pools].reshape(devices, seeds, pools, *rest)
+        # The seeds were dealt to the devices in turn.
+        return by_device.swapaxes(0, 1).reshape(seeds * devices, pools, *rest)
 
-    def _drawn_on_device(self, first: int) -> Iterator[Sums]:
-        last, together = self._term.seeds, self._size * self._devices
+
+class _DeviceRun(_Run):
+    """A run in which one program draws, solves and sums."""
+
+    _SEGMENT_BYTES = 160
+
+    def parts(self, first: int) -> Iterator[Sums]:
+        last = self._term.seeds
         if self._traced:
             yield self._sum_seeds(first, last)
             return
-        step = together * max(math.ceil((last - first) / together / _REPORTS), 1)
-        for start in range(first, last, step):
-            sums = self._sum_seeds(start, min(start + step, last))
+        chunk_seeds = self._layout.seeds_per_device * self._layout.devices
+        chunks_per_report = max(math.ceil((last - first) / chunk_seeds / _REPORTS), 1)
+        report_seeds = chunk_seeds * chunks_per_report
+        for start in range(first, last, report_seeds):
+            sums = self._sum_seeds(start, min(start + report_seeds, last))
             if np.isnan(sums.seeds).any():
                 raise InputError("run.sampler: one seed has far more events than expected. Set it to host.")
             yield sums
 
+    def idle(self) -> None:
+        self._sum_seeds(0, 0)
+
     def _sum_seeds(self, first: int, last: int) -> Sums:
-        chunks = self._chunks
-        # Unknown rates get some room to grow. Known ones get what they need, in few steps to compile seldom.
-        growth = 1.0 if self._known is None else chunks.segments_at(self._known) / chunks.segments_per_seed
-        room = 2 ** max(math.ceil(math.log2(growth / 1.3)), 0)
-        sizes = chunks.sizes(self._devices, 4 * room * chunks.depth)._replace(
-            groups=self._jacobian_groups and self._groups
-        )
-        program = device.Program(
-            chunks,
-            self._term.kernel,
-            sizes,
-            self._devices,
-            self._size,
-            room * self._size,
-            self._groups,
-            self._scored,
-        )
-        sums = device.sum_seeds(self._rates, self._events, first, last, program)
+        sums = device.sum_seeds(self._rates, self._events, first, last, self._setup())
         if not self._traced:
             sums = jax.tree.map(lambda leaf: np.asarray(leaf, float), sums)
         return sums._replace(jacobian=self._trimmed(sums.jacobian))
+
+    def _setup(self) -> device.StaticSetup:
+        devices, seeds, _ = self._layout
+        room = self._room_factor()
+        sizes = self._chunks.sizes(devices, _DEPTH_FACTOR * room * self._chunks.depth)
+        if self._gradients != Gradients.NONE:
+            sizes = sizes._replace(groups=self._groups)
+        return device.StaticSetup(
+            chunks=self._chunks,
+            kernel=self._term.kernel,
+            sizes=sizes,
+            devices=devices,
+            seeds=seeds,
+            room=room * seeds,
+            groups=self._groups,
+            scored=self._scored,
+        )
+
+    def _room_factor(self) -> int:
+        """Return how many times the study's own events the arrays must hold.
+
+        It is a power of two, so that few values of the events compile anew. Traced events are unknown, and
+        get only the spare room that the arrays always have.
+        """
+        growth = self._chunks.segments_at(self._known_events) / self._chunks.segments_per_seed
+        doublings = math.ceil(math.log2(growth / _TOLERATED_GROWTH))
+        return 2 ** max(doublings, 0)
+
+
+@partial(compiled.jit, static_argnames=("kernel", "sizes"))
+def _solve(rates: Rates, timeline: Timeline, kernel: Kernel, sizes: Sizes) -> Results:
+    """Run `kernel` on each device's slice of a chunk."""
+
+    def on_device(rates: Rates, own: Timeline) -> tuple[Any, None]:
+        return kernel(rates, own, sizes), None  # all its results have an axis of points
+
+    results, _ = folding(over_devices(on_device, devices=len(timeline.rows)))(rates, timeline)
+    return results
+
+
+@partial(jax.jit, static_argnames=("kernel", "sizes"))
+def _solve_each(rates: Rates, timelines: Timeline, kernel: Kernel, sizes: Sizes) -> Results:
+    """Return the results of several stacked chunks, as if from that many times the devices."""
+    results = jax.lax.map(lambda timeline: _solve(rates, timeline, kernel, sizes), timelines)
+    return jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:]), results)
+
+
+def _stacked(chunks: list[Chunk]) -> Chunk:
+    """Join chunks of one shape for `_solve_each`. The timeline gains a first axis; the rest gain devices."""
+    timelines = [chunk.timeline for chunk in chunks]
+    return Chunk(
+        timeline=jax.tree.map(lambda *leaves: np.stack(leaves), *timelines),
+        seeds=np.concatenate([chunk.seeds for chunk in chunks]),
+        factors=np.concatenate([chunk.factors for chunk in chunks]),
+        sizes=chunks[0].sizes,
+    )
 
 
 def _is_traced(array: Any) -> bool:
@@ -194,12 +302,21 @@ def _is_traced(array: Any) -> bool:
 
 
 def _on_host(array: Any) -> Any:
-    """Padding and trimming in NumPy compiles nothing. Under a JAX transformation they are traced."""
+    """Return an array in NumPy, where padding and trimming compile nothing, unless it is traced."""
     return array if _is_traced(array) else np.asarray(array)
 
 
-def _padded(array: Any, axis: int, size: int) -> Any:
-    """Also casts to the working precision."""
+def _padded_rates(rates: Rates, chunks: Chunks) -> Rates:
+    """Pad the rates with zeros to the entries and pools that `chunks` has planned."""
+    _, *by_pool = rates
+    by_pool = jax.tree.map(lambda leaf: _padded(leaf, axis=0, length=chunks.pools), by_pool)
+    return Rates(_padded(rates.table, axis=1, length=chunks.entries), *by_pool)
+
+
+def _padded(array: Any, axis: int, length: int) -> Any:
+    """Return an array in the working precision, with one axis padded to `length`."""
     array = _on_host(array).astype(jax.dtypes.canonicalize_dtype(float))
-    widths = [(0, size - length if i == axis else 0) for i, length in enumerate(array.shape)]
-    return (np if isinstance(array, np.ndarray) else jnp).pad(array, widths)
+    widths = [(0, 0)] * array.ndim
+    widths[axis] = (0, length - array.shape[axis])
+    xp: Any = np if isinstance(array, np.ndarray) else jnp
+    return xp.pad(array, widths)

@@ -1,51 +1,106 @@
-"""Timelines in chunks of seeds that fit the memory budget, one slice for each device."""
+"""A study's timelines, in chunks of seeds that fit the memory budget, with one slice for each device.
+
+Every new array shape costs a compilation, but the number of segments is random. So `Chunks` plans one
+padded shape from the expected number, has the host draw chunks of that shape, and keeps them for reuse.
+`batch` runs the kernels on them. Where a device draws its own timelines, it uses only the plan.
+"""
 
 import functools
 import itertools
 import math
-import os
-from collections.abc import Iterator, Sequence
-from concurrent.futures import Future, ThreadPoolExecutor
+from collections.abc import Iterator
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
+from jaxtyping import Float, Int
 
 from qkdjax.model.events import Events
 from qkdjax.model.padding import roomy
-from qkdjax.sampling.timeline import Sampler, Segments
+from qkdjax.sampling.timeline import SAME_EVENTS, Sampler, Segments
+from qkdjax.solvers.drawing import Drawing
 from qkdjax.solvers.lanes import Sizes, Timeline
 
 Item = TypeVar("Item")
 
-# Drawn at once: enough lanes to outweigh the cost of NumPy's calls, unless their temporaries grow too large.
-_DRAWN_LANES, _DRAWN_SEGMENTS = 8_000, 500_000
+# A thread draws enough lanes at once to outweigh the cost of NumPy's calls, unless they have so many
+# segments that its temporary arrays would grow too large.
+_BATCH_LANES = 8_000
+_BATCH_SEGMENTS = 500_000
 
 # Arrays are padded to at least these sizes, so that all small studies share their compiled code.
-_LEAST_SEGMENTS, _LEAST_DEPTH, _LEAST_ENTRIES, _LEAST_POOLS = 32_768, 256, 128, 16
+_LEAST_SEGMENTS = 32_768
+_LEAST_DEPTH = 256
+_LEAST_ENTRIES = 128
+_LEAST_POOLS = 16
+
+# Room beyond an expected count of segments. Its square root stands for the count's standard deviation.
+_LANE_DEVIATIONS = 12
+_CHUNK_DEVIATIONS = 16
+_CHUNK_FACTOR = 1.02
+
+# The parts of the memory budget: for the chunks that are kept, the chunk at work, and the kernels' tapes.
+_KEPT_SHARE = 1 / 4
+_CHUNK_SHARE = 1 / 4
+_TAPE_SHARE = 1 / 8
+
+_LANE_BYTES = 64  # allowed for a lane's own arrays
+_RESULT_BYTES = 48  # for a lane's results at one point: three copies of four shares in float32
+
+
+class Layout(NamedTuple):
+    """How a chunk's seeds are spread over the devices."""
+
+    devices: int
+    seeds_per_device: int
+    least_lanes: int  # on each device; fewer are padded to this many
 
 
 class Chunk(NamedTuple):
-    """The arrays have a first axis of devices. A seed of −1 is padding."""
+    """Some consecutive seeds, dealt to the devices in turn. Every array has a first axis of devices."""
 
     timeline: Timeline
-    seeds: np.ndarray
-    factors: np.ndarray  # by lane
+    seeds: Int[np.ndarray, "device seed"]  # −1 is padding
+    factors: Float[np.ndarray, "device lane factor"]
     sizes: Sizes
+
+    @property
+    def nbytes(self) -> int:
+        """About how much memory it holds: two integers for each segment, six for each lane, and factors."""
+        return 2 * self.timeline.end.nbytes + 6 * self.timeline.rows.nbytes + self.factors.nbytes
 
 
 class _Key(NamedTuple):
+    """Which chunk is meant: the seeds from `first` up to but not including `last`, in a layout."""
+
     first: int
     last: int
-    size: int
-    devices: int
-    lanes: int
+    layout: Layout
 
 
-class _Drawing(NamedTuple):
-    """A chunk that the threads are at work on."""
+class _Needs(NamedTuple):
+    """The sizes that a study needs by itself, before any padding."""
 
-    seeds: np.ndarray
-    parts: list[list[Future[Segments]]]  # by device
+    entries: int
+    segments_per_seed: float
+    depth: int  # segments in a lane; a longer lane is very unlikely
+
+
+class _Kept:
+    """The chunks that are kept for reuse. Once `most_bytes` are taken, later chunks are not kept."""
+
+    def __init__(self, most_bytes: float) -> None:
+        self.chunks: dict[_Key, Chunk] = {}
+        self.nbytes = 0
+        self._most_bytes = most_bytes
+
+    def offer(self, key: _Key, chunk: Chunk) -> None:
+        """Keep `chunk` if it fits. It replaces one of the same seeds that was drawn without scores."""
+        nbytes = self.nbytes + chunk.nbytes
+        if key in self.chunks:
+            nbytes -= self.chunks[key].nbytes
+        if nbytes <= self._most_bytes:
+            self.chunks[key] = chunk
+            self.nbytes = nbytes
 
 
 class Chunks:
@@ -53,151 +108,163 @@ class Chunks:
 
     All chunks have one shape, chosen from the expected number of segments, so they share compiled
     code. A chunk that overflows it gets a larger shape: no event is dropped. Related studies share a shape
-    too, if each is given the chunks of the `first` of them.
+    too, if each is given the chunks of the `first` of them. `seeds` is the most that any term takes.
     """
 
     def __init__(
         self, sampler: Sampler, entry_pool: np.ndarray, seeds: int, first: "Chunks | None" = None
     ) -> None:
         self.sampler = sampler
+        self.budget = int(sampler.run.memory_mb * 1e6)  # in bytes
         self._seeds = seeds
-        expected = sampler.expected_segments(sampler.events)
-        self.segments_per_seed = float(expected.sum())
-        longest_lane = math.ceil(expected.max() + 12 * math.sqrt(expected.max()))
-        self._entries_needed: int = len(entry_pool)
-        self._segments_needed: Sequence[float] = (self.segments_per_seed, longest_lane)
-        entries = self._entries_needed
-        self._planned_segments = self.segments_per_seed
-        self.depth = longest_lane
-        if first is not None:
-            (entries,) = roomy([first._entries_needed], [self._entries_needed])
-            self._planned_segments, self.depth = roomy(first._segments_needed, self._segments_needed)
-        self.entries = _room(entries, _LEAST_ENTRIES)
+        self._kept = _Kept(self.budget * _KEPT_SHARE)
+
+        by_pool = sampler.expected_segments(sampler.events)
+        self.segments_per_seed = float(by_pool.sum())
+        depth = math.ceil(by_pool.max() + _LANE_DEVIATIONS * math.sqrt(by_pool.max()))
+        self._needs: _Needs = _Needs(len(entry_pool), self.segments_per_seed, depth)
+        planned = self._needs if first is None else _like_relative(self._needs, first._needs)
+        self._planned_segments = planned.segments_per_seed
+        self.depth = planned.depth
+
+        # The rates are padded to this many entries and pools.
+        self.entries = _room(planned.entries, _LEAST_ENTRIES)
+        self.pools = max(sampler.pools, _LEAST_POOLS)
+        self.small = self.entries == _LEAST_ENTRIES and self.pools == _LEAST_POOLS
         # Relatives must keep the same groups of seeds apart, so that their figures can be paired.
         self.budgeted_entries: int = self.entries if first is None else first.entries
-        self.pools = max(sampler.pools, _LEAST_POOLS)
-        self.small = (self.entries, self.pools) == (_LEAST_ENTRIES, _LEAST_POOLS)
-        shared = {
-            "entry_pool": np.pad(entry_pool, (0, self.entries - len(entry_pool))),
-            "pools": sampler.pools,
+
+        # The fields of `Timeline` that are the same for all seeds.
+        self.constants: dict[str, Any] = {
+            "entry_pool": np.pad(entry_pool, (0, self.entries - len(entry_pool))).astype(np.int32),
+            "pools": np.array(sampler.pools, np.int32),
+            "warmup_s": np.array(sampler.run.warmup_s, np.int32),
+            "end_s": np.array(sampler.run.end_s, np.int32),
         }
-        shared |= {"warmup_s": sampler.run.warmup_s, "end_s": sampler.run.end_s}
-        self.shared: dict[str, Any] = {name: np.array(value, np.int32) for name, value in shared.items()}
-        self.budget = int(sampler.run.memory_mb * 1e6)
-        self._kept: dict[_Key, Chunk] = {}
-        self._kept_bytes = 0
 
     def segments_at(self, events: Events | None) -> float:
-        """About how many a seed has at these events, or at the study's own if that is more."""
+        """Forecast a seed's segments at these events, or at the study's own if that gives more."""
         if events is None or np.array_equal(events, self.sampler.events):
             return self.segments_per_seed
         return max(float(self.sampler.expected_segments(events).sum()), self.segments_per_seed)
 
     def seeds_per_device(self, devices: int, points: int, most: int, segment_bytes: float) -> int:
-        """A quarter of the budget holds a chunk: each seed's `segment_bytes`, and its results thrice."""
-        per_seed = segment_bytes + self.sampler.pools * (64 + 48 * points)
-        fitting = max(1, int(self.budget / 4 / devices / per_seed))
-        return min(
-            1 << (fitting.bit_length() - 1), most, math.ceil(self._seeds / devices), self.sampler.most_seeds
-        )
+        """Return how many seeds, up to `most`, each device takes at once if the chunk is to fit its budget.
+
+        `segment_bytes` is what all the segments of one seed take.
+        """
+        seed_bytes = segment_bytes + self.sampler.pools * (_LANE_BYTES + _RESULT_BYTES * points)
+        fitting = max(1, int(self.budget * _CHUNK_SHARE / devices / seed_bytes))
+        power_of_two = 1 << (fitting.bit_length() - 1)  # rounded down, so that there are few shapes
+        needed = math.ceil(self._seeds / devices)
+        return min(power_of_two, most, needed, self.sampler.most_seeds)
 
     def sizes(self, devices: int, longest_lane: int) -> Sizes:
-        return Sizes(_room(self.depth, _LEAST_DEPTH, int(longest_lane)), 0, self.budget // (8 * devices))
+        """Return the sizes of a solve for values alone, with room for `longest_lane` segments in a lane."""
+        depth = _room(self.depth, _LEAST_DEPTH, int(longest_lane))
+        return Sizes(depth, groups=0, tape_bytes=int(self.budget * _TAPE_SHARE) // devices)
 
     def between(
-        self,
-        first: int,
-        last: int,
-        events: Events,
-        *,
-        scored: bool,
-        devices: int,
-        size: int,
-        lanes: int,
-        groups: int,
+        self, first: int, last: int, events: Events, layout: Layout, *, scored: bool, groups: int
     ) -> Iterator[Chunk]:
-        """The seeds from `first` up to `last`, `size` to a device, in at least `lanes` lanes.
+        """Yield the chunks of the seeds from `first` up to but not including `last`.
 
-        Seed s belongs to group s mod `groups`. Only chunks at the study's own events are kept.
+        Seed s belongs to group s mod `groups`. With `scored`, the factors include the lanes' scores. Only
+        chunks at the study's own events are kept.
         """
-        pools, is_own = self.sampler.pools, np.allclose(events, self.sampler.events, 1e-6, 0)
-        lanes, unscored = max(lanes, size * pools), int(self.sampler.run.rare_events)
+        is_own = np.allclose(events, self.sampler.events, rtol=SAME_EVENTS, atol=0)
+        # Layouts that give the same number of lanes give the same chunks, and so must be equal as keys.
+        lanes = max(layout.least_lanes, layout.seeds_per_device * self.sampler.pools)
+        layout = layout._replace(least_lanes=lanes)
+        chunk_seeds = layout.seeds_per_device * layout.devices
 
-        def begun(start: int) -> tuple[_Key, Chunk | _Drawing]:
-            key = _Key(start, min(last, start + size * devices), size, devices, lanes)
-            chunk = self._kept.get(key) if is_own else None
-            if chunk is None or (scored and chunk.factors.shape[-1] == unscored):
+        def find_or_begin(start: int) -> tuple[_Key, Chunk | Drawing]:
+            key = _Key(start, min(last, start + chunk_seeds), layout)
+            kept = self._kept.chunks.get(key) if is_own else None
+            if kept is None or (scored and not self._has_scores(kept)):
                 return key, self._begin(key, events, scored)
-            return key, chunk
+            return key, kept
 
         # The threads draw the next chunk while this one is put together.
-        for key, chunk in _one_ahead(map(begun, range(first, last, size * devices))):
-            if isinstance(chunk, _Drawing):
-                chunk = self._joined(chunk, lanes)
-                weight = 2 * chunk.timeline.end.nbytes + 6 * chunk.timeline.rows.nbytes + chunk.factors.nbytes
-                if is_own and self._kept_bytes + weight <= self.budget / 4:
-                    self._kept[key] = chunk
-                    self._kept_bytes += weight
-            group: Any = np.zeros((devices, lanes), np.int32)
-            group[:, : size * pools] = np.repeat(chunk.seeds % groups, pools, axis=1)
-            factors = chunk.factors if scored else chunk.factors[..., :unscored]
-            yield chunk._replace(timeline=chunk.timeline._replace(group=group), factors=factors)
+        for key, chunk in _one_ahead(map(find_or_begin, range(first, last, chunk_seeds))):
+            if isinstance(chunk, Drawing):
+                chunk = self._finish(chunk, lanes)
+                if is_own:
+                    self._kept.offer(key, chunk)
+            yield self._as_asked(chunk, scored, groups)
 
-    def _begin(self, key: _Key, events: Events, scored: bool) -> _Drawing:
-        sampler = self.sampler
-        seeds = key.first + np.arange(key.size * key.devices).reshape(key.size, key.devices).T
+    @property
+    def _unscored_factors(self) -> int:
+        """How many factors a lane has without scores: its weight with `run.rare_events`, and else none."""
+        return 1 if self.sampler.run.rare_events else 0
+
+    def _has_scores(self, chunk: Chunk) -> bool:
+        return chunk.factors.shape[-1] > self._unscored_factors
+
+    def _begin(self, key: _Key, events: Events, scored: bool) -> Drawing:
+        """Set the threads to work on a chunk."""
+        devices, per_device, _ = key.layout
+        seeds = key.first + np.arange(per_device * devices).reshape(per_device, devices).T
         seeds[seeds >= key.last] = -1
-        together = max(1, int(min(_DRAWN_LANES / sampler.pools, _DRAWN_SEGMENTS / self.segments_at(events))))
-        sample = functools.partial(sampler.sample, events=np.asarray(events, float), scored=scored)
-        threads, parts = _threads(os.getpid()), []
-        for own in seeds:
-            real = own[own >= 0]
-            batches = np.array_split(real, math.ceil(len(real) / together)) if len(real) else []
-            parts.append([threads.submit(sample, batch) for batch in batches])
-        return _Drawing(seeds, parts)
+        batch_size = min(_BATCH_LANES / self.sampler.pools, _BATCH_SEGMENTS / self.segments_at(events))
+        sample = functools.partial(self.sampler.sample, events=np.asarray(events, float), scored=scored)
+        return Drawing(sample, seeds, max(1, int(batch_size)))
 
-    def _joined(self, drawing: _Drawing, lanes: int) -> Chunk:
-        sampler, seeds, (devices, size) = self.sampler, drawing.seeds, drawing.seeds.shape
-        parts = [[part.result() for part in batch] for batch in drawing.parts]
-        expected, like = size * self._planned_segments, parts[0][0]
-        needed = max(sum(len(part.end) for part in batch) for batch in parts)
-        capacity = _room(expected * 1.02 + 16 * math.sqrt(expected), _LEAST_SEGMENTS, needed)
-        shapes = (capacity,), (capacity,), (lanes,), (lanes, 2), (lanes, like.factors.shape[1])
-        padded = Segments(
-            *(
-                _aligned_zeros((devices, *shape), field.dtype)
-                for shape, field in zip(shapes, like, strict=True)
-            )
-        )
-        for device, batch in enumerate(parts):
-            for whole, pieces in zip(padded, zip(*batch, strict=True), strict=False):
-                np.concatenate(pieces, out=whole[device, : sum(map(len, pieces))])
-        count = padded.rows
-        rank = (count.max() - count).astype(np.uint16 if count.max() < 2**16 else np.int32)  # sorts by radix
+    def _finish(self, drawing: Drawing, lanes: int) -> Chunk:
+        """Wait for a chunk's segments, and pad them to the planned shape or, if need be, a larger one."""
+        devices, per_device = drawing.seeds.shape
+        expected = per_device * self._planned_segments
+        planned = expected * _CHUNK_FACTOR + _CHUNK_DEVIATIONS * math.sqrt(expected)
+        segments = drawing.joined(_room(planned, _LEAST_SEGMENTS, drawing.most_segments()), lanes)
+        sizes = self.sizes(devices, segments.rows.max())
+        return Chunk(self._timeline(segments), drawing.seeds, segments.factors, sizes)
 
+    def _timeline(self, segments: Segments) -> Timeline:
+        """Return the timeline of some padded segments. Its groups are left for `_as_asked` to fill in."""
+        devices = len(segments.rows)
+        load = self.sampler.load
         fields: dict[str, Any] = {
-            **padded._asdict(),
-            **{name: np.array([value] * devices) for name, value in self.shared.items()},
-            "first": np.cumsum(count, axis=1, dtype=np.int32) - count,
-            "by_count": np.argsort(rank, axis=1, kind="stable").astype(np.int32),
-            "load": None if sampler.load is None else np.array([sampler.load] * devices),
-            "weight": padded.factors[..., 0] if sampler.run.rare_events else None,
+            "end": segments.end,
+            "change": segments.change,
+            "first": np.cumsum(segments.rows, axis=1, dtype=np.int32) - segments.rows,
+            "rows": segments.rows,
+            "noise_key": segments.noise_key,
             "group": None,
+            "by_count": _longest_first(segments.rows),
+            "load": None if load is None else np.array([load] * devices),
+            "weight": segments.factors[..., 0] if self.sampler.run.rare_events else None,
         }
-        factors = fields.pop("factors")
-        return Chunk(Timeline(**fields), seeds, factors, self.sizes(devices, count.max()))
+        for name, value in self.constants.items():
+            fields[name] = np.array([value] * devices)
+        return Timeline(**fields)
+
+    def _as_asked(self, chunk: Chunk, scored: bool, groups: int) -> Chunk:
+        """Return a chunk with each lane's group, and without any scores that it has but should not."""
+        lane_group = np.repeat(chunk.seeds % groups, self.sampler.pools, axis=1)
+        group: Any = np.zeros(chunk.timeline.rows.shape, np.int32)
+        group[:, : lane_group.shape[1]] = lane_group
+        factors = chunk.factors if scored else chunk.factors[..., : self._unscored_factors]
+        return chunk._replace(timeline=chunk.timeline._replace(group=group), factors=factors)
 
 
-@functools.cache
-def _threads(process: int) -> ThreadPoolExecutor:
-    """One pool for each process. Every new thread would hold on to a heap of its batch."""
-    # Once glibc has freed a block this large, it keeps the memory of smaller ones for the next batch.
-    np.empty(30_000_000, np.uint8)
-    return ThreadPoolExecutor(min(os.cpu_count() or 1, 8))
+def _like_relative(needs: _Needs, first: _Needs) -> _Needs:
+    """Return sizes that hold `needs`, and that most other relatives of the `first` study get too."""
+    (entries,) = roomy([first.entries], [needs.entries])
+    segments, depth = roomy([first.segments_per_seed, first.depth], [needs.segments_per_seed, needs.depth])
+    return _Needs(entries, segments, depth)
+
+
+def _longest_first(rows: Int[np.ndarray, "device lane"]) -> Int[np.ndarray, "device lane"]:
+    """Return each device's lanes in order, from the most segments to the fewest."""
+    most = rows.max()
+    # NumPy's stable sort of 16-bit integers is a radix sort, which is much faster than that of wider ones.
+    dtype = np.uint16 if most < 2**16 else np.int32
+    fewer = (most - rows).astype(dtype)
+    return np.argsort(fewer, axis=1, kind="stable").astype(np.int32)
 
 
 def _one_ahead(items: Iterator[Item]) -> Iterator[Item]:
-    """Each item, once the next has been made."""
+    """Yield each item only once the next has been made."""
     waiting = list(itertools.islice(items, 1))
     for item in items:
         waiting.append(item)
@@ -205,15 +272,11 @@ def _one_ahead(items: Iterator[Item]) -> Iterator[Item]:
     yield from waiting
 
 
-def _aligned_zeros(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
-    """On a CPU, JAX uses an array in place if it starts at a multiple of 64 bytes, and copies any other."""
-    size = math.prod(shape) * dtype.itemsize
-    memory = np.zeros(size + 64, np.uint8)
-    return memory[-memory.ctypes.data % 64 :][:size].view(dtype).reshape(shape)
-
-
 def _room(planned: float, least: int, needed: int = 0) -> int:
-    """`planned`, doubled until it holds `needed`. Rounding up lets similar studies share a shape."""
+    """Return a length of at least `planned` and `least`, doubled until it holds `needed`.
+
+    It is rounded up to three significant bits, which lets similar studies share a shape.
+    """
     planned = max(planned, least)
     grain = 1 << max(int(planned).bit_length() - 3, 0)
     room = grain * math.ceil(planned / grain)

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from qkdjax.model.events import Events
 from qkdjax.model.rates import Rates
@@ -21,77 +21,107 @@ from qkdjax.solvers.mapping import folding, over_devices
 from qkdjax.solvers.sums import Sums, summed
 
 
-class Program(NamedTuple):
-    """All that is fixed when it is compiled."""
+class StaticSetup(NamedTuple):
+    """All that is fixed at compile time. Any other value of a field compiles another program."""
 
-    chunks: Chunks
+    chunks: Chunks  # with its sampler, which holds the network
     kernel: Kernel
     sizes: Sizes
     devices: int
-    seeds: int  # in a chunk
-    room: int  # a chunk holds the study's own events of this many seeds
+    seeds: int  # the most in a chunk
+    room: int  # a chunk's arrays hold the study's own events of this many seeds
     groups: int
     scored: bool
 
 
-@partial(jax.jit, static_argnames="program")
-def sum_seeds(rates: Rates, events: Events, first: int, last: int, program: Program) -> Sums:
-    each = (last - first + program.devices - 1) // program.devices
-    ends = jnp.minimum(first + each * jnp.arange(program.devices + 1), last).astype(jnp.int32)
-    own = jnp.broadcast_to(events, (program.devices, *events.shape)), ends[:-1], ends[1:]
-    by_point, shared = folding(over_devices(partial(_on_device, program), program.devices))(rates, own)
-    return jax.tree.map(lambda leaf: leaf.sum(axis=0), Sums(*shared, *by_point))
+class _Task(NamedTuple):
+    """A device's work: the seeds from `first` up to but not including `last`, at some events."""
+
+    events: Array
+    first: Int[Array, "..."]
+    last: Int[Array, "..."]
 
 
-def _on_device(program: Program, rates: Rates, own: tuple[Array, Array, Array]) -> tuple[Any, Any]:
-    events, first, last = own
-    pools = program.chunks.sampler.pools
+class _Progress(NamedTuple):
+    """How far a device has come."""
 
-    def chunk(done: Array, count: Array) -> tuple[Sums, Array]:
-        seeds = done + jnp.arange(program.seeds, dtype=jnp.int32)
-        seeds = jnp.where(seeds < jnp.minimum(done + count, last), seeds, -1)
-        dtype = rates.table.dtype
-        with jax.enable_x64(True):  # as on the host, for the same events
-            timeline, factors, fits = _drawn(seeds, events, program, dtype)
-        shares, jacobian = program.kernel(rates, timeline, program.sizes)
-        shares = shares.reshape(program.seeds, pools, *shares.shape[1:])
-        return summed(shares, factors, (seeds >= 0) & fits, jacobian, first=done, groups=program.groups), fits
+    next_seed: Int[Array, ""]
+    size: Int[Array, ""]  # the seeds to try in the next chunk; 0 once a single seed has overflowed
+    sums: Sums
 
-    def advance(carry: tuple[Array, Array, Sums]) -> tuple[Array, Array, Sums]:
-        done, count, total = carry
-        sums, fits = chunk(done, count)
-        return done + jnp.where(fits, count, 0), jnp.where(fits, count, count // 2), sums.plus(total)
 
-    most = jnp.int32(program.seeds)
-    # A `jit` inside, so that it is traced only once.
-    chunk = jax.jit(chunk)
-    nothing = jax.tree.map(jnp.zeros_like, jax.eval_shape(chunk, first, most)[0])
-    done, _, sums = jax.lax.while_loop(
-        lambda carry: (carry[0] < last) & (carry[1] > 0), advance, (first, most, nothing)
-    )
-    sums = jax.tree.map(lambda leaf: jnp.where(done < last, jnp.nan, leaf), sums)
+@partial(jax.jit, static_argnames="setup")
+def sum_seeds(rates: Rates, events: Events, first: int, last: int, setup: StaticSetup) -> Sums:
+    """Return the sums of the seeds from `first` up to but not including `last`, over all devices."""
+    per_device = (last - first + setup.devices - 1) // setup.devices
+    bounds = jnp.minimum(first + per_device * jnp.arange(setup.devices + 1), last).astype(jnp.int32)
+    tasks = _Task(jnp.broadcast_to(events, (setup.devices, *events.shape)), bounds[:-1], bounds[1:])
+    solve = folding(over_devices(partial(_sum_task, setup), setup.devices))
+    (shares, jacobian), (seeds, factors) = solve(rates, tasks)
+    return jax.tree.map(lambda leaf: leaf.sum(axis=0), Sums(seeds, factors, shares, jacobian))
+
+
+def _sum_task(setup: StaticSetup, rates: Rates, task: _Task) -> tuple[Any, Any]:
+    """Return one device's sums as `mapping` wants them: those with an axis of points, and those without."""
+
+    @jax.jit  # so that it is traced only once, for its shapes and for the loop
+    def chunk(first: Array, count: Array) -> tuple[Sums, Array]:
+        return _sum_chunk(setup, rates, task, first, count)
+
+    def unfinished(progress: _Progress) -> Array:
+        return (progress.next_seed < task.last) & (progress.size > 0)
+
+    def advance(progress: _Progress) -> _Progress:
+        sums, fits = chunk(progress.next_seed, progress.size)
+        return _Progress(
+            next_seed=progress.next_seed + jnp.where(fits, progress.size, 0),
+            size=jnp.where(fits, progress.size, progress.size // 2),
+            sums=sums.plus(progress.sums),
+        )
+
+    most = jnp.int32(setup.seeds)
+    shapes, _ = jax.eval_shape(chunk, task.first, most)
+    nothing = jax.tree.map(jnp.zeros_like, shapes)
+    done = jax.lax.while_loop(unfinished, advance, _Progress(task.first, most, nothing))
+    sums = jax.tree.map(lambda leaf: jnp.where(done.next_seed < task.last, jnp.nan, leaf), done.sums)
     return (sums.shares, sums.jacobian), (sums.seeds, sums.factors)
 
 
-@partial(jax.jit, static_argnames=("program", "dtype"))
+def _sum_chunk(
+    setup: StaticSetup, rates: Rates, task: _Task, first: Array, count: Array
+) -> tuple[Sums, Bool[Array, ""]]:
+    """Return the sums of `count` seeds from `first`, and whether their events fit. If not, the sums are 0."""
+    seeds = first + jnp.arange(setup.seeds, dtype=jnp.int32)
+    seeds = jnp.where(seeds < jnp.minimum(first + count, task.last), seeds, -1)
+    with jax.enable_x64(True):  # as on the host, for the same events
+        timeline, factors, fits = _drawn(seeds, task.events, setup, rates.table.dtype)
+    shares, jacobian = setup.kernel(rates, timeline, setup.sizes)
+    shares = shares.reshape(setup.seeds, setup.chunks.sampler.pools, *shares.shape[1:])
+    present = (seeds >= 0) & fits
+    return summed(shares, factors, present, jacobian, first=first, groups=setup.groups), fits
+
+
+@partial(jax.jit, static_argnames=("setup", "dtype"))
 def _drawn(
-    seeds: Int[Array, " seed"], events: Events, program: Program, dtype: Any
-) -> tuple[Timeline, Float[Array, "seed pool factor"], Array]:
-    """A timeline, with no lanes unless the events fit."""
-    chunks, sampler, ops = program.chunks, program.chunks.sampler, OnDevice(program.room)
-    drawn = sampler.sample(seeds, events.astype(jnp.float64), scored=program.scored, ops=ops)
-    fits = ops.fits & (drawn.rows.max() <= program.sizes.depth)
-    rows, factors = jnp.where(fits, drawn.rows, 0), jnp.where(fits, drawn.factors, 0).astype(dtype)
+    seeds: Int[Array, " seed"], events: Events, setup: StaticSetup, dtype: Any
+) -> tuple[Timeline, Float[Array, "seed pool factor"], Bool[Array, ""]]:
+    """Return the seeds' timeline, their factors, and whether the events fit. If not, the lanes are empty."""
+    sampler = setup.chunks.sampler
+    ops = OnDevice(setup.room)
+    segments = sampler.sample(seeds, events.astype(jnp.float64), scored=setup.scored, ops=ops)
+    fits = ops.fits & (segments.rows.max() <= setup.sizes.depth)
+    rows = jnp.where(fits, segments.rows, 0)
+    factors = jnp.where(fits, segments.factors, 0).astype(dtype)
     timeline = Timeline(
-        end=drawn.end,
-        change=drawn.change,
+        end=segments.end,
+        change=segments.change,
         first=jnp.cumsum(rows, dtype=jnp.int32) - rows,
         rows=rows,
-        noise_key=drawn.noise_key,
-        group=jnp.repeat(seeds % program.groups, sampler.pools),
+        noise_key=segments.noise_key,
+        group=jnp.repeat(seeds % setup.groups, sampler.pools),
         by_count=jnp.argsort(-rows).astype(jnp.int32),
         load=None if sampler.load is None else jnp.asarray(sampler.load, dtype),
         weight=factors[:, 0] if sampler.run.rare_events else None,
-        **chunks.shared,
+        **setup.chunks.constants,
     )
     return timeline, factors.reshape(len(seeds), sampler.pools, factors.shape[1]), fits

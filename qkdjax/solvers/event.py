@@ -1,6 +1,9 @@
 """The event solver: the exact path of a buffer whose demand is its mean, one segment at a time.
 
-Within its loop, arrays have the axes (point, lane): a CPU is fastest along the last, and there are always
+`model.buffer.advance` solves a segment in closed form, and `walk` takes it along a block's timelines. For
+derivatives, the lanes that have any are walked again with a *tape*, which the backward pass reads.
+
+Within the walk, arrays have the axes (point, lane): a CPU is fastest along the last, and there are always
 many lanes.
 """
 
@@ -10,69 +13,41 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
 from qkdjax.core.declare import setting
 from qkdjax.model.buffer import Inputs, advance
 from qkdjax.model.rates import VARIANCE, Rates
+from qkdjax.sampling.packing import on_code
 from qkdjax.solvers import fused, lanes
 from qkdjax.solvers.adjoint import Jacobian, backward
 from qkdjax.solvers.base import Solver, Term
 from qkdjax.solvers.lanes import Block, Sizes, Timeline, Usage, pick
 
-VALUE_ELEMENTS, GRADIENT_ELEMENTS = 1024, 256
-_FEWEST_LANES, _MOST_LANES = 64, 256  # fewer do not fill a CPU's vectors, and more differ too much in length
+# Lanes × points in a block.
+_VALUE_ELEMENTS = 1024
+_GRADIENT_ELEMENTS = 256
+_FEWEST_LANES = 64  # fewer do not fill a CPU's vectors
+_MOST_LANES = 256  # more differ too much in length
+_TAPED_NUMBERS = 5  # in a `_Taped`, for each segment and point
 
 
 class Segment(NamedTuple):
+    """One segment of each lane in a block, with its rates."""
+
     seconds: Float[Array, "1 lane"]
-    counted: Float[Array, "1 lane"]
+    counted: Float[Array, "1 lane"]  # 0 during the warm-up, and then 1
     supply: Float[Array, "point lane"]  # below 0 while detours take more than the link makes
-    messages: tuple[Float[Array, "point lane"], ...]  # cumulants
+    messages: tuple[Float[Array, "point lane"], ...]  # as many cumulants as the table has
 
 
-def walk(
-    table: Float[Array, "channel change point"],
-    timeline: Timeline,
-    block: Block,
-    body: Callable[[Any, Segment], tuple[Any, Any]],
-    state: Any,
-    tape: Any = None,
-) -> tuple[Any, Any]:
-    """Fold `body` over a block's segments, and write its outputs to the rows of `tape`."""
+class _Walk(NamedTuple):
+    """What `walk` carries from one segment to the next."""
 
-    def segment(row: Array, carry: tuple[Any, ...]) -> tuple[Any, ...]:
-        state, rates, start, tape = carry
-        index = block.place(row)
-        end, change = pick(timeline.end, index), pick(timeline.change, index)
-        supply, *messages = rates
-        load = jnp.transpose(timeline.load_at(start))
-        state, output = body(
-            state,
-            Segment(
-                seconds=(end - start).astype(table.dtype)[None],
-                counted=(start >= timeline.warmup_s).astype(table.dtype)[None],
-                supply=supply,
-                messages=tuple(jnp.maximum(cumulant, 0) * load for cumulant in messages),
-            ),
-        )
-        rates = [rate + pick(channel, change).T for rate, channel in zip(rates, channels, strict=True)]
-        write = partial(jax.lax.dynamic_update_index_in_dim, index=row, axis=0)
-        return state, rates, end, jax.tree.map(write, tape, output)
-
-    channels = list(table)
-    rates = [pick(channel, 2 * block.pool).T for channel in channels]
-    state, _, _, tape = fused.loop(
-        block.rows.max(), segment, (state, rates, jnp.zeros_like(block.first), tape)
-    )
-    return state, tape
-
-
-def value_width(rates: Rates, timeline: Timeline) -> int:
-    """Lanes in a block that `walk` takes without a tape."""
-    points = rates.table.shape[-1]
-    elements = min(max(VALUE_ELEMENTS, _FEWEST_LANES * points), _MOST_LANES * points)
-    return lanes.block_width(elements, rates, timeline)
+    state: Any
+    rates: list[Float[Array, "point lane"]]  # by channel
+    start: Int[Array, " lane"]
+    tape: Any
 
 
 class _Path(NamedTuple):
@@ -84,7 +59,7 @@ class _Path(NamedTuple):
 
 
 class _Taped(NamedTuple):
-    """What the backward pass needs of each segment."""
+    """What the backward pass needs of a segment. A tape is one of these with a first axis of segments."""
 
     levels: list[Array]  # at its start, for QKD-only and Hybrid
     supply: Array
@@ -92,62 +67,129 @@ class _Taped(NamedTuple):
     seconds: Array
 
 
-def _simulate(table: Array, timeline: Timeline, block: Block, tape: Any = None) -> tuple[Usage, Any]:
-    session, b_min, b_max, hybrid_phi = (field.T for field in block.buffers)
-    phis: tuple[Any, Array] = 0.0, hybrid_phi  # a constant spares QKD-only most of the arithmetic
+def kernel(rates: Rates, timeline: Timeline, sizes: Sizes) -> tuple[Array, Jacobian | None]:
+    """Return each lane's shares and, if `sizes` has groups, their Jacobian."""
+    table = lanes.signed_table(rates, timeline)[:VARIANCE]  # only supply and mean demand
 
-    def body(state: tuple[list[_Path], Array], segment: Segment) -> tuple[Any, Any]:
+    def store_shares(block: Block, shares: Array) -> Array:
+        usage, _ = _simulate(table, timeline, block)
+        return block.store(shares, usage.shares(timeline))
+
+    width = value_width(rates, timeline)
+    shares = lanes.no_shares(rates, timeline)
+    shares = lanes.for_blocks(rates, timeline, lanes.all_lanes(timeline), width, store_shares, shares)
+    if not sizes.groups:
+        return shares, None
+    return shares, _jacobian(rates, table, timeline, sizes, shares)
+
+
+def value_width(rates: Rates, timeline: Timeline) -> int:
+    """Return the lanes in a block that `walk` takes without a tape."""
+    points = rates.table.shape[-1]
+    elements = min(max(_VALUE_ELEMENTS, _FEWEST_LANES * points), _MOST_LANES * points)
+    return lanes.block_width(elements, rates, timeline)
+
+
+def walk(
+    table: Float[Array, "channel change point"],
+    timeline: Timeline,
+    block: Block,
+    body: Callable[[Any, Segment], tuple[Any, Any]],
+    state: Any,
+    tape: Any = None,
+) -> tuple[Any, Any]:
+    """Pass `state` through `body` for each of a block's segments, and return it with the tape.
+
+    `body` returns the next state, and what to write to the segment's row of `tape`: None if there is none.
+    """
+    channels = list(table)
+
+    def through_segment(row: Array, walked: _Walk) -> _Walk:
+        place = block.place(row)
+        end = pick(timeline.end, place)
+        change = pick(timeline.change, place)
+        supply, *cumulants = walked.rates
+        load = jnp.transpose(timeline.load_at(walked.start))
+        segment = Segment(
+            seconds=(end - walked.start).astype(table.dtype)[None],
+            counted=(walked.start >= timeline.warmup_s).astype(table.dtype)[None],
+            supply=supply,
+            messages=tuple(jnp.maximum(cumulant, 0) * load for cumulant in cumulants),
+        )
+        state, taped = body(walked.state, segment)
+        rates = [rate + pick(channel, change).T for rate, channel in zip(walked.rates, channels, strict=True)]
+        write_row = partial(jax.lax.dynamic_update_index_in_dim, index=row, axis=0)
+        return _Walk(state, rates, start=end, tape=jax.tree.map(write_row, walked.tape, taped))
+
+    rates = [pick(channel, on_code(block.pool)).T for channel in channels]
+    longest = block.rows.max()
+    walked = fused.loop(longest, through_segment, _Walk(state, rates, jnp.zeros_like(block.first), tape))
+    return walked.state, walked.tape
+
+
+def _simulate(table: Array, timeline: Timeline, block: Block, tape: Any = None) -> tuple[Usage, Any]:
+    """Run both architectures of a block's lanes to their ends, and fill `tape` if there is one."""
+    session, b_min, b_max, hybrid_phi = (field.T for field in block.buffers)
+    phis: list[Any] = [0.0, hybrid_phi]  # a constant spares QKD-only most of the arithmetic
+
+    def through_segment(state: tuple[list[_Path], Array], segment: Segment) -> tuple[Any, _Taped | None]:
         paths, demanded = state
         seconds, counted, supply, (messages,) = segment
-        demand, later = session + messages, []
+        demand = session + messages
+        later = []
         for path, phi in zip(paths, phis, strict=True):
             level, fallback, unserved = advance(path.level, supply, demand, b_min, b_max, phi, seconds)
             later.append(_Path(level, path.fallback + counted * fallback, path.unserved + counted * unserved))
-        taped = None if tape is None else _Taped([path.level for path in paths], supply, demand, seconds)
+        taped = None
+        if tape is not None:
+            taped = _Taped([path.level for path in paths], supply, demand, seconds)
         return (later, demanded + demand * seconds * counted), taped
 
     zero = jnp.zeros_like(b_max)
-    begun = [_Path(level.T, zero, zero) for level in block.start]
-    (paths, demanded), tape = walk(table, timeline, block, body, (begun, zero), tape)
-    _, fallback, unserved = (jnp.stack(keyed).mT for keyed in zip(*paths, strict=True))
-    return Usage(fallback, unserved, demanded.T), tape
+    paths = [_Path(level.T, zero, zero) for level in block.start]
+    (paths, demanded), filled = walk(table, timeline, block, through_segment, (paths, zero), tape)
+    # `Usage` has both architectures in one array, with the axes (keyed, lane, point).
+    both = jax.tree.map(lambda *by_architecture: jnp.stack(by_architecture).mT, *paths)
+    return Usage(both.fallback, both.unserved, demanded.T), filled
+
+
+def _jacobian(rates: Rates, table: Array, timeline: Timeline, sizes: Sizes, shares: Array) -> Jacobian:
+    """Return the derivatives of the `shares`, by a taped walk and a backward pass over each block."""
+
+    def add_block(block: Block, carry: tuple[Jacobian, _Taped]) -> tuple[Jacobian, _Taped]:
+        jacobian, tape = carry
+        usage, tape = _simulate(table, timeline, block, tape)
+        return backward(timeline, block, usage, partial(_pullback, block, tape), jacobian), tape
+
+    # A lane that never fell below b_min or ran dry has no derivative either.
+    touched = lanes.marked_lanes(timeline, (shares > 0).any(axis=(1, 2, 3)))
+    most = lanes.taped_lanes(rates, sizes, _TAPED_NUMBERS)
+    width = lanes.block_width(_GRADIENT_ELEMENTS, rates, timeline, most)
+    by_point = jnp.zeros((sizes.depth, table.shape[-1], width), table.dtype)
+    seconds = jnp.zeros((sizes.depth, 1, width), table.dtype)
+    tape = _Taped(levels=[by_point, by_point], supply=by_point, demand=by_point, seconds=seconds)
+    start = (Jacobian.zeros(rates, sizes), tape)
+    jacobian, _ = lanes.for_blocks(rates, timeline, touched, width, add_block, start)
+    return jacobian
 
 
 def _pullback(block: Block, tape: _Taped, row: Array, weights: tuple[Array, ...]) -> Inputs:
-    levels, supply, demand, seconds = jax.tree.map(lambda rows: rows[row].T[None], tape)
-    _, b_min, b_max, _ = block.buffers
+    """Turn the weights on the outputs of each lane's segment `row` into weights on its inputs."""
+    # The backward pass has the axes (keyed, lane, point).
+    taped = jax.tree.map(lambda rows: rows[row].T[None], tape)
+    buffers = block.buffers
     inputs = jnp.broadcast_arrays(
-        jnp.concatenate(levels), supply, demand, b_min[None], b_max[None], block.phi
+        jnp.concatenate(taped.levels),
+        taped.supply,
+        taped.demand,
+        buffers.b_min[None],
+        buffers.b_max[None],
+        block.phi,
     )
-    _, pull = jax.vjp(partial(advance, seconds=seconds), *inputs)
-    level, supply, demand, *buffer = jax.vmap(pull)(weights)
-    return Inputs(level, supply, demand, jnp.zeros_like(demand), *buffer)
-
-
-def kernel(rates: Rates, timeline: Timeline, sizes: Sizes) -> tuple[Array, Jacobian | None]:
-    table = lanes.signed_table(rates, timeline)[:VARIANCE]
-
-    def values(block: Block, shares: Array) -> Array:
-        return block.store(shares, _simulate(table, timeline, block)[0].shares(timeline))
-
-    width, shares = value_width(rates, timeline), lanes.no_shares(rates, timeline)
-    shares = lanes.for_blocks(rates, timeline, lanes.all_lanes(timeline), width, values, shares)
-    if not sizes.groups:
-        return shares, None
-
-    def derivatives(block: Block, carry: tuple[Jacobian, Any]) -> tuple[Jacobian, Any]:
-        used, tape = _simulate(table, timeline, block, carry[1])
-        return backward(timeline, block, used, partial(_pullback, block, tape), carry[0]), tape
-
-    # A lane that never fell below b_min or ran dry has no derivative either.
-    touched = lanes.marked_first(timeline.by_count, (shares > 0).any(axis=(1, 2, 3)))
-    points = table.shape[-1]
-    most = sizes.tape_bytes // (sizes.depth * 5 * points * table.dtype.itemsize)
-    width = lanes.block_width(GRADIENT_ELEMENTS, rates, timeline, most)
-    by_point, seconds = (jnp.zeros((sizes.depth, rows, width), table.dtype) for rows in (points, 1))
-    tape = _Taped([by_point, by_point], by_point, by_point, seconds)
-    start = Jacobian.zeros(rates, sizes), tape
-    return shares, lanes.for_blocks(rates, timeline, touched, width, derivatives, start)[0]
+    _, pull = jax.vjp(partial(advance, seconds=taped.seconds), *inputs)
+    level, supply, demand, b_min, b_max, phi = jax.vmap(pull)(weights)  # once for each share
+    variance = jnp.zeros_like(demand)  # this solver sees no noise
+    return Inputs(level, supply, demand, variance, b_min, b_max, phi)
 
 
 class Event(Solver):

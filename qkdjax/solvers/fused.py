@@ -19,63 +19,79 @@ from jaxtyping import Array
 Result = TypeVar("Result")
 
 
+def call(function: Callable[..., Result], *arguments: Any) -> Result:
+    """Return `function(*arguments)`, which a CPU runs as one compiled function.
+
+    It may hold elementwise arithmetic, gathers, branches and loops, but no scatter or sort. XLA merges none
+    of it with the code around it.
+    """
+    if _mark_works():
+        return _marked(function, *arguments)
+    return function(*arguments)
+
+
+def loop(count: Array, body: Callable[[Array, Result], Result], carry: Result) -> Result:
+    """Run `jax.lax.fori_loop` from 0 as one function. `count` need only be known at run time."""
+
+    def whole_loop(count: Array, carry: Result) -> Result:
+        return jax.lax.fori_loop(np.int32(0), count, body, carry)
+
+    return call(whole_loop, count, carry)
+
+
+def scan(body: Callable[[Any, Any], tuple[Any, Any]], carry: Any, inputs: Any) -> tuple[Any, Any]:
+    """Run `jax.lax.scan` as one function. It is fastest if the body's arrays have one axis."""
+    return call(functools.partial(jax.lax.scan, body), carry, inputs)
+
+
 def _marked(function: Callable[..., Result], *arguments: Any) -> Result:
+    """Call `function` within a `jit` of its own, which on a CPU carries XLA's mark of a small call."""
+    # Tracing it first turns the arrays that it closes over into operands, like its arguments.
     traced, shapes = jax.make_jaxpr(function, return_shape=True)(*arguments)
 
     @jax.jit
     def with_spare(closed_over: list[Array], given: list[Array]) -> tuple[Any, list[Array]]:
         # The mark goes on a spare result: XLA would split a lone one over threads, and fail to compile it.
         # The spare reads every operand, because XLA aborts on an unused one.
-        firsts = [operand[(0,) * operand.ndim] != 0 for operand in (*closed_over, *given) if operand.size]
+        reads = [_first_element(operand) != 0 for operand in (*closed_over, *given) if operand.size]
         results = jax.core.eval_jaxpr(traced.jaxpr, closed_over, *given)
-        return functools.reduce(operator.or_, firsts, False), results
+        spare = functools.reduce(operator.or_, reads, False)
+        return spare, results
 
     def on_cpu(*operands: list[Array]) -> tuple[Any, list[Array]]:
-        # XLA would move a constant operand inside, and so leave it unused.
+        # Without the barrier, XLA would move a constant operand inside, and so leave it unused.
         spare, results = with_spare(*jax.lax.optimization_barrier(operands))
         return set_xla_metadata(spare, xla_cpu_small_call="true", inlineable="false"), results
 
-    operands = traced.consts, jax.tree.leaves(arguments)
+    given = jax.tree.leaves(arguments)
+    spare_and_results = jax.lax.platform_dependent(traced.consts, given, cpu=on_cpu, default=with_spare)
     # Without the barrier, JAX would drop the spare as unused, and the mark with it.
-    _, results = jax.lax.optimization_barrier(
-        jax.lax.platform_dependent(*operands, cpu=on_cpu, default=with_spare)
-    )
+    _, results = jax.lax.optimization_barrier(spare_and_results)
     return jax.tree.unflatten(jax.tree.structure(shapes), results)
 
 
+def _first_element(array: Array) -> Array:
+    return array[(0,) * array.ndim]
+
+
 @functools.cache
-def _works() -> bool:
+def _mark_works() -> bool:
+    """Return whether this is a CPU whose XLA compiles a trial: marked calls within each other, in a loop."""
     if jax.default_backend() != "cpu":
         return False
 
-    def column_sums(rows: Array) -> Array:
+    def plus_column_sums(rows: Array) -> Array:
         total, _ = jax.lax.scan(lambda total, row: (total + row, None), rows[0], rows)
         return rows + total[None]
 
+    def marked_twice(rows: Array) -> Array:
+        return _marked(functools.partial(_marked, plus_column_sums), rows)
+
     def trial(rows: Array) -> Array:
-        nested = functools.partial(_marked, functools.partial(_marked, column_sums))
-        return jax.lax.while_loop(lambda rows: rows[0, 0] < 9, nested, rows)
+        return jax.lax.while_loop(lambda rows: rows[0, 0] < 9, marked_twice, rows)
 
     try:
         jax.jit(trial).lower(np.ones((3, 512), np.float32)).compile()
     except jax.errors.JaxRuntimeError:
         return False
     return True
-
-
-def call(function: Callable[..., Result], *arguments: Any) -> Result:
-    """For elementwise arithmetic, gathers, branches and loops, but no scatter or sort.
-
-    XLA merges none of it with the code around it.
-    """
-    return _marked(function, *arguments) if _works() else function(*arguments)
-
-
-def loop(count: Array, body: Callable[[Array, Result], Result], carry: Result) -> Result:
-    """A scan whose length is known only at run time."""
-    return call(lambda count, carry: jax.lax.fori_loop(np.int32(0), count, body, carry), count, carry)
-
-
-def scan(body: Callable[[Any, Any], tuple[Any, Any]], carry: Any, inputs: Any) -> tuple[Any, Any]:
-    """Arrays of one axis are fastest."""
-    return call(functools.partial(jax.lax.scan, body), carry, inputs)

@@ -12,12 +12,18 @@ from qkdjax.solvers.base import Nudge, Term
 
 # Outages grow in proportion to the rate, so its step can be long, which lowers the noise.
 _STEPS = {RATE: 0.25, DURATION: 0.05}
-_SHARE_OF_SEEDS, _FEWEST_SEEDS = 16, 32
+_ONE_SEED_IN = 16
+_FEWEST_SEEDS = 32
 
 
 def differences(seeds: int, events: Events) -> tuple[Term, ...]:
-    if not isinstance(events, jax.core.Tracer) and events[RATE, MAINTENANCE] == 0:
+    """Return the four nudged terms for a run of `seeds` seeds, or none if it surely has no maintenance."""
+    is_known = not isinstance(events, jax.core.Tracer)
+    if is_known and events[RATE, MAINTENANCE] == 0:
         return ()
-    seeds = min(seeds, max(seeds // _SHARE_OF_SEEDS, _FEWEST_SEEDS))
-    nudges = (Nudge(row, MAINTENANCE, sign * step) for row, step in _STEPS.items() for sign in (1, -1))
-    return tuple(Term(event.kernel, seeds, nudge=nudge) for nudge in nudges)
+    nudged_seeds = min(seeds, max(seeds // _ONE_SEED_IN, _FEWEST_SEEDS))
+    terms = []
+    for row, step in _STEPS.items():
+        terms.append(Term(event.kernel, nudged_seeds, nudge=Nudge(row, MAINTENANCE, step)))
+        terms.append(Term(event.kernel, nudged_seeds, nudge=Nudge(row, MAINTENANCE, -step)))
+    return tuple(terms)

@@ -1,4 +1,8 @@
-"""The multilevel solver: E[step] = E[event] + E[step − event] (Giles 2008, with two levels)."""
+"""The multilevel solver: E[step] = E[event] + E[step − event] (Giles 2008, with two levels).
+
+The event solver is cheap, so it takes many seeds. On the same seed the two solvers differ little, so few
+seeds are enough for the difference.
+"""
 
 from qkdjax.core import limits
 from qkdjax.core.declare import setting
@@ -16,5 +20,9 @@ class Multilevel(Smoothing):
     )
 
     def terms(self, seeds: int) -> tuple[Term, ...]:
-        shared = min(seeds, self.correction_seeds)
-        return Term(event.kernel, seeds), self.stepped(shared), Term(event.kernel, shared, sign=-1)
+        correction_seeds = min(seeds, self.correction_seeds)
+        return (
+            Term(event.kernel, seeds),
+            self.stepped(correction_seeds),
+            Term(event.kernel, correction_seeds, sign=-1),
+        )

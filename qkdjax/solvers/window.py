@@ -1,12 +1,16 @@
 """Advance a block of lanes by up to WINDOW seconds, each lane within one of its segments.
 
+A lane takes its whole window as one step if the order of its seconds cannot matter, and otherwise takes
+each second on its own. `StepWindow.hard` gives values, and `StepWindow.smooth` derivatives.
+
 QKD-only and Hybrid take turns, since often only one of them needs each second on its own. Within a turn
-every array is flattened to one axis, and levels are measured from where the window began.
+every array is flattened to one axis, on which a fused loop is fastest. A level is then an *offset* from
+where the window began, so that a second's small change is not rounded away beside a large stock.
 """
 
 from collections.abc import Callable
-from functools import reduce
-from typing import Any, NamedTuple, Self
+from functools import partial, reduce
+from typing import Any, NamedTuple, Self, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -15,57 +19,84 @@ from jaxtyping import Array, Bool, Float, Int
 from qkdjax.model.buffer import BufferPolicy, Inputs, effective_demand, hard_step, smooth_step
 from qkdjax.solvers import fused
 from qkdjax.solvers.arrivals import DemandMoments
-from qkdjax.solvers.lanes import Block
+from qkdjax.solvers.lanes import KEYED, Block
 
-WINDOW = 512  # steps between two looks at the clock; a power of 8
+_SLICES = 8  # a window's draws are summed this many slices at a time
+WINDOW = _SLICES**3  # steps between two looks at the clock
+
+# The Jacobian of a stretch of time: of its (end level, fallback, unserved key) in each of its `Inputs`.
+Transition: TypeAlias = Float[Array, "output input keyed lane point"]
+OUTPUTS = 3
+LEVEL = 0  # the output that is the end level
 
 
 class CompensatedSum(NamedTuple):
     """A number with its rounding error, so that a year of small additions loses nothing in float32."""
 
     high: Array
-    low: Array
+    low: Array  # what rounding has left out of `high`
 
     def plus(self, more: Array) -> "CompensatedSum":
+        """Return the sum with `more`, by Kahan's method."""
         more = self.low + more
         high = self.high + more
-        return CompensatedSum(high, more - (high - self.high))
+        return CompensatedSum(high, low=more - (high - self.high))
 
 
-class Stride(NamedTuple):
+class Shortfall(NamedTuple):
+    """The totals of a window under the hard indicator."""
+
+    fallback: Array  # seconds below b_min
+    unserved: Array  # bits
+
+
+class _Tangents(NamedTuple):
+    """The totals of a window under the smoothed indicator: a transition, in lists by input."""
+
+    level: list[Array]  # since the segment began
+    fallback: list[Array]  # of this window alone
+    unserved: list[Array]  # of this window alone
+
+
+class _Stride(NamedTuple):
     """Some seconds taken as one step: a single one, or a whole window in which their order cannot matter."""
 
-    seconds: Array | int
+    seconds: Array | int  # a plain 1 for a single second
     supply: Array  # in each second
     demand: Array  # in all of them
 
 
-# From the level, the totals, a stride and the limits, to the new level and totals.
-Rule = Callable[[Array, Any, Stride, BufferPolicy], tuple[Array, Any]]
+class _State(NamedTuple):
+    """One architecture's buffer within a window."""
+
+    offset: Array
+    totals: Any  # a `Shortfall` or `_Tangents`
 
 
-def order_is_irrelevant(
-    level: Array, seconds: Array, supply: Array, least: Array, most: Array, limits: BufferPolicy, width: Array
-) -> Bool[Array, "..."]:
-    """Whether only the sum of the demands matters, if each second's is between `least` and `most`.
+# One step of a buffer, with the hard or the smoothed indicator.
+_Rule: TypeAlias = Callable[[_State, _Stride, BufferPolicy], _State]
 
-    The level must stay `width` away from b_min. It may run dry if it can only fall, or fill up if it can
-    only rise.
-    """
-    below = level < limits.b_min
-    least, most = (effective_demand(demand, limits.phi, below) for demand in (least, most))
-    refilled = limits.empty + supply
-    lowest = jnp.maximum(level - seconds * jnp.maximum(most - supply, 0), jnp.minimum(level, refilled))
-    highest = jnp.maximum(level, refilled) + seconds * jnp.maximum(supply - least, 0)
-    clear = (highest < limits.b_min - width) | (lowest >= limits.b_min + width)
-    never_dry, never_full = lowest - most >= limits.empty, highest <= limits.b_max
-    rises, falls = most <= supply, supply <= least
-    return clear & ((never_dry & (never_full | rises)) | (never_full & falls))
+
+class _Flat(NamedTuple):
+    """A window as both architectures see it, with one axis of lanes × points."""
+
+    session: Array
+    b_max: Array
+    steps: Array
+    supply: Array
+    total: Array
+    b_min: Array
+    width: Array  # the half-width of the ramp around b_min; 0 for the hard indicator
+    least: Array  # no second's demand is smaller
+    most: Array  # and none is larger
+    messages: Float[Array, "step lane point"]  # flattened only if the seconds are taken one by one
 
 
 class StepWindow(NamedTuple):
+    """The next seconds of each lane in a block, with their random demand."""
+
     block: Block
-    steps: Int[Array, " lane"]
+    steps: Int[Array, " lane"]  # how many of the WINDOW seconds each lane takes
     supply: Float[Array, "lane point"]
     moments: DemandMoments
     messages: Float[Array, "step lane point"]  # bits
@@ -75,103 +106,192 @@ class StepWindow(NamedTuple):
     def drawn(
         cls, block: Block, steps: Array, supply: Array, moments: DemandMoments, messages: Array
     ) -> Self:
-        def deviations(messages: Array) -> Array:
-            live = jnp.arange(WINDOW, dtype=steps.dtype)[:, None, None] < steps[None, :, None]
-            return jnp.where(live, messages - moments.mean[None], 0)
+        """Return the window in which `messages` were drawn, with their total."""
 
+        def deviations(messages: Array) -> Array:
+            is_taken = jnp.arange(WINDOW, dtype=steps.dtype)[:, None, None] < steps[None, :, None]
+            return jnp.where(is_taken, messages - moments.mean[None], 0)
+
+        def sum_of_slices(noise: Array) -> Array:
+            return reduce(jnp.add, noise.reshape(_SLICES, -1))
+
+        # Deviations from the mean are small, so their sum loses little to rounding.
         noise = fused.call(deviations, messages)
-        while noise.size > supply.size:  # eight slices at a time, as additions of whole vectors
-            noise = fused.call(lambda noise: reduce(jnp.add, noise.reshape(8, -1)), noise)
+        # This sums over the seconds, as additions of whole vectors.
+        while noise.size > supply.size:
+            noise = fused.call(sum_of_slices, noise)
         total = steps[:, None] * (block.buffers.session + moments.mean) + noise.reshape(supply.shape)
         return cls(block, steps, supply, moments, messages, total)
+
+    def hard(self, level: CompensatedSum) -> tuple[CompensatedSum, Shortfall]:
+        """Return the level after the window, and the window's seconds below b_min and unserved bits."""
+        zero = jnp.zeros_like(level.low)
+        return self._advance(_hard_rule, level, Shortfall(zero, zero), self.block.buffers.b_min, width=0.0)
+
+    def smooth(
+        self, level: CompensatedSum, transition: Transition, width: Float[Array, "lane point"]
+    ) -> tuple[CompensatedSum, Transition]:
+        """Return the smoothed level after the window, and the segment's `transition` extended over it.
+
+        `width` is the half-width of the ramp that stands for the indicator of B < b_min.
+        """
+        buffers = self.block.buffers
+        variance = self.moments.variance
+        rule = partial(
+            _smooth_rule,
+            mean=self._flat(buffers.session + self.moments.mean),
+            per_width=self._flat(1 / width),
+            per_two_variances=self._flat(
+                jnp.where(variance > 0, 0.5 / jnp.where(variance > 0, variance, 1), 0)
+            ),
+        )
+        zeros = [jnp.zeros_like(level.low)] * len(Inputs._fields)
+        # No level is below a b_min of 0, so there the ramp is moved out of reach.
+        b_min = jnp.where(buffers.b_min > 0, buffers.b_min, -2 * width)
+        tangents = _Tangents(level=list(transition[LEVEL]), fallback=zeros, unserved=zeros)
+        level, tangents = self._advance(rule, level, tangents, b_min, width)
+        # The level's derivatives replace the old ones, and the others add to theirs.
+        return level, jnp.asarray(list(tangents)) + transition.at[LEVEL].set(0)
 
     def _flat(self, values: Array | float) -> Array:
         return jnp.broadcast_to(values, self.supply.shape).ravel()
 
     def _advance(
-        self, rule: Rule, level: CompensatedSum, totals: Any, b_min: Array, width: Array | float
+        self, rule: _Rule, level: CompensatedSum, totals: Any, b_min: Array, width: Array | float
     ) -> tuple[CompensatedSum, Any]:
-        """Apply `rule` to the whole window in the lanes that allow it, and to each second in the rest."""
-        session, _, b_max, _ = map(self._flat, self.block.buffers)
-        steps, supply, total = map(
-            self._flat, (self.steps[:, None].astype(b_max.dtype), self.supply, self.total)
+        """Apply `rule` over the window to each architecture in turn, and return the level and the totals."""
+        buffers = jax.tree.map(self._flat, self.block.buffers)
+        flat = _Flat(
+            session=buffers.session,
+            b_max=buffers.b_max,
+            steps=self._flat(self.steps[:, None].astype(buffers.b_max.dtype)),
+            supply=self._flat(self.supply),
+            total=self._flat(self.total),
+            b_min=self._flat(b_min),
+            width=self._flat(width),
+            least=buffers.session + self._flat(self.moments.floor),
+            most=buffers.session + self._flat(self.moments.ceiling),
+            messages=self.messages,
         )
-        b_min, width = self._flat(b_min), self._flat(width)
-        least, most = session + self._flat(self.moments.floor), session + self._flat(self.moments.ceiling)
-
-        def keep(live: Array, new: Any, old: Any) -> Any:
-            return jax.tree.map(lambda new, old: jnp.where(live, new, old), new, old)
-
-        def at_once(state: Any, limits: BufferPolicy) -> Any:
-            offset, totals = state
-            # All but the last second's supply comes before the draw, and must not carry the level over b_min.
-            limits = limits._replace(b_min=jnp.where(offset < limits.b_min, jnp.inf, -jnp.inf))
-            return rule(offset + (steps - 1) * supply, totals, Stride(steps, supply, total), limits)
-
-        def by_second(state: Any, steps: Array, limits: BufferPolicy) -> Any:
-            def second(state: Any, inputs: tuple[Array, Array]) -> tuple[Any, None]:
-                (offset, totals), (elapsed, messages) = state, inputs
-                stepped = rule(offset, totals, Stride(1, supply, session + messages), limits)
-                return keep(elapsed < steps, stepped, state), None
-
-            inputs = jnp.arange(WINDOW, dtype=steps.dtype), self.messages.reshape(WINDOW, -1)
-            return fused.scan(second, state, inputs)[0]
-
-        def architecture(inputs: tuple[CompensatedSum, Any, Array]) -> tuple[CompensatedSum, Any]:
-            (origin, offset), totals, phi = inputs
-            limits = BufferPolicy(-origin, b_min - origin, b_max - origin, phi)
-            # Each lane chooses for itself, so that its rounding does not depend on the others in the block.
-            simple = order_is_irrelevant(offset, steps, supply, least, most, limits, width)
-            state = keep(simple & (steps > 0), at_once((offset, totals), limits), (offset, totals))
-            left = jnp.where(simple, 0, steps)
-            offset, totals = jax.lax.cond(left.any(), by_second, lambda state, *_: state, state, left, limits)
-            zero = jnp.zeros_like(offset)
-            moved = CompensatedSum(origin, offset).plus(zero)
-            return keep(offset >= limits.b_max, CompensatedSum(b_max, zero), moved), totals
-
-        inputs = jax.tree.map(lambda leaf: leaf.reshape(2, -1), (level, totals, self.block.phi))
+        by_architecture = jax.tree.map(lambda leaf: leaf.reshape(KEYED, -1), (level, totals, self.block.phi))
         # An accelerator has room for both at once.
-        results = jax.lax.map(architecture, inputs, batch_size=None if jax.default_backend() == "cpu" else 2)
+        together = None if jax.default_backend() == "cpu" else KEYED
+        results = jax.lax.map(lambda own: _turn(rule, flat, *own), by_architecture, batch_size=together)
         return jax.tree.map(lambda leaf: leaf.reshape(level.high.shape), results)
 
-    def hard(self, level: CompensatedSum) -> tuple[CompensatedSum, tuple[Array, Array]]:
-        """The new level, and the seconds below b_min and the unserved bits."""
 
-        def rule(offset: Array, totals: Any, stride: Stride, limits: BufferPolicy) -> Any:
-            offset, below, unserved = hard_step(offset, stride.supply, stride.demand, limits)
-            return offset, (totals[0] + stride.seconds * below, totals[1] + unserved)
+def order_is_irrelevant(
+    level: Array, seconds: Array, supply: Array, least: Array, most: Array, policy: BufferPolicy, width: Array
+) -> Bool[Array, "..."]:
+    """Return whether only the sum of the demands matters, if each second's is between `least` and `most`.
 
-        return self._advance(rule, level, (jnp.zeros_like(level.low),) * 2, self.block.buffers.b_min, 0.0)
+    The level must stay `width` away from b_min. It may run dry if it can only fall, or fill up if it can
+    only rise.
+    """
+    below = level < policy.b_min
+    least = effective_demand(least, policy.phi, below)
+    most = effective_demand(most, policy.phi, below)
+    # A second's supply comes after its draw, so even a dry buffer ends the second with this much.
+    refilled = policy.empty + supply
+    lowest = jnp.maximum(level - seconds * jnp.maximum(most - supply, 0), jnp.minimum(level, refilled))
+    highest = jnp.maximum(level, refilled) + seconds * jnp.maximum(supply - least, 0)
 
-    def smooth(
-        self,
-        level: CompensatedSum,
-        transition: Float[Array, "output input keyed lane point"],
-        width: Float[Array, "lane point"],
-    ) -> tuple[CompensatedSum, Float[Array, "output input keyed lane point"]]:
-        """The new smoothed level, and the segment's Jacobian so far."""
-        session, b_min, _, _ = self.block.buffers
-        variance = self.moments.variance
-        mean, per_width = self._flat(session + self.moments.mean), self._flat(1 / width)
-        spread = self._flat(jnp.where(variance > 0, 0.5 / jnp.where(variance > 0, variance, 1), 0))
+    clear_of_b_min = (highest < policy.b_min - width) | (lowest >= policy.b_min + width)
+    never_dry = lowest - most >= policy.empty
+    never_full = highest <= policy.b_max
+    rises = most <= supply
+    falls = supply <= least
+    return clear_of_b_min & ((never_dry & (never_full | rises)) | (never_full & falls))
 
-        def rule(offset: Array, totals: Any, stride: Stride, limits: BufferPolicy) -> Any:
-            seconds, supply, demand = stride
-            tangents = Inputs(*totals[0])
-            if not isinstance(seconds, int):  # `smooth_step` counts the supply and mean demand of one second
-                earlier = seconds - 1
-                tangents = tangents._replace(
-                    supply=tangents.supply + earlier,
-                    demand=tangents.demand - effective_demand(earlier, limits.phi, offset < limits.b_min),
-                )
-            per_variance = (demand - seconds * mean) * spread
-            offset, (on_level, *added) = smooth_step(
-                offset, list(tangents), supply, demand, per_variance, limits, per_width
-            )
-            return offset, [on_level, *jax.tree.map(jnp.add, totals[1:], added)]
 
-        zero = [jnp.zeros_like(level.low)] * len(Inputs._fields)
-        # No level is below a b_min of 0, so there the ramp is moved out of reach.
-        b_min = jnp.where(b_min > 0, b_min, -2 * width)
-        level, totals = self._advance(rule, level, [list(transition[0]), zero, zero], b_min, width)
-        return level, jnp.asarray(totals) + transition.at[0].set(0)
+def _select(condition: Array, chosen: Any, otherwise: Any) -> Any:
+    """Apply `jnp.where` to each array of two trees that have one structure."""
+    return jax.tree.map(partial(jnp.where, condition), chosen, otherwise)
+
+
+def _turn(
+    rule: _Rule, flat: _Flat, level: CompensatedSum, totals: Any, phi: Array
+) -> tuple[CompensatedSum, Any]:
+    """Advance one architecture: at once in the lanes that allow it, and by the second in the rest."""
+    origin = level.high
+    policy = BufferPolicy(empty=-origin, b_min=flat.b_min - origin, b_max=flat.b_max - origin, phi=phi)
+    state = _State(offset=level.low, totals=totals)
+
+    # Each lane chooses for itself, so that its rounding does not depend on the others in the block.
+    at_once = order_is_irrelevant(
+        state.offset, flat.steps, flat.supply, flat.least, flat.most, policy, flat.width
+    )
+    state = _select(at_once & (flat.steps > 0), _at_once(rule, flat, state, policy), state)
+    steps_left = jnp.where(at_once, 0, flat.steps)
+    state = jax.lax.cond(
+        steps_left.any(), partial(_by_second, rule, flat), lambda state, *_: state, state, steps_left, policy
+    )
+
+    zero = jnp.zeros_like(state.offset)
+    moved = CompensatedSum(origin, state.offset).plus(zero)  # which moves the offset into `high`
+    # A full buffer is set to exactly b_max, which the shortcuts of `clocks` test for.
+    is_full = state.offset >= policy.b_max
+    return _select(is_full, CompensatedSum(flat.b_max, zero), moved), state.totals
+
+
+def _at_once(rule: _Rule, flat: _Flat, state: _State, policy: BufferPolicy) -> _State:
+    """Take the whole window as one step, which is right only where `order_is_irrelevant`."""
+    # All but the last second's supply comes before the draw, and must not carry the level over b_min. An
+    # infinite b_min keeps the level on the side where it is.
+    policy = policy._replace(b_min=jnp.where(state.offset < policy.b_min, jnp.inf, -jnp.inf))
+    supplied = state._replace(offset=state.offset + (flat.steps - 1) * flat.supply)
+    return rule(supplied, _Stride(flat.steps, flat.supply, flat.total), policy)
+
+
+def _by_second(rule: _Rule, flat: _Flat, state: _State, steps: Array, policy: BufferPolicy) -> _State:
+    """Take each lane's first `steps` seconds one by one."""
+
+    def one_second(state: _State, second: tuple[Array, Array]) -> tuple[_State, None]:
+        elapsed, messages = second
+        stepped = rule(state, _Stride(1, flat.supply, flat.session + messages), policy)
+        return _select(elapsed < steps, stepped, state), None
+
+    seconds = (jnp.arange(WINDOW, dtype=steps.dtype), flat.messages.reshape(WINDOW, -1))
+    state, _ = fused.scan(one_second, state, seconds)
+    return state
+
+
+def _hard_rule(state: _State, stride: _Stride, policy: BufferPolicy) -> _State:
+    """Take the paper's step, and add its fallback and unserved key to the totals."""
+    offset, below, unserved = hard_step(state.offset, stride.supply, stride.demand, policy)
+    totals = Shortfall(state.totals.fallback + stride.seconds * below, state.totals.unserved + unserved)
+    return _State(offset, totals)
+
+
+def _smooth_rule(
+    state: _State,
+    stride: _Stride,
+    policy: BufferPolicy,
+    *,
+    mean: Array,
+    per_width: Array,
+    per_two_variances: Array,
+) -> _State:
+    """Take the smoothed step, and carry the derivatives through it.
+
+    `mean` is a second's mean demand, and `per_two_variances` is 1/(2·variance), or 0 without noise.
+    """
+    on_level = Inputs(*state.totals.level)
+    if not isinstance(stride.seconds, int):
+        # `smooth_step` counts the supply and the mean demand of one second, so the others are added here.
+        earlier = stride.seconds - 1
+        on_level = on_level._replace(
+            supply=on_level.supply + earlier,
+            demand=on_level.demand - effective_demand(earlier, policy.phi, state.offset < policy.b_min),
+        )
+    # A deviation from the mean grows as the square root of the variance. This is its derivative in that.
+    per_variance = (stride.demand - stride.seconds * mean) * per_two_variances
+    offset, (d_level, d_fallback, d_unserved) = smooth_step(
+        state.offset, list(on_level), stride.supply, stride.demand, per_variance, policy, per_width
+    )
+    tangents = _Tangents(
+        level=list(d_level),
+        fallback=jax.tree.map(jnp.add, state.totals.fallback, list(d_fallback)),
+        unserved=jax.tree.map(jnp.add, state.totals.unserved, list(d_unserved)),
+    )
+    return _State(offset, tangents)
