@@ -1,4 +1,9 @@
-"""Lay device pairs on chosen fibre routes, as `network.build` lists them."""
+"""Lay chains of devices on chosen fibre runs, as `network.build` lists them.
+
+A *fibre run* is the fibre between two sites that may carry QKD: one link, or several through trusted nodes.
+The runs are the chains of the network as it was given. `read_build` checks the config's list, and `build`
+returns the network that has QKD only where that list says.
+"""
 
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
@@ -10,11 +15,12 @@ from qkdjax.core.config import number
 from qkdjax.core.declare import Declaration
 from qkdjax.core.errors import InputError, some, suggest
 from qkdjax.network import trusted
-from qkdjax.network.graph import Link, Network
+from qkdjax.network.graph import Link, Network, Site
 from qkdjax.network.names import site_name
-from qkdjax.network.routing import Chain, chains
+from qkdjax.network.routing import Chain, chains, length_km
 
 _EXAMPLE = "[{from: A, to: B, pairs: 2, trusted: 1}]"
+# The fields of an entry besides `from` and `to`, with their defaults and ranges.
 _NUMBERS = {
     "pairs": Declaration(1, "", "", low=1, high=1000),
     "trusted": Declaration(0, "", "", low=0, high=1000),
@@ -30,77 +36,129 @@ class Equipped(NamedTuple):
     target: str
     pairs: int = 1
     trusted: int = 0
-    parallel: int = 1  # which of the fibre routes between the two
+    parallel: int = 1  # which of the fibre runs between the two, counted from 1
     load_bps: float | None = None  # pairwise routes keep each chain's mean load within this, if they can
 
     def entry(self) -> dict[str, Any]:
-        """As it is written in a config."""
-        stated = {name: value for name, value in self._asdict().items() if name in _NUMBERS}
-        changed = {name: value for name, value in stated.items() if value != _NUMBERS[name].default}
-        return {"from": self.source, "to": self.target} | changed
+        """Return this as an entry of `network.build`, without the fields that have their defaults."""
+        entry = {"from": self.source, "to": self.target}
+        for name, declaration in _NUMBERS.items():
+            if getattr(self, name) != declaration.default:
+                entry[name] = getattr(self, name)
+        return entry
 
 
 def read_build(entries: Any, key: str) -> tuple[Equipped, ...]:
+    """Check and return the entries of the config's list `key`."""
     if not isinstance(entries, list | tuple):
         raise InputError(f"{key}: expected a list such as {_EXAMPLE}, got {entries!r:.60}.")
-    equipped = []
-    for index, entry in enumerate(entries):
-        where = f"{key}[{index}]"
-        if not isinstance(entry, Mapping) or not {"from", "to"} <= entry.keys():
-            raise InputError(f"{where}: name the link's two sites, as in {_EXAMPLE}.")
-        stated: dict[str, Any] = {}
-        for name in entry.keys() - {"from", "to"}:
-            if name not in _NUMBERS:
-                raise InputError(f"{where}.{name}: unknown field. {suggest(str(name), _NUMBERS)}")
-            value = stated[name] = number(entry[name], _NUMBERS[name], f"{where}.{name}")
-            if name != "load_bps":
-                if not value.is_integer():
-                    raise InputError(f"{where}.{name}: expected a whole number, got {value:g}.")
-                stated[name] = int(value)
-        equipped.append(Equipped(site_name(entry["from"], where), site_name(entry["to"], where), **stated))
-    return tuple(equipped)
+    return tuple(_read_entry(entry, f"{key}[{index}]") for index, entry in enumerate(entries))
 
 
-def fibres_between(routes: Sequence[Chain], source: str, target: str, key: str) -> list[int]:
-    """The numbers of the fibre routes that join two sites and may carry QKD."""
-    joining = [i for i, route in enumerate(routes) if set(route.ends) == {source, target}]
+def _read_entry(entry: Any, where: str) -> Equipped:
+    if not isinstance(entry, Mapping) or "from" not in entry or "to" not in entry:
+        raise InputError(f"{where}: name the link's two sites, as in {_EXAMPLE}.")
+    stated: dict[str, Any] = {}
+    for name in entry:
+        if name in ("from", "to"):
+            continue
+        if name not in _NUMBERS:
+            raise InputError(f"{where}.{name}: unknown field. {suggest(str(name), _NUMBERS)}")
+        value = number(entry[name], _NUMBERS[name], f"{where}.{name}")
+        if name == "load_bps":
+            stated[name] = value
+        elif value.is_integer():
+            stated[name] = int(value)
+        else:
+            raise InputError(f"{where}.{name}: expected a whole number, got {value:g}.")
+    return Equipped(site_name(entry["from"], where), site_name(entry["to"], where), **stated)
+
+
+def fibres_between(runs: Sequence[Chain], source: str, target: str, key: str) -> list[int]:
+    """Return the numbers of the fibre runs that join two sites, or refuse `key` if there is none."""
+    joining = [index for index, run in enumerate(runs) if set(run.ends) == {source, target}]
     if not joining:
-        near = sorted({end for route in routes if source in route.ends for end in route.ends} - {source})
-        hint = f"{source} is linked to {some(near)}." if near else f"No such link ends at {source}."
-        raise InputError(f"{key}: no link that may carry QKD joins {source} and {target}. {hint}")
+        raise _no_fibre_error(runs, source, target, key)
     return joining
 
 
+def _no_fibre_error(runs: Sequence[Chain], source: str, target: str, key: str) -> InputError:
+    neighbours: set[str] = set()
+    for run in runs:
+        if source in run.ends:
+            neighbours.update(run.ends)
+    neighbours.discard(source)
+    if neighbours:
+        hint = f"{source} is linked to {some(sorted(neighbours))}."
+    else:
+        hint = f"No such link ends at {source}."
+    return InputError(f"{key}: no link that may carry QKD joins {source} and {target}. {hint}")
+
+
 def build(network: Network, equipped: Sequence[Equipped], fixed_loss_db: float) -> Network:
-    """Every link keeps its traffic and loses its QKD. The pairs follow as further links, in their order."""
-    routes, sites = chains(network), {site.name: site for site in network.sites}
-    by_ends = defaultdict(list)
-    for route in routes:
-        by_ends[frozenset(route.ends)].append(route)
+    """Return the network with QKD only on the `equipped` fibre runs.
+
+    Every run becomes one link that keeps its traffic and has no QKD. The chains of devices follow as
+    further links, in the order of `equipped`.
+    """
+    runs = chains(network)
+    given_sites = {site.name: site for site in network.sites}
+    sites = {name: site for name, site in given_sites.items() if site.role != "trusted"}
     links = [link for link in network.links if not link.qkd]
-    for route in routes:
-        links.append(Link(*route.ends, sum(network.links[i].length_km for i in route.links), qkd=False))
-    kept = {name: site for name, site in sites.items() if site.role != "trusted"}
-    counts = {}
+    links += [Link(*run.ends, length_km(network, run), qkd=False) for run in runs]
+
+    further_trusted = {}  # by the number of the new link
+    for entry, run in zip(equipped, _chosen_runs(runs, equipped), strict=True):
+        for _ in range(entry.pairs):
+            new_name = _copy_trusted_nodes(network, run, given_sites, sites)
+            for origin in run.links:
+                span = network.links[origin]
+                further_trusted[len(links)] = entry.trusted
+                links.append(
+                    replace(
+                        span,
+                        source=new_name[span.source],
+                        target=new_name[span.target],
+                        origin=origin,
+                        load_bps=entry.load_bps,
+                    )
+                )
+    laid = replace(network, sites=tuple(sites.values()), links=tuple(links))
+    return trusted.split(laid, further_trusted, fixed_loss_db, key="network.build")
+
+
+def _chosen_runs(runs: Sequence[Chain], equipped: Sequence[Equipped]) -> list[Chain]:
+    """Return the fibre run that each entry names."""
+    runs_by_ends = defaultdict(list)
+    for run in runs:
+        runs_by_ends[frozenset(run.ends)].append(run)
+    chosen = []
     for index, entry in enumerate(equipped):
-        key, parallel = f"network.build[{index}]", by_ends[frozenset((entry.source, entry.target))]
+        key = f"network.build[{index}]"
+        parallel = runs_by_ends[frozenset((entry.source, entry.target))]
         if not parallel:
-            fibres_between(routes, entry.source, entry.target, key)
+            raise _no_fibre_error(runs, entry.source, entry.target, key)
         if entry.parallel > len(parallel):
             raise InputError(f"{key}.parallel: give 1 to {len(parallel)}, not {entry.parallel}.")
-        route = parallel[entry.parallel - 1]
-        relays = {end for i in route.links for end in (network.links[i].source, network.links[i].target)}
-        for _ in range(entry.pairs):
-            names = {name: name for name in route.ends}
-            for name in sorted(relays - names.keys()):  # each chain has trusted nodes of its own
-                names[name] = name
-                while names[name] in kept:
-                    names[name] += "′"
-                kept[names[name]] = replace(sites[name], name=names[name])
-            for origin in route.links:
-                link = network.links[origin]
-                counts[len(links)] = entry.trusted
-                ends: dict[str, Any] = {"source": names[link.source], "target": names[link.target]}
-                links.append(replace(link, **ends, origin=origin, load_bps=entry.load_bps))
-    laid = replace(network, sites=tuple(kept.values()), links=tuple(links))
-    return trusted.split(laid, counts, fixed_loss_db, key="network.build")
+        chosen.append(parallel[entry.parallel - 1])
+    return chosen
+
+
+def _copy_trusted_nodes(
+    network: Network, run: Chain, given_sites: Mapping[str, Site], sites: dict[str, Site]
+) -> dict[str, str]:
+    """Add a copy of each trusted node of `run` to `sites`, since every chain has trusted nodes of its own.
+
+    Return the new name of each place on the run. A copy gets as many primes as make its name new.
+    """
+    places: set[str] = set()
+    for index in run.links:
+        places.update(network.links[index].ends)
+    new_name = {name: name for name in run.ends}
+    for name in sorted(places - set(run.ends)):
+        copy_name = name
+        while copy_name in sites:
+            copy_name += "′"
+        sites[copy_name] = replace(given_sites[name], name=copy_name)
+        new_name[name] = copy_name
+    return new_name

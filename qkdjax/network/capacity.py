@@ -1,4 +1,8 @@
-"""How much of the traffic the links can key, and which of them must be raised to key more."""
+"""How much of the traffic the chains can key, and which of them must be raised to key more.
+
+The key check in `estimation/keycheck.py` asks both. `_MaximumFlow` is the linear program that answers the
+first question, and `_SmallChanges` the one that answers the second.
+"""
 
 import functools
 
@@ -16,113 +20,167 @@ _NEARLY_FULL = 0.01
 # Each remedy takes a solve, and so does each chain that is tested for whether its remedy needs it. On a large
 # network a solve takes about a second, so one of each must do.
 _MOST_TRIES = 8
-_LARGE = 1000  # chains
+_LARGE_NETWORK_CHAINS = 1000
+
+ChainMask = Bool[np.ndarray, " chain"]
 
 
 class Capacity:
-    """The maximum flow of key. Traffic that starts at its own centre needs no link, and is left out.
+    """The maximum flow of key. Traffic that starts at its own centre needs no chain, and is left out.
 
-    `share` is the part of the demand that the best routing could key.
-
-    The program's prices cannot say where more key would raise it. Of two equal links in series they price
-    only one, and they may price a link that exactly meets its demand. So `binding` and `remedies` ask what
-    small change of the best flow would key more, and on which full chains that change needs more key.
+    `share` is the part of the demand that the best routing could key. If it is under 1, `binding` and
+    `remedies` say where more key would raise it.
     """
 
     def __init__(self, graph: KeyGraph, rate: Float[np.ndarray, " chain"], demand: Demand) -> None:
-        demand = demand.copy()
-        demand[graph.node == graph.centre, CENTRE] = 0
         self.share = 1.0
         self._live = rate > 0
-        self._tries = 1 if len(rate) > _LARGE else _MOST_TRIES
+        self._tries = _MOST_TRIES
+        if len(rate) > _LARGE_NETWORK_CHAINS:
+            self._tries = 1
+
+        demand = demand.copy()
+        demand[graph.node == graph.centre, CENTRE] = 0
         if not demand.any():
             return
         unit = demand.max()
-        self._write_program(graph, rate / unit, demand / unit)
-        flow, _ = self._program.solve()
-        share = float(-self._program.cost @ flow * unit / demand.sum())
+        best = _MaximumFlow(graph, self._live, rate / unit, demand / unit)
+        share = float(best.keyed * unit / demand.sum())
         if share < 1 - _ROUNDING:
             self.share = max(0.0, share)
-            self._turn_to_changes_of(flow)
+            self._changes = _SmallChanges(best)
 
     @functools.cached_property
-    def binding(self) -> Bool[np.ndarray, " chain"]:
+    def binding(self) -> ChainMask:
         """The chains to raise together for the fastest gain. They include each one that would help alone."""
         if self.share == 1:
             return np.zeros_like(self._live)
-        return self._raised(self._live, in_all=len(self._live))
+        return self._changes.chains_to_raise(self._live, budget=len(self._live))
 
     @functools.cached_property
     def remedies(self) -> list[Int[np.ndarray, " member"]]:
-        """Some separate groups of binding chains, smallest first. Raising a whole group raises the share.
+        """Some separate groups of binding chains, smallest first.
 
-        Raising only a part of a group does not.
+        Raising a whole group raises the share, and raising only a part of a group does not.
         """
         remedies: list[np.ndarray] = []
         unused = self.binding.copy()
         while unused.any() and len(remedies) < self._tries:
-            group = self._without_needless(self._fewest(unused))
+            group = self._without_needless(self._cheapest_group(unused))
             if not group.any():
                 break
             remedies.append(np.flatnonzero(group))
             unused &= ~group
         return sorted(remedies, key=lambda members: (len(members), members[0]))
 
-    def _write_program(self, graph: KeyGraph, rate: Float[np.ndarray, " chain"], demand: Demand) -> None:
-        """Each bit that is keyed costs −1, and no chain carries more than its rate."""
-        program = LinearProgram()
-        self._program = program
-        self._load_rows = program.rows(rate)
-        self._commodities = list(commodities(program, graph, self._live, self._load_rows, hop_cost=0.0))
-        for commodity in self._commodities:
-            keyed = program.variables(len(commodity.sites), -1.0, demand[commodity.sites, CENTRE])
-            program.add(commodity.balance, keyed, -1.0)
-        self._site_ends = graph.site_ends
-        self._nearby = program.variables(graph.site_ends.shape, -1.0)
-        self._nearby_rows = program.rows(demand[:, NEIGHBOUR])
-        program.add(self._load_rows[:, None], self._nearby)
-        program.add(self._nearby_rows[graph.site_ends], self._nearby)
-
-    def _turn_to_changes_of(self, flow: np.ndarray) -> None:
-        """Let each variable stand for a small change of `flow`. Only a limit that it reaches then counts."""
-        program = self._program
-        load = flow[self._nearby].sum(axis=1)
-        for commodity in self._commodities:
-            load[commodity.chains] += flow[commodity.flow].sum(axis=1)
-        has_room = load < (1 - _NEARLY_FULL) * program.limit[self._load_rows] - _ROUNDING
-        nearby = np.bincount(self._site_ends.ravel(), flow[self._nearby].ravel(), len(self._nearby_rows))
-        wants_more = nearby < program.limit[self._nearby_rows] - _ROUNDING
-
-        program.low = np.where(flow <= _ROUNDING, 0.0, -np.inf)
-        program.high = np.where(flow >= program.high - _ROUNDING, 0.0, np.inf)
-        program.limit = np.zeros_like(program.limit)
-        unreached = np.concatenate([self._load_rows[has_room], self._nearby_rows[wants_more]])
-        program.add(unreached, program.variables(len(unreached)), -1.0)
-
-        # Keying a further bit is worth more than adding a bit to every chain on its way.
-        self._added = program.variables(len(load), cost=0.1 / (len(load) + 1))
-        self._added_in_all = program.rows(0.0)
-        program.add(self._load_rows, self._added, -1.0)
-        program.add(self._added_in_all, self._added)
-
-    def _raised(self, allowed: Bool[np.ndarray, " chain"], *, in_all: int) -> Bool[np.ndarray, " chain"]:
-        """Return the `allowed` chains that best use `in_all` further units of key, at most one on each."""
-        self._program.high[self._added] = allowed
-        self._program.limit[self._added_in_all] = in_all
-        change, _ = self._program.solve()
-        return change[self._added] > 10 * _ROUNDING
-
-    def _fewest(self, allowed: Bool[np.ndarray, " chain"]) -> Bool[np.ndarray, " chain"]:
+    def _cheapest_group(self, allowed: ChainMask) -> ChainMask:
         """Return the `allowed` chains that key a further bit most cheaply, or none if they cannot key one."""
-        return self._raised(allowed, in_all=1)
+        return self._changes.chains_to_raise(allowed, budget=1)
 
-    def _without_needless(self, group: Bool[np.ndarray, " chain"]) -> Bool[np.ndarray, " chain"]:
+    def _without_needless(self, group: ChainMask) -> ChainMask:
         """Drop the chains that only make the gain cheaper, as they can where several flows compete."""
         for chain in np.flatnonzero(group)[: self._tries]:
             others = group.copy()
             others[chain] = False
             if group[chain] and others.any():
-                smaller = self._fewest(others)
+                smaller = self._cheapest_group(others)
                 if smaller.any():
                     group = smaller
         return group
+
+
+class _MaximumFlow:
+    """The linear program that keys as much traffic as it can, with its solution.
+
+    It has these variables, none of them negative, for each chain c and each of its ends e:
+
+        flow[z, c, e]   the key that leaves end e over the chain, bound for centre z
+        keyed[i]        the traffic from site i to its centre that gets key
+        nearby[c, e]    the end's neighbour traffic that gets key on the chain
+
+    It maximises Σ keyed + Σ nearby, subject to:
+
+        each chain              Σ flow + Σ nearby ≤ its rate
+        each centre and node    flow out − flow in = Σ keyed over the node's sites of that centre
+        each site               keyed ≤ its demand for the centre
+        each site               Σ nearby over its ends ≤ its demand for neighbours
+    """
+
+    def __init__(
+        self, graph: KeyGraph, live: ChainMask, rate: Float[np.ndarray, " chain"], demand: Demand
+    ) -> None:
+        # `LinearProgram` minimises, so each bit that is keyed costs −1.
+        problem = LinearProgram()
+        self.problem = problem
+        self.load_rows = problem.rows(rate)
+        self._commodities = list(commodities(problem, graph, live, self.load_rows, hop_cost=0.0))
+        for commodity in self._commodities:
+            keyed = problem.variables(len(commodity.sites), -1.0, demand[commodity.sites, CENTRE])
+            problem.add(commodity.balance, keyed, -1.0)
+
+        self._site_ends = graph.site_ends
+        self._nearby = problem.variables(graph.site_ends.shape, -1.0)
+        self._nearby_rows = problem.rows(demand[:, NEIGHBOUR])
+        problem.add(self.load_rows[:, None], self._nearby)
+        problem.add(self._nearby_rows[graph.site_ends], self._nearby)
+
+        self.solution, _ = problem.solve()
+        self.keyed = -problem.cost @ self.solution
+
+    def rows_with_room(self) -> Int[np.ndarray, " row"]:
+        """Return the rows of the chains that are not full, and of the sites that want more for neighbours."""
+        nearby = self.solution[self._nearby]
+        load = nearby.sum(axis=1)
+        for commodity in self._commodities:
+            load[commodity.chains] += self.solution[commodity.flow].sum(axis=1)
+        rate = self.problem.limit[self.load_rows]
+        has_room = load < (1 - _NEARLY_FULL) * rate - _ROUNDING
+
+        wanted = self.problem.limit[self._nearby_rows]
+        served = np.bincount(self._site_ends.ravel(), weights=nearby.ravel(), minlength=len(wanted))
+        wants_more = served < wanted - _ROUNDING
+        return np.concatenate([self.load_rows[has_room], self._nearby_rows[wants_more]])
+
+
+class _SmallChanges:
+    """The linear program that finds which full chains need more key for the maximum flow to grow.
+
+    The maximum flow's own prices cannot say that. Of two equal links in series they price only one, and
+    they may price a link that exactly meets its demand.
+
+    Each variable of `_MaximumFlow` here stands for a small change of its best value, so only the bounds
+    and rows that the solution reaches still count. One more variable, added[c], is the further key on
+    chain c. The linear program maximises Σ Δkeyed + Σ Δnearby − ε·Σ added, subject to:
+
+        each variable                   Δ ≥ 0 if it is at 0, and Δ ≤ 0 if it is at its upper bound
+        each full chain                 Σ Δflow + Σ Δnearby ≤ added[c]
+        each centre and node            Δflow out − Δflow in = Σ Δkeyed
+        each site with enough nearby    Σ Δnearby ≤ 0
+        each chain                      0 ≤ added[c] ≤ 1 if it may be raised, and else added[c] = 0
+        all chains                      Σ added ≤ a budget
+    """
+
+    def __init__(self, best: _MaximumFlow) -> None:
+        """Rewrite the linear program of `best` in place, after which `best` is of no further use."""
+        rows_with_room = best.rows_with_room()
+        problem = best.problem
+        self._problem = problem
+        problem.low = np.where(best.solution <= _ROUNDING, 0.0, -np.inf)
+        problem.high = np.where(best.solution >= problem.high - _ROUNDING, 0.0, np.inf)
+        problem.limit = np.zeros_like(problem.limit)
+        # An unbounded slack variable of no cost switches a row off.
+        problem.add(rows_with_room, problem.variables(len(rows_with_room)), -1.0)
+
+        # ε is so small that keying a further bit is worth more than adding a bit to every chain on its route.
+        chains = len(best.load_rows)
+        self._added = problem.variables(chains, cost=0.1 / (chains + 1))
+        self._budget_row = problem.rows(0.0)
+        problem.add(best.load_rows, self._added, -1.0)
+        problem.add(self._budget_row, self._added)
+
+    def chains_to_raise(self, allowed: ChainMask, *, budget: int) -> ChainMask:
+        """Return the `allowed` chains that best use `budget` further units of key, at most one on each."""
+        self._problem.high[self._added] = allowed
+        self._problem.limit[self._budget_row] = budget
+        change, _ = self._problem.solve()
+        return change[self._added] > 10 * _ROUNDING

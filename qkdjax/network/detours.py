@@ -1,4 +1,8 @@
-"""The ways round each chain, along which key is relayed to it while it is down."""
+"""Find the ways round each chain, along which key is relayed to it while it is down.
+
+The *width* of a way is the least key that any of its legs can spare. This module only chooses the ways; the
+model works out how much each relays.
+"""
 
 import heapq
 from collections import defaultdict
@@ -13,54 +17,78 @@ _MOST_NODES = 400  # searched for one detour, which bounds the work in a very la
 
 
 class Detour(NamedTuple):
+    """One way round a chain."""
+
     chain: int  # the one that it stands in for
-    rank: int  # among that chain's detours, which share no link
+    rank: int  # its place among that chain's detours, which share no leg
     legs: tuple[int, ...]
+
+
+class _Exit(NamedTuple):
+    """A chain out of a node."""
+
+    far_end: int
+    chain: int
+    spare_bps: float
 
 
 def detours(
     graph: KeyGraph, need: Float[np.ndarray, " chain"], spare: Float[np.ndarray, " chain"], most: int
 ) -> list[Detour]:
-    """For each chain, the shortest way round that can spare its `need`; or else the `most` widest ways."""
-    ends, usable = graph.ends.tolist(), spare > 0
-    hopeless = graph.bridges(usable)
+    """Return each chain's shortest way round that can spare its `need`, or else up to `most` of the widest.
+
+    `need` is the key that a chain's traffic wants while it is down, and `spare` what a chain can give to
+    others, both in bit/s.
+    """
+    ends = graph.ends.tolist()
+    usable = spare > 0
+    is_bridge = graph.bridges(usable)
     parts = graph.parts(usable)
-    neighbours = defaultdict(list)
+    exits = defaultdict(list)
     for chain in np.flatnonzero(usable).tolist():
-        for here, there in (ends[chain], ends[chain][::-1]):
-            neighbours[here].append((there, chain, float(spare[chain])))
-    ways = []
+        first, second = ends[chain]
+        exits[first].append(_Exit(second, chain, float(spare[chain])))
+        exits[second].append(_Exit(first, chain, float(spare[chain])))
+
+    found = []
     for chain, (start, goal) in enumerate(ends):
-        if hopeless[chain] or start == goal or parts[start] != parts[goal]:
+        if is_bridge[chain] or start == goal or parts[start] != parts[goal]:
             continue
-        missing, barred = float(need[chain]), set(np.flatnonzero(graph.fibre == graph.fibre[chain]).tolist())
+        missing = float(need[chain])
+        # A cut that stops this chain stops all others on its fibre too.
+        barred = set(np.flatnonzero(graph.fibre == graph.fibre[chain]).tolist())
         for rank in range(most):
-            if missing <= 0 or not (legs := _widest(neighbours, start, goal, missing, barred)):
+            if missing <= 0:
                 break
-            ways.append(Detour(chain, rank, legs))
+            legs = _widest_way(exits, start, goal, missing, barred)
+            if not legs:
+                break
+            found.append(Detour(chain, rank, legs))
             missing -= spare[list(legs)].min()
             barred.update(legs)
-    return ways
+    return found
 
 
-def _widest(
-    neighbours: dict[int, list[tuple[int, int, float]]],
-    start: int,
-    goal: int,
-    enough: float,
-    barred: set[int],
+def _widest_way(
+    exits: dict[int, list[_Exit]], start: int, goal: int, enough: float, barred: set[int]
 ) -> tuple[int, ...]:
-    """Dijkstra's search, by width up to `enough` and then by the number of chains."""
+    """Return the legs of the widest way from `start` to `goal` without a `barred` chain, or none.
+
+    This is Dijkstra's search, by width and then by the number of legs. Width beyond `enough` does not
+    count, so that the shortest wins among the ways that are wide enough.
+    """
+    # An entry is (−width, number of legs, node, legs), since the heap gives its smallest entry first.
     queue: list[tuple[float, int, int, tuple[int, ...]]] = [(-enough, 0, start, ())]
     seen: set[int] = set()
     while queue:
-        narrowness, length, node, legs = heapq.heappop(queue)
+        minus_width, length, node, legs = heapq.heappop(queue)
         if node == goal:
             return legs
         if node in seen or len(seen) >= _MOST_NODES:
             continue
         seen.add(node)
-        for there, chain, width in neighbours[node]:
-            if there not in seen and chain not in barred:
-                heapq.heappush(queue, (max(narrowness, -width), length + 1, there, (*legs, chain)))
+        for far_end, chain, spare_bps in exits[node]:
+            if far_end not in seen and chain not in barred:
+                width = min(-minus_width, spare_bps)
+                heapq.heappush(queue, (-width, length + 1, far_end, (*legs, chain)))
     return ()

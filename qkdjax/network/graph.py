@@ -67,7 +67,12 @@ class Link:
     added_fixed: AddedFixedLoss | None = None
 
     @property
+    def ends(self) -> tuple[str, str]:
+        return self.source, self.target
+
+    @property
     def label(self) -> str:
+        """The link's name in messages and tables, such as `A–B`."""
         return f"{self.source}–{self.target}"
 
 
@@ -89,8 +94,9 @@ class Network:
     warnings: tuple[str, ...] = ()
 
     def is_transformer(self, link: Link) -> bool:
-        return link.length_km == 0 and frozenset((link.source, link.target)) in self.transformers
+        """Return whether `link` stands for a transformer, and not for fibre between the same two sites."""
+        return link.length_km == 0 and frozenset(link.ends) in self.transformers
 
     def site_of(self, name: str) -> str:
-        """The site of a merged bus. Any other name stays as it is."""
+        """Return the site that a bus was merged into. Any other name stays as it is."""
         return self.merged.get(name, name)

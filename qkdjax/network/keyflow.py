@@ -1,7 +1,11 @@
-"""Route key by linear programming: along which paths the traffic is keyed."""
+"""Choose the routes on which traffic spends pairwise key, by a linear program.
 
-from collections import defaultdict
-from collections.abc import Callable, Iterator
+`route` writes the linear program, solves it, and splits its flows into routes. `model/pairwise.py` calls it.
+`commodities` writes the flows to the centres, which the key check and the planner also use in their own
+linear programs.
+"""
+
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -10,27 +14,35 @@ from jaxtyping import Bool, Float, Int
 from qkdjax.core import limits
 from qkdjax.core.errors import InputError
 from qkdjax.core.linear_program import LinearProgram
-from qkdjax.network.keygraph import KeyGraph
+from qkdjax.network.flow_splitting import NEGLIGIBLE, ROUNDING, FlowSplitter
+from qkdjax.network.keygraph import KeyGraph, Onward
 
-CENTRE, NEIGHBOUR = 0, 1  # along an axis of `reach`: where a class's messages go
+# The places along an axis of `reach`, which says where a class's messages go.
+CENTRE = 0
+NEIGHBOUR = 1
+
 Demand = Float[np.ndarray, "site reach"]  # mean bit/s
 
-# The cost of a further bit/s on a link up to each utilisation. It rises so that load spreads out, after
-# Fortz and Thorup (2000), and leaps at 1 so that no link is overloaded while another way has room.
+# As a share of the largest flow. Even traffic of no size gets a route, so that it has a derivative.
+SMALLEST_FLOW = 1e-5
+
+# The cost of a further bit/s on a chain up to each utilisation. It rises so that load spreads out, after
+# Fortz and Thorup (2000), and leaps at 1 so that no chain is overloaded while another route has room.
 _UTILISATIONS = np.array([1 / 3, 1 / 2, 2 / 3, 0.8, 0.9, 1, 1.1, 1.25, 1.5, 2, 3, np.inf])
-_COSTS = np.array([1, 3, 10, 30, 100, 300, 1e5, 2e5, 4e5, 8e5, 16e5, 32e5])
-_UNEVEN = 15.0  # the cost of moving neighbour traffic: it leaves a link that is over two thirds full
-_HOP = 0.01  # of two equal routes, the one with fewer trusted nodes wins
+_STEP_COSTS = np.array([1, 3, 10, 30, 100, 300, 1e5, 2e5, 4e5, 8e5, 16e5, 32e5])
+# The cost of moving neighbour traffic. It lies between two step costs, so that such traffic leaves a chain
+# that is over two thirds full.
+_UNEVEN_COST = 15.0
+# Small, so that it only breaks ties: of two equal routes, the one with fewer trusted nodes wins.
+_HOP_COST = 0.01
 # Where many centres share a very large network, each one's key stays near its own sites: within this many
 # nodes over all centres. The share that can be keyed is then a lower bound.
-_NODES = 10_000
-_NEGLIGIBLE = 1e-4  # of a site's traffic
-SMALLEST_FLOW = 1e-5  # of the largest. Even traffic of no size gets a route, so that it has a derivative
-_ROUNDING = 1e-9  # in the solution, whose unit is the largest flow
+_MOST_NODES = 10_000
+_NO_ROW = -1
 
 
 class Path(NamedTuple):
-    """A `share` of a site's traffic of one reach spends key on each of `chains`."""
+    """One route: a `share` of a site's traffic of one reach spends key on each of `chains`."""
 
     site: int
     reach: int
@@ -39,9 +51,9 @@ class Path(NamedTuple):
 
 
 class Routing(NamedTuple):
-    """The chosen paths, and the limits that held the choice in place.
+    """The chosen routes, and the constraints that held the choice in place.
 
-    While the same limits hold, they tell how the paths' shares move with the rates and the demand.
+    While the same constraints hold, they tell how the routes' shares move with the rates and the demand.
     """
 
     paths: list[Path]
@@ -50,12 +62,12 @@ class Routing(NamedTuple):
 
 
 class Commodity(NamedTuple):
-    """The key bound for one centre."""
+    """The part of a linear program that carries key to one centre."""
 
     centre: int
-    sites: Int[np.ndarray, " site"]  # those that have a key path to it
-    chains: Int[np.ndarray, " chain"]
-    flow: Int[np.ndarray, "chain end"]  # variables: what leaves each end
+    sites: Int[np.ndarray, " site"]  # those of its sites that have a key path to it
+    chains: Int[np.ndarray, " chain"]  # those that its key may use
+    flow: Int[np.ndarray, "chain end"]  # variables: what leaves each end of these chains
     balance: Int[np.ndarray, " site"]  # rows: what leaves each site's node, less what arrives
 
 
@@ -69,83 +81,171 @@ def route(
 
     Traffic to neighbours is divided over a site's own chains in proportion to their rates, unless that
     would crowd one. Where the rates do not suffice, the overload is spread as thinly as it can be.
+
+    The linear program has these variables, none of them negative, for each chain c and each of its ends e:
+
+        step[c, s]      the part of the chain's load that lies in step s of its utilisation
+        flow[z, c, e]   the key that leaves end e over the chain, bound for centre z
+        even[c, e]      the end's neighbour traffic on the chain, up to its part in proportion to the rates
+        uneven[c, e]    the end's neighbour traffic on the chain beyond that part
+
+    It minimises Σ _STEP_COSTS[s]·step + Σ _HOP_COST·hops[c]·flow + Σ _UNEVEN_COST·uneven, subject to:
+
+        each chain              Σ flow + Σ even + Σ uneven = Σ step
+        each step               step[c, s] ≤ rate[c] · (the step's width in utilisation)
+        each centre and node    flow out − flow in = the demand of the node's sites for that centre
+        each site               Σ (even + uneven) over its ends = its demand for neighbours
+
+    The last step has no end, so there is always a solution.
     """
     live = rate > 0
+    # The solver's tolerances are absolute, so everything is measured in units of the largest demand.
     unit = max(demand.max(), 1e-9)
     demand = np.where(flowing, np.maximum(demand / unit, SMALLEST_FLOW), 0)
     rate = np.minimum(rate, graph.planned_bps) / unit
 
-    # A chain's load is the sum of its steps, which fill in the order of their cost.
-    program = LinearProgram()
-    load = program.rows(np.zeros(len(rate)), equal=True)
-    step_sizes = np.diff(_UTILISATIONS, prepend=0) * np.where(live, rate, 1)[:, None]
-    steps = program.variables(step_sizes.shape, _COSTS, np.where(live[:, None], step_sizes, 0))
-    program.add(load[:, None], steps, -1.0)
-    flows = list(commodities(program, graph, live, load, hop_cost=_HOP))
-    for commodity in flows:
-        np.add.at(program.limit, commodity.balance, demand[commodity.sites, CENTRE])
-    even, uneven = _divide_among_neighbours(program, graph, rate, demand, load)
-    solution, _ = program.solve()
+    problem = LinearProgram()
+    load_rows = problem.rows(np.zeros(len(rate)), equal=True)
+    steps = _add_load_steps(problem, rate, live, load_rows)
+    to_centres = list(commodities(problem, graph, live, load_rows, hop_cost=_HOP_COST))
+    for commodity in to_centres:
+        # The sites of one building share a row, and `add.at` adds up their demands.
+        np.add.at(problem.limit, commodity.balance, demand[commodity.sites, CENTRE])
+    even, uneven = _add_neighbour_traffic(problem, graph, rate, demand, load_rows)
+    solution, _ = problem.solve()
 
-    above_zero = solution > _ROUNDING
-    below_limit = solution < program.high - _ROUNDING
-    nearby = _paths_to_neighbours(graph, solution[even] + solution[uneven], demand)
+    paths = list(_routes_to_neighbours(graph, solution[even] + solution[uneven], demand))
+    paths.extend(_routes_to_centres(graph, live, to_centres, solution, demand))
+    above_zero = solution > ROUNDING
+    below_bound = solution < problem.high - ROUNDING
+    partly_filled = above_zero[steps] & below_bound[steps]
     return Routing(
-        paths=sorted([*nearby, *_paths_to_centres(graph, live, flows, solution, demand)]),
-        pinned=live & ~(above_zero & below_limit)[steps].any(axis=1),
-        even=~below_limit[even] & ~above_zero[uneven],
+        paths=sorted(paths),
+        pinned=live & ~partly_filled.any(axis=1),
+        even=~below_bound[even] & ~above_zero[uneven],
     )
 
 
-def _divide_among_neighbours(
-    program: LinearProgram,
+def commodities(
+    problem: LinearProgram,
+    graph: KeyGraph,
+    live: Bool[np.ndarray, " chain"],
+    load_rows: Int[np.ndarray, " chain"],
+    *,
+    hop_cost: float,
+) -> Iterator[Commodity]:
+    """Add a flow to each centre to `problem`, and yield its variables and rows.
+
+    A flow has a variable for each direction of each `live` chain. It costs `hop_cost` a hop, and adds to
+    the chain's row in `load_rows`. Every node but the centre gets the row: flow out − flow in = 0. The
+    caller then puts the sites' traffic into those rows.
+    """
+    parts = graph.parts(live)
+    ends = graph.ends
+    joins_two_nodes = ends[:, 0] != ends[:, 1]
+    for centre, onward in graph.towards_centres(live):
+        connected = parts == parts[centre]
+        sites = np.flatnonzero(connected & (graph.node != centre) & (graph.centre == centre))
+        if len(sites) == 0:
+            continue
+        region = _region_of_flow(graph, connected, sites, live, onward)
+        chains = np.flatnonzero(live & region[ends].all(axis=1) & joins_two_nodes)
+        flow = problem.variables((len(chains), 2), hop_cost * graph.hops[chains, None])
+        problem.add(load_rows[chains, None], flow)
+
+        # The centre has no row, since it takes in whatever arrives.
+        nodes = np.unique(graph.node[region & (graph.node != centre)])
+        row_of_node = np.full(len(parts), _NO_ROW)
+        row_of_node[nodes] = problem.rows(np.zeros(len(nodes)), equal=True)
+        leaves = row_of_node[ends[chains]]
+        arrives = np.flip(leaves, axis=1)
+        problem.add(leaves[leaves != _NO_ROW], flow[leaves != _NO_ROW], 1.0)
+        problem.add(arrives[arrives != _NO_ROW], flow[arrives != _NO_ROW], -1.0)
+        yield Commodity(centre, sites, chains, flow, balance=row_of_node[graph.node[sites]])
+
+
+def _region_of_flow(
+    graph: KeyGraph,
+    connected: Bool[np.ndarray, " site"],
+    sites: Int[np.ndarray, " member"],
+    live: Bool[np.ndarray, " chain"],
+    onward: Onward,
+) -> Bool[np.ndarray, " site"]:
+    """Return where the key of one centre's `sites` may pass: all that is `connected`, unless that is vast."""
+    centres = len(np.unique(graph.centre[connected]))
+    most_nodes = max(_MOST_NODES // centres, 2 * len(sites))
+    if connected.sum() <= most_nodes:
+        return connected
+    return graph.around(sites, live, onward, most_nodes)
+
+
+def _add_load_steps(
+    problem: LinearProgram,
+    rate: Float[np.ndarray, " chain"],
+    live: Bool[np.ndarray, " chain"],
+    load_rows: Int[np.ndarray, " chain"],
+) -> Int[np.ndarray, "chain step"]:
+    """Add and return the steps whose sum is each chain's load. They fill in the order of their cost."""
+    widths = np.diff(_UTILISATIONS, prepend=0)
+    # The last width is infinite, and a rate of 0 would make NaN of it.
+    sizes = widths * np.where(live, rate, 1)[:, None]
+    steps = problem.variables(sizes.shape, _STEP_COSTS, np.where(live[:, None], sizes, 0))
+    problem.add(load_rows[:, None], steps, -1.0)
+    return steps
+
+
+def _add_neighbour_traffic(
+    problem: LinearProgram,
     graph: KeyGraph,
     rate: Float[np.ndarray, " chain"],
     demand: Demand,
-    load: Int[np.ndarray, " chain"],
+    load_rows: Int[np.ndarray, " chain"],
 ) -> tuple[Int[np.ndarray, "chain end"], Int[np.ndarray, "chain end"]]:
-    """Add the variables for what each end sends over a chain: up to its even part, and beyond that."""
+    """Add and return the variables for what each end sends over a chain: up to its even part, and beyond."""
     ends = graph.site_ends
-    site_rate = np.bincount(ends.ravel(), np.repeat(rate, 2), len(demand))
+    site_rate = np.bincount(ends.ravel(), weights=np.repeat(rate, 2), minlength=len(demand))
+    # A site whose chains make no key gets no route to its neighbours.
     wanted = np.where(site_rate > 0, demand[:, NEIGHBOUR], 0)
     even_part = wanted[ends] * rate[:, None] / np.maximum(site_rate[ends], 1e-300)
-    even = program.variables(ends.shape, 0.0, even_part)
-    uneven = program.variables(ends.shape, _UNEVEN, np.where(rate > 0, np.inf, 0)[:, None])
-    divided = program.rows(wanted, equal=True)
-    for part in (even, uneven):
-        program.add(load[:, None], part)
-        program.add(divided[ends], part)
+    even = problem.variables(ends.shape, 0.0, even_part)
+    uneven = problem.variables(ends.shape, _UNEVEN_COST, np.where(rate > 0, np.inf, 0)[:, None])
+    site_rows = problem.rows(wanted, equal=True)
+    for variables in (even, uneven):
+        problem.add(load_rows[:, None], variables)
+        problem.add(site_rows[ends], variables)
     return even, uneven
 
 
-def _paths_to_neighbours(
+def _routes_to_neighbours(
     graph: KeyGraph, sent: Float[np.ndarray, "chain end"], demand: Demand
 ) -> Iterator[Path]:
-    """Yield a path of one chain for each end that sends more than a sliver of its traffic over it."""
+    """Yield a route of one chain for each end that sends more than a sliver of its traffic over it."""
     ends = graph.site_ends
     share = sent / np.maximum(demand[ends, NEIGHBOUR], SMALLEST_FLOW)
-    share[share < _NEGLIGIBLE] = 0
-    total = np.bincount(ends.ravel(), share.ravel(), len(demand))
+    share[share < NEGLIGIBLE] = 0
+    # Dividing by a site's total makes its shares add up to 1 without the slivers.
+    total = np.bincount(ends.ravel(), weights=share.ravel(), minlength=len(demand))
     for chain, end in np.argwhere(share).tolist():
         site = int(ends[chain, end])
         yield Path(site, NEIGHBOUR, float(share[chain, end] / total[site]), (chain,))
 
 
-def _paths_to_centres(
+def _routes_to_centres(
     graph: KeyGraph,
     live: Bool[np.ndarray, " chain"],
-    flows: list[Commodity],
+    to_centres: list[Commodity],
     solution: np.ndarray,
     demand: Demand,
 ) -> Iterator[Path]:
-    """Split the solution's flows into paths. A site in its centre's building has a path of no chains."""
+    """Split the solution's flows into routes. A site in its centre's building has a route of no chains."""
     for site in np.flatnonzero(graph.node == graph.centre).tolist():
         yield Path(site, CENTRE, 1.0, ())
-    shortest = dict(graph.towards_centres(live))
+    onward_by_centre = dict(graph.towards_centres(live))
     legs = 0
-    for commodity in flows:
-        flow = solution[commodity.flow]
-        for path in _decomposed(graph, commodity, flow, demand, shortest[commodity.centre]):
+    for commodity in to_centres:
+        for path in _routes_to_one_centre(
+            graph, commodity, solution[commodity.flow], demand, onward_by_centre[commodity.centre]
+        ):
             legs += len(path.chains)
             if legs > limits.FLOWS:
                 raise InputError(
@@ -155,87 +255,18 @@ def _paths_to_centres(
             yield path
 
 
-def commodities(
-    program: LinearProgram,
+def _routes_to_one_centre(
     graph: KeyGraph,
-    live: Bool[np.ndarray, " chain"],
-    load: Int[np.ndarray, " chain"],
-    *,
-    hop_cost: float,
-) -> Iterator[Commodity]:
-    """Add a flow to each centre that is conserved at every other node, and adds to the `load` rows."""
-    parts, ends = graph.parts(live), graph.ends
-    for centre, onward in graph.towards_centres(live):
-        sites = np.flatnonzero((parts == parts[centre]) & (graph.node != centre) & (graph.centre == centre))
-        if not len(sites):
-            continue
-        region = parts == parts[centre]
-        if region.sum() > (most := max(_NODES // len(np.unique(graph.centre[region])), 2 * len(sites))):
-            region = graph.around(sites, live, onward, most)
-        inside = region & (graph.node != centre)
-        chains = np.flatnonzero(live & region[ends].all(axis=1) & (ends[:, 0] != ends[:, 1]))
-        flow = program.variables((len(chains), 2), hop_cost * graph.hops[chains, None])
-        program.add(load[chains, None], flow)
-        nodes, balance = np.unique(graph.node[inside]), np.full(len(parts), -1)
-        balance[nodes] = program.rows(np.zeros(len(nodes)), equal=True)
-        for rows, sign in ((balance[ends[chains]], 1.0), (balance[ends[chains, ::-1]], -1.0)):
-            program.add(rows[rows >= 0], flow[rows >= 0], sign)
-        yield Commodity(centre, sites, chains, flow, balance[graph.node[sites]])
-
-
-def _decomposed(
-    graph: KeyGraph, commodity: Commodity, flow: np.ndarray, demand: Demand, shortest: dict[int, int]
+    commodity: Commodity,
+    flow: Float[np.ndarray, "chain end"],
+    demand: Demand,
+    onward: Onward,
 ) -> Iterator[Path]:
-    """Split the flow to one centre into paths. Each site in turn takes what the earlier ones have left.
-
-    A node's chains are tried in an order that the flow does not change, so the shares move continuously
-    with it. `shortest` gives the chain by which each node reaches the centre over the fewest hops.
-    """
-    ends = graph.ends.tolist()
-    nearness = {node: place for place, node in enumerate([commodity.centre, *shortest])}
-    arcs = []
-    for row, end in np.argwhere(flow > 0).tolist():
-        chain = int(commodity.chains[row])
-        arcs.append((nearness[ends[chain][1 - end]], chain, ends[chain][end], flow[row, end]))
-    # By node, the flow that is left on each chain out of it, starting with the one towards the centre.
-    left: dict[int, dict[int, float]] = defaultdict(dict)
-    for _, chain, node, amount in sorted(arcs):
-        left[node][chain] = amount
-
-    def with_flow_left(node: int) -> int | None:
-        return next(iter(left[node]), None)
-
-    def walk(node: int, onward: Callable[[int], int | None]) -> dict[int, int]:
-        """The chain by which a path leaves each node; empty if rounding has left it a dead end."""
-        steps: dict[int, int] = {}
-        while node != commodity.centre:
-            chain = onward(node)
-            if chain is None or node in steps:
-                return {}
-            steps[node] = chain
-            node = sum(ends[chain]) - node
-        return steps
-
-    def take(start: int, wanted: float) -> Iterator[tuple[tuple[int, ...], float]]:
-        """Take `wanted` out of the flow that is left. Yield each path's chains and amount."""
-        while wanted > _ROUNDING:
-            steps = walk(start, with_flow_left)
-            if not steps:
-                return
-            amount = min(wanted, *(left[node][chain] for node, chain in steps.items()))
-            wanted -= amount
-            for node, chain in steps.items():
-                left[node][chain] -= amount
-                if left[node][chain] <= _ROUNDING:
-                    del left[node][chain]
-            yield tuple(steps.values()), amount
-
-    for site in commodity.sites[demand[commodity.sites, CENTRE] > 0].tolist():
-        start = int(graph.node[site])
-        wanted = demand[site, CENTRE]
-        amounts = {chains: amount for chains, amount in take(start, wanted) if amount > _NEGLIGIBLE * wanted}
-        if not amounts:
-            amounts = {tuple(walk(start, shortest.get).values()): wanted}
+    """Split one centre's flow into routes. Each site in turn takes what the earlier ones have left."""
+    splitter = FlowSplitter(graph, commodity.centre, commodity.chains, flow, onward)
+    has_traffic = demand[commodity.sites, CENTRE] > 0
+    for site in commodity.sites[has_traffic].tolist():
+        amounts = splitter.take(int(graph.node[site]), demand[site, CENTRE])
         total = sum(amounts.values())
         for chains, amount in amounts.items():
             yield Path(site, CENTRE, float(amount / total), chains)

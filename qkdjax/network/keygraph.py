@@ -1,4 +1,8 @@
-"""The graph along which key can be relayed, and what is cut off from its control centre."""
+"""The graph along which key can be relayed, and what is cut off from its control centre.
+
+Sites and chains are numbers here, so that the linear programs can index arrays with them. Most methods
+take `live`, which marks the chains that make key.
+"""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
@@ -8,8 +12,12 @@ import numpy as np
 import scipy
 from jaxtyping import Bool, Float, Int
 
-from qkdjax.network.graph import Network
+from qkdjax.network.graph import Link, Network
 from qkdjax.network.routing import CentrePaths, Chain
+
+# For one centre, the chain by which each other node sets out for it over the fewest hops. The nodes are in
+# the order of their distance, so each comes after all the nodes on its path.
+Onward = dict[int, int]
 
 
 @dataclass(frozen=True)
@@ -28,111 +36,152 @@ class KeyGraph:
     centre: Int[np.ndarray, " site"]  # the node of each site's control centre
 
     @classmethod
-    def of(cls, network: Network, chains: Sequence[Chain], routes: CentrePaths) -> Self:
-        index = {name: i for i, name in enumerate(routes.centre)}
+    def of(cls, network: Network, chains: Sequence[Chain], paths: CentrePaths) -> Self:
+        """Return the graph of a network, given its chains and its centre paths."""
+        number = {name: index for index, name in enumerate(paths.centre)}
+        site_ends = [(number[chain.ends[0]], number[chain.ends[1]]) for chain in chains]
+        first_hops = [network.links[chain.links[0]] for chain in chains]
+        graph = cls(
+            site_ends=np.array(site_ends, np.int32).reshape(-1, 2),
+            hops=np.array([len(chain.links) for chain in chains], int),
+            fibre=np.array([_fibre_of(chain, hop) for chain, hop in enumerate(first_hops)], int),
+            planned_bps=np.array([hop.load_bps or np.inf for hop in first_hops]),
+            node=np.arange(len(number)),
+            centre=np.array([number[centre] for centre in paths.centre.values()]),
+        )
         indoors = [link for link in network.links if not link.qkd and link.length_km == 0]
-        pairs = np.array([(index[link.source], index[link.target]) for link in indoors], int).reshape(-1, 2)
-        links = [[network.links[i] for i in chain.links] for chain in chains]
-        return cls(
-            np.array([[index[end] for end in chain.ends] for chain in chains], np.int32).reshape(-1, 2),
-            np.array([len(hops) for hops in links], int),
-            np.array(
-                [-1 - i if hops[0].origin is None else hops[0].origin for i, hops in enumerate(links)], int
-            ),
-            np.array([hops[0].load_bps or np.inf for hops in links]),
-            np.arange(len(index)),
-            np.array([index[centre] for centre in routes.centre.values()]),
-        ).with_buildings(pairs)
+        pairs = [(number[link.source], number[link.target]) for link in indoors]
+        return graph.with_buildings(np.array(pairs, int).reshape(-1, 2))
 
     def with_buildings(self, pairs: Int[np.ndarray, "pair end"]) -> Self:
-        """With the two sites of each pair in one building."""
-        already = np.stack([np.arange(len(self.node)), self.node], axis=1)
-        building = _components(np.concatenate([already, pairs]), len(self.node))
-        node = np.unique(building, return_index=True)[1][building]
+        """Return the graph in which the two sites of each pair also stand in one building."""
+        sites = len(self.node)
+        earlier_pairs = np.stack([np.arange(sites), self.node], axis=1)
+        building = _components(np.concatenate([earlier_pairs, pairs]), sites)
+        _, first_site = np.unique(building, return_index=True)
+        node = first_site[building]
         return replace(self, node=node, centre=node[self.centre])
 
     @property
     def ends(self) -> Int[np.ndarray, "chain end"]:
+        """The nodes at the two ends of each chain."""
         return self.node[self.site_ends]
 
     def parts(self, live: Bool[np.ndarray, " chain"]) -> Int[np.ndarray, " site"]:
-        """A number that is equal for sites that the `live` chains join."""
+        """Return a number for each site that is equal for the sites that the `live` chains join."""
         return _components(self.ends[live], len(self.node))[self.node]
 
     def cut_off(self, live: Bool[np.ndarray, " chain"]) -> Bool[np.ndarray, " site"]:
-        """The sites with no path of `live` chains to their centre."""
+        """Mark the sites that have no path of `live` chains to their centre."""
         parts = self.parts(live)
         return parts != parts[self.centre]
 
-    def towards_centres(self, live: Bool[np.ndarray, " chain"]) -> Iterator[tuple[int, dict[int, int]]]:
-        """For each centre, the chain by which each node first reaches it over the fewest hops.
-
-        A node comes after the nodes on its way.
-        """
+    def towards_centres(self, live: Bool[np.ndarray, " chain"]) -> Iterator[tuple[int, Onward]]:
+        """Yield each centre, with the chain by which each node sets out for it over the fewest hops."""
         import networkx as nx
 
-        graph, ends = nx.Graph(), self.ends
+        ends = self.ends
+        graph = nx.Graph()
         graph.add_nodes_from(self.centre.tolist())
-        for chain in sorted(np.flatnonzero(live).tolist(), key=lambda chain: (-self.hops[chain], -chain)):
+        # Of parallel chains the graph keeps the one added last: that of fewest hops, and the first of those.
+        chains = np.flatnonzero(live).tolist()
+        for chain in sorted(chains, key=lambda chain: (self.hops[chain], chain), reverse=True):
             graph.add_edge(*ends[chain].tolist(), chain=chain, weight=int(self.hops[chain]))
         for centre in np.unique(self.centre).tolist():
-            before, distance = nx.dijkstra_predecessor_and_distance(graph, centre)
-            yield centre, {node: graph[node][before[node][0]]["chain"] for node in distance if node != centre}
+            predecessors, distance = nx.dijkstra_predecessor_and_distance(graph, centre)
+            onward = {}
+            for node in distance:
+                if node != centre:
+                    next_node = predecessors[node][0]
+                    onward[node] = graph[node][next_node]["chain"]
+            yield centre, onward
 
     def around(
-        self, sites: np.ndarray, live: Bool[np.ndarray, " chain"], onward: dict[int, int], count: int
+        self, sites: np.ndarray, live: Bool[np.ndarray, " chain"], onward: Onward, count: int
     ) -> Bool[np.ndarray, " site"]:
-        """The `count` nodes nearest to `sites`, and all on their ways `onward` to their centre."""
-        ends, nodes = self.ends, np.unique(self.node[sites])
-        graph = _adjacency(ends[live], len(self.node))
-        distance = scipy.sparse.csgraph.dijkstra(
-            graph, directed=False, indices=nodes, unweighted=True, min_only=True
-        )
+        """Mark the `count` nodes nearest to `sites`, and all on the paths `onward` from `sites`."""
+        ends = self.ends
+        nodes = np.unique(self.node[sites])
         region = np.zeros(len(self.node), bool)
         region[nodes] = True
+        # From the farthest node inwards, each marked node marks the next on its path.
         for node, chain in reversed(onward.items()):
             region[ends[chain]] |= region[node]
-        region[np.argsort(distance, kind="stable")[:count]] = True
-        return (region & np.isfinite(distance))[self.node]
+
+        adjacency = _adjacency(ends[live], len(self.node))
+        distance = scipy.sparse.csgraph.dijkstra(
+            adjacency, directed=False, indices=nodes, unweighted=True, min_only=True
+        )
+        nearest = np.argsort(distance, kind="stable")[:count]
+        region[nearest] = True
+        region &= np.isfinite(distance)
+        return region[self.node]
 
     def fewest_relays(self) -> Int[np.ndarray, " site"]:
-        """The sites and trusted nodes between each site and its centre; 0 where there is no key path."""
-        relays, other_end = np.zeros(len(self.node), int), self.ends.sum(axis=1)
-        for centre, onward in self.towards_centres(np.ones(len(self.hops), bool)):
-            hops = {centre: 0}
+        """Count the sites and trusted nodes between each site and its centre; 0 where it has no key path."""
+        ends = self.ends.tolist()
+        every_chain = np.ones(len(self.hops), bool)
+        relays = np.zeros(len(self.node), int)
+        for centre, onward in self.towards_centres(every_chain):
+            hops_to_centre = {centre: 0}
             for node, chain in onward.items():
-                hops[node] = hops[other_end[chain] - node] + self.hops[chain]
+                hops_to_centre[node] = hops_to_centre[far_end(ends[chain], node)] + self.hops[chain]
             for site in np.flatnonzero(self.centre == centre):
-                relays[site] = max(hops.get(self.node[site], 0) - 1, 0)
+                hops = hops_to_centre.get(self.node[site], 0)
+                relays[site] = max(hops - 1, 0)
         return relays
 
     def bridges(self, live: Bool[np.ndarray, " chain"]) -> Bool[np.ndarray, " chain"]:
-        """The live chains with no way round on other fibre."""
+        """Mark the live chains that have no way round on other fibre."""
         import networkx as nx
 
-        ends, fibres = self.ends, np.unique(self.fibre[live], return_index=True)[1]
-        pairs = set(map(frozenset, nx.bridges(nx.MultiGraph(ends[live][fibres].tolist()))))
-        return live & np.array([frozenset(pair) in pairs for pair in ends.tolist()], bool)
+        ends = self.ends
+        # Chains on one fibre are no way round each other, so each fibre is one edge.
+        _, one_of_each_fibre = np.unique(self.fibre[live], return_index=True)
+        fibres = nx.MultiGraph(ends[live][one_of_each_fibre].tolist())
+        bridged = {frozenset(pair) for pair in nx.bridges(fibres)}
+        return live & np.array([frozenset(pair) in bridged for pair in ends.tolist()], bool)
 
     def dependants(
         self, live: Bool[np.ndarray, " chain"], counted: Bool[np.ndarray, " site"]
     ) -> Int[np.ndarray, " chain"]:
-        """How many of the `counted` sites the loss of each chain alone would cut off."""
-        through, other_end = np.zeros(len(self.hops), int), self.ends.sum(axis=1)
+        """Return how many of the `counted` sites a cut of each chain's fibre alone would cut off."""
+        ends = self.ends.tolist()
+        # A bridge is on every path of the sites that it parts from their centre, so one path each will do.
+        sites_through = np.zeros(len(self.hops), int)
         for centre, onward in self.towards_centres(live):
-            behind = np.bincount(self.node[counted & (self.centre == centre)], minlength=len(self.node))
+            own_sites = counted & (self.centre == centre)
+            sites_behind = np.bincount(self.node[own_sites], minlength=len(self.node))
             for node, chain in reversed(onward.items()):
-                through[chain] += behind[node]
-                behind[other_end[chain] - node] += behind[node]
-        fibre = np.unique(self.fibre, return_inverse=True)[1]
-        return np.where(self.bridges(live), np.bincount(fibre, through, len(fibre)).astype(int)[fibre], 0)
+                sites_through[chain] += sites_behind[node]
+                sites_behind[far_end(ends[chain], node)] += sites_behind[node]
+        _, fibre = np.unique(self.fibre, return_inverse=True)
+        sites_on_fibre = np.bincount(fibre, weights=sites_through, minlength=len(fibre)).astype(int)
+        return np.where(self.bridges(live), sites_on_fibre[fibre], 0)
+
+
+def far_end(ends: Sequence[int], node: int) -> int:
+    """Return the one of a chain's two `ends` that is not `node`."""
+    first, second = ends
+    if node == first:
+        return second
+    return first
+
+
+def _fibre_of(chain: int, first_hop: Link) -> int:
+    """Return a number that chains share only if `network.build` laid them on the same link."""
+    if first_hop.origin is None:
+        return -1 - chain  # negative, so that it is no link's number
+    return first_hop.origin
 
 
 def _adjacency(pairs: Int[np.ndarray, "pair end"], count: int) -> "scipy.sparse.csr_array":
-    return scipy.sparse.csr_array(
-        (np.ones(len(pairs)), tuple(pairs.T.astype(np.int32))), shape=(count, count)
-    )
+    """Return the matrix of a graph that has `count` nodes and an edge for each pair."""
+    rows, columns = pairs.T.astype(np.int32)
+    return scipy.sparse.csr_array((np.ones(len(pairs)), (rows, columns)), shape=(count, count))
 
 
 def _components(pairs: Int[np.ndarray, "pair end"], count: int) -> Int[np.ndarray, " node"]:
-    return scipy.sparse.csgraph.connected_components(_adjacency(pairs, count), directed=False)[1]
+    """Return the number of each node's connected component, in a graph with an edge for each pair."""
+    _, component = scipy.sparse.csgraph.connected_components(_adjacency(pairs, count), directed=False)
+    return component

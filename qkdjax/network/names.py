@@ -1,4 +1,4 @@
-"""Sites' names, spelled alike whether they come from a file, a graph or a config."""
+"""Spell sites' names alike, whether they come from a file, a graph or a config."""
 
 import unicodedata
 from typing import Any
@@ -7,14 +7,17 @@ from qkdjax.core.errors import InputError
 
 
 def clean(value: Any) -> str:
-    """A name as text, spelled as the table reader spells it."""
+    """Return a name as text, spelled as the table reader spells it: 7.0 is `7`, and spaces are single."""
     if isinstance(value, float) and value.is_integer():
         value = int(value)
-    return " ".join(unicodedata.normalize("NFC", str(value)).encode("utf-8", "replace").decode().split())
+    text = unicodedata.normalize("NFC", str(value))
+    # A lone surrogate could not be written to a file, so it becomes a question mark.
+    text = text.encode("utf-8", "replace").decode()
+    return " ".join(text.split())
 
 
 def site_name(value: Any, key: str) -> str:
-    """A site as a config names it."""
+    """Return the name of the site that the config's `key` gives, as text or as a whole number."""
     if isinstance(value, bool) or not isinstance(value, str | int):
         raise InputError(f"{key}: expected a site's name, got {value!r:.60}. Put it in quotes.")
     return clean(value)

@@ -1,8 +1,13 @@
-"""How key and traffic cross a network: chains through trusted nodes, and routes to the centres."""
+"""Find a network's chains through trusted nodes, and each site's centre path.
+
+A *centre path* is a site's shortest path by fibre to a control centre. It decides which centre the site
+belongs to, and how far its messages travel. The routes on which pairwise key is spent are in `keyflow.py`.
+"""
 
 from collections import defaultdict
 from dataclasses import dataclass
 from statistics import fmean
+from typing import NamedTuple
 
 from qkdjax.core.errors import InputError, some
 from qkdjax.network.graph import Network
@@ -18,11 +23,11 @@ class Chain:
 
 @dataclass(frozen=True)
 class CentrePaths:
-    """By the name of each site that is not trusted, in the network's order.
+    """The centre paths. Each mapping has the name of every site that is not trusted, in the network's order.
 
-    `parent` is the next such site on the shortest path to the nearest centre, or None at a centre.
-    `centre` is where that path ends.
-    `neighbour_km` is the mean length of the site's connections, or 0 if it has none.
+    `parent` is the next such site on the path, or None at a centre.
+    `centre` is where the path ends, and `centre_km` is its length.
+    `neighbour_km` is the mean length of the site's fibre runs, or 0 if it has none.
     """
 
     parent: dict[str, str | None]
@@ -31,64 +36,110 @@ class CentrePaths:
     neighbour_km: dict[str, float]
 
 
+class _FibreRun(NamedTuple):
+    """Fibre that carries messages between two sites that are not trusted."""
+
+    source: str
+    target: str
+    km: float
+
+
 def chains(network: Network) -> list[Chain]:
-    """One chain for each QKD link, or run of QKD links through trusted nodes."""
-    relays: dict[str, list[int]] = {site.name: [] for site in network.sites if site.role == "trusted"}
+    """Return one chain for each QKD link, or series of QKD links through trusted nodes."""
+    links_at = _links_of_trusted_nodes(network)
+    found = []
+    used: set[int] = set()
     for index, link in enumerate(network.links):
-        for end in (link.source, link.target):
-            if end in relays:
-                relays[end].append(index)
-    for name, indices in relays.items():
+        if not link.qkd or index in used:
+            continue
+        # A chain is followed from one of its ends, so a hop between two trusted nodes starts none.
+        if link.source not in links_at:
+            start = link.source
+            here = link.target
+        elif link.target not in links_at:
+            start = link.target
+            here = link.source
+        else:
+            continue
+        hops = [index]
+        while here in links_at:
+            next_hop = next(other for other in links_at[here] if other != hops[-1])
+            hops.append(next_hop)
+            source, target = network.links[next_hop].ends
+            here = target if source == here else source
+        used.update(hops)
+        found.append(Chain((start, here), tuple(hops)))
+    return found
+
+
+def length_km(network: Network, chain: Chain) -> float:
+    """Return the length of all of a chain's hops together."""
+    return sum(network.links[index].length_km for index in chain.links)
+
+
+def _links_of_trusted_nodes(network: Network) -> dict[str, list[int]]:
+    """Return the indices of the two links of each trusted node, and refuse a node that has others."""
+    links_at: dict[str, list[int]] = {site.name: [] for site in network.sites if site.role == "trusted"}
+    for index, link in enumerate(network.links):
+        for end in link.ends:
+            if end in links_at:
+                links_at[end].append(index)
+    for name, indices in links_at.items():
         if len(indices) != 2 or not all(network.links[index].qkd for index in indices):
             raise InputError(f"network: the trusted node {name} needs exactly two links, both with QKD.")
-    all_chains, used = [], set()
-    for index, link in enumerate(network.links):
-        if not link.qkd or index in used or (link.source in relays and link.target in relays):
-            continue
-        start, here = (link.target, link.source) if link.source in relays else (link.source, link.target)
-        run = [index]
-        while here in relays:
-            run.append(next(other for other in relays[here] if other != run[-1]))
-            hop = network.links[run[-1]]
-            here = hop.target if hop.source == here else hop.source
-        used.update(run)
-        all_chains.append(Chain((start, here), tuple(run)))
-    return all_chains
+    return links_at
 
 
 def centre_paths(network: Network) -> CentrePaths:
-    """Shortest paths by fibre length, over chains and over links without QKD."""
+    """Return each site's shortest path to a centre, by fibre length, over links with or without QKD."""
     import networkx as nx
 
-    connections = [
-        (*chain.ends, sum(network.links[i].length_km for i in chain.links))
-        for chain in chains(network)
-        if network.links[chain.links[0]].origin is None
-    ]
-    connections += [(link.source, link.target, link.length_km) for link in network.links if not link.qkd]
     names = [site.name for site in network.sites if site.role != "trusted"]
-    centres = [site.name for site in network.sites if site.role == "centre"]
-
     # One search from a root joined to every centre; NetworkX's multi-source search stores whole paths.
-    graph, root = nx.Graph(), object()
+    root = object()
+    graph = nx.Graph()
     graph.add_node(root)
-    graph.add_edges_from((root, centre, {"km": 0.0}) for centre in centres)
-    lengths = defaultdict(list)
-    for a, b, km in connections:
-        lengths[a].append(km)
-        lengths[b].append(km)
-        if not graph.has_edge(a, b) or km < graph.edges[a, b]["km"]:
-            graph.add_edge(a, b, km=km)
-    before, distance = nx.dijkstra_predecessor_and_distance(graph, root, weight="km")
-    if stranded := [name for name in names if name not in distance]:
+    for site in network.sites:
+        if site.role == "centre":
+            graph.add_edge(root, site.name, km=0.0)
+    run_lengths = defaultdict(list)
+    for source, target, km in _fibre_runs(network):
+        run_lengths[source].append(km)
+        run_lengths[target].append(km)
+        if not graph.has_edge(source, target) or km < graph.edges[source, target]["km"]:
+            graph.add_edge(source, target, km=km)
+    predecessors, distance = nx.dijkstra_predecessor_and_distance(graph, root, weight="km")
+    stranded = [name for name in names if name not in distance]
+    if stranded:
         raise InputError(f"network: no path leads from {some(stranded)} to a centre. Add a link or a centre.")
+
+    parent: dict[str, str | None] = {}
     centre: dict[str, str] = {}
     for name in distance:  # a site comes after those on its path
-        if name is not root:
-            centre[name] = name if before[name][0] is root else centre[before[name][0]]
+        if name is root:
+            continue
+        previous = predecessors[name][0]
+        if previous is root:
+            parent[name] = None
+            centre[name] = name
+        else:
+            parent[name] = previous
+            centre[name] = centre[previous]
     return CentrePaths(
+        parent={name: parent[name] for name in names},
         centre={name: centre[name] for name in names},
-        parent={name: None if before[name][0] is root else before[name][0] for name in names},
         centre_km={name: float(distance[name]) for name in names},
-        neighbour_km={name: fmean(lengths[name] or [0.0]) for name in names},
+        neighbour_km={name: fmean(run_lengths[name] or [0.0]) for name in names},
     )
+
+
+def _fibre_runs(network: Network) -> list[_FibreRun]:
+    """Return the chains and the links without QKD. Chains that `network.build` laid carry no messages."""
+    runs = []
+    for chain in chains(network):
+        if network.links[chain.links[0]].origin is None:
+            runs.append(_FibreRun(*chain.ends, length_km(network, chain)))
+    for link in network.links:
+        if not link.qkd:
+            runs.append(_FibreRun(link.source, link.target, link.length_km))
+    return runs
