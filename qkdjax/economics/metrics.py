@@ -1,4 +1,9 @@
-"""Every figure of merit, declared once in `METRICS`."""
+"""Every figure of merit, declared once in `METRICS`.
+
+`compute_metrics` turns the buffers' shares into service levels, and those into an `Outcome`. Each row of
+`METRICS` reads its figure from the outcome. The figures go into one array, `Metrics.values`, which has a
+column for each pair of a metric and a traffic class.
+"""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -29,22 +34,31 @@ class Outcome:
     """
 
     def __init__(self, params: Params, topology: Topology, service: Service, judged: Array) -> None:
-        self.params, self.service, self.judged = params, service, judged
-        finance, down = params.finance, service.unavailability
-        flows, output = cash_flows(params, topology, service), secure_output(params, topology)
-        self.capex, self.opex, self.risk_sla, self.risk_sndl, self.salvage = (
-            value.present_value(finance, flow)
-            for flow in (flows.capex, flows.opex, flows.risk_sla, flows.risk_sndl, flows.salvage)
-        )
-        self.npv = value.npv(
-            self.capex, self.opex, risk.total_risk(self.risk_sla, self.risk_sndl), self.salvage
-        )
-        self.class_secval = value.secval_pv(finance, value.secval(output, down))
+        self.params = params
+        self.service = service
+        self.judged = judged
+        finance = params.finance
+        flows = cash_flows(params, topology, service)
+        output = secure_output(params, topology)
+
+        # All money and secure output below are present values.
+        self.capex = value.present_value(finance, flows.capex)
+        self.opex = value.present_value(finance, flows.opex)
+        self.risk_sla = value.present_value(finance, flows.risk_sla)
+        self.risk_sndl = value.present_value(finance, flows.risk_sndl)
+        self.salvage = value.present_value(finance, flows.salvage)
+        total_risk = risk.total_risk(self.risk_sla, self.risk_sndl)
+        self.npv = value.npv(self.capex, self.opex, total_risk, self.salvage)
+
+        self.class_secval = value.secval_pv(finance, value.secval(output, service.unavailability))
         self.secval = self.class_secval.sum(axis=1)
         self.lcosec = value.lcosec(self.npv, self.secval)
         self.delta_npv = value.delta_npv(self.npv)
-        self.delta_secval = value.delta_secval_pv(finance, output, down)
-        self.worst_critical = jnp.max(jnp.where(jnp.array([params.traffic.critical]), judged, -1), axis=1)
+        self.delta_secval = value.delta_secval_pv(finance, output, service.unavailability)
+
+        # −1 is below any unavailability, so only a critical class can be the worst.
+        is_critical = jnp.array([params.traffic.critical])
+        self.worst_critical = jnp.max(jnp.where(is_critical, judged, -1), axis=1)
         self.sla_ratio = jnp.max(sla_ratio(judged, params.traffic.targets[None]), axis=1)
 
 
@@ -66,6 +80,7 @@ class Metric(NamedTuple):
         return self.unit == "share"
 
 
+# In each row, `o` is the `Outcome`.
 # fmt: off
 METRICS = {
     "availability": Metric(
@@ -145,13 +160,16 @@ METRICS = {
 
 
 def metric_columns(params: Params) -> Columns:
-    overall = [(name, "all") for name, metric in METRICS.items() if metric.overall]
-    by_class = [name for name, metric in METRICS.items() if metric.by_class]
-    return *overall, *((name, traffic_class) for name in by_class for traffic_class in params.traffic.classes)
+    """Return the columns of `Metrics.values`: all overall figures, and then the figures by class."""
+    columns = [(name, "all") for name, metric in METRICS.items() if metric.overall]
+    for name, metric in METRICS.items():
+        if metric.by_class:
+            columns += [(name, traffic_class) for traffic_class in params.traffic.classes]
+    return tuple(columns)
 
 
 def position(columns: Columns, metric: str, architecture: str, traffic_class: str) -> tuple[int, int]:
-    """Where a figure is in `Metrics.values`."""
+    """Return the row and the column of a figure in `Metrics.values`, and refuse an unknown name."""
     if metric not in METRICS:
         raise InputError(f"metric: unknown metric {metric!r}. {suggest(metric, METRICS)}")
     if architecture not in ARCHITECTURES:
@@ -163,10 +181,11 @@ def position(columns: Columns, metric: str, architecture: str, traffic_class: st
 
 
 def headline_rows(cell: Callable[[str, str], str]) -> list[tuple[str, ...]]:
-    """The table of a short view. `cell(metric, architecture)` writes a figure."""
+    """Return the table of a short view, in which `cell(metric, architecture)` writes each figure."""
     rows: list[tuple[str, ...]] = [("metric", "unit", *ARCHITECTURES)]
     for metric in ("max_unavailability", "sla_ratio", "npv", "lcosec"):
-        rows.append((metric, METRICS[metric].unit, *(cell(metric, name) for name in ARCHITECTURES)))
+        cells = [cell(metric, architecture) for architecture in ARCHITECTURES]
+        rows.append((metric, METRICS[metric].unit, *cells))
     return rows
 
 
@@ -179,7 +198,9 @@ class Metrics(Viewed, eqx.Module):
     def get(
         self, metric: str, architecture: str = "hybrid", traffic_class: str = "all"
     ) -> Float[Array, "*batch"]:
-        return self.values[..., *position(self.columns, metric, architecture, traffic_class)]
+        """Return one figure, with any axes that batching added."""
+        row, column = position(self.columns, metric, architecture, traffic_class)
+        return self.values[..., row, column]
 
     def _view(self) -> View:
         more = "In full: .get(metric, architecture, traffic_class)."
@@ -187,12 +208,15 @@ class Metrics(Viewed, eqx.Module):
             return View(f"Metrics of {self.values!r:.60}", more=more)
         known = Metrics(np.asarray(self.values), self.columns)  # type: ignore[arg-type]
         batch = known.values.shape[:-2]
-        title = f"Metrics, from the least to the most in a batch of {batch}" if batch else "Metrics"
-        return View(title, headline_rows(lambda *figure: span(known.get(*figure))), more=more)
+        title = "Metrics"
+        if batch:
+            title = f"Metrics, from the least to the most in a batch of {batch}"
+        rows = headline_rows(lambda metric, architecture: span(known.get(metric, architecture)))
+        return View(title, rows, more=more)
 
 
 def span(values: Any) -> str:
-    """One figure, or the least and the most of several."""
+    """Write one figure as text, or the least and the most of several."""
     return wording.interval(values.min(), values.max()) or wording.number(values.min())
 
 
@@ -203,12 +227,21 @@ def compute_metrics(
     unseen: Float[Array, "site reach"] | None = None,
     worst: Float[Array, "architecture class"] | None = None,
 ) -> Metrics:
-    """The estimator gives `unseen` for `exposure_of`, and may give the `worst` site's unavailability."""
+    """Return every metric, given the `shares` that a solver found for the buffers.
+
+    An estimator may pass `unseen`, the outages that no seed had, for `exposure_of`. It may also pass its
+    own figure for the `worst` site's unavailability, by which the SLAs are then judged.
+    """
     exposure = exposure_of(params, topology, shares, unseen)
     service = service_levels(params, topology, exposure)
-    if params.sla.scope == "worst" and worst is None:
-        worst = site_unavailability(params, topology, exposure).max(axis=1)
-    outcome = Outcome(params, topology, service, service.unavailability if worst is None else worst)
+    if worst is not None:
+        judged = worst
+    elif params.sla.scope == "worst":
+        judged = site_unavailability(params, topology, exposure).max(axis=1)
+    else:
+        judged = service.unavailability
+    outcome = Outcome(params, topology, service, judged)
+    # The order is that of `metric_columns`.
     overall = jnp.stack([metric.overall(outcome) for metric in METRICS.values() if metric.overall], axis=1)
     by_class = [metric.by_class(outcome) for metric in METRICS.values() if metric.by_class]
     return Metrics(jnp.concatenate([overall, *by_class], axis=1), metric_columns(params))

@@ -1,4 +1,7 @@
-"""Present values, and the figures of merit made from them. Numbers in brackets are the paper's equations."""
+"""Present values, and the figures of merit made from them: the paper's Eqs. (27), (28) and (35) to (41).
+
+r is the discount rate, T the horizon in years, and k a traffic class. Differences are against PQC-only.
+"""
 
 import jax.numpy as jnp
 from jaxtyping import Array, Float
@@ -6,19 +9,21 @@ from jaxtyping import Array, Float
 from qkdjax.core.declare import Real
 from qkdjax.model.money import Finance
 
+_PQC_ONLY = 0  # its place along an axis of architectures
+
 
 def discount_factors(finance: Finance) -> Float[Array, " year"]:
-    """1/(1 + r)^t for t = 0 … T."""
+    """Return 1/(1 + r)^t for t = 0 … T."""
     return (1 + finance.discount_rate) ** -jnp.arange(finance.years + 1, dtype=float)
 
 
 def annuity(finance: Finance) -> Float[Array, ""]:
-    """The present value of 1 in each year of service, 1 … T."""
+    """Return the present value of 1 in each year of service, 1 … T."""
     return discount_factors(finance)[1:].sum()
 
 
 def present_value(finance: Finance, flow: Float[Array, "architecture year"]) -> Float[Array, " architecture"]:
-    """Σ_t flow_t/(1 + r)^t."""
+    """Return PV(flow) = Σ_t flow_t/(1 + r)^t."""
     return jnp.sum(flow * discount_factors(finance)[None], axis=1)
 
 
@@ -35,7 +40,10 @@ def eac(finance: Finance, npv: Array) -> Array:
 def secval(
     output: Float[Array, " class"], unavailability: Float[Array, "architecture class"]
 ) -> Float[Array, "architecture class"]:
-    """Eq. (35): a year's SecVal_k = w_k·Availability_k·q_k, where `output` is w_k·q_k."""
+    """Eq. (35): a year's SecVal = Σ_k w_k·Availability_k·q_k, where `output` is w_k·q_k.
+
+    The terms are returned by class, since LCoSec is also reported by class.
+    """
     return output[None] * (1 - unavailability)
 
 
@@ -51,31 +59,42 @@ def lcosec(npv: Array, secval_pv: Array) -> Array:
 
 def delta_npv(npv: Float[Array, " architecture"]) -> Float[Array, " architecture"]:
     """Eq. (38): ΔNPV = NPV − NPV(PQC-only)."""
-    return npv - npv[0]
+    return npv - npv[_PQC_ONLY]
 
 
 def delta_secval_pv(
     finance: Finance, output: Float[Array, " class"], unavailability: Float[Array, "architecture class"]
 ) -> Float[Array, " architecture"]:
-    """Eq. (39): ΔPV(SecVal) against PQC-only. It subtracts unavailabilities, which keeps its digits."""
-    return jnp.sum(secval_pv(finance, output)[None] * (unavailability[:1] - unavailability), axis=1)
+    """Eq. (39): ΔPV(SecVal) = PV(SecVal) − PV(SecVal)(PQC-only), where `output` is w_k·q_k.
+
+    The two present values are nearly equal, so subtracting the unavailabilities keeps more digits.
+    """
+    full_value = secval_pv(finance, output)[None]
+    pqc_only = unavailability[_PQC_ONLY][None]
+    return jnp.sum(full_value * (pqc_only - unavailability), axis=1)
 
 
 def delta_lcosec(lcosec: Float[Array, " architecture"]) -> Float[Array, " architecture"]:
-    """LCoSec − LCoSec(PQC-only); infinite for an architecture that serves nothing."""
-    return jnp.where(jnp.isinf(lcosec), jnp.inf, lcosec - jnp.where(jnp.isinf(lcosec), 0, lcosec[0]))
+    """Return LCoSec − LCoSec(PQC-only), which is infinite for an architecture that serves nothing."""
+    serves_nothing = jnp.isinf(lcosec)
+    # The inner `where` avoids ∞ − ∞, which is NaN.
+    baseline = jnp.where(serves_nothing, 0, lcosec[_PQC_ONLY])
+    return jnp.where(serves_nothing, jnp.inf, lcosec - baseline)
 
 
 def cis(delta_npv: Array, delta_secval_pv: Array) -> Array:
-    """Eq. (40): CIS = ΔNPV/ΔPV(SecVal)."""
+    """Eq. (40): CIS = ΔNPV/ΔPV(SecVal), the cost of each further unit of security."""
     return _cost_per_unit(delta_npv, delta_secval_pv)
 
 
 def net_benefit(shadow_price: Real, delta_npv: Array, delta_secval_pv: Array) -> Array:
-    """Eq. (41): π·ΔPV(SecVal) − ΔNPV, which is at least 0 where an architecture pays."""
+    """Eq. (41): an architecture pays if π·ΔPV(SecVal) ≥ ΔNPV. Return the left side less the right."""
     return shadow_price * delta_secval_pv - delta_npv
 
 
 def _cost_per_unit(cost: Array, output: Array) -> Array:
-    """Infinite, with no derivative, where nothing is gained."""
-    return jnp.where(output > 0, cost / jnp.where(output > 0, output, 1), jnp.inf)
+    """Return cost/output, which is infinite and has no derivative where nothing is gained."""
+    gains = output > 0
+    # Dividing by 0 would put NaN into the gradient, even in the branch that is not taken.
+    divisor = jnp.where(gains, output, 1)
+    return jnp.where(gains, cost / divisor, jnp.inf)
