@@ -70,7 +70,7 @@ def delta_secval_pv(
     The two present values are nearly equal, so subtracting the unavailabilities keeps more digits.
     """
     full_value = secval_pv(finance, output)[None]
-    pqc_only = unavailability[_PQC_ONLY][None]
+    pqc_only = unavailability[None, _PQC_ONLY]
     return jnp.sum(full_value * (pqc_only - unavailability), axis=1)
 
 

@@ -1,4 +1,7 @@
-"""The `network.*` keys, and the network that they describe."""
+"""The `network.*` keys, and the network that they describe.
+
+`Study` calls `load` for the network, and `with_trusted` once it knows how much loss a hop may have.
+"""
 
 import dataclasses
 from typing import Any, Self
@@ -18,13 +21,18 @@ from qkdjax.readers.reading import ReadOptions
 
 PAPER = "the paper"
 COUNT = Declaration(0, "", "trusted nodes on one link", low=0, high=limits.SITES)
+# The keys that mean nothing without `network.file`.
+_FILE_KEYS = ("sites_file", "sheet", "layers", "encoding", "from_column", "to_column", "site_column")
 
 
 def _name(default: str) -> Any:
+    """Declare `network.name`, to which each built-in network gives its own default."""
     return setting(default, "", "The built-in network, used unless a file is given.")
 
 
 class _Choice(Section):
+    """The keys that choose the network. They are a base of their own, so that a config lists them first."""
+
     name: str = _name("metro")
     file: str | None = setting(None, "", f"Your own network: {FORMAT_NAMES}.", path=True)
 
@@ -45,52 +53,65 @@ class NetworkOptions(Lengths, ReadOptions, _Choice):  # a config lists the keys 
     )
 
     def checked(self, key: str) -> Self:
+        """Refuse keys that conflict, and return the options with `centre` and `trusted` as tuples."""
         for name in ("file", "sites_file"):
             if getattr(self, name) == "":
                 raise InputError(f"{key}.{name}: the path is empty. Name a file, or set it to null.")
-        for name in ("sites_file", "sheet", "layers", "encoding", "from_column", "to_column", "site_column"):
-            if getattr(self, name) not in (None, ()) and self.file is None:
-                raise InputError(f"{key}.{name}: this belongs to a network file. Set {key}.file too.")
-        if self.file is not None:
-            shared = {field.name for field in dataclasses.fields(NetworkOptions)}
-            for field in dataclasses.fields(self):
-                changed = getattr(self, field.name) != field.metadata["declaration"].default
-                if changed and field.name not in shared:
-                    raise InputError(
-                        f"{key}.{field.name}: this shapes the built-in {self.name} network, "
-                        f"which {key}.file replaces. Remove one of the two."
-                    )
-        centre, placed = _centres(self.centre, f"{key}.centre"), _placements(self.trusted, f"{key}.trusted")
+        if self.file is None:
+            self._refuse_file_keys(key)
+        else:
+            self._refuse_built_in_keys(key)
+        centres = _centres(self.centre, f"{key}.centre")
+        placements = _placements(self.trusted, f"{key}.trusted")
         if self.build is not None:
             read_build(self.build, f"{key}.build")
-        return dataclasses.replace(self, centre=centre, trusted=placed)
+        return dataclasses.replace(self, centre=centres, trusted=placements)
+
+    def _refuse_file_keys(self, key: str) -> None:
+        for name in _FILE_KEYS:
+            if getattr(self, name) not in (None, ()):
+                raise InputError(f"{key}.{name}: this belongs to a network file. Set {key}.file too.")
+
+    def _refuse_built_in_keys(self, key: str) -> None:
+        """Refuse a change to any key that a subclass adds for its built-in network."""
+        shared = {field.name for field in dataclasses.fields(NetworkOptions)}
+        for field in dataclasses.fields(self):
+            changed = getattr(self, field.name) != field.metadata["declaration"].default
+            if changed and field.name not in shared:
+                raise InputError(
+                    f"{key}.{field.name}: this shapes the built-in {self.name} network, "
+                    f"which {key}.file replaces. Remove one of the two."
+                )
 
     def built_in(self) -> Network:
+        """Return the network to use if no file is given."""
         return ieee.metro()
 
     def load(self) -> Network:
-        """The user's network if `file` is set, else the built-in one."""
-        return self.adjust(self.built_in() if self.file is None else read_network(self.file, self))
+        """Return the user's network if `file` is set, and else the built-in one."""
+        if self.file is None:
+            return self.adjust(self.built_in())
+        return self.adjust(read_network(self.file, self))
 
     def adjust(self, network: Network) -> Network:
-        """Apply `centre` and `length_scale`."""
+        """Return `network` with its centres chosen and its lengths multiplied by `length_scale`."""
         network = with_centres(network, _centres(self.centre, "network.centre") or ())
         if self.length_scale == 1:
             return network
-        links = (
-            dataclasses.replace(link, length_km=link.length_km * float(self.length_scale))
-            for link in network.links
-        )
+        scale = float(self.length_scale)
+        links = [dataclasses.replace(link, length_km=link.length_km * scale) for link in network.links]
         note = f"Every length is multiplied by {self.length_scale:g} (network.length_scale)."
         return dataclasses.replace(network, links=tuple(links), notes=(*network.notes, note))
 
     def with_trusted(
         self, network: Network, *, alpha: float, fixed_loss_db: float, max_loss_db: float
     ) -> Network:
-        """`network` with the nodes listed in `trusted`, and then those that `insert_trusted` calls for."""
+        """Add the trusted nodes that `trusted` lists, and then those that `insert_trusted` calls for."""
         if self.trusted:
             network = trusted.place(network, _placements(self.trusted, "network.trusted"), fixed_loss_db)
-        return trusted.insert(network, alpha, fixed_loss_db, max_loss_db) if self.insert_trusted else network
+        if self.insert_trusted:
+            network = trusted.insert(network, alpha, fixed_loss_db, max_loss_db)
+        return network
 
 
 class Metro(NetworkOptions):
@@ -144,22 +165,28 @@ NETWORKS = {options().name: options for options in (Metro, Distribution, Longhau
 
 
 def _centres(value: Any, key: str) -> tuple[str, ...] | None:
+    """Return the names in `network.centre`, which is one name or a list, or None if there are none."""
     if value is None:
         return None
-    names = value if isinstance(value, list | tuple) else [value]
-    return tuple(site_name(name, key) for name in names) or None
+    if not isinstance(value, list | tuple):
+        value = [value]
+    return tuple(site_name(name, key) for name in value) or None
+
+
+def _is_triple(entry: Any) -> bool:
+    return isinstance(entry, list | tuple) and len(entry) == 3
 
 
 def _placements(value: Any, key: str) -> tuple[tuple[str, str, int], ...]:
-    entries = () if value is None else value
-    if not isinstance(entries, list | tuple) or any(
-        not isinstance(entry, list | tuple) or len(entry) != 3 for entry in entries
-    ):
+    """Check and return the (from, to, count) of each entry of `network.trusted`."""
+    if value is None:
+        return ()
+    if not isinstance(value, list | tuple) or not all(map(_is_triple, value)):
         raise InputError(
             f"{key}: expected a list of [from, to, count], such as [[A,B,2]], got {value!r:.60}."
         )
     placements = []
-    for index, (source, target, given) in enumerate(entries):
+    for index, (source, target, given) in enumerate(value):
         where = f"{key}[{index}]"
         count = number(given, COUNT, where)
         if not count.is_integer():

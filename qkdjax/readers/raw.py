@@ -1,4 +1,7 @@
-"""A network as a file states it, before lengths are found and awkward parts are treated."""
+"""A network as a file states it, before lengths are found and awkward parts are treated.
+
+The reader of each format fills a `RawNetwork`, and `assemble` makes a `Network` of it.
+"""
 
 from collections import defaultdict, deque
 from collections.abc import Callable
@@ -18,7 +21,7 @@ class OtherFormat(InputError):
 class Record:
     """One site or link: its values by the column names in `fields`, and its place in the file.
 
-    A reader marks a transformer by giving its link the value `transformer`.
+    `where` begins any message about it.
     """
 
     where: str
@@ -29,32 +32,41 @@ class Record:
         """The ids of a link's two sites."""
         return self.values["from"], self.values["to"]
 
+    @property
+    def is_transformer(self) -> bool:
+        return "transformer" in self.values
+
+    def mark_transformer(self) -> None:
+        """Make this link a transformer. It joins buses within one substation, so it has no length."""
+        self.values.update(length=0.0, transformer=True)
+
     def without(self, *names: str) -> dict[str, Any]:
+        """Return a copy of the values that lacks the named columns."""
         return {name: value for name, value in self.values.items() if name not in names}
 
     def error(self, message: str) -> InputError:
+        """Return an error that points to this record's place in the file."""
         return InputError(f"{self.where}: {message}")
 
 
 @dataclass
 class RawNetwork:
-    """Sites by id, and links whose `from` and `to` are ids. `where` begins a message about the whole.
-
-    `bare_length` is set where some length came with no unit, and `unused` holds the names of the
-    columns or attributes that were not read. `unit` is that of the coordinates, if the file declares
-    their reference system. `named` holds the key of each column that was found.
-    """
+    """Sites by id, and links whose `from` and `to` are ids, with what the reader has to say of them."""
 
     name: str
-    where: str
+    where: str  # begins a message about the whole file
     sites: dict[str, Record] = field(default_factory=dict)
     links: list[Record] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
-    bare_length: bool = False
-    unused: dict[str, None] = field(default_factory=dict)
+    bare_length: bool = False  # some length came with no unit
+    unused: dict[str, None] = field(default_factory=dict)  # an ordered set of the headers that were not read
     warnings: list[str] = field(default_factory=list)
-    unit: str | None = None
-    named: set[str | None] = field(default_factory=set)
+    unit: str | None = None  # of the coordinates, if the file declares their reference system
+    named: set[str | None] = field(default_factory=set)  # the config key of each column that was found
+
+    def note_unused(self, header: str) -> None:
+        """Record a column or an attribute that was not read, for a note to name."""
+        self.unused[header] = None
 
     def add_site(self, identifier: str, record: Record) -> None:
         if identifier in self.sites:
@@ -67,6 +79,7 @@ class RawNetwork:
         self.links.append(record)
 
     def check_size(self, *, sites: int = 0, links: int = 0) -> None:
+        """Refuse a network with more `sites` or `links` than the limits allow."""
         for count, most, what in ((sites, limits.SITES, "sites"), (links, limits.LINKS, "links")):
             if count > most:
                 raise InputError(
@@ -81,7 +94,7 @@ class RawNetwork:
                 raise InputError(f"{self.where} has no column {header!r:.60} for {key}. {fix}")
 
     def ids_by_label(self) -> dict[str, list[str]]:
-        """The ids of the sites that bear each label. A site without a name is labelled by its id."""
+        """Return the ids of the sites that bear each label. A site without a name is labelled by its id."""
         ids: dict[str, list[str]] = {}
         for identifier, site in self.sites.items():
             ids.setdefault(site.values.get("name", identifier), []).append(identifier)
@@ -95,22 +108,28 @@ class RawNetwork:
                     self.add_site(end, Record(link.where, {}))
 
     def pair_directions(self, is_directed: Callable[[Record], bool] = lambda link: True) -> None:
-        """A directed edge and its reverse are one fibre. It has the values of both, the first's first."""
-        waiting: dict[tuple[str, str], deque[Record]] = defaultdict(deque)
-        kept, reverses, unlike = [], [], []
+        """Make one link of each directed edge and its reverse, since they are one fibre.
+
+        The link has the values of both. Where they differ, those of the earlier edge count.
+        """
+        unpaired: dict[tuple[str, str], deque[Record]] = defaultdict(deque)
+        kept = []
+        reverses = []
+        unlike = []
         for link in self.links:
             source, target = link.ends
             if source == target or not is_directed(link):
                 kept.append(link)
-            elif waiting[target, source]:
-                first = waiting[target, source].popleft()
+            elif unpaired[target, source]:
+                earlier = unpaired[target, source].popleft()
                 reverses.append(f"{source}–{target}")
+                # These three differ between the directions as a matter of course.
                 values = link.without("from", "to", "geometry")
-                if any(first.values.get(name, value) != value for name, value in values.items()):
-                    unlike.append(reverses[-1])
-                first.values = values | first.values
+                if any(earlier.values.get(name, value) != value for name, value in values.items()):
+                    unlike.append(f"{source}–{target}")
+                earlier.values = values | earlier.values
             else:
-                waiting[source, target].append(link)
+                unpaired[source, target].append(link)
                 kept.append(link)
         self.links = kept
         if reverses:
@@ -125,9 +144,10 @@ class RawNetwork:
 
 
 def too_deep(where: str) -> InputError:
+    """Return the error for a file whose brackets or elements are nested past the limit."""
     return InputError(f"{where} is nested deeper than the limit of {limits.NESTING} levels. Export it again.")
 
 
 def itemised(names: list[str], noun: str) -> str:
-    """As in `2 links (A–B, B–C)`."""
+    """Return a count with some of the names, as in `2 links (A–B, B–C)`."""
     return f"{counted(len(names), noun)} ({some(dict.fromkeys(names))})"

@@ -5,6 +5,8 @@ from qkdjax.inputs.text import Encoding
 
 
 class ReadOptions(Section):
+    """What the readers need of `network.*`. `NetworkOptions` adds the other keys."""
+
     sites_file: str | None = setting(None, "", "A table of sites to go with `network.file`.", path=True)
     sheet: str | None = setting(
         None, "", "The workbook's sheet of links; by default the first that has links."
@@ -52,6 +54,7 @@ class ReadOptions(Section):
 
     @property
     def text_encoding(self) -> Encoding:
+        """The code page that the user gave, with the key for an error to name."""
         return Encoding("network.encoding", self.encoding)
 
     @property
@@ -62,4 +65,5 @@ class ReadOptions(Section):
 
     @property
     def geometry_unit(self) -> str:
+        """The unit of a geometry whose file declares none."""
         return self.coordinates or "degrees"

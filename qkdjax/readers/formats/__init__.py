@@ -17,6 +17,8 @@ from qkdjax.readers.reading import ReadOptions
 
 @dataclass(frozen=True)
 class Format:
+    """A kind of network file: how to recognise it, how to read it, and which keys go with it."""
+
     name: str
     read: Callable[[str, RawNetwork, ReadOptions], None]
     suffixes: tuple[str, ...] = ()  # with none, any suffix fits
@@ -29,11 +31,16 @@ class Format:
     export_as: str = ""  # where the name alone does not say what to export
 
     def fits(self, file: str) -> bool:
-        return (not self.suffixes or Path(file).suffix.lower() in self.suffixes) and self.recognises(file)
+        """Return whether `file` may be in this format."""
+        if self.suffixes and Path(file).suffix.lower() not in self.suffixes:
+            return False
+        return self.recognises(file)
 
-    def takes_sites(self, file: str) -> bool:
-        same = _format_of(file).read is self.read
-        return self.site_files == "all" or (self.site_files == "same format" and same)
+    def takes_sites(self, sites_format: "Format") -> bool:
+        """Return whether this format's reader takes in a `network.sites_file` of `sites_format` itself."""
+        if self.site_files == "same format":
+            return sites_format.read is self.read
+        return self.site_files == "all"
 
 
 # The last row that fits a file reads it. CSV takes a sheet, as a workbook may have any suffix.
@@ -57,22 +64,26 @@ TABLES = {".csv", ".tsv", ".xlsx"}
 
 
 def read_network(file: str, options: ReadOptions) -> Network:
+    """Read the network in `file`, together with the sites in any `network.sites_file`."""
     path = Path(file)
-    raw, suffix = RawNetwork(path.stem or "network", f"network.file: {file}"), path.suffix.lower()
-    reader, exports = _format_of(file), listing([row.export_as or row.name for row in FORMATS], "or")
-    if suffix in UNREAD and suffix not in reader.suffixes:
+    suffix = path.suffix.lower()
+    raw = RawNetwork(path.stem or "network", f"network.file: {file}")
+    file_format = _format_of(file)
+    exports = listing([row.export_as or row.name for row in FORMATS], "or")
+    if suffix in UNREAD and suffix not in file_format.suffixes:
         raise InputError(f"{raw.where}: {suffix} files are not read. Export {exports}.")
-    if options.sheet is not None and not reader.takes_sheet:
+    if options.sheet is not None and not file_format.takes_sheet:
         raise InputError(f"network.sheet: {file} is not a workbook. Remove the key.")
-    if options.layers and not reader.takes_layers:
+    if options.layers and not file_format.takes_layers:
         raise InputError(f"network.layers: {file} has no layers to choose from. Remove the key.")
     try:
-        _fill(reader, file, raw, options)
-    except (OtherFormat, MissingColumns) as error:
-        # A file of an unknown kind was tried as a table.
-        if isinstance(error, OtherFormat) or (
-            suffix not in TABLES and str(error).startswith(f"{raw.where} ")
-        ):
+        _fill(file_format, file, raw, options)
+    except OtherFormat as error:
+        raise InputError(f"{error} A network is read from {exports}.") from None
+    except MissingColumns as error:
+        # A file of an unknown kind was tried as a table, and may be none. The sites file is not in doubt.
+        is_about_network_file = str(error).startswith(f"{raw.where} ")
+        if suffix not in TABLES and is_about_network_file:
             raise InputError(f"{error} A network is read from {exports}.") from None
         raise
     return assemble(raw, options)
@@ -82,16 +93,19 @@ def _format_of(file: str) -> Format:
     return next(row for row in reversed(FORMATS) if row.fits(file))
 
 
-def _fill(reader: Format, file: str, raw: RawNetwork, options: ReadOptions) -> None:
-    if options.sites_file:
-        sites = _format_of(options.sites_file)
-        if sites.site_files == "same format" and sites.read is not reader.read:
-            raise InputError(
-                f"network.sites_file: {sites.name} points do not go with {reader.name} links. "
-                "Export them as CSV, with name, latitude and longitude."
-            )
-    if options.sites_file and not reader.takes_sites(options.sites_file):
-        reader.read(file, raw, replace(options, sites_file=None))
-        tables.add_sites(options.sites_file, raw, options)
+def _fill(file_format: Format, file: str, raw: RawNetwork, options: ReadOptions) -> None:
+    """Read `file` into `raw`. A sites file that its reader does not take in is laid over it as a table."""
+    if not options.sites_file:
+        file_format.read(file, raw, options)
+        return
+    sites_format = _format_of(options.sites_file)
+    if sites_format.site_files == "same format" and sites_format.read is not file_format.read:
+        raise InputError(
+            f"network.sites_file: {sites_format.name} points do not go with {file_format.name} links. "
+            "Export them as CSV, with name, latitude and longitude."
+        )
+    if file_format.takes_sites(sites_format):
+        file_format.read(file, raw, options)
     else:
-        reader.read(file, raw, options)
+        file_format.read(file, raw, replace(options, sites_file=None))
+        tables.add_sites(options.sites_file, raw, options)

@@ -1,4 +1,4 @@
-"""The value of a cell such as `132/sqrt(3)` in a MATLAB table. Nothing but arithmetic is done."""
+"""Work out the value of a cell such as `132/sqrt(3)` in a MATLAB table. Nothing but arithmetic is done."""
 
 import ast
 import math
@@ -20,7 +20,7 @@ _OPERATORS: Mapping[type, Callable[..., float]] = {
 
 
 def value(cell: str) -> float:
-    """NaN for anything but numbers, pi, sqrt and + - * / ^."""
+    """Return the value of a cell, or NaN if it has anything but numbers, pi, sqrt and + - * / ^."""
     if _NUMBER.fullmatch(cell):
         return float(cell)
     if not _EXPRESSION.fullmatch(cell) or cell.count("^") > 1:  # MATLAB and Python group a^b^c differently
@@ -32,6 +32,7 @@ def value(cell: str) -> float:
 
 
 def _evaluate(node: ast.expr) -> float:
+    """Return the value of a parsed expression. Raise `ValueError` for anything that is not arithmetic."""
     match node:
         case ast.Constant(value=int(number) | float(number)):
             return float(number)

@@ -1,4 +1,8 @@
-"""GML, as found in the wild. NetworkX's reader refuses repeated labels and edges, and non-ASCII text."""
+"""Read GML, the Graph Modelling Language, as it is found in the wild.
+
+A file is pairs of a key and a value, where a value may be a block of further pairs in square brackets.
+NetworkX's reader will not do, since it refuses repeated labels and edges, and text that is not ASCII.
+"""
 
 import html
 import re
@@ -12,17 +16,21 @@ from qkdjax.readers.formats.graphs import GraphBuilder
 from qkdjax.readers.raw import RawNetwork, too_deep
 from qkdjax.readers.reading import ReadOptions
 
+# A comment, a quoted text, a bracket, a stray quote, a line's end, or a bare word.
 _TOKEN = re.compile(r'#[^\n]*|"[^"]*"|[\[\]"\n]|[^\s\[\]"]+')
-_KEY = re.compile(r"[^\W\d].*")
-_ENTITY = re.compile(r"&#?\w{1,10};")
+_KEY = re.compile(r"[^\W\d].*")  # it starts with a letter or an underscore
+_ENTITY = re.compile(r"&#?\w{1,10};")  # such as &uuml;
 
 
 def read(file: str, raw: RawNetwork, options: ReadOptions) -> None:
+    """Add the nodes and edges of the file's one graph to `raw`."""
     text = read_text(file, "network.file", raw.notes, options.text_encoding)
     if text.lstrip().startswith("<"):
         raise InputError(f"{raw.where} is XML, not Graph Modelling Language. Export GeoJSON or GraphML.")
+    # A rough count refuses a vast file before it is parsed.
     raw.check_size(sites=text.count("node ["), links=text.count("edge ["))
-    graph, graphs = GraphBuilder(raw, options), 0
+    graph = GraphBuilder(raw, options)
+    graphs = 0
     for path, line, values in _blocks(text, raw.where):
         if path == ("graph", "node"):
             graph.node(line, values.pop("id", None), values)
@@ -45,18 +53,19 @@ class _Block(NamedTuple):
 
 
 def _blocks(text: str, where: str) -> Iterator[_Block]:
-    """Each block as it closes."""
-    opened = [_Block((), 1, {})]
-    key, line = None, 1
-    for token in (match[0] for match in _TOKEN.finditer(text)):
+    """Yield each block as it closes, so that inner blocks come before the one that holds them."""
+    opened = [_Block((), 1, {})]  # from the file as a whole to the innermost block
+    key = None  # the key that waits for its value
+    line = 1
+    for match in _TOKEN.finditer(text):
+        token = match[0]
         block = opened[-1]
-        if token == "\n" or token[0] == "#":
+        if token == "\n" or token.startswith("#"):
             pass
         elif key is None and token == "]" and block.path:
             yield opened.pop()
-            if block.path == ("graph", "node", "graphics") and {"x", "y"} <= block.values.keys():
-                for axis in "xy":
-                    opened[-1].values.setdefault(axis, block.values[axis])
+            if block.path == ("graph", "node", "graphics"):
+                _pass_position_on(block, node=opened[-1])
         elif key is None and _KEY.fullmatch(token):
             key = token.lower()
         elif key is None or token in ("]", '"'):
@@ -70,8 +79,21 @@ def _blocks(text: str, where: str) -> Iterator[_Block]:
             opened.append(_Block((*block.path, key), line, {}))
             key = None
         else:
-            block.values[key] = _ENTITY.sub(lambda entity: html.unescape(entity[0]), token.strip('"'))
+            block.values[key] = _unquoted(token)
             key = None
         line += token.count("\n")
-    if (block := opened[-1]).path:
+    block = opened[-1]
+    if block.path:
         raise InputError(f"{where}, line {block.line}: this {block.path[-1]:.40} is never closed. Add its ].")
+
+
+def _pass_position_on(graphics: _Block, node: _Block) -> None:
+    """Give a node the x and y of its `graphics` block, unless it states its own."""
+    if "x" in graphics.values and "y" in graphics.values:
+        node.values.setdefault("x", graphics.values["x"])
+        node.values.setdefault("y", graphics.values["y"])
+
+
+def _unquoted(token: str) -> str:
+    """Return a value without its quotes, and with the characters that its entities stand for."""
+    return _ENTITY.sub(lambda entity: html.unescape(entity[0]), token.strip('"'))

@@ -18,6 +18,7 @@ class GraphBuilder:
         self._links = fields.Attributes(fields.link_columns(options), raw)
 
     def node(self, line: int, identifier: str | None, attributes: Mapping[str, Any]) -> None:
+        """Add the site of the node that begins on `line`."""
         record = self._sites.record(f"{self._raw.where}, line {line}", attributes)
         if identifier is None:
             raise record.error("the node has no id. Give it one.")
@@ -26,6 +27,7 @@ class GraphBuilder:
         self._raw.add_site(clean(identifier), record)
 
     def edge(self, line: int, source: str | None, target: str | None, attributes: Mapping[str, Any]) -> None:
+        """Add the link of the edge that begins on `line`, between the nodes of two ids."""
         record = self._links.record(f"{self._raw.where}, line {line}", attributes)
         if source is None or target is None:
             raise record.error("the edge lacks its source or target. Give both.")

@@ -1,4 +1,4 @@
-"""The JSON that `pandapower.to_json` writes, from version 2. It is read as data: nothing in it is run."""
+"""Read the JSON that `pandapower.to_json` writes, from version 2. It is only data: nothing in it is run."""
 
 import re
 from collections.abc import Iterator
@@ -15,7 +15,7 @@ from qkdjax.readers.reading import ReadOptions
 
 KEY = "network.file"
 # The columns of the buses that each element joins. The first bus is joined to each of the others.
-ROUTES = {
+BETWEEN_SUBSTATIONS = {
     "line": ("from_bus", "to_bus"),
     "line_dc": ("from_bus_dc", "to_bus_dc"),
     "dcline": ("from_bus", "to_bus"),
@@ -34,6 +34,7 @@ Row = dict[str, Any]
 
 
 def is_net(file: str) -> bool:
+    """Return whether a JSON file is pandapower's. One that cannot be read is left to another reader."""
     try:
         data = read_bytes(file, KEY).replace(b"\0", b"")  # which makes UTF-16 searchable
     except InputError:
@@ -42,6 +43,7 @@ def is_net(file: str) -> bool:
 
 
 def read(file: str, raw: RawNetwork, options: ReadOptions) -> None:
+    """Add a site for each bus to `raw`, and links for the elements that join buses."""
     document = parse_json(read_text(file, KEY, raw.notes, options.text_encoding), raw.where)
     try:
         net = _content(document, raw)
@@ -53,17 +55,24 @@ def read(file: str, raw: RawNetwork, options: ReadOptions) -> None:
         raise InputError(
             f"{raw.where}: its tables are not as pandapower writes them. Save it again with to_json."
         ) from None
-    if not options.named_columns.keys() - raw.named:
-        raw.unused.clear()  # the electrical columns, of which every net has dozens
+    # Every net has dozens of electrical columns. They are named only as hints for a header that is missing.
+    if all(key in raw.named for key in options.named_columns):
+        raw.unused.clear()
 
 
 def _content(wrapped: Any, raw: RawNetwork) -> Any:
-    content = wrapped["_object"]
-    return parse_json(content, raw.where) if isinstance(content, str) else content
+    """Unwrap the net or one of its tables, which pandapower may write as a text of JSON within the JSON."""
+    return _parsed(wrapped["_object"], raw.where)
+
+
+def _parsed(value: Any, where: str) -> Any:
+    if isinstance(value, str):
+        return parse_json(value, where)
+    return value
 
 
 def _rows(net: Row, name: str, raw: RawNetwork) -> Iterator[tuple[str, Row]]:
-    """Each row of a table with its index. A net has only the tables of its version."""
+    """Yield each row of a table with its index. A net has only the tables of its version."""
     if name in net:
         table = _content(net[name], raw)
         for index, cells in zip(table["index"], table["data"], strict=True):
@@ -71,27 +80,34 @@ def _rows(net: Row, name: str, raw: RawNetwork) -> Iterator[tuple[str, Row]]:
 
 
 def _bus(column: str, index: Any) -> str:
-    """DC buses are numbered apart from the others."""
-    return f"dc{clean(index)}" if "_dc" in column else clean(index)
+    """Return the id of the bus that a column or a table names. DC buses have numbers of their own."""
+    if "_dc" in column:
+        return f"dc{clean(index)}"
+    return clean(index)
 
 
-def _is_live(row: Row) -> bool:
+def _is_in_service(row: Row) -> bool:
     return row.get("in_service") not in (False, 0)
 
 
-def _add_buses(net: Row, raw: RawNetwork, options: ReadOptions) -> dict[str, Row]:
+def _slack_buses(net: Row, raw: RawNetwork) -> set[str]:
+    """Return the buses of the external grids and slack generators that are in service."""
     sources = [row for _, row in _rows(net, "ext_grid", raw)]
     sources += [row for _, row in _rows(net, "gen", raw) if row.get("slack")]
-    slacks = {clean(row["bus"]) for row in sources if _is_live(row)}
-    attributes, buses = fields.Attributes(fields.site_columns(options), raw), {}
+    return {clean(row["bus"]) for row in sources if _is_in_service(row)}
+
+
+def _add_buses(net: Row, raw: RawNetwork, options: ReadOptions) -> dict[str, Row]:
+    """Add the sites, with the slack buses as centres, and return the row of each by its id."""
+    slacks = _slack_buses(net, raw)
+    attributes = fields.Attributes(fields.site_columns(options), raw)
+    buses = {}
     for table in ("bus", "bus_dc"):
-        places = dict(_rows(net, f"{table}_geodata", raw))  # before version 3
+        geodata = dict(_rows(net, f"{table}_geodata", raw))
         for index, row in _rows(net, table, raw):
-            where, place = f"{raw.where}, {table} {index}", places.get(index, {})
-            x, y = place.get("x"), place.get("y")
-            if point := row.get("geo"):
-                x, y, *_ = (parse_json(point, where) if isinstance(point, str) else point)["coordinates"]
-            site, bus = attributes.record(where, {"x": x, "y": y} | row), _bus(table, index)
+            where = f"{raw.where}, {table} {index}"
+            site = attributes.record(where, _position(row, geodata.get(index, {}), where) | row)
+            bus = _bus(table, index)
             if bus in slacks and "role" not in row:
                 site.values["role"] = "centre"
             raw.add_site(bus, site)
@@ -99,38 +115,66 @@ def _add_buses(net: Row, raw: RawNetwork, options: ReadOptions) -> dict[str, Row
     return buses
 
 
+def _position(bus: Row, geodata: Row, where: str) -> Row:
+    """Return a bus's x and y: from the GeoJSON point in its `geo` or, before version 3, its `geodata`."""
+    if bus.get("geo"):
+        x, y, *_ = _parsed(bus["geo"], where)["coordinates"]
+        return {"x": x, "y": y}
+    return {"x": geodata.get("x"), "y": geodata.get("y")}
+
+
 def _add_links(net: Row, buses: dict[str, Row], raw: RawNetwork, options: ReadOptions) -> None:
+    """Add the links of every element that joins buses, and note how switches were treated."""
     attributes = fields.Attributes(fields.link_columns(options), raw)
-    lines, couplers, opened = [], 0, 0
-    for table, columns in (ROUTES | IN_SUBSTATION).items():
+    lines = []
+    couplers = 0
+    open_switches = 0
+    for table, columns in (BETWEEN_SUBSTATIONS | IN_SUBSTATION).items():
         for index, row in _rows(net, table, raw):
             if table == "switch":
-                opened += not row["closed"]
+                if not row["closed"]:
+                    open_switches += 1
                 if row["et"] != "b":  # a switch on a line or a transformer
                     continue
                 couplers += 1
-            stated = attributes.record(f"{raw.where}, {table} {index}", row)
-            first, *others = (_bus(column, row[column]) for column in columns)
+            element = attributes.record(f"{raw.where}, {table} {index}", row)
+            first, *others = [_bus(column, row[column]) for column in columns]
             for other in others:
-                a, b = buses.get(first, {}), buses.get(other, {})
-                live = all(map(_is_live, (row, a, b)))
-                values = stated.values | {"from": first, "to": other, "in_service": str(live)}
-                if table in IN_SUBSTATION or (table == "impedance" and a.get("vn_kv") != b.get("vn_kv")):
-                    values.update(length=0.0, transformer=True)
-                raw.add_link(Record(stated.where, values))
+                link = _link(table, row, element, (first, other), buses)
+                raw.add_link(link)
                 if table == "line":
-                    lines.append(values)
-    if len(lines) > 1 and all(line.get("length") == 1 for line in lines):
-        for line in lines:
-            del line["length"]
-        remark = "every line has 1 km, as in a converted case without lengths"
-        if options.default_length_km is None and not (options.sites_file or options.coordinates):
-            raise InputError(
-                f"{raw.where}: {remark}. Set network.default_length_km, or give the sites' coordinates in "
-                "network.sites_file."
-            )
-        raw.notes.append(f"Took the lines' lengths as unknown: {remark}.")
+                    lines.append(link)
+    _forget_placeholder_lengths(lines, raw, options)
     if couplers:
         raw.notes.append(f"Counted {counted(couplers, 'bus coupler')} among the transformers.")
-    if opened:
-        raw.notes.append(f"Took open switches ({opened:,}) as closed: a switch cuts no fibre.")
+    if open_switches:
+        raw.notes.append(f"Took open switches ({open_switches:,}) as closed: a switch cuts no fibre.")
+
+
+def _link(table: str, row: Row, element: Record, ends: tuple[str, str], buses: dict[str, Row]) -> Record:
+    """Return the link between two buses of an element, whose `row` in `table` was read as `element`."""
+    source, target = ends
+    source_bus = buses.get(source, {})  # `assemble` refuses an unknown bus
+    target_bus = buses.get(target, {})
+    in_service = _is_in_service(row) and _is_in_service(source_bus) and _is_in_service(target_bus)
+    values = element.values | {"from": source, "to": target, "in_service": str(in_service)}
+    link = Record(element.where, values)
+    changes_voltage = source_bus.get("vn_kv") != target_bus.get("vn_kv")
+    if table in IN_SUBSTATION or (table == "impedance" and changes_voltage):
+        link.mark_transformer()
+    return link
+
+
+def _forget_placeholder_lengths(lines: list[Record], raw: RawNetwork, options: ReadOptions) -> None:
+    """Remove the lengths if every line has 1 km, which is what a case converted from MATPOWER gets."""
+    if len(lines) < 2 or any(line.values.get("length") != 1 for line in lines):
+        return
+    for line in lines:
+        del line.values["length"]
+    remark = "every line has 1 km, as in a converted case without lengths"
+    if options.default_length_km is None and not (options.sites_file or options.coordinates):
+        raise InputError(
+            f"{raw.where}: {remark}. Set network.default_length_km, or give the sites' coordinates in "
+            "network.sites_file."
+        )
+    raw.notes.append(f"Took the lines' lengths as unknown: {remark}.")

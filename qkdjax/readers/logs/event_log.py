@@ -12,12 +12,14 @@ from qkdjax.inputs.text import Encoding, FilePath
 from qkdjax.inputs.times import FARTHEST_S, has_times, read_durations, read_times, time_columns
 from qkdjax.model.script import Replayed
 from qkdjax.network.graph import Network
-from qkdjax.readers.logs.spans import Spans, chains_by_row, link_columns
+from qkdjax.readers.logs.spans import HopIndices, Spans, chains_by_row, link_columns
 
 Kind = Literal["cut", "outage", "loss_step"]
 
 KEY = "disturbances.file"
-STEP_DB = 1_000.0
+STEP_DB = 1_000.0  # the largest loss step
+_AGREEMENT_S = 60  # by how much a row's end and duration may differ without a note
+# The words for each kind of event.
 KINDS: dict[Kind, tuple[str, ...]] = {
     "cut": ("cut", "fibre cut", "fiber cut", "cable cut", "break", "fibre break", "fiber break"),
     "outage": ("outage", "key outage", "key rate outage", "maintenance", "down", "failure", "fault"),
@@ -43,7 +45,7 @@ def read_disturbances(
     date_order: str | None = None,
     encoding: str | None = None,
 ) -> tuple[list[Replayed], list[str]]:
-    """The events in the file, in its order, and notes.
+    """Return the events in the file, in its order, and the notes on how it was read.
 
     An event strikes every parallel link between its sites. On a chain of trusted nodes it strikes
     the longest hop: the chain delivers the rate of its slowest.
@@ -60,52 +62,77 @@ def read_disturbances(
     (starts, ends), notes = read_times(
         table, ("start", "end"), origin=origin, date_order=date_order, from_midnight=True
     )
-    kinds, spans = _kinds(table, notes), Spans(network)
-    durations, losses = read_durations(table, "duration"), table.optional_numbers("loss")
+    kinds = _kinds(table, notes)
+    spans = Spans(network)
+    stated_durations = read_durations(table, "duration")
+    stated_losses = table.optional_numbers("loss")
 
     events: list[Replayed] = []
-    remarks: dict[str, list[int]] = defaultdict(list)
+    lines_by_remark: dict[str, list[int]] = defaultdict(list)
     for row, chains in enumerate(chains_by_row(table, spans)):
-        start, stated = starts[row] or 0.0, durations[row]
-        duration = _duration(table, row, start, ends[row], stated)
-        loss = _loss(table, row, losses[row]) if kinds[row] == "loss_step" else 0.0
-        live = [chain for chain in chains if spans.makes_key(chain)]
-        for remark, applies in (
-            ("end and duration disagree, and the end is used", abs((stated or duration) - duration) > 60),
-            ("the event strikes all the parallel links; a column parallel picks one", len(live) > 1),
-            ("the event strikes the longest hop between trusted nodes", any(len(hops) > 1 for hops in live)),
-            ("the loss is ignored, as only a loss_step has one", bool(losses[row]) and not loss),
-            ("skipped, as the link has no QKD devices", not live),
-            ("skipped, as the event lasts no time", duration == 0),
-            ("the event is over before time 0", duration > 0 and start + duration <= 0),
-        ):
-            if applies:
-                remarks[remark].append(table.lines[row])
+        start = starts[row] or 0.0
+        duration = _duration(table, row, start, ends[row], stated_durations[row])
+        loss = 0.0
+        if kinds[row] == "loss_step":
+            loss = _loss(table, row, stated_losses[row])
+        struck = [chain for chain in chains if spans.makes_key(chain)]
+        ignores_loss = bool(stated_losses[row]) and not loss
+        for remark in _remarks(struck, start, duration, stated_durations[row], ignores_loss):
+            lines_by_remark[remark].append(table.lines[row])
         if duration > 0:
-            events += [Replayed(kinds[row], spans.longest_hop(hops), start, duration, loss) for hops in live]
+            for chain in struck:
+                events.append(Replayed(kinds[row], spans.longest_hop(chain), start, duration, loss))
         if len(events) > limits.REPLAYED_EVENTS:
             raise table.error(row, f"this passes the limit of {limits.REPLAYED_EVENTS:,} events. Keep fewer.")
-    notes += [f"{table.where}, row {some(lines)}: {remark}." for remark, lines in remarks.items()]
+    notes += [f"{table.where}, row {some(lines)}: {remark}." for remark, lines in lines_by_remark.items()]
     return events, table.notes + table.unused_notes() + notes
 
 
+def _remarks(
+    struck: list[HopIndices], start: float, duration: float, stated_duration: float | None, ignores_loss: bool
+) -> list[str]:
+    """Return what the user should know of how one row is replayed on the `struck` chains."""
+    remarks = []
+    if stated_duration and abs(stated_duration - duration) > _AGREEMENT_S:
+        remarks.append("end and duration disagree, and the end is used")
+    if len(struck) > 1:
+        remarks.append("the event strikes all the parallel links; a column parallel picks one")
+    if any(len(chain) > 1 for chain in struck):
+        remarks.append("the event strikes the longest hop between trusted nodes")
+    if ignores_loss:
+        remarks.append("the loss is ignored, as only a loss_step has one")
+    if not struck:
+        remarks.append("skipped, as the link has no QKD devices")
+    if duration == 0:
+        remarks.append("skipped, as the event lasts no time")
+    elif start + duration <= 0:
+        remarks.append("the event is over before time 0")
+    return remarks
+
+
 def _kinds(table: Table, notes: list[str]) -> list[Kind]:
+    """Return the kind of each row's event."""
     if "kind" not in table:
         if any(table.optional_numbers("loss")):
             raise InputError(f"{table.where} has losses but no column kind. Add it: {', '.join(KINDS)}.")
         notes.append(f"{table.where} has no column kind, so every row is an outage.")
         return ["outage"] * len(table)
-    known = {squash(word): kind for kind, words in KINDS.items() for word in words}
+    kind_of_word: dict[str, Kind] = {}
+    for kind, words in KINDS.items():
+        for word in words:
+            kind_of_word[squash(word)] = kind
+    # A long log has few distinct cells, so each is looked up once.
     cells = table.texts("kind")
-    meanings = {}
+    kind_of_cell = {}
     for cell in dict.fromkeys(cells):
-        if squash(cell) not in known:
+        if squash(cell) not in kind_of_word:
             raise table.error(cells.index(cell), f"unknown kind {cell!r:.40}. {suggest(cell[:40], KINDS)}")
-        meanings[cell] = known[squash(cell)]
-    return [meanings[cell] for cell in cells]
+        kind_of_cell[cell] = kind_of_word[squash(cell)]
+    return [kind_of_cell[cell] for cell in cells]
 
 
 def _duration(table: Table, row: int, start: float, end: float | None, stated: float | None) -> float:
+    """Return the seconds that a row's event lasts: up to its `end` if it has one, and else as `stated`."""
     duration = stated if end is None else end - start
     if duration is None:
         raise table.error(row, "the event has no end or duration. Give one; it may reach past the run.")
@@ -117,6 +144,7 @@ def _duration(table: Table, row: int, start: float, end: float | None, stated: f
 
 
 def _loss(table: Table, row: int, loss: float | None) -> float:
+    """Check and return the dB that a row's loss step adds."""
     if loss is None or not 0 <= loss <= STEP_DB:
         raise table.error(row, f"a loss_step needs the added loss. Give loss_db from 0 to {STEP_DB:g}.")
     return loss
