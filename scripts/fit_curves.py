@@ -36,6 +36,8 @@ CV_MEASURED = np.array(
 
 @dataclass(frozen=True)
 class Fit:
+    """A curve's fitted parameters, with the measured and the fitted rate at each measured loss."""
+
     parameters: dict[str, float]
     loss_db: np.ndarray
     measured_bps: np.ndarray
@@ -43,14 +45,17 @@ class Fit:
 
 
 def fit_dv() -> Fit:
-    """Residuals count in standard deviations. The zero at 30 dB has none, and bounds the cut-off."""
+    """Fit `dv`, with residuals in standard deviations. The zero at 30 dB has none, and bounds the cut-off."""
     loss, rate, deviation = DV_MEASURED.T
     start = {"r0_bps": 3e6, "eta": 0.1, "cutoff_db": 29.5, "knee_db": 2.0}
     return _fit(DV, start, loss, rate, deviation)
 
 
 def fit_cv() -> Fit:
-    """Residuals are logarithmic, as no spread is published. A free knee would widen without end."""
+    """Fit `cv`, with residuals in the logarithm of the rate, since no spread is published.
+
+    The knee keeps its default, because a free one would widen without end.
+    """
     loss, rate = CV_MEASURED.T
     return _fit(CV, {"r0_bps": 1e6, "eta": 0.15, "cutoff_db": 35.0}, loss, rate, None)
 
@@ -62,9 +67,12 @@ def _fit(
     rate: np.ndarray,
     deviation: np.ndarray | None,
 ) -> Fit:
+    """Fit the parameters in `start` by least squares, over their logarithms so that they stay positive."""
     live = rate > 0
-    cutoff = (loss[live].max() + 0.01, loss[~live].min(initial=100))
-    bounds = np.log([cutoff if name == "cutoff_db" else (1e-3, 1e9) for name in start]).T
+    # The cut-off lies past the last loss that gave key, and no further than the first that gave none.
+    cutoff_range = (loss[live].max() + 0.01, loss[~live].min(initial=100))
+    ranges = dict.fromkeys(start, (1e-3, 1e9)) | {"cutoff_db": cutoff_range}
+    bounds = np.log(list(ranges.values())).T
 
     def named(logarithms: np.ndarray) -> dict:
         return dict(zip(start, np.exp(logarithms).tolist(), strict=True))

@@ -16,33 +16,34 @@ import venv
 from pathlib import Path
 
 ROOT = Path(__file__).resolve().parents[1]
+LOWER_BOUND = re.compile(r"(?P<name>[\w.-]+)(?:\[.*\])?>=(?P<version>[\w.]+)")  # as in jax[cuda12]>=0.10
 
 
 def pins() -> list[str]:
-    """`name==version` for each `name>=version`, the extras' included."""
+    """Return `name==version` for each requirement `name>=version`, including those of the extras."""
     project = tomllib.loads((ROOT / "pyproject.toml").read_text(encoding="utf-8"))["project"]
-    groups = [project["dependencies"], *project["optional-dependencies"].values()]
-    bounds = (re.match(r"([\w.-]+)(?:\[.*\])?>=([\w.]+)", line) for group in groups for line in group)
-    return sorted({f"{bound[1]}=={bound[2]}" for bound in bounds if bound})
+    requirements = list(project["dependencies"])
+    for extra in project["optional-dependencies"].values():
+        requirements += extra
+    pinned = set()
+    for requirement in requirements:
+        bound = LOWER_BOUND.match(requirement)
+        if bound:
+            pinned.add(f"{bound['name']}=={bound['version']}")
+    return sorted(pinned)
 
 
 def run_tests(directory: Path, arguments: list[str]) -> int:
-    """The exit status of pip, if it fails, or else of pytest."""
+    """Install into `directory` and run pytest. Return pip's exit status if it fails, and else pytest's."""
     venv.create(directory, with_pip=True)
     python = directory / ("Scripts" if os.name == "nt" else "bin") / "python"
     constraints = directory / "lowest.txt"
     constraints.write_text("\n".join(pins()), encoding="utf-8")
-    install = [
-        "install",
-        "--quiet",
-        "--no-compile",
-        "--constraint",
-        str(constraints),
-        "--editable",
-        ".[test]",
-    ]
-    failed = subprocess.call([python, "-m", "pip", *install], cwd=ROOT)
-    return failed or subprocess.call([python, "-m", "pytest", *arguments], cwd=ROOT)
+    install = [str(python), "-m", "pip", "install", "--quiet", "--no-compile"]
+    status = subprocess.call([*install, "--constraint", str(constraints), "--editable", ".[test]"], cwd=ROOT)
+    if status != 0:
+        return status
+    return subprocess.call([python, "-m", "pytest", *arguments], cwd=ROOT)
 
 
 def main() -> int:
