@@ -11,6 +11,7 @@ from qkdjax.core import limits
 from qkdjax.core.config import update
 from qkdjax.core.errors import InputError
 from qkdjax.network.graph import Link, Site
+from qkdjax.readers import formats
 from qkdjax.readers.convert import from_networkx
 from qkdjax.readers.options import NetworkOptions
 from qkdjax.readers.raw import Record
@@ -279,8 +280,8 @@ def test_a_new_format_is_one_row(load, monkeypatch):
         with open(file, encoding="utf-8") as lines:
             return lines.read() == "ours"
 
-    row = readers.Format("Ours", read, (".kml", ".json"), recognises=is_ours)
-    monkeypatch.setattr(readers, "FORMATS", (*readers.FORMATS, row))
+    row = formats.Format("Ours", read, (".kml", ".json"), recognises=is_ours)
+    monkeypatch.setattr(formats, "FORMATS", (*formats.FORMATS, row))
     for name in ("n.kml", "n.json"):
         assert load(name, "ours").links == (Link("A", "B", 3.0),)
     with pytest.raises(InputError, match="not a GeoJSON"):
