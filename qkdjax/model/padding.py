@@ -12,7 +12,7 @@ import numpy as np
 
 from qkdjax.model.pairwise import ChainPools
 from qkdjax.model.rates import Rates
-from qkdjax.model.routes import Detours, Relaying, Rerouting
+from qkdjax.model.routes import Detours, Rerouting, Routes
 from qkdjax.model.topology import Topology
 
 # A padded item belongs to this pool, route or flow. There is none of that number, so JAX's sums drop it.
@@ -94,7 +94,7 @@ def _room(topology: Topology, first: Topology | None) -> RouteCounts:
     return RouteCounts._make(roomy(usual, needed))
 
 
-def _padded_routes(routes: Relaying, rerouting: Rerouting, room: RouteCounts) -> Relaying:
+def _padded_routes(routes: Routes, rerouting: Rerouting, room: RouteCounts) -> Routes:
     rerouting = _padded(rerouting, room.routes, "even_chain", "is_even", "is_free")
     rerouting = _padded(rerouting, room.pinned, "pinned_chain", "utilisation")
     tolls = np.pad(rerouting.tolls, (0, room.pinned - len(rerouting.tolls)))  # along both axes

@@ -21,12 +21,12 @@ from qkdjax.model import demand, rerouting, supply
 from qkdjax.model.exposure import Exposure, phi_by_architecture
 from qkdjax.model.given import Floats, Given
 from qkdjax.model.params import Params
-from qkdjax.model.routes import Detours, Relaying, with_reach
+from qkdjax.model.routes import Detours, Routes, with_reach
 from qkdjax.model.topology import Spending, Topology
 from qkdjax.model.traffic import REACHES
 from qkdjax.network import keyflow
 from qkdjax.network.detours import detours
-from qkdjax.network.keyflow import Path
+from qkdjax.network.keyflow import Route
 from qkdjax.network.keygraph import KeyGraph
 
 _ROUNDING = 1e-6  # of a chain's rate
@@ -35,10 +35,10 @@ _ROUNDING = 1e-6  # of a chain's rate
 class ChainPools(Spending):
     """Each chain has one pool, and a flow spends key from every pool on its routes."""
 
-    routes: Relaying
+    routes: Routes
 
     @property
-    def relaying(self) -> Relaying:
+    def relaying(self) -> Routes:
         return self.routes
 
     @property
@@ -48,7 +48,7 @@ class ChainPools(Spending):
     def rerouted(self, params: Params, topology: Topology) -> Topology:
         if self.routes.rerouting is None:
             return topology
-        routes: Relaying = jax.tree.map(jnp.asarray, self.routes)
+        routes: Routes = jax.tree.map(jnp.asarray, self.routes)
         share = rerouting.moved_shares(params, topology, routes)
         draw_share, relays = routes.totals(share, len(topology.draw_site), jax.ops.segment_sum)
         moved = dataclasses.replace(routes, route_share=share, rerouting=None)
@@ -133,7 +133,7 @@ def pairwise_topology(pooled: Topology, graph: KeyGraph, given: Steady, most_det
     """Replace the site pools of `pooled` by a pool for each chain, with routes and detours for `given`."""
     pools = max(pooled.chains, 1)  # a network without QKD gets an idle pool, since no array may be empty
     routing = keyflow.route(graph, given.rate, given.mean, given.classes > 0)
-    routes, draw_site, draw_pool = _routes_and_draws(routing.paths, graph, pooled.phi, pools)
+    routes, draw_site, draw_pool = _routes_and_draws(routing.routes, graph, pooled.phi, pools)
     draw_share, relays = routes.totals(routes.route_share, len(draw_site), _host_segment_sum)
     routes = dataclasses.replace(
         routes, rerouting=rerouting.prepare(routes, routing, graph, given.rate, given.mean)
@@ -158,8 +158,8 @@ def pairwise_topology(pooled: Topology, graph: KeyGraph, given: Steady, most_det
 
 
 def _routes_and_draws(
-    paths: Sequence[Path], graph: KeyGraph, site_phi: Given, pools: int
-) -> tuple[Relaying, Int[np.ndarray, " draw"], Int[np.ndarray, " draw"]]:
+    paths: Sequence[Route], graph: KeyGraph, site_phi: Given, pools: int
+) -> tuple[Routes, Int[np.ndarray, " draw"], Int[np.ndarray, " draw"]]:
     """Return the paths as arrays, with the site and the pool of each draw that they make."""
     route_site = np.array([path.site for path in paths], np.int64)
     route_reach = np.array([path.reach for path in paths], np.int64)
@@ -174,7 +174,7 @@ def _routes_and_draws(
     route_hops = np.bincount(leg_route, graph.hops[leg_pool], len(paths))
     unrouted = np.ones((len(graph.node), len(REACHES)))
     unrouted[route_site, route_reach] = 0
-    routes = Relaying(
+    routes = Routes(
         route_flow=with_reach(route_site, route_reach).astype(np.int32),
         route_share=np.array([path.share for path in paths], float),
         route_relays=np.maximum(route_hops - 1.0, 0),

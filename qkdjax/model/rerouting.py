@@ -21,7 +21,7 @@ from scipy import linalg, sparse
 
 from qkdjax.model import demand, supply
 from qkdjax.model.params import Params
-from qkdjax.model.routes import Relaying, Rerouting
+from qkdjax.model.routes import Rerouting, Routes
 from qkdjax.model.topology import Topology
 from qkdjax.model.traffic import REACHES
 from qkdjax.network.keyflow import NEIGHBOUR, SMALLEST_FLOW, Demand, Routing
@@ -31,7 +31,7 @@ _SINGULAR = 1e-9  # a smaller eigenvalue, relative to the largest, means that so
 
 
 def prepare(
-    routes: Relaying, routing: Routing, graph: KeyGraph, rate: Float[np.ndarray, " chain"], flows: Demand
+    routes: Routes, routing: Routing, graph: KeyGraph, rate: Float[np.ndarray, " chain"], flows: Demand
 ) -> Rerouting | None:
     """Solve the equations on the host, for any change from this `rate` and from the demand of `flows`.
 
@@ -72,7 +72,7 @@ def _even_routes(
 ) -> tuple[Int[np.ndarray, " route"], Bool[np.ndarray, " route"]]:
     """Return each route's first chain, or 0 if it has none, and whether the route is even."""
     route_site, route_reach = np.divmod(route_flow, len(REACHES))
-    first_chain = np.array([path.chains[0] if path.chains else 0 for path in routing.paths], np.int32)
+    first_chain = np.array([route.chains[0] if route.chains else 0 for route in routing.routes], np.int32)
     own_end = np.where(graph.site_ends[first_chain, 1] == route_site, 1, 0)
     return first_chain, (route_reach == NEIGHBOUR) & routing.even[first_chain, own_end]
 
@@ -105,7 +105,7 @@ def _tolls(pinned_shifts: sparse.sparray) -> Float[np.ndarray, "pinned pinned"]:
     return linalg.pinvh(overlaps, rtol=_SINGULAR)
 
 
-def moved_shares(params: Params, topology: Topology, routes: Relaying) -> Float[Array, " route"]:
+def moved_shares(params: Params, topology: Topology, routes: Routes) -> Float[Array, " route"]:
     """Return each route's share of its flow at `params`. `routes` must hold what `prepare` returned."""
     held = routes.rerouting
     assert held is not None
@@ -123,7 +123,7 @@ def moved_shares(params: Params, topology: Topology, routes: Relaying) -> Float[
     return _ratio(share, _flow_total(routes, share))
 
 
-def _following_rates(routes: Relaying, held: Rerouting, rate: Array) -> Float[Array, " route"]:
+def _following_rates(routes: Routes, held: Rerouting, rate: Array) -> Float[Array, " route"]:
     """Return the shares once the even routes follow their chains' rates, and the free ones make up for it."""
     change = _even_share(routes, held, rate) - _even_share(routes, held, jnp.asarray(held.rate))
     gained = jnp.where(held.is_even, change, 0)
@@ -133,7 +133,7 @@ def _following_rates(routes: Relaying, held: Rerouting, rate: Array) -> Float[Ar
     return routes.route_share + gained - _spread_over_free(routes, held, gained)
 
 
-def _even_share(routes: Relaying, held: Rerouting, rate: Array) -> Float[Array, " route"]:
+def _even_share(routes: Routes, held: Rerouting, rate: Array) -> Float[Array, " route"]:
     """Return the rate of each even route's chain, as a share of the rates of all its site's chains."""
     sites = len(routes.unrouted)
     site_rate = jax.ops.segment_sum(jnp.repeat(rate, 2), held.site_ends.ravel(), sites)
@@ -142,7 +142,7 @@ def _even_share(routes: Relaying, held: Rerouting, rate: Array) -> Float[Array, 
     return _ratio(chain_rate, site_rate[route_site])
 
 
-def _shed_bps(routes: Relaying, held: Rerouting, route_bps: Array, rate: Array) -> Float[Array, " route"]:
+def _shed_bps(routes: Routes, held: Rerouting, route_bps: Array, rate: Array) -> Float[Array, " route"]:
     """Return the traffic that each route must give up for the pinned chains to keep their utilisation."""
     load = jax.ops.segment_sum(route_bps[routes.leg_route], routes.leg_pool, len(rate))
     excess = load[held.pinned_chain] - held.utilisation * rate[held.pinned_chain]
@@ -153,13 +153,13 @@ def _shed_bps(routes: Relaying, held: Rerouting, route_bps: Array, rate: Array) 
     return paid - _spread_over_free(routes, held, paid)
 
 
-def _spread_over_free(routes: Relaying, held: Rerouting, values: Array) -> Float[Array, " route"]:
+def _spread_over_free(routes: Routes, held: Rerouting, values: Array) -> Float[Array, " route"]:
     """Divide each flow's total of `values` equally among its free routes."""
     is_free = jnp.asarray(held.is_free, values.dtype)
     return is_free * _ratio(_flow_total(routes, values), _flow_total(routes, is_free))
 
 
-def _flow_total(routes: Relaying, values: Array) -> Float[Array, " route"]:
+def _flow_total(routes: Routes, values: Array) -> Float[Array, " route"]:
     """Return for each route the sum of `values` over all the routes of its flow."""
     return jax.ops.segment_sum(values, routes.route_flow, routes.flows)[routes.route_flow]
 

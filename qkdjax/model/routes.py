@@ -41,7 +41,7 @@ class Rerouting(eqx.Module):
     tolls: Float[Floats, "pinned pinned"]  # turns the pinned chains' excess loads into a toll on each
 
 
-class Relaying(eqx.Module):
+class Routes(eqx.Module):
     """The routes on which each flow, which is a site's traffic of one reach, spends pairwise key."""
 
     route_flow: Int[Floats, " route"]  # numbered by `with_reach`

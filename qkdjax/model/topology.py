@@ -19,7 +19,7 @@ from qkdjax.model.given import Floats, Given
 from qkdjax.model.history import History
 from qkdjax.model.params import Params
 from qkdjax.model.replay import UNDISTURBED, Condition
-from qkdjax.model.routes import Detours, Relaying
+from qkdjax.model.routes import Detours, Routes
 from qkdjax.model.settings import Lengths
 from qkdjax.network.graph import Link, Network, Site
 
@@ -51,7 +51,7 @@ class Spending(eqx.Module):
 
     @property
     @abc.abstractmethod
-    def relaying(self) -> Relaying | None:
+    def relaying(self) -> Routes | None:
         """The routes, for code that reads them as data, or None if these keys have no routes."""
 
     @property
@@ -81,7 +81,7 @@ class Spending(eqx.Module):
     ) -> tuple[Exposure, Float[Array, "site 1 keyed"]]:
         """Return what the pools' shares do to each site's traffic, and the φ of each site.
 
-        `cautious` says how to join the shares of several pools; see `Relaying.along_routes`.
+        `cautious` says how to join the shares of several pools; see `Routes.along_routes`.
         """
 
     @abc.abstractmethod
@@ -161,7 +161,7 @@ class Topology(eqx.Module):
         return len(self.chain_pools)
 
     @property
-    def relaying(self) -> Relaying | None:
+    def relaying(self) -> Routes | None:
         """The routes of pairwise keys. Pooled keys have none."""
         return self.spending.relaying
 

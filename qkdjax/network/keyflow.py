@@ -41,7 +41,7 @@ _MOST_NODES = 10_000
 _NO_ROW = -1
 
 
-class Path(NamedTuple):
+class Route(NamedTuple):
     """One route: a `share` of a site's traffic of one reach spends key on each of `chains`."""
 
     site: int
@@ -56,7 +56,7 @@ class Routing(NamedTuple):
     While the same constraints hold, they tell how the routes' shares move with the rates and the demand.
     """
 
-    paths: list[Path]
+    routes: list[Route]
     pinned: Bool[np.ndarray, " chain"]  # its load stops exactly where the cost of more would step up
     even: Bool[np.ndarray, "chain end"]  # that end sends it neighbour traffic in proportion to its rate
 
@@ -114,13 +114,13 @@ def route(
     even, uneven = _add_neighbour_traffic(problem, graph, rate, demand, load_rows)
     solution, _ = problem.solve()
 
-    paths = list(_routes_to_neighbours(graph, solution[even] + solution[uneven], demand))
-    paths.extend(_routes_to_centres(graph, live, to_centres, solution, demand))
+    routes = list(_routes_to_neighbours(graph, solution[even] + solution[uneven], demand))
+    routes.extend(_routes_to_centres(graph, live, to_centres, solution, demand))
     above_zero = solution > ROUNDING
     below_bound = solution < problem.high - ROUNDING
     partly_filled = above_zero[steps] & below_bound[steps]
     return Routing(
-        paths=sorted(paths),
+        routes=sorted(routes),
         pinned=live & ~partly_filled.any(axis=1),
         even=~below_bound[even] & ~above_zero[uneven],
     )
@@ -218,7 +218,7 @@ def _add_neighbour_traffic(
 
 def _routes_to_neighbours(
     graph: KeyGraph, sent: Float[np.ndarray, "chain end"], demand: Demand
-) -> Iterator[Path]:
+) -> Iterator[Route]:
     """Yield a route of one chain for each end that sends more than a sliver of its traffic over it."""
     ends = graph.site_ends
     share = sent / np.maximum(demand[ends, NEIGHBOUR], SMALLEST_FLOW)
@@ -227,7 +227,7 @@ def _routes_to_neighbours(
     total = np.bincount(ends.ravel(), weights=share.ravel(), minlength=len(demand))
     for chain, end in np.argwhere(share).tolist():
         site = int(ends[chain, end])
-        yield Path(site, NEIGHBOUR, float(share[chain, end] / total[site]), (chain,))
+        yield Route(site, NEIGHBOUR, float(share[chain, end] / total[site]), (chain,))
 
 
 def _routes_to_centres(
@@ -236,10 +236,10 @@ def _routes_to_centres(
     to_centres: list[Commodity],
     solution: np.ndarray,
     demand: Demand,
-) -> Iterator[Path]:
+) -> Iterator[Route]:
     """Split the solution's flows into routes. A site in its centre's building has a route of no chains."""
     for site in np.flatnonzero(graph.node == graph.centre).tolist():
-        yield Path(site, CENTRE, 1.0, ())
+        yield Route(site, CENTRE, 1.0, ())
     onward_by_centre = dict(graph.towards_centres(live))
     legs = 0
     for commodity in to_centres:
@@ -261,7 +261,7 @@ def _routes_to_one_centre(
     flow: Float[np.ndarray, "chain end"],
     demand: Demand,
     onward: Onward,
-) -> Iterator[Path]:
+) -> Iterator[Route]:
     """Split one centre's flow into routes. Each site in turn takes what the earlier ones have left."""
     splitter = FlowSplitter(graph, commodity.centre, commodity.chains, flow, onward)
     has_traffic = demand[commodity.sites, CENTRE] > 0
@@ -269,4 +269,4 @@ def _routes_to_one_centre(
         amounts = splitter.take(int(graph.node[site]), demand[site, CENTRE])
         total = sum(amounts.values())
         for chains, amount in amounts.items():
-            yield Path(site, CENTRE, float(amount / total), chains)
+            yield Route(site, CENTRE, float(amount / total), chains)

@@ -41,7 +41,7 @@ class _History(NamedTuple):
     seed: Rows
     chain: Rows
     time: Rows
-    state: Rows  # as `Entries` numbers them, or `_UNDISTURBED`
+    state: Rows  # as `EntryNumbers` numbers them, or `_UNDISTURBED`
     is_down: Rows
 
 

@@ -1,17 +1,18 @@
 """Which entry of the rate table stands for which state, and how a change of a lane's entries is packed.
 
-`model.rates.rate_table` builds the table in the order that `Entries` describes. The sampler never sees
+`model.rates.rate_table` builds the table in the order of `model.entries`. The sampler never sees
 the rates, only the entries' numbers.
 """
 
 from typing import NamedTuple
 
+from qkdjax.model.entries import LOSS_STATES
 from qkdjax.model.topology import Topology
 from qkdjax.sampling.arrays import Rows
 from qkdjax.sampling.packing import Packing, on_code
 
 
-class Entries(NamedTuple):
+class EntryNumbers(NamedTuple):
     """Where each part of the rate table begins. Its first entries are the undisturbed pools, in order.
 
     A disturbed chain is in one numbered *state*, which has an entry for each *side*: each of the one or
@@ -27,23 +28,20 @@ class Entries(NamedTuple):
     last_entry: int  # all zeros
 
     @classmethod
-    def of(cls, topology: Topology) -> "Entries":
-        sides = topology.chain_pools.shape[1]
-        first_down_state = 2 * len(topology.condition_chain)
-        states = first_down_state + topology.chains
-        first_burst_entry = topology.pools + sides * states
+    def of(cls, topology: Topology) -> "EntryNumbers":
+        parts = topology.entry_slices
         return cls(
-            sides=sides,
-            first_down_state=first_down_state,
-            first_state_entry=topology.pools,
-            first_burst_entry=first_burst_entry,
-            first_detour_entry=first_burst_entry + len(topology.draw_site),
-            last_entry=len(topology.entry_pool) - 1,
+            sides=topology.chain_pools.shape[1],
+            first_down_state=LOSS_STATES * len(topology.condition_chain),
+            first_state_entry=parts.conditions.start,
+            first_burst_entry=parts.bursts.start,
+            first_detour_entry=parts.detours.start,
+            last_entry=parts.nothing.start,
         )
 
     def up_state(self, condition: Rows, has_loss_step: Rows) -> Rows:
         """Return the state of a chain that is up, in a condition."""
-        return 2 * condition + has_loss_step
+        return LOSS_STATES * condition + has_loss_step
 
     def down_state(self, chain: Rows) -> Rows:
         """Return the state of a chain that is down."""
@@ -58,12 +56,12 @@ class Changes(NamedTuple):
     """
 
     pools: int
-    entries: Entries
+    entries: EntryNumbers
     packing: Packing
 
     @classmethod
     def of(cls, topology: Topology, end_s: int) -> "Changes":
-        entries = Entries.of(topology)
+        entries = EntryNumbers.of(topology)
         packing = Packing(time_bits=end_s.bit_length(), code_bits=on_code(entries.last_entry).bit_length())
         return cls(topology.pools, entries, packing)
 
