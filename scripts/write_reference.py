@@ -1,12 +1,10 @@
-"""Write docs/parameters.md and the list of keys from the declarations. Tests check that both are current."""
+"""Write docs/parameters.md from the declarations. A test checks that the page is current."""
 
 import dataclasses
 from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any
 
-from qkdjax.cli import typos
-from qkdjax.cli.layers import VARIANTS
 from qkdjax.core import config
 from qkdjax.core.declare import REQUIRED, Declaration, Section
 from qkdjax.economics.metrics import METRICS
@@ -33,69 +31,85 @@ Entry = tuple[str, Any, Declaration]
 
 
 def shown(value: Any) -> str:
+    """Write a default as it would stand in YAML."""
     if isinstance(value, list | tuple):
-        return f"[{', '.join(map(shown, value))}]"
+        return "[" + ", ".join(shown(each) for each in value) + "]"
     if isinstance(value, dict):
         return "{" + ", ".join(f"{key}: {shown(each)}" for key, each in value.items()) + "}"
-    if value is None or isinstance(value, bool):
-        return {None: "null", True: "true", False: "false"}[value]
-    return f"{value:g}" if isinstance(value, float) else str(value)
+    if value is None:
+        return "null"
+    if isinstance(value, bool):
+        return str(value).lower()
+    if isinstance(value, float):
+        return f"{value:g}"
+    return str(value)
 
 
 def table(header: list[str], rows: Iterable[Iterable[str]]) -> str:
-    lines = [header, ["---"] * len(header), *rows]
-    return (
-        "\n".join("| " + " | ".join(cell.replace("|", "\\|") for cell in line) + " |" for line in lines)
-        + "\n"
-    )
+    """Write a table in Markdown."""
+    lines = []
+    for row in [header, ["---"] * len(header), *rows]:
+        cells = [cell.replace("|", "\\|") for cell in row]
+        lines.append(f"| {' | '.join(cells)} |\n")
+    return "".join(lines)
 
 
-def keys(entries: Iterable[Entry]) -> str:
-    rows = [
-        (
-            f"`{key}`" + " ∂" * declared.leaf,
-            shown(value),
-            declared.unit,
-            "any metric" if declared.choices == tuple(METRICS) else declared.range,
-            declared.meaning.rstrip("."),
-            "" if value is None or value is REQUIRED else declared.source,
-        )
-        for key, value, declared in entries
-        if not key.endswith(".name") and (".classes." not in key or "<k>" in key)
-    ]
-    return table(["Key", "Default", "Unit", "Range", "Meaning", "Source"], rows) if rows else ""
+def key_table(entries: Iterable[Entry]) -> str:
+    """Write a table of keys. An option's name and the built-in traffic classes are listed elsewhere."""
+    rows = []
+    for key, value, declared in entries:
+        of_built_in_class = ".classes." in key and "<k>" not in key
+        if key.endswith(".name") or of_built_in_class:
+            continue
+        name = f"`{key}` ∂" if declared.leaf else f"`{key}`"
+        allowed = "any metric" if declared.choices == tuple(METRICS) else declared.range
+        has_default = value is not None and value is not REQUIRED
+        source = declared.source if has_default else ""
+        rows.append([name, shown(value), declared.unit, allowed, declared.meaning.rstrip("."), source])
+    if not rows:
+        return ""
+    return table(["Key", "Default", "Unit", "Range", "Meaning", "Source"], rows)
 
 
-def group(name: str, options: dict[str, Any], default: Section) -> Iterator[str]:
-    """The default option in full, and for each other option what differs from it."""
+def group_parts(name: str, options: dict[str, Any], default: Any) -> Iterator[str]:
+    """Yield the default option in full, and for each other option what differs from it."""
     usual = list(config.entries(default, name))
-    yield f"`{name}={default.name}` is the default.\n"  # type: ignore[attr-defined]
-    yield keys(usual)
+    yield f"`{name}={default.name}` is the default.\n"
+    yield key_table(usual)
     for option, make in options.items():
+        if option == default.name:
+            continue
         own = list(config.entries(make(), name))
-        if option != default.name:  # type: ignore[attr-defined]
-            lacking = [f"`{key}`" for key, _, _ in usual if key not in {each[0] for each in own}]
-            without = f"Without {', '.join(lacking)}.\n" if lacking else ""
-            yield from (
-                f"### `{name}={option}`\n",
-                keys(entry for entry in own if entry not in usual),
-                without,
-            )
+        yield f"### `{name}={option}`\n"
+        yield key_table(entry for entry in own if entry not in usual)
+        own_keys = {key for key, _, _ in own}
+        lacking = [f"`{key}`" for key, _, _ in usual if key not in own_keys]
+        if lacking:
+            yield f"Without {', '.join(lacking)}.\n"
 
 
-def classes(built_in: dict[str, TrafficClass]) -> Iterator[str]:
-    yield keys(config.entries(TrafficClass(), "traffic.classes.<k>"))
+def class_parts(built_in: dict[str, TrafficClass]) -> Iterator[str]:
+    """Yield the keys of a traffic class, their values in the built-in classes, and the sources of those."""
+    yield key_table(config.entries(TrafficClass(), "traffic.classes.<k>"))
     yield CLASSES + "\n"
-    fields = [field.name for field in dataclasses.fields(TrafficClass)]
-    yield table(
-        ["", *built_in],
-        ([f"`{name}`", *(shown(getattr(each, name)) for each in built_in.values())] for name in fields),
-    )
-    yield table(["Default", "Source"], ((f"`{key}`", source) for key, source in CLASS_SOURCES.items()))
+    rows = []
+    for field in dataclasses.fields(TrafficClass):
+        values = [shown(getattr(traffic_class, field.name)) for traffic_class in built_in.values()]
+        rows.append([f"`{field.name}`", *values])
+    yield table(["", *built_in], rows)
+    yield table(["Default", "Source"], [(f"`{key}`", source) for key, source in CLASS_SOURCES.items()])
 
 
-def parts() -> Iterator[str]:
-    yield INTRODUCTION
+def section_parts(name: str, section: Section) -> Iterator[str]:
+    """Yield a section's docstring, unless it is the signature that `dataclasses` puts in, and its keys."""
+    docstring = type(section).__doc__
+    if docstring and not docstring.startswith(("(", f"{type(section).__name__}(")):
+        yield f"{docstring}\n"
+    yield key_table(config.entries(section, name))
+
+
+def study_parts() -> Iterator[str]:
+    """Yield a chapter for each key at the top of a study's config."""
     defaults = Config()
     for field in dataclasses.fields(defaults):
         value = getattr(defaults, field.name)
@@ -103,48 +117,38 @@ def parts() -> Iterator[str]:
             continue
         yield f"## {field.name}\n"
         if "options" in field.metadata:
-            yield from group(field.name, field.metadata["options"], value)
+            yield from group_parts(field.name, field.metadata["options"], value)
         elif isinstance(value, Section):
-            yield (
-                f"{type(value).__doc__}\n"
-                if not (type(value).__doc__ or "(").startswith(("(", f"{type(value).__name__}("))
-                else ""
-            )
-            yield keys(config.entries(value, field.name))
+            yield from section_parts(field.name, value)
         else:
-            yield keys([(field.name, value, field.metadata["declaration"])])
+            yield key_table([(field.name, value, field.metadata["declaration"])])
         if field.name == "traffic":
-            yield from classes(value.classes)
+            yield from class_parts(value.classes)
+
+
+def experiment_parts() -> Iterator[str]:
+    """Yield the options of each experiment. They say nothing about the world, so they cite no source."""
     yield "## Experiments\n"
     for experiment in EXPERIMENTS.values():
         for name, options in experiment.sections().items():
-            entries = (
-                (key, value, dataclasses.replace(each, source=""))
-                for key, value, each in config.entries(options, name)
+            yield f"### `+experiment={name}`\n"
+            yield key_table(
+                (key, value, dataclasses.replace(declared, source=""))
+                for key, value, declared in config.entries(options, name)
             )
-            yield from (f"### `+experiment={name}`\n", keys(entries))
+
+
+def metric_parts() -> Iterator[str]:
     yield "## Metrics\n"
-    yield table(
-        ["Metric", "Unit", "Meaning"],
-        ((f"`{name}`", metric.unit, metric.meaning) for name, metric in METRICS.items()),
-    )
+    rows = [(f"`{name}`", metric.unit, metric.meaning) for name, metric in METRICS.items()]
+    yield table(["Metric", "Unit", "Meaning"], rows)
 
 
 def page() -> str:
-    return "\n".join(part for part in parts() if part)
-
-
-def key_list() -> str:
-    """The keys of two parts, under any option and experiment."""
-    sections: list[tuple[str, Section]] = [("", Config())]
-    for name, field in VARIANTS.items():
-        sections += [(name, make()) for make in field.metadata["options"].values()]
-    for experiment in EXPERIMENTS.values():
-        sections += experiment.sections().items()
-    names = {key for name, section in sections for key, _, _ in config.entries(section, name)}
-    return "".join(f"{key}\n" for key in sorted({".".join(name.split(".")[:2]) for name in names}))
+    """Return the text of the whole page."""
+    parts = [INTRODUCTION, *study_parts(), *experiment_parts(), *metric_parts()]
+    return "\n".join(part for part in parts if part)
 
 
 if __name__ == "__main__":
     PAGE.write_text(page(), encoding="utf-8")
-    typos.KEYS.write_text(key_list(), encoding="utf-8")

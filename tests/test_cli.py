@@ -5,6 +5,7 @@
 import os
 import re
 import shutil
+import subprocess
 from pathlib import Path
 
 import jax
@@ -14,11 +15,14 @@ from commandline import CHECK, GRID, NETWORK, TINY, cli, flowing, record, write 
 
 from qkdjax import Study
 from qkdjax.cli import lock, machine
+from qkdjax.cli.answers import answers
 from qkdjax.cli.monitor import RunMonitor
-from qkdjax.core import compiled, digits
-from qkdjax.core.result import Findings
+from qkdjax.core import compiled, digits, shell
+from qkdjax.core.result import Findings, Result
 from qkdjax.report import folder, page
 from qkdjax.studies import check as check_study
+from qkdjax.studies.answers import Answer
+from qkdjax.studies.registry import EXPERIMENTS
 
 
 def test_the_main_job(cli):
@@ -70,10 +74,43 @@ def test_no_result_is_overwritten(cli):
     assert "cannot be written" in cli(f"{CHECK} hydra.run.dir=net.csv/out", 2)
 
 
-@pytest.mark.skipif(os.name != "posix", reason="folders are locked with flock")
-def test_a_folder_in_use_is_refused(cli):
+@pytest.mark.parametrize("as_on_windows", [False, True])
+def test_a_folder_in_use_is_refused(cli, monkeypatch, as_on_windows):
+    if as_on_windows:
+        monkeypatch.setattr(lock, "_CAN_LOCK_FOLDERS", False)
+        monkeypatch.setattr(lock, "_lock_folder", None)
+    assert not lock.in_use(Path("out")) and not Path("out").exists()
     with lock.held(Path("out")):
+        assert lock.in_use(Path("out"))
         assert "in use by another run" in cli(f"{CHECK} hydra.run.dir=out", 2)
+    cli(f"{CHECK} hydra.run.dir=out")
+
+
+def test_suggested_commands_are_quoted_for_the_system(cli, monkeypatch):
+    def interrupt(*_, **__):
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr(check_study, "check", interrupt)
+    for windows, quote in ((False, "'"), (True, '"')):
+        monkeypatch.setattr(shell, "WINDOWS", windows)
+        assert f"--resume {quote}my run{quote}" in cli(f"{CHECK} 'hydra.run.dir=my run'", 130)
+        assert f" {quote}grid.axes=" in cli("--help")
+    assert shell.command("--redraw", r"C:\runs\1") == r"python -m qkdjax --redraw C:\runs\1"
+    assert shell.quoted("R&D") == '"R&D"'
+    for word in ("C:\\my runs\\", 'design="a b"', 'a \\"b', ""):
+        assert shell.quoted(word) == subprocess.list2cmdline([word])
+
+
+def test_an_experiment_gives_its_own_answers(cli, monkeypatch):
+    monkeypatch.setitem(EXPERIMENTS, "check", EXPERIMENTS["check"]._replace(answers_in=""))
+    assert "The jobs" in cli(f"-m {CHECK} run.seed=0")
+    monkeypatch.setattr(
+        check_study, "headlines", lambda rows: {"Mine": {"sites": str(len(rows))}}, raising=False
+    )
+    assert re.search(r"Mine .*sites.* 0 3 ", flowing(cli(f"-m {CHECK} run.seed=0")))
+    table = Answer("Mine", ["a"], [["1"]])
+    monkeypatch.setattr(check_study, "answers", lambda result: [table], raising=False)
+    assert list(answers(Result("check", {}))) == [table]
 
 
 def test_a_moved_folder_repeats_without_its_inputs(cli):

@@ -6,16 +6,14 @@ import dataclasses
 import os
 import subprocess
 import sys
-from pathlib import Path
 
 import pytest
 import yaml
 from commandline import cli, write  # noqa: F401
 
-from qkdjax.cli import typos
 from qkdjax.cli.layers import VARIANTS
 from qkdjax.cli.usage import CONF
-from qkdjax.core import config
+from qkdjax.core import config, shell
 from qkdjax.studies.registry import EXPERIMENTS
 from qkdjax.study import Config
 
@@ -60,7 +58,7 @@ def test_an_experiment_needs_no_file_to_be_named(keys, name):
     ("argument", "said", "slow"),
     [
         ("-h", "Usage:", "numpy hydra"),
-        ("fiber.alpah=1", "Did you mean fiber.alpha?", "numpy hydra"),
+        ("fiber.alpah=1", "Did you mean fiber.alpha?", "matplotlib optax"),
         ("fiber.alpha=-1", "out of range", "pandas matplotlib optax"),
     ],
 )
@@ -72,10 +70,33 @@ def test_help_and_refusals_import_only_what_they_need(argument, said, slow):
     assert not set(slow.split()) & set(printed.splitlines()[-1].split())
 
 
-def test_a_key_that_is_newer_than_the_list_of_keys_works(keys, monkeypatch):
-    write("keys.txt", "fiber.alphas\n")
-    monkeypatch.setattr(typos, "KEYS", Path("keys.txt"))
-    assert keys("fiber.alpha=0.3")["fiber"]["alpha"] == 0.3
+@pytest.mark.parametrize(
+    ("first", "second"),
+    [
+        (("buffer.b_min", "5e6"), ("buffer.b_min", "{A: 1e6}")),
+        (("buffer.b_min", "5e6"), ("buffer.b_min.A", "1e6")),
+        (("buffer.b_min", "{default: 5e6, A: 2e6}"), ("buffer.b_min", "{B: 1e6}")),
+        (("buffer.b_min", "{A: 2e6}"), ("buffer.b_min.B", "1e6")),
+        (("fiber.fixed_loss_db", "4"), ("fiber", "high")),
+        (("fiber.fixed_loss_db", "4"), ("fiber", "{name: high}")),
+        (("traffic.classes.pmu.rate_hz", "7"), ("traffic", "{name: session_keys, classes: {sv: null}}")),
+        (("traffic.classes", "{pmu: {rate_hz: 7}}"), ("traffic.classes.pmu", "{refresh_hz: 2}")),
+        (("traffic.classes.new", "{rate_hz: 1, refresh_hz: 1}"), ("traffic.classes.new", "null")),
+    ],
+)
+def test_python_and_the_command_line_merge_alike(keys, first, second):
+    shown = keys(" ".join(f"'{key}={value}'" for key, value in (first, second)))
+    del shown["experiment"], shown["sensitivity"]
+    earlier, later = ({key: yaml.safe_load(value)} for key, value in (first, second))
+    assert config.to_mapping(config.update(config.update(Config(), earlier), later)) == shown
+    if earlier.keys() != later.keys():
+        assert config.to_mapping(config.update(Config(), earlier | later)) == shown
+
+
+def test_within_one_mapping_the_more_exact_key_wins(keys):
+    write("design.yaml", "fiber.alpha: 0.3\nfiber: {alpha: 0.2}\n")
+    assert keys("design=design.yaml")["fiber"]["alpha"] == 0.3
+    assert config.update(Config(), {"fiber.alpha": 0.3, "fiber": {"alpha": 0.2}}).fiber.alpha == 0.3
 
 
 def test_groups_and_their_keys(keys):
@@ -262,6 +283,8 @@ def test_a_built_in_name_is_refused_not_ignored(cli):
     [
         ("+typo=1", "typo: unknown key"),
         ("fiber.alpah=1", "Did you mean fiber.alpha?"),
+        ("fibre.alpah=1", "fibre.alpah: unknown key. Did you mean fiber.alpha?"),
+        ("fiber.alpha.x=1", "fiber.alpha takes a value"),
         ("grid.metric=npv", "Add +experiment=grid"),
         ("+experiment=grid +grid.metrik=npv", "Did you mean grid.metric?"),
         ("+experiment=gird", "Did you mean grid?"),
@@ -300,3 +323,5 @@ def test_a_missing_launcher_names_the_extra(cli, monkeypatch):
         ConfigStore.instance().repo["hydra"]["launcher"], "submitit_slurm.yaml", raising=False
     )
     assert "pip install 'qkdjax[slurm]'" in cli("-m hydra/launcher=slurm_gpu", 2)
+    monkeypatch.setattr(shell, "WINDOWS", True)
+    assert 'pip install "qkdjax[slurm]"' in cli("-m hydra/launcher=slurm_gpu", 2)

@@ -123,7 +123,6 @@ def test_the_api_page_runs_and_names_every_export():
 def test_the_parameter_reference_is_current():
     script = runpy.run_path(str(ROOT / "scripts" / "write_reference.py"))
     assert (ROOT / "docs/parameters.md").read_text(encoding="utf-8") == script["page"]()
-    assert (ROOT / "qkdjax/cli/keys.txt").read_text(encoding="utf-8") == script["key_list"]()
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

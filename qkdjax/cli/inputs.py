@@ -1,4 +1,7 @@
-"""A job's input files, and the copies of them that its folder keeps."""
+"""A job's input files, and the copies of them that its folder keeps.
+
+The copies let a folder be resumed or repeated after the originals have changed or gone.
+"""
 
 import contextlib
 import functools
@@ -10,7 +13,6 @@ from pathlib import Path
 from typing import Any
 
 from qkdjax.cli.job import Job
-from qkdjax.cli.layers import VARIANTS
 from qkdjax.core import config, limits
 from qkdjax.core.errors import InputError
 from qkdjax.readers.formats.gis_files import sidecars
@@ -18,30 +20,37 @@ from qkdjax.report import folder
 from qkdjax.studies.registry import EXPERIMENTS
 from qkdjax.study import Config
 
-# For each input's path: where its copy is in the run folder, and the SHA-256 of its content.
+# For each input's path: where its `copy` is in the run folder, and the `sha256` of its content.
 Inputs = dict[str, dict[str, str]]
+_ITSELF = ""  # the name of a file among its own parts; see `_files`
 
 
 def absolute(job: Job) -> Job:
-    """Paths that mean the same on a cluster's nodes and from any later working directory."""
+    """Return `job` with paths that mean the same on a cluster's nodes and from any working directory."""
     return _with_paths(job, lambda path: os.path.abspath(os.path.expanduser(path)))
 
 
 def paths(job: Job) -> list[str]:
+    """Return the paths of the inputs that `job` names."""
     named: list[str] = []
-    _with_paths(job, lambda path: named.append(path) or path)  # type: ignore[func-returns-value]
+
+    def note(path: str) -> str:
+        named.append(path)
+        return path
+
+    _with_paths(job, note)
     return named
 
 
 def describe(named: list[str]) -> Inputs:
-    """The inputs that can be read. Their readers word what is wrong with the others."""
-    digests = {path: _digest(Path(path)) for path in dict.fromkeys(named)}
-    # A copy keeps its name, which gives the format and names the network.
-    return {
-        path: {"copy": f"inputs/{digest[:12]}/{Path(path).name}", "sha256": digest}
-        for path, digest in digests.items()
-        if digest is not None
-    }
+    """Describe those of the named inputs that can be read. Their readers word what is wrong with the rest."""
+    inputs = {}
+    for path in dict.fromkeys(named):
+        digest = _digest(Path(path))
+        if digest is not None:
+            # A copy keeps its name, which gives the format and names the network.
+            inputs[path] = {"copy": f"inputs/{digest[:12]}/{Path(path).name}", "sha256": digest}
+    return inputs
 
 
 def keep(inputs: Inputs, directory: Path, shared: Path | None = None) -> None:
@@ -52,7 +61,7 @@ def keep(inputs: Inputs, directory: Path, shared: Path | None = None) -> None:
             target = directory / copy
             target.parent.mkdir(parents=True, exist_ok=True)
             if shared is not None:
-                with contextlib.suppress(OSError):
+                with contextlib.suppress(OSError):  # where no link can be made, the file is copied
                     os.link(shared / copy, target)
                     continue
             with folder.atomic(target) as temporary:
@@ -60,12 +69,17 @@ def keep(inputs: Inputs, directory: Path, shared: Path | None = None) -> None:
 
 
 def restored(job: Job, inputs: Inputs, directory: Path, *, originals: bool) -> tuple[Job, list[str]]:
-    """`job` reading the copies in `directory`, with notes. With `originals`, unchanged files stay in use."""
+    """Return `job` with its paths leading to the copies in `directory`, and notes for the user.
+
+    With `originals`, a file that has not changed stays in use, and each other one gets a note.
+    """
     notes = []
 
     def choose(path: str) -> str:
         entry = inputs.get(path)
-        if entry is None or (originals and _digest(Path(path)) == entry["sha256"]):
+        if entry is None:
+            return path
+        if originals and _digest(Path(path)) == entry["sha256"]:
             return path
         copy = folder.inside(directory, entry["copy"]).absolute()
         if _digest(copy) != entry["sha256"]:
@@ -79,42 +93,51 @@ def restored(job: Job, inputs: Inputs, directory: Path, *, originals: bool) -> t
 
 @functools.cache
 def _path_keys(experiment: str | None) -> tuple[str, ...]:
-    options = EXPERIMENTS[experiment].sections() if experiment else {}
-    sections = [("", Config()), *options.items()]
-    sections += [
-        (key, make()) for key, field in VARIANTS.items() for make in field.metadata["options"].values()
-    ]
-    entries = (entry for key, section in sections for entry in config.entries(section, key))
-    return tuple({f".{key}" for key, _, declaration in entries if declaration.path})
+    """Return the keys that name an input, of the study and of `experiment`, each with a leading dot."""
+    entries = list(config.possible_entries(Config()))
+    if experiment:
+        for name, options in EXPERIMENTS[experiment].sections().items():
+            entries += config.possible_entries(options, name)
+    return tuple({f".{key}" for key, declaration in entries if declaration.path})
 
 
 def _with_paths(job: Job, change: Callable[[str], str]) -> Job:
-    keys = _path_keys(job.experiment if job.options else None)
+    """Return `job` with `change` applied to the path of each input."""
+    # Without options, the experiment need not be imported.
+    path_keys = _path_keys(job.experiment if job.options else None)
 
-    # A key is matched by its end, since an experiment's options may hold changes to the study.
     def walk(value: Any, key: str) -> Any:
         if isinstance(value, Mapping):
             return {name: walk(member, f"{key}.{name}") for name, member in value.items()}
         if isinstance(value, list):
             return [walk(member, key) for member in value]
-        is_path = type(value) in (str, int) and value != "" and key.endswith(keys)
-        return change(str(value)) if is_path else value
+        # A key is matched by its end, since an experiment's options may hold changes to the study.
+        # A name of digits alone has been read as a number.
+        if key.endswith(path_keys) and type(value) in (str, int) and value != "":
+            return change(str(value))
+        return value
 
     return Job(job.experiment, walk(job.config, ""), walk(job.options, f".{job.experiment}"))
 
 
 def _files(path: Path) -> dict[str, Path]:
-    """An input's files by their names within it. Of a folder, only the tables at its top are ever read.
+    """Return the files that make up an input, by their names within it.
 
-    A file itself has the name "", and a Shapefile's sidecars go by their suffixes.
+    Of a folder, only the tables at its top are ever read. A Shapefile's sidecars go by their suffixes.
     """
-    files = {file.name: file for file in sorted(path.glob("*.csv"))} if path.is_dir() else {"": path}
+    files = {_ITSELF: path}
+    if path.is_dir():
+        files = {file.name: file for file in sorted(path.glob("*.csv"))}
     files |= sidecars(path)
-    readable = (name for name, file in files.items() if file.is_file())
-    return {name: files[name] for name in readable if files[name].stat().st_size <= limits.FILE_BYTES}
+    return {
+        name: file
+        for name, file in files.items()
+        if file.is_file() and file.stat().st_size <= limits.FILE_BYTES
+    }
 
 
 def _digest(path: Path) -> str | None:
+    """Return the SHA-256 of an input, over all its files, or None if it cannot be read."""
     digests = {}
     try:
         for name, source in _files(path).items():
@@ -122,6 +145,8 @@ def _digest(path: Path) -> str | None:
                 digests[name] = hashlib.file_digest(file, "sha256").hexdigest()
     except (OSError, ValueError):
         return None
-    if set(digests) <= {""}:
-        return digests.get("")
+    if not digests:
+        return None
+    if list(digests) == [_ITSELF]:
+        return digests[_ITSELF]
     return hashlib.sha256(repr(digests).encode()).hexdigest()

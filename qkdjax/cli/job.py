@@ -11,38 +11,46 @@ from qkdjax.study import Config
 
 @dataclasses.dataclass(frozen=True)
 class Job:
+    """An experiment's name, the study's keys in `config`, and the experiment's own in `options`."""
+
     experiment: str
     config: dict[str, Any]
     options: dict[str, Any]
 
     @classmethod
     def stored_in(cls, record: dict[str, Any]) -> "Job":
-        """The job of a folder. One that names no `run.start` was written when all buffers began full."""
+        """Return the job of a folder. One that names no `run.start` was written when buffers began full."""
         return cls(record["experiment"], record["config"], record["options"]).with_start("full")
 
     def with_start(self, start: str) -> "Job":
-        """With this `run.start`, unless it has one."""
+        """Return the job with this `run.start`, unless it names one."""
         run = {"start": start} | self.config.get("run", {})
         return dataclasses.replace(self, config=self.config | {"run": run})
 
     def resolved(self) -> "Job":
-        """With every key checked and every default filled in. The network is not read yet."""
-        settings, options = config.update(Config(), self.config, beside=self._own_keys()), {}
-        for name, defaults in EXPERIMENTS[self.experiment].sections().items():
-            options = config.to_mapping(config.update(defaults, self.options, name))
+        """Return the job with every key checked and every default filled in. The network is not read yet."""
+        settings = config.update(Config(), self.config, beside=self._option_keys())
+        options = {}
+        defaults = EXPERIMENTS[self.experiment].sections().get(self.experiment)
+        if defaults is not None:
+            options = config.to_mapping(config.update(defaults, self.options, self.experiment))
         return Job(self.experiment, config.to_mapping(settings), options)
 
-    def _own_keys(self) -> Iterator[str]:
-        """The experiment is slow to import, so only an unknown key asks for these."""
-        for name, defaults in EXPERIMENTS[self.experiment].sections().items():
-            yield from (key for key, _, _ in config.entries(defaults, name))
-
     def numbers(self, given: dict[str, Any]) -> dict[str, float]:
-        """Of a resolved job: the number for each of the values `given` that carries a unit."""
+        """Return this resolved job's number for each of the keys whose `given` value carries a unit."""
         values = dict(config.dotted(self.keys()))
-        stated = (key for key, value in given.items() if units.is_stated(value))
-        return {key: values[key] for key in stated if isinstance(values.get(key), int | float)}
+        with_unit = [key for key, value in given.items() if units.is_stated(value)]
+        return {key: values[key] for key in with_unit if isinstance(values.get(key), int | float)}
 
     def keys(self) -> dict[str, Any]:
-        """As the command line names them."""
-        return self.config | ({self.experiment: self.options} if self.options else {})
+        """Return all its keys, nested as the command line names them."""
+        keys = dict(self.config)
+        if self.options:
+            keys[self.experiment] = self.options
+        return keys
+
+    def _option_keys(self) -> Iterator[str]:
+        """Yield the experiment's own keys. It is slow to import, so this waits until a key is unknown."""
+        for name, defaults in EXPERIMENTS[self.experiment].sections().items():
+            for key, _, _ in config.entries(defaults, name):
+                yield key

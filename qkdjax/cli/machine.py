@@ -19,28 +19,45 @@ _show_warning = warnings.showwarning
 
 def configure(jobs: int = 1) -> None:
     """Set JAX up for a process that shares this machine's cores with `jobs - 1` others."""
-    import jax  # the cores are counted before this slow import
+    _split_cpu(max(1, usable_cores() // jobs))
+    _set_up_cache()
+
+
+def _split_cpu(devices: int) -> None:
+    """Make this many devices of the CPU, unless the user has chosen a number.
+
+    They are not used where JAX finds an accelerator.
+    """
+    import jax  # `--help` reads this module, and should not wait for JAX
+
+    set_by_flag = "xla_force_host_platform_device_count" in os.environ.get("XLA_FLAGS", "")
+    if set_by_flag or jax.config.values["jax_num_cpu_devices"] >= 0:
+        return
+    with contextlib.suppress(RuntimeError):  # JAX has started, so its devices are fixed
+        jax.config.update("jax_num_cpu_devices", devices)
+
+
+def _set_up_cache() -> None:
+    """Keep compiled programs between runs, in the folder that the user names or else in `cache_folder`."""
+    import jax
 
     from qkdjax.core import compiled
 
-    flagged = "xla_force_host_platform_device_count" in os.environ.get("XLA_FLAGS", "")
-    if not flagged and jax.config.values["jax_num_cpu_devices"] < 0:
-        # This only splits the CPU, which is not used where JAX finds an accelerator.
-        with contextlib.suppress(RuntimeError):  # JAX has started, so its devices are fixed
-            jax.config.update("jax_num_cpu_devices", max(1, usable_cores() // jobs))
     # A cache that is full, read-only or damaged only costs time.
     warnings.filterwarnings("ignore", "Error (reading|writing) persistent compilation cache")
     if not jax.config.values["jax_enable_compilation_cache"]:
         return
+    cache = jax.config.values["jax_compilation_cache_dir"]
     try:
-        given = jax.config.values["jax_compilation_cache_dir"]
-        cache = str(cache_folder()) if given is None else given
-        if cache and "://" not in cache:
+        if cache is None:
+            cache = str(cache_folder())
+        is_local_folder = cache and "://" not in cache
+        if is_local_folder:
             Path(cache).mkdir(parents=True, exist_ok=True)
             compiled.keep_in(Path(cache, "qkdjax-programs").absolute())
             warnings.filterwarnings("always", _UNREADABLE.pattern)
             warnings.showwarning = _heal
-    except (OSError, RuntimeError):
+    except (OSError, RuntimeError):  # the latter if the user has no home folder
         jax.config.update("jax_enable_compilation_cache", False)
         return
     jax.config.update("jax_compilation_cache_dir", cache)
@@ -49,28 +66,37 @@ def configure(jobs: int = 1) -> None:
 
 
 def _heal(message: Warning | str, *details: Any, **named: Any) -> None:
-    """Delete what JAX warns that it cannot read. It never replaces an entry, and would compile in every run.
+    """Delete the cache entry that JAX warns it cannot read, and show any other warning as usual.
 
-    The warning names only the function, so its entries for other shapes go too.
+    JAX never replaces an entry, and would compile in every run. The warning names only the function, so its
+    entries for other shapes go too.
     """
     import jax
 
-    if unreadable := _UNREADABLE.match(str(message)):
-        for entry in Path(jax.config.values["jax_compilation_cache_dir"]).glob(f"{unreadable[1]}-*-cache"):
-            with contextlib.suppress(OSError):
-                entry.unlink()
-    else:
+    unreadable = _UNREADABLE.match(str(message))
+    if not unreadable:
         _show_warning(message, *details, **named)
+        return
+    function = unreadable[1]
+    for entry in Path(jax.config.values["jax_compilation_cache_dir"]).glob(f"{function}-*-cache"):
+        with contextlib.suppress(OSError):
+            entry.unlink()
 
 
 def cache_folder() -> Path:
-    if given := os.environ.get("XDG_CACHE_HOME") or os.environ.get("LOCALAPPDATA"):
-        return Path(given, "qkdjax", "jax")
-    return Path.home() / ("Library/Caches" if sys.platform == "darwin" else ".cache") / "qkdjax" / "jax"
+    """Return the usual folder of the compilation cache, within the user's cache folder."""
+    given = os.environ.get("XDG_CACHE_HOME") or os.environ.get("LOCALAPPDATA")
+    if given:
+        caches = Path(given)
+    elif sys.platform == "darwin":
+        caches = Path.home() / "Library" / "Caches"
+    else:
+        caches = Path.home() / ".cache"
+    return caches / "qkdjax" / "jax"
 
 
 def usable_cores() -> int:
-    """The cores that a scheduler or a container leaves to this process."""
+    """Count the cores that a scheduler or a container leaves to this process."""
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
     with contextlib.suppress(OSError, ValueError):
         quota, period = Path("/sys/fs/cgroup/cpu.max").read_text().split()
@@ -81,12 +107,16 @@ def usable_cores() -> int:
 
 
 def spare_cores() -> int:
+    """Count the cores that are left for processes that draw figures."""
     return usable_cores() - 1
 
 
 @functools.cache  # a worker runs many jobs
 def end_with(owner: int) -> None:
-    """End this process when `owner` has gone. After `kill -9`, nothing else would."""
+    """End this process when its parent or the process `owner` has gone. After `kill -9`, nothing else would.
+
+    Never call this on Windows, where signal 0 is no harmless probe.
+    """
     parent = os.getppid()
 
     def watch() -> None:
@@ -100,6 +130,7 @@ def end_with(owner: int) -> None:
 
 
 def device() -> dict[str, Any]:
+    """Describe what JAX computes on, for `run.json`."""
     import jax
 
     devices = jax.local_devices()

@@ -12,12 +12,17 @@ from contextlib import contextmanager
 from importlib import metadata
 from typing import NoReturn
 
-from qkdjax.cli import machine, typos, usage
+from qkdjax.cli import machine, usage
 from qkdjax.core.errors import InputError
 from qkdjax.report import workers
 
-FAILED, BAD_INPUT, INTERRUPTED = 1, 2, 130
-# Hydra's flags that are refused, and what to use.
+# Exit statuses.
+FINISHED = 0
+FAILED = 1
+BAD_INPUT = 2
+INTERRUPTED = 130
+
+# Hydra's flags that are refused, and what to use in their place.
 _INSTEAD = {
     ("--config-path", "-cp"): "--config-dir",
     ("--info", "-i"): "--cfg all",
@@ -25,11 +30,15 @@ _INSTEAD = {
     ("--experimental-rerun",): "--repeat DIR",
     ("--shell-completion", "-sc"): "--cfg job, which lists the keys",
 }
+_OBJECTS_BETWEEN_COLLECTIONS = 100_000
 
 
 class _Parser(argparse.ArgumentParser):
+    """A parser that raises `InputError`, where argparse would print its own usage and exit."""
+
     def error(self, message: str) -> NoReturn:
-        raise InputError(f"{message}. {usage.hint(message.partition('unrecognized arguments: ')[2].split())}")
+        _, _, unrecognized = message.partition("unrecognized arguments: ")
+        raise InputError(f"{message}. {usage.hint(unrecognized.split())}")
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -37,9 +46,11 @@ def main(argv: Sequence[str] | None = None) -> int:
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="replace")  # α and δ must not crash a console that lacks them
+    if argv is None:
+        argv = sys.argv[1:]
     try:
         with _terminate_as_interrupt(), _rare_collections():
-            return _dispatch(list(sys.argv[1:] if argv is None else argv))
+            return _dispatch(list(argv))
     except KeyboardInterrupt as interrupt:
         print(f"Interrupted. {interrupt}".strip(), file=sys.stderr)
         return INTERRUPTED
@@ -54,10 +65,34 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 
 def _dispatch(argv: list[str]) -> int:
-    for flag in (argument.partition("=")[0] for argument in argv):
-        for flags, instead in _INSTEAD.items():
-            if flag in flags:
+    """Answer `--help` and `--version` at once, and hand anything else to `commands`."""
+    _refuse_unsupported_flags(argv)
+    arguments = _parser().parse_intermixed_args(argv, argparse.Namespace(argv=argv))
+    if arguments.help:
+        print(usage.text())
+        return FINISHED
+    if arguments.version:
+        print(f"qkdjax {metadata.version('qkdjax')}")
+        return FINISHED
+    if arguments.package is not None and not arguments.cfg:
+        raise InputError("--package: this picks a part of what --cfg prints. Add --cfg job.")
+    will_draw = arguments.draw and not arguments.cfg
+    with workers.started(machine.spare_cores() if will_draw else 0):
+        from qkdjax.cli import commands  # JAX and Hydra take seconds to import, and help needs neither
+
+        return FINISHED if commands.run(arguments) else FAILED
+
+
+def _refuse_unsupported_flags(argv: list[str]) -> None:
+    for argument in argv:
+        flag, _, _ = argument.partition("=")
+        for spellings, instead in _INSTEAD.items():
+            if flag in spellings:
                 raise InputError(f"{flag}: this flag of Hydra's is not supported. Use {instead}.")
+
+
+def _parser() -> _Parser:
+    """Declare the flags. `usage.text` explains them to the user."""
     parser = _Parser(add_help=False, allow_abbrev=False)
     parser.add_argument("overrides", nargs="*")
     parser.add_argument("--help", "-h", action="store_true")
@@ -69,32 +104,25 @@ def _dispatch(argv: list[str]) -> int:
     parser.add_argument("--config-dir", "-cd")
     parser.add_argument("--config-name", "-cn", default="config")
     parser.add_argument("--cfg", "-c", choices=("job", "hydra", "all"))
-    parser.add_argument(
-        "--resolve", action="store_true"
-    )  # for Hydra's own keys: the study's are always resolved
+    # This concerns only Hydra's own keys. Those of the study are always resolved.
+    parser.add_argument("--resolve", action="store_true")
     parser.add_argument("--no-draw", dest="draw", action="store_false")
-    earlier = parser.add_mutually_exclusive_group()
-    for name in ("--resume", "--repeat", "--redraw"):
-        earlier.add_argument(name)
-    arguments = parser.parse_intermixed_args(argv, argparse.Namespace(argv=argv))
-    if arguments.help or arguments.version:
-        print(usage.text() if arguments.help else f"qkdjax {metadata.version('qkdjax')}")
-        return 0
-    if arguments.package is not None and not arguments.cfg:
-        raise InputError("--package: this picks a part of what --cfg prints. Add --cfg job.")
-    typos.refuse(arguments.overrides)
-    with workers.started(machine.spare_cores() if arguments.draw and not arguments.cfg else 0):
-        from qkdjax.cli import commands  # JAX and Hydra take seconds to import, and help needs neither
-
-        return 0 if commands.run(arguments) else FAILED
+    earlier_folder = parser.add_mutually_exclusive_group()
+    for flag in ("--resume", "--repeat", "--redraw"):
+        earlier_folder.add_argument(flag)
+    return parser
 
 
 @contextmanager
 def _rare_collections() -> Iterator[None]:
-    """Imports make a million objects that never die, which Python would search for cycles again and again."""
+    """Collect garbage rarely.
+
+    Imports make a million objects that never die. Python would search them for cycles again and again, and
+    several times more on its way out.
+    """
     usual = gc.get_threshold()
-    gc.set_threshold(100_000)
-    atexit.register(gc.freeze)  # and several times more on its way out
+    gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
+    atexit.register(gc.freeze)
     try:
         yield
     finally:
@@ -103,8 +131,8 @@ def _rare_collections() -> Iterator[None]:
 
 @contextmanager
 def _terminate_as_interrupt() -> Iterator[None]:
-    """A scheduler or `kill` then leaves a folder that says `interrupted`."""
-    if threading.current_thread() is not threading.main_thread():
+    """Treat SIGTERM as Ctrl-C, so that a scheduler or `kill` leaves a folder that says `interrupted`."""
+    if threading.current_thread() is not threading.main_thread():  # only that thread may handle signals
         yield
         return
     earlier = signal.signal(signal.SIGTERM, signal.default_int_handler)

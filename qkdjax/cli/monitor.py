@@ -6,6 +6,7 @@ import time
 import zipfile
 from collections.abc import Callable
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 from rich.console import Console
@@ -20,14 +21,28 @@ _PACE_AFTER_S = 2.0  # a pace that was seen for less is mostly noise
 _MOST_BARS = 6  # older ones go once finished, or a short terminal would hide the one that moves
 
 
+class _Step(NamedTuple):
+    """How far a task had come at one moment."""
+
+    time: float
+    share: float
+
+
 class RunMonitor(Monitor):
-    """`checkpoints` must belong to one config, one set of input files and one version of the code."""
+    """Shows an experiment's progress on standard error, and keeps its checkpoints in a folder.
+
+    That folder must belong to one config, one set of input files and one version of the code. Without `bars`,
+    or outside a terminal, a line is printed now and then instead. `reused` counts the checkpoints read.
+    """
 
     def __init__(self, checkpoints: Path, *, bars: bool = True) -> None:
-        self.reused, self._checkpoints, self._said = 0, checkpoints, time.monotonic()
+        self.reused = 0
+        self._checkpoints = checkpoints
         self._tasks: dict[str, TaskID] = {}
-        self._first_steps: dict[str, tuple[float, float]] = {}  # the time and the share done
-        self._forecast, self._estimated = 0.0, False
+        self._first_steps: dict[str, _Step] = {}
+        self._last_line_at = time.monotonic()
+        self._forecast_s = 0.0
+        self._told_of_long_wait = False
         self._bars = Progress(
             TextColumn("{task.description}", markup=False),
             BarColumn(),
@@ -39,54 +54,34 @@ class RunMonitor(Monitor):
         )
 
     def shown(self) -> contextlib.AbstractContextManager:
+        """Return the context within which the bars are on the screen."""
         return self._bars if self._bars.console.is_interactive else contextlib.nullcontext()
 
     def expect(self, seconds: float) -> None:
-        if seconds > max(LONG_S, 2 * self._forecast):
-            self._forecast = seconds
-            self._say(f"By its size, this run takes roughly {_time(seconds)} on two cores. Ctrl-C stops it.")
+        """Announce a long run, and again only if the forecast more than doubles."""
+        if seconds > max(LONG_S, 2 * self._forecast_s):
+            self._forecast_s = seconds
+            _say(f"By its size, this run takes roughly {_time(seconds)} on two cores. Ctrl-C stops it.")
 
     def progress(self, task: str, done: float, total: float) -> None:
-        if task not in self._tasks:
-            self._tasks[task] = self._bars.add_task(task, total=total, state="")
-            for earlier in self._bars.tasks[:-_MOST_BARS]:
-                self._bars.update(earlier.id, visible=not earlier.finished)
-        if done < total and self._bars.tasks[self._tasks[task]].finished:
-            self._bars.reset(self._tasks[task], visible=True)
+        """Show how far `task` has come, and how long it will still take."""
+        bar = self._bar(task, total)
+        if done < total and self._bars.tasks[bar].finished:  # the task has begun again
+            self._bars.reset(bar, visible=True)
         share = done / (total or 1)
-        left = self._seconds_left(task, share)
+        left_s = self._seconds_left(task, share)
         state = percent(share, 2) if share else "starting"
-        if left:
-            state += f", about {_time(left)} left"
-        self._bars.update(self._tasks[task], completed=done, total=total, state=state)
-        news = left > LONG_S and not self._estimated
-        if not self._bars.console.is_interactive and (news or time.monotonic() - self._said > _LINE_EVERY_S):
-            self._said, self._estimated = time.monotonic(), self._estimated or news
-            self._say(f"{task}: {state}")
-
-    def _seconds_left(self, task: str, share: float) -> float:
-        """At the pace since the task's first step, which includes compilation. It is 0 while unknown."""
-        now = time.monotonic()
-        if task in self._first_steps and not self._first_steps[task][1] <= share < 1:
-            del self._first_steps[task]  # it has ended, or begun again
-        if not 0 < share < 1:
-            return 0.0
-        since, first = self._first_steps.setdefault(task, (now, share))
-        return (
-            (now - since) * (1 - share) / (share - first)
-            if share > first and now - since > _PACE_AFTER_S
-            else 0.0
-        )
-
-    def _say(self, line: str) -> None:
-        with contextlib.suppress(OSError):
-            print(line, file=sys.stderr)  # the bars, while shown, move it above themselves
+        if left_s:
+            state += f", about {_time(left_s)} left"
+        self._bars.update(bar, completed=done, total=total, state=state)
+        if not self._bars.console.is_interactive:
+            self._log(f"{task}: {state}", left_s)
 
     def checkpoint(self, name: str, compute: Callable[[], dict[str, np.ndarray]]) -> dict[str, np.ndarray]:
+        """Return the arrays that are stored under `name`, or else compute and store them."""
         path = self._checkpoints / f"{name}.npz"
-        unreadable = contextlib.suppress(OSError, ValueError, EOFError, zipfile.BadZipFile)
-        with unreadable, path.open("rb") as stored, np.load(stored) as archive:
-            arrays = dict(archive)
+        arrays = _stored(path)
+        if arrays is not None:
             self.reused += 1
             self._first_steps.clear()  # work that is skipped says nothing of the pace
             return arrays
@@ -98,7 +93,57 @@ class RunMonitor(Monitor):
                 np.savez(file, **arrays)  # type: ignore[arg-type]
         return arrays
 
+    def _bar(self, task: str, total: float) -> TaskID:
+        """Return the bar of `task`, adding one if the task is new."""
+        if task not in self._tasks:
+            self._tasks[task] = self._bars.add_task(task, total=total, state="")
+            for older in self._bars.tasks[:-_MOST_BARS]:
+                self._bars.update(older.id, visible=not older.finished)
+        return self._tasks[task]
+
+    def _log(self, line: str, left_s: float) -> None:
+        """Print `line` if one is due, or if it is the first to tell of a long wait."""
+        is_news = left_s > LONG_S and not self._told_of_long_wait
+        if is_news:
+            self._told_of_long_wait = True
+        if is_news or time.monotonic() - self._last_line_at > _LINE_EVERY_S:
+            self._last_line_at = time.monotonic()
+            _say(line)
+
+    def _seconds_left(self, task: str, share: float) -> float:
+        """Return the time left, or 0 while it is unknown.
+
+        The pace is measured from the end of the task's first step, since that step includes compilation.
+        """
+        now = time.monotonic()
+        first = self._first_steps.get(task)
+        if first is not None and not first.share <= share < 1:
+            del self._first_steps[task]  # it has ended, or begun again
+        if not 0 < share < 1:
+            return 0.0
+        first = self._first_steps.setdefault(task, _Step(now, share))
+        elapsed = now - first.time
+        if share <= first.share or elapsed <= _PACE_AFTER_S:
+            return 0.0
+        return elapsed * (1 - share) / (share - first.share)
+
+
+def _stored(path: Path) -> dict[str, np.ndarray] | None:
+    """Return the arrays of a checkpoint, or None if it is missing or damaged."""
+    try:
+        with path.open("rb") as file, np.load(file) as archive:
+            return dict(archive)
+    except (OSError, ValueError, EOFError, zipfile.BadZipFile):
+        return None
+
+
+def _say(line: str) -> None:
+    with contextlib.suppress(OSError):
+        print(line, file=sys.stderr)  # the bars, while shown, move it above themselves
+
 
 def _time(seconds: float) -> str:
     hours = seconds / 3600
-    return f"{hours / 24:,.0f} days" if hours > 72 else duration(hours)
+    if hours > 72:
+        return f"{hours / 24:,.0f} days"
+    return duration(hours)

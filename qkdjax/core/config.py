@@ -1,73 +1,55 @@
-"""Move between plain mappings, with dotted or nested keys, and checked sections."""
+"""Move between plain mappings, with dotted or nested keys, and checked sections.
+
+`update` goes from a mapping to a section: `merge` lays the keys into a tree, and the section is rebuilt from
+that tree, with each value checked by `coerce`. `to_mapping` and `entries` go the other way.
+"""
 
 import dataclasses
-import math
-import numbers
-import os
 import re
-import types
-import typing
 from collections import OrderedDict
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from typing import Any, TypeVar
 
-import numpy as np
-
-from qkdjax.core import units
-from qkdjax.core.declare import REQUIRED, Declaration, Section
+from qkdjax.core import coerce, merge, units
+from qkdjax.core.coerce import LARGEST as LARGEST
+from qkdjax.core.coerce import number as number
+from qkdjax.core.declare import Declaration, Section
 from qkdjax.core.errors import InputError, nearest, suggest
+from qkdjax.core.merge import Tree
 from qkdjax.core.traced import refuse_traced
 
 S = TypeVar("S", bound=Section)
-LARGEST = 1e18  # squares of larger numbers leave the range of float32
+_MOST_OPTIONS_NAMED = 3  # in the error about a key that only other options have
 
 
 class _UnknownKeyError(InputError):
+    """A key that its section lacks. `update` rewords this error, since it knows the keys elsewhere too."""
+
     def __init__(self, key: str, value: Any, nearby: list[str]) -> None:
         super().__init__(f"{key}: unknown key. {suggest(key, nearby)}")
-        self.key, self.nearby = key, nearby
-        self.innermost, _ = next(dotted({key: value}))
+        self.key = key
+        self.nearby = nearby
+        self.innermost, _ = next(dotted({key: value}))  # `fibre.alpha`, for the key `fibre` with {alpha: 1}
 
 
 def update(section: S, changes: Mapping[str, Any], key: str = "", *, beside: Iterable[str] = ()) -> S:
-    """A copy of `section`, which stands at `key`, with `changes` applied and every value checked.
+    """Return a copy of `section`, which stands at `key`, with `changes` applied and every value checked.
 
-    An unknown key is looked for in all of the section, and among the keys `beside` it.
+    The error about an unknown key suggests others from all of the section, and from the keys `beside` it.
     """
+    tree: Tree = {}
+    merge.lay(tree, section, changes, key)
     try:
-        return _update(section, changes, key)
+        return _rebuilt(section, tree, key)
     except _UnknownKeyError as error:
-        known = [*error.nearby, *_possible_keys(section, key), *beside]
-        known = [name for name in dict.fromkeys(known) if name not in (error.key, error.innermost)]
-        # The command line nests its keys, so the name that gives the key away may lie further in.
-        endings = {name.rpartition(".")[2] for name in known}
-        telling = (name for name in (error.key, error.innermost) if name.rpartition(".")[2] in endings)
-        wrong = next(telling, error.key)
-        hint = suggest(wrong, known if nearest(wrong, known) else error.nearby)
-        raise InputError(f"{wrong}: unknown key. {hint}") from None
-
-
-def _update(section: S, changes: Mapping[str, Any], key: str) -> S:
-    fields = {field.name: field for field in dataclasses.fields(section) if _is_key(section, field)}
-    grouped = _by_first_name(changes)
-    for name, given in grouped.items():
-        if name not in fields:
-            rest, value = given[0]
-            whole = _join(_join(key, name), rest)
-            known = [known for known, _, _ in entries(section, key)]
-            nearby = known if rest else [_join(key, field) for field in fields]
-            raise _UnknownKeyError(whole, value, nearby)
-    values = {
-        name: _update_field(getattr(section, name), field, grouped.get(name, []), _join(key, name))
-        for name, field in fields.items()
-    }
-    return dataclasses.replace(section, **values).checked(key)
+        raise _with_best_hint(error, [*_possible_keys(section, key), *beside]) from None
 
 
 def entries(section: Section, key: str = "") -> Iterator[tuple[str, Any, Declaration]]:
-    """Every declared key under `section`, with its value."""
+    """Yield every declared key under `section`, with its value and its declaration."""
     for field in dataclasses.fields(section):
-        value, name = getattr(section, field.name), _join(key, field.name)
+        value = getattr(section, field.name)
+        name = _join(key, field.name)
         if "declaration" in field.metadata:
             yield name, value, field.metadata["declaration"]
         elif "item" in field.metadata:
@@ -75,61 +57,6 @@ def entries(section: Section, key: str = "") -> Iterator[tuple[str, Any, Declara
                 yield from entries(member, f"{name}.{item}")
         elif isinstance(value, Section):
             yield from entries(value, name)
-
-
-def doubts(section: Section, key: str = "") -> list[str]:
-    """A question about each value under `section` that may have lost its unit."""
-    return [doubt for entry in entries(section, key) for doubt in units.doubts(*entry)]
-
-
-def to_mapping(section: Section) -> dict[str, Any]:
-    """The section as nested plain values, from which `update` rebuilds it."""
-    mapping: dict[str, Any] = {}
-    for field in dataclasses.fields(section):
-        value = getattr(section, field.name)
-        if "item" in field.metadata:
-            removed = dict.fromkeys(name for name in field.metadata["defaults"]() if name not in value)
-            mapping[field.name] = {name: to_mapping(member) for name, member in value.items()} | removed
-        elif isinstance(value, Section):
-            mapping[field.name] = to_mapping(value)
-        elif "declaration" in field.metadata:
-            mapping[field.name] = _plain(value)
-    return mapping
-
-
-def dotted(
-    mapping: Mapping[str, Any], prefix: str = "", is_value: Callable[[str, Mapping], bool] | None = None
-) -> Iterator[tuple[str, Any]]:
-    """The values of a nested mapping, by dotted key. `is_value(key, inner)` keeps an inner mapping whole."""
-    for name, value in mapping.items():
-        key = f"{prefix}{name}"
-        if isinstance(value, Mapping) and value and not (is_value and is_value(key, value)):
-            yield from dotted(value, f"{key}.", is_value)
-        else:
-            yield key, value
-
-
-def number(value: Any, declaration: Declaration, key: str) -> float:
-    """`value`, which may carry a unit, as a float in the declared unit and range."""
-    value = units.converted(value, declaration.unit, key)
-    if getattr(value, "shape", None) == ():
-        value = value.item()
-    try:
-        if isinstance(value, bool) or not isinstance(value, numbers.Real | str):
-            raise ValueError
-        result = float(value)
-    except (ValueError, OverflowError):
-        raise InputError(f"{key}: expected a number, got {value!r:.60}.") from None
-    if not math.isfinite(result) or abs(result) > LARGEST:
-        raise InputError(f"{key}: expected a finite number below {LARGEST:g}, got {result:g}.")
-    if not declaration.admits(result):
-        unit = f" {declaration.unit}" if declaration.unit else ""
-        advice = f"Give a value in {declaration.range}{unit}."
-        is_share = declaration.unit in ("", "1/year") and declaration.bounds[1] <= 1
-        if is_share and declaration.admits(result / 100):
-            advice += f" Did you mean {result:.12g}%?"
-        raise InputError(f"{key}: {result:g} is out of range. {advice}")
-    return result
 
 
 def possible_entries(section: Section, key: str = "") -> Iterator[tuple[str, Declaration]]:
@@ -141,146 +68,142 @@ def possible_entries(section: Section, key: str = "") -> Iterator[tuple[str, Dec
             yield from possible_entries(option(), _join(key, field.name))
 
 
-def _possible_keys(section: Section, key: str) -> list[str]:
-    return [name for name, _ in possible_entries(section, key)]
+def doubts(section: Section, key: str = "") -> list[str]:
+    """Return a question about each value under `section` that may have lost its unit."""
+    questions: list[str] = []
+    for name, value, declaration in entries(section, key):
+        questions.extend(units.doubts(name, value, declaration))
+    return questions
 
 
-def _is_key(section: Section, field: dataclasses.Field) -> bool:
-    declared = "declaration" in field.metadata or "item" in field.metadata
-    return declared or isinstance(getattr(section, field.name), Section)
+def to_mapping(section: Section) -> dict[str, Any]:
+    """Return the section as nested plain values, from which `update` rebuilds it."""
+    mapping: dict[str, Any] = {}
+    for field in dataclasses.fields(section):
+        value = getattr(section, field.name)
+        if "item" in field.metadata:
+            members = {name: to_mapping(member) for name, member in value.items()}
+            # Without its null, a built-in member that was removed would come back.
+            removed = {name: None for name in field.metadata["defaults"]() if name not in value}
+            mapping[field.name] = members | removed
+        elif isinstance(value, Section):
+            mapping[field.name] = to_mapping(value)
+        elif "declaration" in field.metadata:
+            mapping[field.name] = coerce.plain(value)
+    return mapping
 
 
-def _join(prefix: str, name: str) -> str:
-    return f"{prefix}.{name}" if prefix and name else prefix or name
-
-
-def _by_first_name(changes: Mapping[str, Any]) -> dict[str, list[tuple[str, Any]]]:
-    grouped: dict[str, list[tuple[str, Any]]] = {}
-    for name, value in changes.items():
-        first, _, rest = str(name).partition(".")
-        grouped.setdefault(first, []).append((rest, value))
-    return grouped
-
-
-def _inner(given: list[tuple[str, Any]], key: str, options: Mapping[str, Any] | None = None) -> dict:
-    """The changes addressed to the section at `key`; a bare name picks one of its `options`."""
-    inner: dict[str, Any] = {}
-    for rest, value in sorted(given, key=lambda change: bool(change[0])):
-        if rest:
-            inner[rest] = value
-        elif isinstance(value, Mapping):
-            inner.update(value)
-        elif options is not None and isinstance(value, str):
-            inner["name"] = value
+def dotted(
+    mapping: Mapping[str, Any], prefix: str = "", is_value: Callable[[str, Mapping], bool] | None = None
+) -> Iterator[tuple[str, Any]]:
+    """Yield the values of a nested mapping by dotted key. `is_value(key, inner)` keeps a mapping whole."""
+    for name, value in mapping.items():
+        key = f"{prefix}{name}"
+        if isinstance(value, Mapping) and value and not (is_value and is_value(key, value)):
+            yield from dotted(value, f"{key}.", is_value)
         else:
-            raise InputError(f"{key}: this is a group of keys. Set one of them, as {key}.<key>=<value>.")
-    return inner
+            yield key, value
 
 
-def _update_field(current: Any, field: dataclasses.Field, given: list[tuple[str, Any]], key: str) -> Any:
+def _rebuilt(section: S, tree: Tree, key: str) -> S:
+    """Return `section` with the values of `tree`. The values that stay are checked again too."""
+    fields = merge.key_fields(section)
+    for name, value in tree.items():
+        if name in fields:
+            continue
+        if "." in name:
+            nearby = [known for known, _, _ in entries(section, key)]
+        else:
+            nearby = [_join(key, known) for known in fields]
+        raise _UnknownKeyError(_join(key, name), value, nearby)
+    values = {}
+    for name, field in fields.items():
+        values[name] = _rebuilt_field(getattr(section, name), field, tree, _join(key, name))
+    return dataclasses.replace(section, **values).checked(key)
+
+
+def _rebuilt_field(current: Any, field: dataclasses.Field, tree: Tree, key: str) -> Any:
+    """Return the new value of the field at `key`. `tree` holds the changes to the field's section."""
+    if "declaration" in field.metadata:
+        if field.name not in tree:
+            return coerce.field_value(current, field, key)
+        is_leaf = field.metadata["declaration"].leaf
+        refuse_traced(tree[field.name], key, key if is_leaf else None)
+        return coerce.field_value(tree[field.name], field, key)
+    inner = tree.get(field.name, {})
     if "item" in field.metadata:
-        return _update_collection(current, field, _inner(given, key), key)
-    if "declaration" not in field.metadata:
-        options = field.metadata.get("options")
-        inner = _inner(given, key, options)
-        if options is not None and (name := str(inner.get("name", current.name))) != current.name:
-            if name not in options:
-                raise InputError(f"{key}: unknown option {name!r}. {suggest(name, options)}")
-            current, inner = options[name](), _own_changes(current, options, name) | inner
-        try:
-            return _update(current, inner, key)
-        except _UnknownKeyError as error:
-            owners = [
-                name for name, make in (options or {}).items() if error.key in _possible_keys(make(), key)
-            ]
-            if not owners:
-                raise
-            choices = " or ".join(f"{key}={name}" for name in owners[:3])
-            raise InputError(f"{error.key}: unknown key for {key}={current.name}. Add {choices}.") from None
-    declaration = field.metadata["declaration"]
-    for rest, value in given:
-        refuse_traced(value, key, key if declaration.leaf else None)
-        if rest and field.type is not Any:
-            raise InputError(f"{key}.{rest}: unknown key. {key} takes a value, not further keys.")
-        if declaration.per_site and isinstance(value, Mapping):
-            usual = current.get("default", declaration.default) if isinstance(current, Mapping) else current
-            if np.ndim(usual) == 0 and usual != declaration.default:
-                value = {"default": usual, **value}
-        current = {**(current or {}), rest: value} if rest else value
-    if current is REQUIRED:
-        raise InputError(f"{key}: this key is required. Add it to the config.")
-    if declaration.leaf:
-        return _leaf(current, declaration, key)
-    return _convert(current, field.type, declaration, key)
+        return _rebuilt_collection(current, field, inner, key)
+    if "options" in field.metadata:
+        return _rebuilt_variant(current, field.metadata["options"], inner, key)
+    return _rebuilt(current, inner, key)
 
 
-def _own_changes(section: Any, options: Mapping[str, Any], name: str) -> dict[str, Any]:
-    """The keys that were changed from an option's defaults, and that the option `name` has too."""
-    usual, known = to_mapping(options[section.name]()), to_mapping(options[name]())
-    return {key: value for key, value in to_mapping(section).items() if key in known and value != usual[key]}
+def _rebuilt_variant(current: Any, options: Mapping[str, Callable[[], Section]], tree: Tree, key: str) -> Any:
+    """Rebuild a section that is one of `options`, switching to the option that `tree` names."""
+    name = str(tree.get("name", current.name))
+    if name != current.name:
+        if name not in options:
+            raise InputError(f"{key}: unknown option {name!r}. {suggest(name, options)}")
+        chosen = options[name]()
+        kept = merge.surviving(to_mapping(current), to_mapping(options[current.name]()), to_mapping(chosen))
+        merge.lay(kept, chosen, tree, key)
+        current = chosen
+        tree = kept
+    try:
+        return _rebuilt(current, tree, key)
+    except _UnknownKeyError as error:
+        owners = [option for option, make in options.items() if error.key in _possible_keys(make(), key)]
+        if not owners:
+            raise
+        choices = " or ".join(f"{key}={option}" for option in owners[:_MOST_OPTIONS_NAMED])
+        raise InputError(f"{error.key}: unknown key for {key}={current.name}. Add {choices}.") from None
 
 
-def _update_collection(
-    current: Mapping[str, Section], field: dataclasses.Field, changes: dict[str, Any], key: str
+def _rebuilt_collection(
+    current: Mapping[str, Section], field: dataclasses.Field, tree: Tree, key: str
 ) -> OrderedDict[str, Section]:
-    members = OrderedDict(current)  # JAX would sort the keys of a plain dict
-    grouped = _by_first_name(changes)
-    for name in [*current, *(name for name in grouped if name not in current)]:
-        given = grouped.get(name, [])
-        if any(rest == "" and value is None for rest, value in given):
+    """Rebuild each member of a collection. New members go last, and a null in `tree` removes one."""
+    members: OrderedDict[str, Section] = OrderedDict()  # JAX would sort the keys of a plain dict
+    new_names = [name for name in tree if name not in current]
+    for name in [*current, *new_names]:
+        changes = tree.get(name, {})
+        if changes is None:
             if name not in current and name not in field.metadata["defaults"]():
                 raise InputError(f"{key}.{name}: there is no such entry to remove. {suggest(name, current)}")
-            members.pop(name, None)
             continue
         if not re.fullmatch(r"\w[\w-]*", name) or name == "all":
             raise InputError(f"{key}.{name}: use a name of letters, digits, _ and -, other than 'all'.")
-        start = members.get(name) or field.metadata["item"]()
+        if name in current:
+            members[name] = _rebuilt(current[name], changes, f"{key}.{name}")
+            continue
         try:
-            members[name] = _update(start, _inner(given, f"{key}.{name}"), f"{key}.{name}")
+            members[name] = _rebuilt(field.metadata["item"](), changes, f"{key}.{name}")
         except InputError as error:
-            if name in current:
-                raise
+            # The name may be a slip for that of an existing member.
             raise InputError(f"{error} ({name} is a new entry. {suggest(name, current)})") from None
     return members
 
 
-def _leaf(value: Any, declaration: Declaration, key: str) -> Any:
-    if declaration.per_site and isinstance(value, Mapping):
-        return {str(site): number(item, declaration, f"{key}[{site}]") for site, item in value.items()}
-    if declaration.per_site and (isinstance(value, list | tuple) or getattr(value, "ndim", 0) == 1):
-        return np.array([number(item, declaration, f"{key}[{i}]") for i, item in enumerate(_plain(value))])
-    return number(value, declaration, key)
+def _with_best_hint(error: _UnknownKeyError, elsewhere: list[str]) -> InputError:
+    """Reword the error about an unknown key, so that it may also suggest one of the keys `elsewhere`."""
+    known = list(dict.fromkeys([*error.nearby, *elsewhere]))
+    known = [name for name in known if name not in (error.key, error.innermost)]
+    # With nested keys, the name that gives the key away may lie further in, as `alpha` does in `fibre`.
+    endings = {_last_name(name) for name in known}
+    wrong = error.key
+    if _last_name(error.key) not in endings and _last_name(error.innermost) in endings:
+        wrong = error.innermost
+    candidates = known if nearest(wrong, known) else error.nearby
+    return InputError(f"{wrong}: unknown key. {suggest(wrong, candidates)}")
 
 
-def _convert(value: Any, kind: Any, declaration: Declaration, key: str) -> Any:
-    if kind is Any:
-        return _plain(value)
-    if isinstance(kind, types.UnionType):
-        return None if value is None else _convert(value, typing.get_args(kind)[0], declaration, key)
-    if typing.get_origin(kind) is tuple:
-        if not isinstance(value, list | tuple | np.ndarray):
-            raise InputError(f"{key}: expected a list such as [a,b], got {value!r:.60}.")
-        inner = typing.get_args(kind)[0]
-        return tuple(_convert(item, inner, declaration, f"{key}[{i}]") for i, item in enumerate(value))
-    if kind is bool:
-        if not isinstance(value, bool | np.bool_):
-            raise InputError(f"{key}: expected true or false, got {value!r:.60}.")
-        return bool(value)
-    if kind is str:
-        if isinstance(value, bool) or not isinstance(value, str | int | os.PathLike):
-            raise InputError(f"{key}: expected text, got {value!r:.60}. Put it in quotes.")
-        if declaration.choices and value not in declaration.choices:
-            raise InputError(f"{key}: unknown option {value!r}. {suggest(str(value), declaration.choices)}")
-        return str(value)
-    result = number(value, declaration, key)
-    if kind is int and not result.is_integer():
-        raise InputError(f"{key}: expected a whole number, got {result:g}.")
-    return int(value if isinstance(value, int) else result) if kind is int else result
+def _possible_keys(section: Section, key: str) -> list[str]:
+    return [name for name, _ in possible_entries(section, key)]
 
 
-def _plain(value: Any) -> Any:
-    if isinstance(value, Mapping):
-        return {name: _plain(item) for name, item in value.items()}
-    if isinstance(value, list | tuple):
-        return [_plain(item) for item in value]
-    return value.tolist() if hasattr(value, "tolist") else value
+def _last_name(key: str) -> str:
+    return key.rpartition(".")[2]
+
+
+def _join(prefix: str, name: str) -> str:
+    return ".".join(part for part in (prefix, name) if part)

@@ -12,11 +12,14 @@ from hydra.core.override_parser.types import Override, OverrideType, QuotedStrin
 from hydra.errors import HydraException
 
 from qkdjax.cli import usage
-from qkdjax.cli.layers import Change
 from qkdjax.core import limits, units
 from qkdjax.core.errors import InputError
+from qkdjax.core.merge import Change
 
 MOST_JOBS = 10_000
+_DEEPEST_BRACKETS = limits.NESTING // 4  # Hydra's parser slows steeply with depth
+_SIGNS = {OverrideType.CHANGE: "", OverrideType.DEL: "~"}  # the other types are `+` and `++`
+_NUMBER_AND_UNIT = re.compile(r"([-+\d.]*(?:[eE][-+]?\d+)?)(.*)", re.DOTALL)
 
 
 class Argument(NamedTuple):
@@ -28,49 +31,25 @@ class Argument(NamedTuple):
 
 
 def written(change: Change) -> str:
-    """`change` as an argument for Hydra."""
-    return f"~{change.key}" if change.sign == "~" else f"{change.sign}{change.key}={_literal(change.value)}"
+    """Write `change` as an argument for Hydra."""
+    if change.removes:
+        return f"~{change.key}"
+    return f"{change.sign}{change.key}={_literal(change.value)}"
 
 
 def parse(lines: Sequence[str], loader: ConfigLoader, *, sweep: bool) -> list[Argument]:
-    parser, parsed = OverridesParser.create(loader), []
-    for line in lines:
-        depths = itertools.accumulate((char in "[{(") - (char in "]})") for char in line)
-        if max(depths, default=0) > limits.NESTING // 4:  # Hydra's parser slows steeply with depth
-            raise InputError(f"{line:.60}: the brackets nest deeper than {limits.NESTING // 4}. Use fewer.")
-        bare, unit = _without_unit(line)
-        override = _parsed(parser, bare)
-        key = _restored(override.get_key_element().lstrip("+~"))
-        sign = {OverrideType.CHANGE: "", OverrideType.DEL: "~"}.get(override.type, "+")
-        if not override.is_sweep_override():
-            parsed.append(Argument(key, [Change(key, _restored(override.value()), sign)], swept=False))
-            continue
-        if not sweep:
-            raise InputError(
-                f"{line:.200}: this is several values. Add -m to sweep them, write a list as [a,b], "
-                "or write decimals with a point."
-            )
-        if not override.is_discrete_sweep() or key.startswith("hydra"):
-            raise InputError(f"{line:.200}: this cannot be swept. List a study key's values, or use range().")
-        try:
-            values = list(itertools.islice(override.sweep_iterator(), MOST_JOBS + 1))
-        except (HydraException, ValueError, ArithmeticError) as error:
-            raise InputError(f"{line:.200}: {error}") from None
-        if unit:
-            values = [f"{value:.14g}{unit}" for value in values]
-        if not values:
-            raise InputError(f"{line:.200}: this gives no values. Widen it.")
-        parsed.append(Argument(key, [Change(key, _restored(value), sign) for value in values], swept=True))
-    return parsed
+    """Read the arguments. Unless `sweep` is true, one that lists several values is refused."""
+    parser = OverridesParser.create(loader)
+    return [_argument(parser, line, sweep) for line in lines]
 
 
 def fixed(parsed: list[Argument]) -> list[Change]:
-    """The changes that are not swept."""
+    """Return the changes that are not swept."""
     return [argument.changes[0] for argument in parsed if not argument.swept]
 
 
 def combinations(parsed: list[Argument]) -> list[tuple[Change, ...]]:
-    """The changes of every job, with the last swept key varying fastest."""
+    """Return the changes of every job, with the last swept key varying fastest."""
     keys = [argument.key for argument in parsed]
     for argument in parsed:
         if argument.swept and keys.count(argument.key) > 1:
@@ -82,38 +61,92 @@ def combinations(parsed: list[Argument]) -> list[tuple[Change, ...]]:
     return list(itertools.product(*(argument.changes for argument in parsed)))
 
 
+def _argument(parser: OverridesParser, line: str, may_sweep: bool) -> Argument:
+    _check_depth(line)
+    bare, unit = _without_unit(line)
+    override = _parsed(parser, bare)
+    key = _restored(override.get_key_element().lstrip("+~"))
+    sign = _SIGNS.get(override.type, "+")
+    if not override.is_sweep_override():
+        return Argument(key, [Change(key, _restored(override.value()), sign)], swept=False)
+    if not may_sweep:
+        raise InputError(
+            f"{line:.200}: this is several values. Add -m to sweep them, write a list as [a,b], "
+            "or write decimals with a point."
+        )
+    if not override.is_discrete_sweep() or key.startswith("hydra"):
+        raise InputError(f"{line:.200}: this cannot be swept. List a study key's values, or use range().")
+    values = _swept_values(override, line)
+    if unit:
+        values = [f"{value:.14g}{unit}" for value in values]
+    return Argument(key, [Change(key, _restored(value), sign) for value in values], swept=True)
+
+
+def _check_depth(line: str) -> None:
+    depth = 0
+    for character in line:
+        if character in "[{(":
+            depth += 1
+        elif character in "]})":
+            depth -= 1
+        if depth > _DEEPEST_BRACKETS:
+            raise InputError(f"{line:.60}: the brackets nest deeper than {_DEEPEST_BRACKETS}. Use fewer.")
+
+
+def _swept_values(override: Override, line: str) -> list[Any]:
+    """List an argument's values, but only as many as `combinations` needs to refuse an endless range."""
+    try:
+        values = list(itertools.islice(override.sweep_iterator(), MOST_JOBS + 1))
+    except (HydraException, ValueError, ArithmeticError) as error:
+        raise InputError(f"{line:.200}: {error}") from None
+    if not values:
+        raise InputError(f"{line:.200}: this gives no values. Widen it.")
+    return values
+
+
 def _without_unit(line: str) -> tuple[str, str]:
-    """`key=range(5M,35M,10M)` as Hydra can read it, and the unit to give back to its values."""
+    """Return `key=range(5M,35M,10M)` as Hydra can read it, and the unit to give back to its values."""
     key, _, value = line.partition("=")
     call = re.fullmatch(r"range\(([^()=]*)\)", value)
-    if not call or not any(units.is_stated(end) for end in call[1].split(",")):
+    terms = call[1].split(",") if call else []
+    if not any(units.is_stated(term) for term in terms):
         return line, ""
-    ends = [
-        re.sub(r"^[-+\d.]*([eE][-+]?\d+)?", r"\g<0>,", end.strip()).split(",") for end in call[1].split(",")
-    ]
-    if len(stated := {unit for _, unit in ends}) > 1:
+    numbers = []
+    stated_units = set()
+    for term in terms:
+        number, unit = _NUMBER_AND_UNIT.findall(term.strip())[0]
+        numbers.append(number)
+        stated_units.add(unit)
+    if len(stated_units) > 1:
         raise InputError(f"{line:.200}: give each number of a range the same unit, as range(5M,35M,10M).")
-    return f"{key}=range({','.join(number for number, _ in ends)})", stated.pop()
+    return f"{key}=range({','.join(numbers)})", stated_units.pop()
 
 
 def _parsed(parser: OverridesParser, line: str) -> Override:
-    # Hydra's grammar is ASCII only, and sites and folders are not.
-    plain = re.sub(r"[^\x00-\x7f]", lambda match: f"_Ux{ord(match[0]):x}xU_", line)
-    key, equals, value = plain.partition("=")
+    """Let Hydra parse one argument. A path that it reads only in quotes gets them."""
+    encoded = _as_ascii(line)
     try:
-        return parser.parse_overrides([plain])[0]
+        return parser.parse_overrides([encoded])[0]
     except HydraException as error:
         said = _restored(str(error).strip().splitlines()[0])
+    key, equals, value = encoded.partition("=")
     if not equals:
         raise InputError(f"{line:.200}: expected key=value, with no space around =. {usage.hint([line])}")
-    if re.fullmatch(r"[+\w.]*(file|log|dir|design)", key) and not re.search(r"[,'\"\\]", value):
-        return _parsed(parser, f"{key}='{value}'")  # a path such as `links (1).csv`
+    is_path = re.fullmatch(r"[+\w.]*(file|log|dir|design)", key)
+    if is_path and not re.search(r"[,'\"\\]", value):
+        return _parsed(parser, f"{key}='{value}'")  # as for `links (1).csv`
     raise InputError(
         f"{line:.200}: cannot be read ({said:.160}). Close brackets, and quote text, as \"key='a (b)'\"."
     )
 
 
+def _as_ascii(text: str) -> str:
+    """Write `ü` as `_UxfcxU_`, since Hydra's grammar is ASCII only, and sites and folders are not."""
+    return re.sub(r"[^\x00-\x7f]", lambda match: f"_Ux{ord(match[0]):x}xU_", text)
+
+
 def _restored(value: Any) -> Any:
+    """Return what Hydra has parsed as plain values, with `_as_ascii` undone."""
     if isinstance(value, QuotedString):
         return _restored(value.text)
     if isinstance(value, dict):
@@ -126,11 +159,15 @@ def _restored(value: Any) -> Any:
 
 
 def _literal(value: Any) -> str:
+    """Write a plain value in Hydra's grammar."""
     if isinstance(value, dict):
         return "{" + ",".join(f"{name}:{_literal(member)}" for name, member in value.items()) + "}"
     if isinstance(value, list):
-        return f"[{','.join(map(_literal, value))}]"
+        return "[" + ",".join(_literal(member) for member in value) + "]"
     if isinstance(value, str):
         # Hydra reads backslashes as escapes only before a quote, the closing one included.
-        return "'" + re.sub(r"(\\*)(?='|\Z)", r"\1\1", value).replace("'", "\\'") + "'"
-    return "null" if value is None else str(value)
+        escaped = re.sub(r"(\\*)(?='|\Z)", r"\1\1", value).replace("'", "\\'")
+        return f"'{escaped}'"
+    if value is None:
+        return "null"
+    return str(value)
