@@ -105,7 +105,7 @@ def test_the_page_leads_with_the_answer_and_ends_with_the_changed_keys(result, d
 
 
 def test_the_findings_and_the_comparison_write_each_figure_alike(result):
-    frame = sensitivity_page._comparison(result).tables[0].frame.set_index("")
+    frame = sensitivity_page.comparison.section(result).tables[0].frame.set_index("")
     for name, label in NAMES.items():
         (said,) = [sentence for sentence in Findings.of(result).further if sentence.startswith(label + " m")]
         cells = {heading: cell.text for heading, cell in frame[name].items()}

@@ -1,6 +1,8 @@
 """The terminal shows each experiment's answer, and how long a run will take."""
 
 import re
+import subprocess
+import sys
 from pathlib import Path
 
 import pandas as pd
@@ -9,11 +11,11 @@ from commandline import TINY, cli, flowing  # noqa: F401
 
 from qkdjax import Study
 from qkdjax.cli import monitor, show
-from qkdjax.core.result import Result
+from qkdjax.core.result import LONG_S, Result
 from qkdjax.core.wording import NAMES
 from qkdjax.estimation import batching, phrases
 from qkdjax.estimation.duration import expected_seconds
-from qkdjax.report import folder
+from qkdjax.report import folder, keykinds, settings
 
 SWEEP = Path(__file__).parent / "data" / "format-1" / "sweep"
 
@@ -52,6 +54,18 @@ def test_a_large_grid_keeps_its_corners(capsys):
     assert "of 1,050 points" in shown
 
 
+def test_a_folder_of_the_first_release_counts_as_pooled_and_judged_by_the_mean():
+    old = folder.load(SWEEP.parent / "run")
+    assert keykinds.of(old).noun == "site"
+    assert settings.sla_scope(old.config) == "mean"
+
+
+def test_the_terminal_waits_for_neither_pandas_nor_matplotlib():
+    program = "import sys, qkdjax.cli.show; print(*sys.modules)"
+    printed = subprocess.run([sys.executable, "-c", program], capture_output=True, text=True, check=True)
+    assert not {"pandas", "matplotlib"} & set(printed.stdout.split())
+
+
 def test_no_claim_is_cut_off(capsys):
     claims = [
         (f"Claim {n} {'is long ' * 20}", "agrees" if n % 2 else "differs", "all", "none") for n in range(30)
@@ -72,13 +86,33 @@ def test_a_long_run_says_so_before_it_simulates(cli, monkeypatch):  # noqa: F811
     assert re.search(r"takes roughly \S+ hours", cli(f"{TINY} run.seeds=10M run.days=10year", 130))
 
 
-def test_the_forecast_is_near_the_benchmark():
-    """docs/solvers.md: 1.35 s for 2,048 event seeds, and 0.62 s for 16 stepped ones."""
-    study = Study({"solver": "event", "run.seeds": 2048})
-    assert expected_seconds(study) == pytest.approx(1.35, rel=0.3)
-    assert expected_seconds(study.replace({"solver": "step", "run.seeds": 16})) == pytest.approx(
-        0.62, rel=0.3
-    )
+@pytest.mark.parametrize("solver", ["event", "step"])
+def test_the_forecast_grows_with_the_work(solver):
+    study = Study({"solver": solver, "run.seeds": 16, "run.days": 10})
+    once = expected_seconds(study)
+    assert once > 0
+    assert expected_seconds(study.replace({"run.seeds": 64})) == pytest.approx(4 * once, rel=0.1)
+    assert expected_seconds(study.replace({"run.days": 40})) > once
+    assert expected_seconds(study, gradients=True) > once
+    assert expected_seconds(study, times=3) == pytest.approx(3 * once)
+    # Points share their timelines, so they cost no more than separate simulations.
+    assert once < expected_seconds(study, 2) < expected_seconds(study, 8) <= 8 * once
+
+
+def test_a_long_forecast_allows_for_stepping_through_starved_pools():
+    study = Study({"solver": "step", "run.seeds": 4096})
+    starved = study.replace({"fiber.fixed_loss_db": 40})
+    assert expected_seconds(starved) > 2 * expected_seconds(study)
+
+
+def test_a_forecast_is_shown_if_it_is_long_and_again_only_if_it_doubles(tmp_path, capsys):
+    watching = monitor.RunMonitor(tmp_path, bars=False)
+    shown = []
+    for seconds in (0.9 * LONG_S, 2 * LONG_S, 3 * LONG_S, 10 * LONG_S):
+        watching.expect(seconds)
+        printed = capsys.readouterr()
+        shown.append("takes roughly" in printed.out + printed.err)
+    assert shown == [False, True, False, True]
 
 
 def test_the_time_left_leaves_compilation_out(tmp_path, monkeypatch, capsys):

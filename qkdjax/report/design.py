@@ -1,39 +1,58 @@
-"""The sections that the pages of `optimize` and `plan` share: causes, savings and buffers."""
+"""The sections that the pages of `optimize` and `plan` share: causes, savings and buffers.
+
+Their tables tell up to three designs apart: `optimized`, the best `uniform` one, and the `study` as it
+was given. The table `sites` has a row for each pool, so with pairwise keys its rows are links.
+"""
 
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from qkdjax.core.result import Result
 from qkdjax.model.traffic import sla_ratio
-from qkdjax.report import charts, labels, scales, settings, style
-from qkdjax.report.cells import estimates
-from qkdjax.report.keynetwork import is_pairwise
+from qkdjax.report import charts, keykinds, labels, scales, settings, style
+from qkdjax.report.cells import ESTIMATE_COLUMNS, estimates
 from qkdjax.report.plots.targets import sla_lines
 from qkdjax.report.section import PageSection, PageTable, Plot
 from qkdjax.studies.optimize.findings import CAUSES
 
-_DESIGNS = {"optimized": "Optimized", "uniform": "Best uniform", "study": "The study's own"}
-_PLANS = {"optimized": "Plan", "study": "As given"}
+
+class _Mark(NamedTuple):
+    marker: str
+    colour: str
+    size: int
+
+
+_DESIGN_NAMES = {"optimized": "Optimized", "uniform": "Best uniform", "study": "The study's own"}
+_PLAN_NAMES = {"optimized": "Plan", "study": "As given"}
 _MARKS = {
-    "optimized": ("*", style.INK, 9),
-    "uniform": ("D", style.SERIES[0], 4),
-    "study": ("X", style.SERIES[1], 6),
+    "optimized": _Mark("*", style.INK, 9),
+    "uniform": _Mark("D", style.SERIES[0], 4),
+    "study": _Mark("X", style.SERIES[1], 6),
 }
-_VARIABLES = {
+_VARIABLE_HEADERS = {
     "lower": "Lower bound",
     "upper": "Upper bound",
     "count": "Values",
     "at_lower": "On the lower bound",
     "at_upper": "On the upper bound",
 }
-_NAMED_SITES = 24  # of more, these many are drawn by name, and all beside them without
+_MOST_BLAMED = 15  # sites in the figure
+_MOST_NAMED_POOLS = 24  # if there are more, a second column of panels shows them all, without names
+_LETTERS_ACROSS = 80  # as many fit side by side under a figure
+
+
+def is_plan(result: Result) -> bool:
+    """Tell whether the search also chose which links get QKD."""
+    return "plan_links" in result.tables
 
 
 def out_of_reach(result: Result) -> Iterator[PageSection]:
+    """Yield the section on the sites that keep an SLA from being met, if there are any."""
     blame = result.tables["blame"].sort_values("unavailability", ascending=False, kind="stable")
     if blame.empty:
         return
@@ -42,187 +61,238 @@ def out_of_reach(result: Result) -> Iterator[PageSection]:
         "What keeps the targets out of reach",
         "These sites exceed a missed class's limit on their own. The cause is the largest part of a site's "
         f"unavailability. {causes}",
-        [Plot("blame", "The sites most to blame, for the class that is furthest off.", _blame(result))],
+        [Plot("blame", "The sites most to blame, for the class that is furthest off.", _blame_bars(result))],
         [PageTable("Sites to blame, each with its worst class", blame.drop_duplicates("node"), "blame")],
     )
 
 
+def _blame_bars(result: Result) -> Figure:
+    """Draw the sites' unavailability in the class that exceeds its allowance by the largest factor."""
+    blame = result.tables["blame"]
+    sla = result.tables["sla"]
+    sla = sla[(sla["design"] == "optimized") & sla["class"].isin(blame["class"])]
+    furthest_off = sla.iloc[sla_ratio(1 - sla["availability"], sla["target"]).argmax()]
+    sites = blame[blame["class"] == furthest_off["class"]].head(_MOST_BLAMED)
+
+    figure, axes = style.figure(height=charts.rows_height(len(sites)))
+    names = [f"{labels.literal(site.node)} ({site.cause})" for site in sites.itertuples()]
+    charts.interval_bars(axes, names, sites["unavailability"])
+    allowed = round(1 - furthest_off["target"], 12)  # the subtraction's error would show in the legend
+    style.architecture_legend(figure, (), sla_lines(axes.xaxis, [allowed]))
+    axes.set_xlabel(f"{labels.metric('unavailability', furthest_off['class'])}, at the site")
+    return figure
+
+
 def trade_off(result: Result) -> PageSection:
-    tables, planned = result.tables, "plan_links" in result.tables
-    names = _PLANS if planned else _DESIGNS
-    sla, gains = _named(tables["sla"], "design", names), _named(tables["gains"], "against", names)
-    caption = "The designs, with 95% intervals. The front is what more availability would cost."
-    gains = gains.drop(columns="unit")
+    """Return the section that compares the designs in cost and availability."""
+    if is_plan(result):
+        names = _PLAN_NAMES
+        savings_title = "What the plan saves"
+    else:
+        names = _DESIGN_NAMES
+        savings_title = "What the optimized design saves"
+
+    plots = []
+    if len(result.tables["pareto"]) or not is_plan(result):
+        caption = "The designs, with 95% intervals. The front is what more availability would cost."
+        plots.append(Plot("pareto", caption, _pareto(result)))
+
+    gains = result.tables["gains"]
+    gains = gains.assign(against=gains["against"].map(names)).drop(columns="unit")
+    sla = result.tables["sla"]
+    sla = sla.assign(design=sla["design"].map(names))
+    tables = [
+        *PageTable(savings_title, gains, "gains", headers={"gain": "Saving"}).if_any(),
+        PageTable("Cost and availability", _side_by_side(result.tables["designs"], names), "designs"),
+        PageTable("Each class against its target", sla, "sla", rows=27, folded=True),
+        *PageTable("The Pareto front", _front(result), "pareto", folded=True).if_any(),
+    ]
     text = (
         "All designs met the same random failures, which the search had not seen, so the savings are known "
         "better than the costs. A negative saving is an added cost."
     )
-    return PageSection(
-        "Cost against availability",
-        text,
-        [Plot("pareto", caption, _pareto(result))] if len(tables["pareto"]) or not planned else [],
-        [
-            *PageTable(
-                f"What the {'plan' if planned else 'optimized design'} saves",
-                gains,
-                "gains",
-                headers={"gain": "Saving"},
-            ).if_any(),
-            PageTable("Cost and availability", _side_by_side(tables["designs"], names), "designs"),
-            PageTable("Each class against its target", sla, "sla", 27, folded=True),
-            *PageTable("The Pareto front", _front(result), "pareto", folded=True).if_any(),
-        ],
-    )
-
-
-def buffers(result: Result) -> PageSection:
-    tables = result.tables
-    sites = tables["sites"].sort_values("b_max", ascending=False, kind="stable")
-    noun = "link" if is_pairwise(result) else "site"
-    variables = tables["variables"].drop(columns="slope_at_upper")
-    listed = sites.drop(columns="weakness")
-    trusted = [
-        *PageTable("Trusted nodes on each link", tables["trusted"], "trusted").if_any(),
-        *PageTable("Networks tried", tables["trusted_trials"], "trusted_trials", folded=True).if_any(),
-    ]
-    planned = "plan_links" in tables  # then trusted nodes are listed with the links
-    return PageSection(
-        "The buffers" if planned else "The design",
-        "Key age is the time that mean demand takes to turn a full buffer over.",
-        [
-            Plot(
-                "design",
-                f"Each {noun}'s buffer, the largest first.",
-                _sites(sites, result.facts["options"], noun),
-            )
-        ],
-        [
-            *PageTable("Where each variable ended", variables, "variables", 20, _VARIABLES, planned).if_any(),
-            PageTable(f"{noun.capitalize()}s", listed, "sites", 12, {"node": noun.capitalize()}),
-            *([] if planned else trusted),
-        ],
-    )
-
-
-def _named(table: pd.DataFrame, column: str, names: dict[str, str]) -> pd.DataFrame:
-    return table.assign(**{column: table[column].map(names)})
+    return PageSection("Cost against availability", text, plots, tables)
 
 
 def _side_by_side(designs: pd.DataFrame, names: dict[str, str]) -> pd.DataFrame:
-    rows = [
-        {"figure": labels.metric(str(metric))}
-        | dict(zip(part["design"].map(names), estimates(part, str(metric)), strict=True))
-        for metric, part in designs.groupby("metric", sort=False)
-    ]
+    """Return a row for each metric, and a column for each design."""
+    rows = []
+    for metric, figures in designs.groupby("metric", sort=False):
+        by_design = dict(zip(figures["design"].map(names), estimates(figures, str(metric)), strict=True))
+        rows.append({"figure": labels.metric(str(metric)), **by_design})
     return pd.DataFrame(rows)
 
 
 def _front(result: Result) -> pd.DataFrame:
-    front, objective = result.tables["pareto"], result.facts["options"]["objective"]
-    columns = {
-        "max_unavailability": ["max_unavailability", "unavailability_low", "unavailability_high"],
-        objective: ["objective", "objective_low", "objective_high"],
-    }
+    """Return the points of the Pareto front, with each estimate and its interval in one cell."""
+    front = result.tables["pareto"]
     if front.empty:
         return front
-    cells = {
-        metric: estimates(front[own].set_axis(["value", "ci_low", "ci_high"], axis=1), metric)
-        for metric, own in columns.items()
+    columns_of_metric = {
+        "max_unavailability": ["max_unavailability", "unavailability_low", "unavailability_high"],
+        result.facts["options"]["objective"]: ["objective", "objective_low", "objective_high"],
     }
-    return pd.DataFrame(cells).assign(storage_bits=front["storage_bits"].to_numpy())
+    frame = pd.DataFrame()
+    for metric, columns in columns_of_metric.items():
+        frame[metric] = estimates(front[columns].set_axis(ESTIMATE_COLUMNS, axis=1), metric)
+    return frame.assign(storage_bits=front["storage_bits"].to_numpy())
 
 
 def _pareto(result: Result) -> Figure:
-    options, front = result.facts["options"], result.tables["pareto"]
-    objective, designs = options["objective"], result.tables["designs"].set_index(["design", "metric"])
+    """Draw the objective against the lowest availability, for the front and for each design."""
+    options = result.facts["options"]
+    objective = options["objective"]
     figure, axes = style.figure(height=3.3)
-    colour, seen = style.COLOURS[options["architecture"]], []
-    if len(front):
-        middle = 1 - front["max_unavailability"]
-        low, high = 1 - front["unavailability_high"], 1 - front["unavailability_low"]
-        axes.hlines(front["objective"], low, high, colour, linewidth=0.8)
-        axes.vlines(middle, front["objective_low"], front["objective_high"], colour, linewidth=0.8)
-        marker = style.MARKERS[options["architecture"]]
-        axes.plot(middle, front["objective"], marker=marker, color=colour, label="Pareto front")
-        seen += [middle, low]
-    for name, (marker, ink, size) in _MARKS.items():
-        if (name, objective) in designs.index:
-            x, y = (designs.loc[name, metric] for metric in ("min_availability", objective))
-            axes.hlines(y["value"], x["ci_low"], x["ci_high"], ink, linewidth=0.8)
-            axes.vlines(x["value"], y["ci_low"], y["ci_high"], ink, linewidth=0.8)
-            axes.plot(x["value"], y["value"], marker, color=ink, markersize=size, label=_DESIGNS[name])
-            seen += [x["value"], x["ci_low"]]
-    if not seen:
+    availabilities = _draw_front(axes, result.tables["pareto"], options["architecture"])
+    availabilities += _draw_designs(axes, result.tables["designs"], objective)
+    if not availabilities:
         charts.note(axes, "No design has any secure output.")
         return figure
-    target = settings.critical_targets(result.config)[-1]
-    axes.axvline(target, color=style.ALERT, linestyle="--", linewidth=0.9, label="Strictest SLA")
-    scales.metric_axis(axes.xaxis, "min_availability", target, *seen)
+
+    strictest = max(settings.critical_targets(result.config))
+    axes.axvline(strictest, color=style.ALERT, linestyle="--", linewidth=0.9, label="Strictest SLA")
+    scales.metric_axis(axes.xaxis, "min_availability", strictest, *availabilities)
     scales.metric_axis(axes.yaxis, objective, axes.get_ylim())
     axes.grid()
     figure.legend(loc="outside upper center", ncols=5, columnspacing=1.4)
     return figure
 
 
-def _sites(sites: pd.DataFrame, options: dict[str, Any], noun: str) -> Figure:
-    ratios = [3, 1.3, 1.3] if options["architecture"] == "hybrid" else [3, 1.3]
-    largest = sites.head(_NAMED_SITES)
-    shown = [largest] if len(sites) == len(largest) else [largest, sites]
+def _draw_front(axes: Axes, front: pd.DataFrame, architecture: str) -> list[Any]:
+    """Draw the Pareto front with its intervals, and return the availabilities that the axis must span."""
+    if front.empty:
+        return []
+    colour = style.COLOURS[architecture]
+    middle = 1 - front["max_unavailability"]
+    low = 1 - front["unavailability_high"]
+    high = 1 - front["unavailability_low"]
+    axes.hlines(front["objective"], low, high, colour, linewidth=0.8)
+    axes.vlines(middle, front["objective_low"], front["objective_high"], colour, linewidth=0.8)
+    marker = style.MARKERS[architecture]
+    axes.plot(middle, front["objective"], marker=marker, color=colour, label="Pareto front")
+    return [middle, low]
+
+
+def _draw_designs(axes: Axes, designs: pd.DataFrame, objective: str) -> list[Any]:
+    """Mark each design whose objective is defined, and return the availabilities that the axis must span."""
+    designs = designs.set_index(["design", "metric"])
+    availabilities = []
+    for name, mark in _MARKS.items():
+        if (name, objective) not in designs.index:
+            continue
+        x = designs.loc[name, "min_availability"]
+        y = designs.loc[name, objective]
+        axes.hlines(y["value"], x["ci_low"], x["ci_high"], mark.colour, linewidth=0.8)
+        axes.vlines(x["value"], y["ci_low"], y["ci_high"], mark.colour, linewidth=0.8)
+        label = _DESIGN_NAMES[name]
+        axes.plot(x["value"], y["value"], mark.marker, color=mark.colour, markersize=mark.size, label=label)
+        availabilities += [x["value"], x["ci_low"]]
+    return availabilities
+
+
+def buffers(result: Result) -> PageSection:
+    """Return the section on what the search chose for each pool."""
+    noun = keykinds.of(result).noun
+    planned = is_plan(result)
+    pools = result.tables["sites"].sort_values("b_max", ascending=False, kind="stable")
+    figure = _buffer_figure(pools, result.facts["options"], noun)
+
+    variables = result.tables["variables"].drop(columns="slope_at_upper")
+    tables = PageTable(
+        "Where each variable ended", variables, "variables", headers=_VARIABLE_HEADERS, folded=planned
+    ).if_any()
+    heading = noun.capitalize()
+    listed = pools.drop(columns="weakness")
+    tables.append(PageTable(f"{heading}s", listed, "sites", rows=12, headers={"node": heading}))
+    if not planned:  # a plan lists its trusted nodes with its links
+        tables += PageTable("Trusted nodes on each link", result.tables["trusted"], "trusted").if_any()
+        trials = result.tables["trusted_trials"]
+        tables += PageTable("Networks tried", trials, "trusted_trials", folded=True).if_any()
+    return PageSection(
+        "The buffers" if planned else "The design",
+        "Key age is the time that mean demand takes to turn a full buffer over.",
+        [Plot("design", f"Each {noun}'s buffer, the largest first.", figure)],
+        tables,
+    )
+
+
+def _buffer_figure(pools: pd.DataFrame, options: dict[str, Any], noun: str) -> Figure:
+    """Draw a row of panels each for the pools' buffers, their key ages and, under Hybrid, their φ."""
+    heights = {"Buffer (Mbit)": 3, "Key age (h)": 1.3}  # by the row's label
+    if options["architecture"] == "hybrid":
+        heights["Share φ"] = 1.3
+    columns = [pools.head(_MOST_NAMED_POOLS)]
+    widths = [2]
+    if len(pools) > _MOST_NAMED_POOLS:
+        columns.append(pools)
+        widths.append(1)
     figure, grid = style.figure(
-        len(ratios),
-        len(shown),
-        height=1.4 + 0.55 * sum(ratios),
+        len(heights),
+        len(columns),
+        height=1.4 + 0.55 * sum(heights.values()),
         sharex="col",
         sharey="row",
         squeeze=False,
-        height_ratios=ratios,
-        width_ratios=[2, 1][: len(shown)],
+        height_ratios=list(heights.values()),
+        width_ratios=widths,
     )
-    for panels, rows in zip(grid.T, shown, strict=True):
-        _buffer_panels(panels, rows, options)
-    scales.plain(grid[0, 0].yaxis, scales.suited(sites["b_min"], sites["b_max"]))
-    grid[1, 0].set_ylim(0, 1.12 * grid[1, 0].get_ylim()[1])
-    for axes, label in zip(grid[:, 0], ("Buffer (Mbit)", "Key age (h)", "Share φ"), strict=False):
+    for panels, shown in zip(grid.T, columns, strict=True):
+        _draw_buffers(panels, shown, options)
+
+    size_axes = grid[0, 0]
+    age_axes = grid[1, 0]
+    scales.plain(size_axes.yaxis, scales.suited(pools["b_min"], pools["b_max"]))
+    _, oldest = age_axes.get_ylim()
+    age_axes.set_ylim(0, 1.12 * oldest)
+    for axes, label in zip(grid[:, 0], heights, strict=True):
         axes.set_ylabel(label)
-    names = [labels.literal(name, 18) for name in largest["node"]]
-    crowded = len(names) * max(map(len, names)) > 80 / len(shown)
-    grid[-1, 0].set_xticks(range(len(names)), names, rotation=90 if crowded else 0)
-    grid[-1, 0].set_xlabel(noun.capitalize() if len(shown) == 1 else f"The {noun}s with the largest buffers")
-    for axes in grid[-1, 1:]:
-        axes.set(xticks=[], xlabel=f"All {len(sites):,}, the largest first")
+    _name_pools(grid[-1], pools, noun)
     figure.align_ylabels()
-    keys = {line.get_label(): line for axes in grid.flat for line in axes.get_legend_handles_labels()[0]}
-    figure.legend(handles=list(keys.values()), loc="outside upper center", ncols=3)
+
+    legend = {}  # by label, since both columns draw the same marks
+    for axes in grid.flat:
+        handles, names = axes.get_legend_handles_labels()
+        legend.update(zip(names, handles, strict=True))
+    figure.legend(handles=list(legend.values()), loc="outside upper center", ncols=3)
     return figure
 
 
-def _buffer_panels(panels: np.ndarray, sites: pd.DataFrame, options: dict[str, Any]) -> None:
-    (sizes, ages, *shares), order = panels, np.arange(len(sites))
-    size, colour = 4 if len(sites) <= _NAMED_SITES else 2, style.COLOURS[options["architecture"]]
-    b_min, b_max = sites["b_min"] / 1e6, sites["b_max"] / 1e6
-    sizes.vlines(order, b_min, b_max, style.FAINT, linewidth=1)
-    sizes.plot(order, b_max, "o", color=colour, markersize=size, label="Capacity b_max")
-    sizes.plot(order, b_min, "v", color=style.SERIES[0], markersize=size, label="Reserve b_min")
-    ages.plot(order, sites["key_age_h"], "o", color=colour, markersize=size)
-    limit = options["max_key_age_hours"]
-    if limit is not None and sites["key_age_h"].max() > limit / 2:
-        ages.axhline(limit, color=style.ALERT, linestyle="--", linewidth=0.9, label="Key-age limit")
-    for axes in shares:
-        axes.plot(order, sites["phi"], "o", color=colour, markersize=size)
-        axes.set_ylim(-0.06, 1.06)
+def _name_pools(bottom_row: np.ndarray, pools: pd.DataFrame, noun: str) -> None:
+    """Name the pools under the first column of panels, and say what the second shows if there is one."""
+    names = [labels.literal(name, 18) for name in pools["node"].head(_MOST_NAMED_POOLS)]
+    longest = max(len(name) for name in names)
+    is_crowded = len(names) * longest > _LETTERS_ACROSS / len(bottom_row)
+    bottom_row[0].set_xticks(range(len(names)), names, rotation=90 if is_crowded else 0)
+    if len(bottom_row) == 1:
+        bottom_row[0].set_xlabel(noun.capitalize())
+    else:
+        bottom_row[0].set_xlabel(f"The {noun}s with the largest buffers")
+        bottom_row[1].set(xticks=[], xlabel=f"All {len(pools):,}, the largest first")
+
+
+def _draw_buffers(panels: np.ndarray, pools: pd.DataFrame, options: dict[str, Any]) -> None:
+    """Fill one column of panels: the pools' sizes, their key ages and, if it has a third panel, φ."""
+    size_axes = panels[0]
+    age_axes = panels[1]
+    places = np.arange(len(pools))
+    dot = 4 if len(pools) <= _MOST_NAMED_POOLS else 2
+    colour = style.COLOURS[options["architecture"]]
+
+    b_min = pools["b_min"] / 1e6
+    b_max = pools["b_max"] / 1e6
+    size_axes.vlines(places, b_min, b_max, style.FAINT, linewidth=1)
+    size_axes.plot(places, b_max, "o", color=colour, markersize=dot, label="Capacity b_max")
+    size_axes.plot(places, b_min, "v", color=style.SERIES[0], markersize=dot, label="Reserve b_min")
+
+    age_axes.plot(places, pools["key_age_h"], "o", color=colour, markersize=dot)
+    allowed_age = options["max_key_age_hours"]
+    # A line far above the ages would squeeze them against the axis.
+    if allowed_age is not None and pools["key_age_h"].max() > allowed_age / 2:
+        age_axes.axhline(allowed_age, color=style.ALERT, linestyle="--", linewidth=0.9, label="Key-age limit")
+
+    if len(panels) > 2:
+        share_axes = panels[2]
+        share_axes.plot(places, pools["phi"], "o", color=colour, markersize=dot)
+        share_axes.set_ylim(-0.06, 1.06)
     for axes in panels:
         axes.grid(axis="y")
-
-
-def _blame(result: Result) -> Figure:
-    sla, blame = result.tables["sla"], result.tables["blame"]
-    sla = sla[(sla["design"] == "optimized") & sla["class"].isin(blame["class"])]
-    name = sla["class"].iloc[sla_ratio(1 - sla["availability"], sla["target"]).argmax()]
-    rows = blame[blame["class"] == name].head(15)
-    figure, axes = style.figure(height=charts.rows_height(len(rows)))
-    names = [f"{labels.literal(row.node)} ({row.cause})" for row in rows.itertuples()]
-    charts.interval_bars(axes, names, rows["unavailability"])
-    allowed = round(1 - sla["target"][sla["class"] == name].iloc[0], 12)
-    style.architecture_legend(figure, (), sla_lines(axes.xaxis, [allowed]))
-    axes.set_xlabel(f"{labels.metric('unavailability', name)}, at the site")
-    return figure

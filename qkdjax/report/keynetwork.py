@@ -1,20 +1,23 @@
-"""The section on the key network, which the pages of `sensitivity` and `check` share.
+"""The section on the key network and its map, which the pages of `sensitivity` and `check` share.
 
-Folders from before that check have none of its facts and columns. Their maps still mark links without key.
+The section reports `estimation.keycheck`'s check of whether key can reach the control centres. Folders
+from before that check have none of its facts and columns. Their maps still mark links without key.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
+from typing import Any
 
 import pandas as pd
 
 from qkdjax.core import wording
 from qkdjax.core.result import Result
 from qkdjax.estimation import keycheck
+from qkdjax.report import cells, keykinds
 from qkdjax.report.cells import Cell
 from qkdjax.report.plots.network import FULL, MapPanel
 from qkdjax.report.section import PageSection, PageTable, Plot
 
-_ROWS = 10
+_MOST_ROWS = 10
 _HEADERS = {
     "rate": "Key rate (kbit/s)",
     "load": "Load (kbit/s)",
@@ -23,99 +26,128 @@ _HEADERS = {
 }
 
 
-def is_pairwise(result: Result) -> bool:
-    return result.config.get("keys", {}).get("name") == "pairwise"
-
-
 def panel(result: Result, title: str = "", values: pd.Series | None = None) -> MapPanel:
-    """The result's network for the map, with what the check found."""
-    sites, links = result.tables["map_sites"], result.tables["map_links"]
+    """Return the result's network for the map, marked with what the check found.
+
+    `values` colours the sites, by their names.
+    """
     facts = result.facts.get("key_network", {})
     cut_off = [*facts.get("cut_off", ()), *facts.get("cut_off_in_replay", ())]
-    hops = result.tables["links"].set_axis(links.index[links["qkd"].astype(bool)])
-    return MapPanel(
-        sites.assign(cut_off=sites["node"].isin(cut_off)),
-        links.join(hops.filter(["rate_bps", "binds", "load_bps"])),
-        title,
-        values,
-    )
+    sites = result.tables["map_sites"]
+    sites = sites.assign(cut_off=sites["node"].isin(cut_off))
+
+    # The table `links` has a row for each QKD connection of `map_links`, in the same order.
+    connections = result.tables["map_links"]
+    qkd_rows = connections.index[connections["qkd"].astype(bool)]
+    hops = result.tables["links"].set_axis(qkd_rows)
+    connections = connections.join(hops.filter(["rate_bps", "binds", "load_bps"]))
+    return MapPanel(sites, connections, title, values)
 
 
-def section(result: Result, sites: str, figures: Sequence[Plot]) -> PageSection:
-    """`sites` names the table with a row for each site."""
-    tables = [*_stranded(result.tables[sites], sites), *_links(result.tables["links"])]
-    return PageSection("The key network", list(_paragraphs(result)), figures, tables)
+def section(result: Result, site_table: str, figures: Sequence[Plot]) -> PageSection:
+    """Return the section on the check. `site_table` names the result's table that has the sites."""
+    facts = result.facts["key_network"]
+    failed = keycheck.failed(result)
+    paragraphs = [_outcome(facts, failed), _tied_links(facts), _relaying(result, failed)]
+    tables = [
+        *_stranded_sites(result.tables[site_table], site_table).if_any(),
+        *_link_tables(result.tables["links"]),
+    ]
+    return PageSection("The key network", paragraphs, figures, tables)
 
 
-def _paragraphs(result: Result) -> Iterator[str]:
-    facts, failed = result.facts["key_network"], keycheck.failed(result)
-    centre, overall = (keycheck.keyed_share(facts[f"{name}_share"]) for name in ("centre", "overall"))
-    always, replayed = (len(facts[name]) for name in ("cut_off", "cut_off_in_replay"))
-    paths = "Every site has a key path to its control centre in normal service."
+def _outcome(facts: dict[str, Any], failed: bool) -> str:
+    """Say whether the check passed, which sites have no key path, and how much traffic can be keyed."""
+    always = len(facts["cut_off"])
     if always:
         paths = f"No key path leads to the control centre from {wording.counted(always, 'site')}."
-    if replayed:
-        paths += f" Replayed events cut {wording.counted(replayed, 'site')} off."
-    yield (
+    else:
+        paths = "Every site has a key path to its control centre in normal service."
+    in_replay = len(facts["cut_off_in_replay"])
+    if in_replay:
+        paths += f" Replayed events cut {wording.counted(in_replay, 'site')} off."
+
+    centre = keycheck.keyed_share(facts["centre_share"])
+    overall = keycheck.keyed_share(facts["overall_share"])
+    return (
         f"The key network {'fails' if failed else 'passes'} its check. {paths} With all links up and demand "
         f"at its mean, the best routing could key {centre} of the traffic bound for the control centre, and "
         f"{overall} of all traffic."
     )
+
+
+def _tied_links(facts: dict[str, Any]) -> str:
+    """Name the groups of links that help only if all get more key, or say nothing if there are none."""
     tied = [group for group in facts.get("remedies", ()) if len(group) > 1]
-    if tied:
-        groups = "; ".join(wording.listing(group) for group in tied)
-        yield f"Tied links must be raised together, as more key on only some does not help: {groups}."
-    relayed = "Only a link's two ends share its key, so traffic spends key on every link of its route."
-    if is_pairwise(result):
-        yield f"{relayed} This run keeps a pool for each link, and follows each site's traffic end to end."
-    else:
-        yield (
-            f"{relayed} This run pools the key of each site's links instead, as the paper does"
-            + (", so its other figures can look far better than the service would be" if failed else "")
-            + ". keys=pairwise follows the traffic end to end."
-        )
+    if not tied:
+        return ""
+    groups = "; ".join(wording.listing(group) for group in tied)
+    return f"Tied links must be raised together, as more key on only some does not help: {groups}."
 
 
-def _stranded(sites: pd.DataFrame, source: str) -> list[PageTable]:
-    sites = sites.drop_duplicates("node")
+def _relaying(result: Result, failed: bool) -> str:
+    """Say that key is relayed link by link, and whether the run's other figures allow for that."""
+    keys = keykinds.of(result)
+    treatment = keys.treatment_if_failed if failed else keys.treatment
+    return (
+        f"Only a link's two ends share its key, so traffic spends key on every link of its route. {treatment}"
+    )
+
+
+def _stranded_sites(sites: pd.DataFrame, source: str) -> PageTable:
+    """List the sites that never have a key path, and then those that lose theirs for longest."""
+    sites = sites.drop_duplicates("node")  # `nodes` repeats each site for each architecture
     sites = sites[~sites["key_path"] | (sites["hours_cut_off"] > 0)]
     sites = sites.sort_values(["key_path", "hours_cut_off"], ascending=[True, False], kind="stable")
-    when = [
-        f"for {wording.duration(site.hours_cut_off)} of replayed events" if site.key_path else "always"
-        for site in sites.itertuples()
-    ]
+    when = []
+    for site in sites.itertuples():
+        if site.key_path:
+            when.append(f"for {wording.duration(site.hours_cut_off)} of replayed events")
+        else:
+            when.append("always")
     frame = pd.DataFrame({"node": sites["node"].map(str), "cut_off": when})
-    return PageTable("Sites without a key path", frame, source, _ROWS).if_any()
+    return PageTable("Sites without a key path", frame, source, rows=_MOST_ROWS)
 
 
-def _links(links: pd.DataFrame) -> Iterator[PageTable]:
+def _link_tables(links: pd.DataFrame) -> list[PageTable]:
+    """Return a table for each way in which links can be a weakness, if any link is one in that way."""
     links = links.assign(rate=links["rate_bps"] / 1e3)
+    keyless = links[links["rate"] <= 0].sort_values("length_km", ascending=False, kind="stable")
+    binding = links[links["binds"]]
+    bridges = links[links["dependent_sites"] > 0]
+    bridges = bridges.sort_values("dependent_sites", ascending=False, kind="stable")
 
-    def table(title: str, rows: pd.DataFrame, *columns: str) -> list[PageTable]:
-        return PageTable(
-            title, rows[["from", "to", "length_km", *columns]], "links", _ROWS, _HEADERS
-        ).if_any()
-
-    dark = links[links["rate"] <= 0].sort_values("length_km", ascending=False, kind="stable")
-    yield from table("Links that make no key", dark, "loss_db")
-    yield from table(
-        "Links that bind: more key on all of these would key more traffic", links[links["binds"]], "rate"
-    )
+    tables = [
+        _hop_table("Links that make no key", keyless, "loss_db"),
+        _hop_table("Links that bind: more key on all of these would key more traffic", binding, "rate"),
+    ]
     if "load_bps" in links:
-        # Between trusted nodes, the slowest hop stands for its chain.
-        chains = links.sort_values("rate", kind="stable").drop_duplicates("pool").query("rate > 0")
-        chains = chains.assign(used=chains["load_bps"] / chains["rate_bps"])
-        chains = chains.sort_values("used", ascending=False, kind="stable")
-        frame = chains[["pool", "rate"]].assign(
-            load=chains["load_bps"] / 1e3,
-            used=[
-                Cell(wording.percent(used), "number bad" if used > FULL else "number")
-                for used in chains["used"]
-            ],
-            detour=chains["detour_bps"] / 1e3,
-        )
-        yield from PageTable("The most loaded links", frame, "links", _ROWS, _HEADERS).if_any()
-    bridges = links[links["dependent_sites"] > 0].sort_values(
-        "dependent_sites", ascending=False, kind="stable"
+        tables.append(_loads(links))
+    tables.append(_hop_table("Links whose loss would cut sites off", bridges, "dependent_sites"))
+    return [table for table in tables if len(table.frame)]
+
+
+def _hop_table(title: str, hops: pd.DataFrame, column: str) -> PageTable:
+    """List hops by their ends and length, with one further column."""
+    frame = hops[["from", "to", "length_km", column]]
+    return PageTable(title, frame, "links", rows=_MOST_ROWS, headers=_HEADERS)
+
+
+def _loads(links: pd.DataFrame) -> PageTable:
+    """List the chains that make key, by the share of it that the traffic spends."""
+    # Between trusted nodes, the slowest hop stands for its chain.
+    chains = links.sort_values("rate", kind="stable").drop_duplicates("pool").query("rate > 0")
+    chains = chains.assign(used=chains["load_bps"] / chains["rate_bps"])
+    chains = chains.sort_values("used", ascending=False, kind="stable")
+    frame = chains[["pool", "rate"]].assign(
+        load=chains["load_bps"] / 1e3,
+        used=[_load_cell(used) for used in chains["used"]],
+        detour=chains["detour_bps"] / 1e3,
     )
-    yield from table("Links whose loss would cut sites off", bridges, "dependent_sites")
+    return PageTable("The most loaded links", frame, "links", rows=_MOST_ROWS, headers=_HEADERS)
+
+
+def _load_cell(used: float) -> Cell:
+    if used > FULL:
+        return cells.judged(wording.percent(used), "failed")
+    return cells.number(wording.percent(used))

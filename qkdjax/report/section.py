@@ -1,4 +1,7 @@
-"""The parts of a page. All text in them is plain: the page escapes it."""
+"""The parts that a module of `pages/` builds its page from: sections, with their plots and tables.
+
+All text in them is plain, since the template escapes it.
+"""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
@@ -36,13 +39,16 @@ class PageTable:
     metric: str | None = None
 
     def if_any(self) -> list[Self]:
-        """This table, or none if it has no rows."""
+        """Return a list with this table, or an empty list if the table has no rows."""
         return [self] if len(self.frame) else []
 
 
 @dataclass(frozen=True)
 class PageSection:
-    """A heading, then text (one paragraph or several), figures and tables."""
+    """A part of the page: a heading, then text, figures and tables.
+
+    `text` is one paragraph or several. Empty paragraphs are left out.
+    """
 
     title: str
     text: str | Sequence[str] = ""

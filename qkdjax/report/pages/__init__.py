@@ -1,5 +1,6 @@
-"""One module for each experiment, named after it, with `sections(result) -> Iterable[PageSection]`.
+"""The page of each experiment, in a module or a package that is named after it.
 
+`page.draw` finds it by that name, and calls its `sections(result) -> Iterable[PageSection]`.
 A module uses only the result's tables, facts and config, which may have been through CSV and JSON.
 The page adds the summary above its sections, and the other findings, warnings, terms and settings below.
 
@@ -17,5 +18,6 @@ The page adds the summary above its sections, and the other findings, warnings, 
         )
 
 See `section` for the parts, `style` for figures and colours, `labels` for names and units, `scales` for
-axes, `charts` for bars and heatmaps, and `core.digits` for estimates.
+axes, `charts` for bars and heatmaps, `cells` and `core.digits` for estimates, and `keykinds` for
+whatever differs between pooled and pairwise keys. A table that the terminal shows too belongs in `tables/`.
 """

@@ -9,78 +9,95 @@ from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 
 from qkdjax.core.result import Result
-from qkdjax.report import charts, keynetwork, labels, style
+from qkdjax.report import charts, keykinds, keynetwork, labels, style
+from qkdjax.report.keykinds import KeyKind
 from qkdjax.report.plots import network
 from qkdjax.report.section import PageSection, PageTable, Plot
+from qkdjax.report.tables import margins
 
-_SITES = 20
-_HEADERS = {
-    "supply": "Supply (kbit/s)",
-    "demand": "Demand (kbit/s)",
-    "margin": "Margin (kbit/s)",
-    "weakness": "What drains it",
-}
+_MOST_POOLS = 20
+_MOST_LINKS = 10
+_SHORT_COLOUR = "#F0B48A"  # of a supply that misses the margin
 
 
 def sections(result: Result) -> Iterator[PageSection]:
-    margins, pairwise = result.tables["margins"], keynetwork.is_pairwise(result)
-    load = np.where(margins["key_path"], _load(margins), np.inf) if pairwise else _load(margins)
-    panel = keynetwork.panel(result, values=pd.Series(load, margins["node"]))
-    whose = "the tightest link on each site's routes" if pairwise else "each site"
-    caption = f"How much of its key supply {whose} uses: darker is tighter, and above 1 it cannot keep up."
-    figure = network.network_map([panel], "Mean demand / supply")
-    plot = Plot("map", caption + network.map_caption(panel.sites), figure)
+    """Yield the section on the network, and the one on its key margins."""
+    keys = keykinds.of(result)
+    plot = _map(result, keys)
     if "key_network" in result.facts:
         yield keynetwork.section(result, "margins", [plot])
-    else:
+    else:  # a folder from before that check
         yield PageSection("The network", figures=[plot])
-    yield _key_margins(result, *(("pools", "link") if pairwise else ("margins", "site")))
+    yield _key_margins(result, keys)
+
+
+def _map(result: Result, keys: KeyKind) -> Plot:
+    """Draw the network, with each site coloured by how much of its key supply is used."""
+    sites = result.tables["margins"]
+    load = _load(sites)
+    if keys.follows_routes:  # then a site without a key path gets no key, however little the links carry
+        load = np.where(sites["key_path"], load, np.inf)
+    panel = keynetwork.panel(result, values=pd.Series(load, sites["node"]))
+    caption = (
+        f"How much of its key supply {keys.site_pool} uses: darker is tighter, and above 1 it cannot keep up."
+    )
+    figure = network.network_map([panel], "Mean demand / supply")
+    return Plot("map", caption + network.map_caption(panel.sites), figure)
 
 
 def _load(pools: pd.DataFrame) -> np.ndarray:
-    supply, demand = (pools[column].to_numpy(float) for column in ("supply_bps", "demand_bps"))
-    return np.divide(demand, supply, out=np.where(demand > 0, np.inf, 0), where=supply > 0)
+    """Return mean demand over supply. Without supply, that is infinite if there is demand, and else 0."""
+    supply = pools["supply_bps"].to_numpy(float)
+    demand = pools["demand_bps"].to_numpy(float)
+    without_supply = np.where(demand > 0, np.inf, 0)
+    return np.divide(demand, supply, out=without_supply, where=supply > 0)
 
 
-def _key_margins(result: Result, source: str, noun: str) -> PageSection:
-    """Of whatever has a key buffer: the sites or, with pairwise keys, the links."""
-    pools = result.tables[source]
-    if noun == "link":  # no route uses a link without key, so its margin alone would look sound
-        pools = pools.copy()
-        pools.loc[pools["supply_bps"] <= 0, ["meets_margin", "weakness"]] = [False, "it makes no key"]
+def _key_margins(result: Result, keys: KeyKind) -> PageSection:
+    """Return the section on the pools with the least key to spare."""
+    pools = margins.pools(result)
     tightest = pools.iloc[np.argsort(-_load(pools), kind="stable")]
-    frame = tightest[["node", "links"] if noun == "site" else ["node"]].assign(node=tightest["node"].map(str))
-    for name in ("supply", "demand", "margin"):
-        frame[name] = tightest[f"{name}_bps"] / 1e3
-    frame = frame.assign(meets_margin=tightest["meets_margin"], weakness=tightest["weakness"])
-    caption = f"Key supply against demand at the {noun}s with the least to spare."
-    links = result.tables["links"][["from", "to", "length_km", "loss_db", "rate_bps"]]
-    return PageSection(
-        "Key margins",
-        f"A {noun} meets the margin condition if its undisturbed supply exceeds its mean demand by δ = "
-        f"{result.config['supply']['margin']:.0%}. Its buffer must bridge bursts and the loss of a link.",
-        [Plot("margins", caption, _margins(tightest.head(_SITES), noun))],
-        [
-            PageTable(f"The tightest {noun}s", frame, source, _SITES, _HEADERS | {"node": noun.capitalize()}),
-            PageTable(
-                "The links with the least key", links.sort_values("rate_bps", kind="stable"), "links", 10
-            ),
-        ],
+    text = (
+        f"A {keys.noun} meets the margin condition if its undisturbed supply exceeds its mean demand by δ = "
+        f"{result.config['supply']['margin']:.0%}. Its buffer must bridge bursts and the loss of a link."
     )
+    caption = f"Key supply against demand at the {keys.noun}s with the least to spare."
+    plot = Plot("margins", caption, _margin_bars(tightest.head(_MOST_POOLS), keys.noun))
+
+    links = result.tables["links"][["from", "to", "length_km", "loss_db", "rate_bps"]]
+    slowest = links.sort_values("rate_bps", kind="stable")
+    tables = [
+        _margin_table(tightest, keys),
+        PageTable("The links with the least key", slowest, "links", rows=_MOST_LINKS),
+    ]
+    return PageSection("Key margins", text, [plot], tables)
 
 
-def _margins(sites: pd.DataFrame, noun: str) -> Figure:
-    figure, axes = style.figure(height=charts.rows_height(len(sites), 0.18))
-    short = "#F0B48A"
-    names = [labels.literal(name) for name in sites["node"]]
-    rows = np.arange(len(sites))
-    axes.barh(rows, sites["supply_bps"] / 1e3, 0.68, color=np.where(sites["meets_margin"], style.BAR, short))
-    keys: list[Patch | Line2D] = [Patch(color=style.BAR, label="Supply")]
-    if not sites["meets_margin"].all():
-        keys.append(Patch(color=short, label="Supply, short of the margin"))
-    keys += axes.plot(sites["demand_bps"] / 1e3, rows, "o", color=style.INK, label="Mean demand")
-    keys += axes.plot(sites["burst_demand_bps"] / 1e3, rows, "x", color=style.INK, label="Demand in a burst")
-    charts.name_rows(axes, names)
+def _margin_table(pools: pd.DataFrame, keys: KeyKind) -> PageTable:
+    frame = pools[list(keys.pool_columns)].assign(node=pools["node"].map(str))
+    headers = {"node": keys.noun.capitalize(), "weakness": "What drains it"}
+    for rate in margins.RATES:
+        frame[rate] = pools[f"{rate}_bps"] / 1e3
+        headers[rate] = f"{rate.capitalize()} (kbit/s)"
+    frame = frame.assign(meets_margin=pools["meets_margin"], weakness=pools["weakness"])
+    return PageTable(f"The tightest {keys.noun}s", frame, keys.pool_table, rows=_MOST_POOLS, headers=headers)
+
+
+def _margin_bars(pools: pd.DataFrame, noun: str) -> Figure:
+    """Draw each pool's supply as a bar, with marks for its mean demand and its demand in a burst."""
+    figure, axes = style.figure(height=charts.rows_height(len(pools), 0.18))
+    rows = np.arange(len(pools))
+    colours = np.where(pools["meets_margin"], style.BAR, _SHORT_COLOUR)
+    axes.barh(rows, pools["supply_bps"] / 1e3, height=0.68, color=colours)
+
+    legend: list[Patch | Line2D] = [Patch(color=style.BAR, label="Supply")]
+    if not pools["meets_margin"].all():
+        legend.append(Patch(color=_SHORT_COLOUR, label="Supply, short of the margin"))
+    legend += axes.plot(pools["demand_bps"] / 1e3, rows, "o", color=style.INK, label="Mean demand")
+    burst = pools["burst_demand_bps"] / 1e3
+    legend += axes.plot(burst, rows, "x", color=style.INK, label="Demand in a burst")
+
+    charts.name_rows(axes, [labels.literal(name) for name in pools["node"]])
     axes.set(xlabel="Key rate (kbit/s)", ylabel=noun.capitalize())
-    style.architecture_legend(figure, (), keys)
+    style.architecture_legend(figure, (), legend)
     return figure

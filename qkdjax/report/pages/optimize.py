@@ -1,4 +1,4 @@
-"""The optimized design: what it saves, what each site gets, and what more availability would cost."""
+"""The page of `optimize`: what the design saves, what each pool gets, and what more availability costs."""
 
 from collections.abc import Iterator
 
@@ -9,7 +9,8 @@ from qkdjax.report.section import PageSection
 
 
 def sections(result: Result) -> Iterator[PageSection]:
-    if "plan_links" in result.tables:
+    """Yield the page's sections. A search that also chose which links get QKD has the page of a plan."""
+    if design.is_plan(result):
         yield from plan.sections(result)
         return
     yield from design.out_of_reach(result)
