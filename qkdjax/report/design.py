@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
@@ -77,7 +78,7 @@ def _blame_bars(result: Result) -> Figure:
     figure, axes = style.figure(height=charts.rows_height(len(sites)))
     names = [f"{labels.literal(site.node)} ({site.cause})" for site in sites.itertuples()]
     charts.interval_bars(axes, names, sites["unavailability"])
-    allowed = round(1 - furthest_off["target"], 12)  # the subtraction's error would show in the legend
+    allowed = round(1 - furthest_off["target"], 12)  # without the subtraction's rounding error
     style.architecture_legend(figure, (), sla_lines(axes.xaxis, [allowed]))
     axes.set_xlabel(f"{labels.metric('unavailability', furthest_off['class'])}, at the site")
     return figure
@@ -249,7 +250,7 @@ def _buffer_figure(pools: pd.DataFrame, options: dict[str, Any], noun: str) -> F
     _name_pools(grid[-1], pools, noun)
     figure.align_ylabels()
 
-    legend = {}  # by label, since both columns draw the same marks
+    legend: dict[str, Artist] = {}  # by label, since both columns draw the same marks
     for axes in grid.flat:
         handles, names = axes.get_legend_handles_labels()
         legend.update(zip(names, handles, strict=True))

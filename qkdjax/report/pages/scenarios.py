@@ -142,7 +142,7 @@ def _distributions(costs: pd.DataFrame, summary: pd.DataFrame, level: float) -> 
         scales.metric_axis(axes.xaxis, "lcosec", possible["value"], most=5)
     panels[0].set(ylabel="Cumulative probability", ylim=(0, 1.04))
     legend = [
-        Line2D([], [], color=style.INK, linestyle=line_style, linewidth=0.8, label=_statistic(statistic))
+        Line2D([], [], color=style.INK, ls=line_style, linewidth=0.8, label=_statistic(statistic))
         for statistic, line_style in line_styles.items()
     ]
     style.architecture_legend(figure, (), legend)

@@ -74,10 +74,8 @@ def _written_roots(table: pd.DataFrame, unit: str) -> pd.DataFrame:
 
 def _span(axis: Any, key: dict[str, Any]) -> None:
     """Make a Matplotlib axis show a key's whole range, with room for markers at its ends."""
-    if key["log"]:
-        ends = np.exp(_widened(np.log(key["bounds"])))
-    else:
-        ends = _widened(np.array(key["bounds"]))
+    bounds = np.array(key["bounds"])
+    ends = np.exp(_widened(np.log(bounds))) if key["log"] else _widened(bounds)
     if axis.axis_name == "x":
         axis.axes.set_xlim(*ends)
     else:
