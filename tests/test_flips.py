@@ -57,7 +57,7 @@ def test_the_findings_own_up_to_what_was_not_searched(cut):
 def test_no_value_is_shown_for_a_flip_that_is_only_predicted(cut):
     result = sensitivity(pair(cut), flips=0)
     assert "buffer.b_max" in {flip["parameter"] for flip in result.facts["flips"]["predicted"]}
-    section = page._flips(result)
+    section = page.flips.section(result)
     bars = [label.get_text() for label in section.figures[0].figure.axes[0].get_yticklabels()]
     assert "PQC unavailability" in bars and "Buffer capacity b_max" not in bars
     (said,) = [sentence for sentence in result.findings if "unconfirmed" in sentence]

@@ -97,7 +97,7 @@ def test_no_advice_comes_from_a_kink(capsys):
     levers = result.tables["levers"]
     assert GOOSE_BOUND in set(levers["parameter"][levers["kink"]])
     assert GOOSE_BOUND not in set(ranked(levers, "hybrid", "min_availability")["parameter"])
-    section = page._levers(result, failed=False)
+    section = page.levers.section(result, failed=False)
     bars = [label.get_text() for label in section.figures[0].figure.axes[0].get_yticklabels()]
     assert "GOOSE delay bound" not in bars
     assert GOOSE_BOUND in set(section.tables[-1].frame["parameter"])

@@ -12,7 +12,7 @@ from cases import CLASSES, script
 from commandline import flowing
 
 from qkdjax import InputError, Study, estimate, plan
-from qkdjax.cli import show, sweep
+from qkdjax.cli import show, sweep_result
 from qkdjax.core import config
 from qkdjax.core.precision import in_float64
 from qkdjax.core.result import Monitor
@@ -399,7 +399,7 @@ def test_a_sweep_of_plans_says_which_miss_their_slas(planned, tmp_path, capsys):
     for number, status in enumerate(("met", "partial")):
         folder.save(replace(result, facts=result.facts | {"status": status}), tmp_path / str(number))
         jobs.append({"swept": {"plan.budget": 2 - number}, "folder": str(number), "experiment": "plan"})
-    combined = sweep._combined(jobs, tmp_path, {})
+    combined = sweep_result.combined(jobs, tmp_path, {})
     assert combined.tables["jobs"]["slas"].tolist() == ["met", "partial"]
     show.summary(combined)
     printed = flowing(capsys.readouterr().out)

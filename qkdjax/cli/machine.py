@@ -2,7 +2,6 @@
 
 import contextlib
 import functools
-import math
 import os
 import platform
 import re
@@ -12,6 +11,9 @@ import time
 import warnings
 from pathlib import Path
 from typing import Any
+
+from qkdjax.core import private_folder
+from qkdjax.core.cores import usable_cores
 
 _UNREADABLE = re.compile(r"Error reading persistent compilation cache entry for '([\w.-]+)'")
 _show_warning = warnings.showwarning
@@ -53,7 +55,7 @@ def _set_up_cache() -> None:
             cache = str(cache_folder())
         is_local_folder = cache and "://" not in cache
         if is_local_folder:
-            Path(cache).mkdir(parents=True, exist_ok=True)
+            private_folder.create(Path(cache))  # JAX's own entries hold executable code too
             compiled.keep_in(Path(cache, "qkdjax-programs").absolute())
             warnings.filterwarnings("always", _UNREADABLE.pattern)
             warnings.showwarning = _heal
@@ -93,17 +95,6 @@ def cache_folder() -> Path:
     else:
         caches = Path.home() / ".cache"
     return caches / "qkdjax" / "jax"
-
-
-def usable_cores() -> int:
-    """Count the cores that a scheduler or a container leaves to this process."""
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    with contextlib.suppress(OSError, ValueError):
-        quota, period = Path("/sys/fs/cgroup/cpu.max").read_text().split()
-        cores = min(cores, math.ceil(int(quota) / int(period)))
-    with contextlib.suppress(KeyError, ValueError):
-        cores = min(cores, int(os.environ["SLURM_CPUS_PER_TASK"]))
-    return max(cores, 1)
 
 
 def spare_cores() -> int:

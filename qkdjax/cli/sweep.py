@@ -17,8 +17,7 @@ from qkdjax.cli import cluster, inputs, lock, machine, runner, show
 from qkdjax.cli.hydra import launch, settings
 from qkdjax.cli.job import Job
 from qkdjax.cli.sweep_plan import JobEntry, SweepPlan, job_record
-from qkdjax.cli.sweep_result import combined as _combined
-from qkdjax.cli.sweep_result import job_label
+from qkdjax.cli.sweep_result import combined, job_label
 from qkdjax.cli.usage import reason
 from qkdjax.core import compiled
 from qkdjax.core.errors import InputError
@@ -56,7 +55,7 @@ def run(
         with lock.recorded(directory, record):
             left = _announce_jobs_left(plan.jobs, directory)
             died = _run_jobs(record, left, directory, draw)
-            result = _combined(plan.jobs, directory, died)
+            result = combined(plan.jobs, directory, died)
             outcome: dict[str, Any] = {"seconds": round(time.monotonic() - began, 3)}
             failed = failures(result)
             if failed:

@@ -17,7 +17,7 @@ from collections import defaultdict
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
-from qkdjax.core import limits
+from qkdjax.core import limits, shell
 from qkdjax.core.errors import InputError, some
 from qkdjax.inputs.columns import BITS, BPS, DB, KM, SECONDS
 from qkdjax.inputs.numerals import Exact
@@ -68,7 +68,8 @@ class Workbook:
             import openpyxl
         except ImportError:
             raise InputError(
-                f"{where}: reading Excel needs openpyxl. Run pip install 'qkdjax[excel]', or save as CSV."
+                f"{where}: reading Excel needs openpyxl. "
+                f"Run pip install {shell.quoted('qkdjax[excel]')}, or save as CSV."
             ) from None
         with zipfile.ZipFile(io.BytesIO(data)) as archive:
             if sum(member.file_size for member in archive.infolist()) > UNPACKED_BYTES:

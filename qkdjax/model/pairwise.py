@@ -158,12 +158,12 @@ def pairwise_topology(pooled: Topology, graph: KeyGraph, given: Steady, most_det
 
 
 def _routes_and_draws(
-    paths: Sequence[Route], graph: KeyGraph, site_phi: Given, pools: int
+    chosen: Sequence[Route], graph: KeyGraph, site_phi: Given, pools: int
 ) -> tuple[Routes, Int[np.ndarray, " draw"], Int[np.ndarray, " draw"]]:
-    """Return the paths as arrays, with the site and the pool of each draw that they make."""
-    route_site = np.array([path.site for path in paths], np.int64)
-    route_reach = np.array([path.reach for path in paths], np.int64)
-    leg_route, leg_pool = _legs([path.chains for path in paths])
+    """Return the `chosen` routes as arrays, with the site and the pool of each draw that they make."""
+    route_site = np.array([route.site for route in chosen], np.int64)
+    route_reach = np.array([route.reach for route in chosen], np.int64)
+    leg_route, leg_pool = _legs([route.chains for route in chosen])
 
     # A site has one draw on a pool, however many of its routes pass there. To find the distinct pairs of
     # a site and a pool, each is written as one number, which also sorts the draws by site.
@@ -171,12 +171,12 @@ def _routes_and_draws(
     draw_pair, leg_draw = np.unique(leg_pair, return_inverse=True)
     draw_site, draw_pool = np.divmod(draw_pair, pools)
 
-    route_hops = np.bincount(leg_route, graph.hops[leg_pool], len(paths))
+    route_hops = np.bincount(leg_route, graph.hops[leg_pool], len(chosen))
     unrouted = np.ones((len(graph.node), len(REACHES)))
     unrouted[route_site, route_reach] = 0
     routes = Routes(
         route_flow=with_reach(route_site, route_reach).astype(np.int32),
-        route_share=np.array([path.share for path in paths], float),
+        route_share=np.array([route.share for route in chosen], float),
         route_relays=np.maximum(route_hops - 1.0, 0),
         leg_route=leg_route,
         leg_pool=leg_pool,

@@ -12,7 +12,6 @@ import json
 import math
 import os
 import platform
-import shlex
 import uuid
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
@@ -21,6 +20,7 @@ from importlib import metadata
 from pathlib import Path
 from typing import Any
 
+from qkdjax.core import shell
 from qkdjax.core.errors import InputError
 from qkdjax.core.result import Result
 from qkdjax.inputs.text import FilePath
@@ -135,7 +135,7 @@ def load(directory: FilePath) -> Result:
     if "tables" not in record:
         raise InputError(
             f"{directory} holds no result: its status is {record['status']}. "
-            f"Finish it with: python -m qkdjax --resume {shlex.quote(str(directory))}"
+            f"Finish it with: {shell.command('--resume', directory)}"
         )
 
     path = directory / RECORD  # always the file being read, so that an error can name it

@@ -5,12 +5,11 @@
 
 import json
 import re
-import shlex
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from qkdjax.core import config
+from qkdjax.core import config, shell
 from qkdjax.core.errors import InputError
 from qkdjax.core.result import Result
 from qkdjax.estimation import phrases
@@ -122,7 +121,7 @@ def commands(result: Result, directory: Path) -> list[Command]:
 
 
 def _command(purpose: str, arguments: list[str]) -> Command:
-    return Command(purpose, f"python -m qkdjax {shlex.join(arguments)}")
+    return Command(purpose, shell.command(*arguments))
 
 
 def _hydra_path(path: Path) -> str:

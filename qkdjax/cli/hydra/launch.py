@@ -16,6 +16,7 @@ from qkdjax.cli.hydra import internals, overrides
 from qkdjax.cli.hydra.compose import Composer
 from qkdjax.cli.hydra.interpolate import resolve
 from qkdjax.cli.slurm import Slurm
+from qkdjax.core.cores import usable_cores
 from qkdjax.core.errors import InputError, suggest
 from qkdjax.core.merge import Change
 
@@ -136,7 +137,7 @@ def _with_joblib(
     context = HydraContext(Composer().loader, internals.Callbacks())
     workers = launcher["n_jobs"]
     if workers < 0:  # -1 means all cores, -2 all but one, and so on
-        workers = max(1, machine.usable_cores() + 1 + workers)
+        workers = max(1, usable_cores() + 1 + workers)
     batches = [numbers]
     while batches:
         batch = batches.pop()

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from qkdjax.core import limits
+from qkdjax.core import limits, shell
 from qkdjax.core.errors import InputError, some, suggest
 from qkdjax.inputs.text import decode
 from qkdjax.readers import geometry
@@ -111,7 +111,7 @@ def _opened(contents: dict[str, bytes], where: str) -> Iterator[tuple[Any, Path]
     except ImportError:
         raise InputError(
             f"{where}: reading GIS files needs pyogrio and pyproj. "
-            "Run pip install 'qkdjax[gis]', or export GeoJSON."
+            f"Run pip install {shell.quoted('qkdjax[gis]')}, or export GeoJSON."
         ) from None
     if ".kml" in contents and "LIBKML" not in pyogrio.list_drivers():
         raise InputError(f"{where}: this GDAL lacks LIBKML and would lose attributes. Export a GeoPackage.")

@@ -4,10 +4,7 @@ from collections.abc import Iterator
 
 from qkdjax.core.result import Result
 from qkdjax.estimation import keycheck
-from qkdjax.report.pages.sensitivity import comparison, costs, levers, outages, service
-from qkdjax.report.pages.sensitivity.flips import has_flips
-from qkdjax.report.pages.sensitivity.flips import section as _flips
-from qkdjax.report.pages.sensitivity.levers import section as _levers
+from qkdjax.report.pages.sensitivity import comparison, costs, flips, levers, outages, service
 from qkdjax.report.section import PageSection
 
 
@@ -17,8 +14,8 @@ def sections(result: Result) -> Iterator[PageSection]:
     if failed:
         yield outages.key_network(result)
     yield comparison.section(result)
-    if has_flips(result):
-        yield _flips(result)
+    if flips.has_flips(result):
+        yield flips.section(result)
     yield service.section(result)
     yield outages.weak_spots(result)
     if "key_network" in result.facts and not failed:
@@ -26,5 +23,5 @@ def sections(result: Result) -> Iterator[PageSection]:
     if "trace" in result.tables:
         yield outages.worst_event(result)
     yield costs.section(result)
-    yield _levers(result, failed)
+    yield levers.section(result, failed)
     yield levers.assumptions(result)
