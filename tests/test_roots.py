@@ -87,7 +87,7 @@ def test_slopes_expose_three_crossings_inside_one_bracket():
 
 @both
 def test_a_jump_is_bracketed(gradient):
-    ((low, high),) = search(lambda x: -1.0 if x < 0.3 else 1.0, gradient).solve(5).places
+    ((low, high),) = search(lambda x: -1.0 if x < 0.3 else 1.0, gradient).solve(5).brackets
     assert low < 0.3 <= high < low + 1e-4
 
 

@@ -1,5 +1,8 @@
 """Sobol indices and derivative-based measures of any function, from its values on one fixed design.
 
+The design is a stack of *blocks* of points. The first two, A and B, are independent samples of the inputs.
+Each further block is A with one input taken from B.
+
 The indices are SciPy's (Saltelli et al. 2010). The derivative-based measure ν = E[(∂f/∂x)²] bounds the
 total index by C·ν / Var f (Lamboni et al. 2013), where C is the Poincaré constant of x's law.
 """
@@ -12,54 +15,99 @@ from scipy import stats
 
 from qkdjax.studies.global_sensitivity.distributions import Marginal
 
-MEASURES = ("first_order", "total", "dgsm", "total_bound")
+MEASURES = ("first_order", "total", "dgsm", "total_bound")  # `dgsm` is ν
+BLOCK_A = 0
+BLOCK_B = 1
+INDEPENDENT_BLOCKS = 2  # A and B
 _RESAMPLES = 500
 
+# One seed gives three independent random streams.
+_SCRAMBLING_STREAM = 0
+_VALUES_STREAM = 1
+_GRADIENTS_STREAM = 2
 
-def design(laws: Sequence[Marginal], samples: int, seed: int) -> Float[np.ndarray, "block sample input"]:
-    """The blocks A and B of a scrambled Sobol sequence, and then A with each input in turn taken from B."""
-    count = len(laws)
-    unit = stats.qmc.Sobol(2 * count, bits=52, rng=np.random.default_rng([seed, 0])).random(samples)
-    a, b = (
-        np.stack([law.quantile(column) for law, column in zip(laws, half.T, strict=True)], axis=1)
-        for half in (unit[:, :count], unit[:, count:])
-    )
-    return np.stack([a, b, *(np.where(from_b[None], b, a) for from_b in np.eye(count, dtype=bool))])
+
+def design(marginals: Sequence[Marginal], samples: int, seed: int) -> Float[np.ndarray, "block sample input"]:
+    """Return blocks A and B of a scrambled Sobol sequence, and then A with each input in turn from B."""
+    count = len(marginals)
+    scrambling = np.random.default_rng([seed, _SCRAMBLING_STREAM])
+    shares = stats.qmc.Sobol(2 * count, bits=52, rng=scrambling).random(samples)
+    block_a = _quantiles(marginals, shares[:, :count])
+    block_b = _quantiles(marginals, shares[:, count:])
+    blocks = [block_a, block_b]
+    for index in range(count):
+        mixed = block_a.copy()
+        mixed[:, index] = block_b[:, index]
+        blocks.append(mixed)
+    return np.stack(blocks)
+
+
+def independent(by_block: np.ndarray) -> np.ndarray:
+    """Return the samples of blocks A and B, one after the other. Only these are independent draws."""
+    return np.concatenate(by_block[:INDEPENDENT_BLOCKS])
 
 
 def measures(
-    laws: Sequence[Marginal],
+    marginals: Sequence[Marginal],
     points: Float[np.ndarray, "block sample input"],
     values: Float[np.ndarray, "block sample"],
     gradients: Float[np.ndarray, "first input"],
     seed: int,
 ) -> dict[str, Float[np.ndarray, "3 input"]]:
-    """Each of `MEASURES`, with the ends of its 95% bootstrap interval.
+    """Return each of `MEASURES` as three rows: its estimate, and the ends of its 95% bootstrap interval.
 
-    `gradients` are those at the first samples of block A.
+    `values` are the function's at the `points` of the design, and `gradients` are those at the first samples
+    of block A.
     """
-    logarithmic = np.array([law.logarithmic for law in laws])
-    squares = (gradients * np.where(logarithmic[None], points[0, : len(gradients)], 1)) ** 2
-    constants = np.array([law.poincare for law in laws])
+    samples = values.shape[1]
+    differentiated = len(gradients)
+    # The Poincaré constant of a log kind is for ln x, and ∂f/∂ln x = x·∂f/∂x.
+    is_logarithmic = np.array([marginal.logarithmic for marginal in marginals])
+    squared_gradients = (gradients * np.where(is_logarithmic[None], points[BLOCK_A, :differentiated], 1)) ** 2
+    poincare = np.array([marginal.poincare for marginal in marginals])
 
-    def estimates(rows: np.ndarray, differentiated: np.ndarray) -> np.ndarray:
-        blocks = values[:, rows]
-        variance, dgsm = blocks[:2].var(), squares[differentiated].mean(axis=0)
-        if np.ptp(blocks[:2]) == 0:
-            return np.stack([0 * dgsm, 0 * dgsm, dgsm, 0 * dgsm])
-        # The output is given twice, as SciPy mishandles one output of one input.
-        doubled = np.repeat(blocks[:, None], 2, axis=1)
-        f_a, f_b, f_ab = doubled[0], doubled[1], doubled[2:]
-        indices = stats.sobol_indices(func={"f_A": f_a, "f_B": f_b, "f_AB": f_ab}, n=len(rows))
-        first, total = (np.reshape(index, (2, -1))[0] for index in (indices.first_order, indices.total_order))
-        return np.stack([first, total, dgsm, constants * dgsm / variance])
+    all_rows = np.arange(samples)
+    estimate = _estimates(values[:, all_rows], squared_gradients, poincare)
 
-    samples, differentiated = values.shape[1], len(squares)
-    for_values, for_gradients = (np.random.default_rng([seed, stream]) for stream in (1, 2))
-    value, resampled = estimates(np.arange(samples), np.arange(differentiated)), []
+    for_values = np.random.default_rng([seed, _VALUES_STREAM])
+    for_gradients = np.random.default_rng([seed, _GRADIENTS_STREAM])
+    resampled = []
     for _ in range(_RESAMPLES):
+        # Every block takes the same rows, since the indices compare the blocks row by row.
         rows = for_values.integers(samples, size=(samples,))
-        resampled.append(estimates(rows, for_gradients.integers(differentiated, size=(differentiated,))))
+        gradient_rows = for_gradients.integers(differentiated, size=(differentiated,))
+        resampled.append(_estimates(values[:, rows], squared_gradients[gradient_rows], poincare))
     low, high = np.quantile(resampled, [0.025, 0.975], axis=0)
-    ends = np.stack([value, np.minimum(low, value), np.maximum(high, value)], axis=1)
-    return dict(zip(MEASURES, ends + 0.0, strict=True))
+
+    # An interval is widened to hold its estimate. Adding 0.0 turns −0.0 into 0.0.
+    with_ends = np.stack([estimate, np.minimum(low, estimate), np.maximum(high, estimate)], axis=1) + 0.0
+    return dict(zip(MEASURES, with_ends, strict=True))
+
+
+def _quantiles(
+    marginals: Sequence[Marginal], shares: Float[np.ndarray, "sample input"]
+) -> Float[np.ndarray, "sample input"]:
+    """Turn points of the unit cube into values of the inputs."""
+    columns = [marginal.quantile(column) for marginal, column in zip(marginals, shares.T, strict=True)]
+    return np.stack(columns, axis=1)
+
+
+def _estimates(
+    values: Float[np.ndarray, "block sample"],
+    squared_gradients: Float[np.ndarray, "first input"],
+    poincare: Float[np.ndarray, " input"],
+) -> Float[np.ndarray, "measure input"]:
+    """Return each of `MEASURES` from one set of samples. A constant function has indices of 0."""
+    dgsm = squared_gradients.mean(axis=0)
+    drawn = values[:INDEPENDENT_BLOCKS]
+    if np.ptp(drawn) == 0:
+        zeros = np.zeros_like(dgsm)
+        return np.stack([zeros, zeros, dgsm, zeros])
+
+    # The output is given twice, as SciPy mishandles one output of one input. The first copy is read back.
+    doubled = np.repeat(values[:, None], 2, axis=1)
+    blocks = {"f_A": doubled[BLOCK_A], "f_B": doubled[BLOCK_B], "f_AB": doubled[INDEPENDENT_BLOCKS:]}
+    indices = stats.sobol_indices(func=blocks, n=values.shape[1])
+    first_order = np.reshape(indices.first_order, (2, -1))[0]
+    total = np.reshape(indices.total_order, (2, -1))[0]
+    return np.stack([first_order, total, dgsm, poincare * dgsm / drawn.var()])

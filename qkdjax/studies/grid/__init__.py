@@ -1,5 +1,10 @@
-"""Metrics over every combination of some parameters' values."""
+"""The grid experiment: metrics over every combination of some parameters' values.
 
-from qkdjax.studies.grid.experiment import Options, grid
+`experiment.py` runs it. `options.py` declares the `grid.*` keys, `axes.py` reads the axes, and
+`evaluation.py` simulates the points. `tables.py`, `warnings.py` and `findings.py` report the outcome.
+"""
+
+from qkdjax.studies.grid.experiment import grid
+from qkdjax.studies.grid.options import Options
 
 __all__ = ["Options", "grid"]

@@ -3,7 +3,7 @@
 import numpy as np
 from jaxtyping import Float
 
-ROUNDING = 1e-9  # three sixths must reach one half
+ROUNDING = 1e-9  # allowed in a sum of probabilities, so that three sixths reach one half
 
 
 def expectation(losses: Float[np.ndarray, " case"], probabilities: Float[np.ndarray, " case"]) -> float:
@@ -15,16 +15,19 @@ def expectation(losses: Float[np.ndarray, " case"], probabilities: Float[np.ndar
 def quantile(
     losses: Float[np.ndarray, " case"], probabilities: Float[np.ndarray, " case"], level: float
 ) -> float:
-    """The smallest loss that is not exceeded with probability `level`; this is also the value at risk."""
-    order = np.argsort(losses)
-    reached = (np.cumsum(probabilities[order]) >= level - ROUNDING) & (probabilities[order] > 0)
-    return float(losses[order][reached.argmax()])
+    """Return the smallest loss that is not exceeded with probability `level`: the value at risk (VaR)."""
+    ascending = np.argsort(losses)
+    has_reached_level = np.cumsum(probabilities[ascending]) >= level - ROUNDING
+    is_possible = probabilities[ascending] > 0
+    first = np.argmax(has_reached_level & is_possible)
+    return float(losses[ascending][first])
 
 
 def cvar(
     losses: Float[np.ndarray, " case"], probabilities: Float[np.ndarray, " case"], level: float
 ) -> float:
-    """The mean of the worst 1 − `level` of probability. The case at the edge counts only in part."""
-    order = np.argsort(-losses)
-    tail = np.diff(np.minimum(np.cumsum(probabilities[order]), 1 - level), prepend=0)
-    return expectation(losses[order], tail / tail.sum())
+    """Return the mean of the worst 1 − `level` of probability. The case at the edge counts only in part."""
+    descending = np.argsort(-losses)
+    cumulative_in_tail = np.minimum(np.cumsum(probabilities[descending]), 1 - level)
+    in_tail = np.diff(cumulative_in_tail, prepend=0)
+    return expectation(losses[descending], in_tail / in_tail.sum())

@@ -4,74 +4,144 @@ from typing import Any
 
 import pandas as pd
 
+from qkdjax.core import digits
+from qkdjax.core.errors import some
 from qkdjax.core.result import Findings
 from qkdjax.core.wording import NAMES, counted, listing, percent
+from qkdjax.estimation.caveats import scope_sentence
+from qkdjax.estimation.keycheck import KeyCheck
 from qkdjax.estimation.phrases import written
+from qkdjax.studies.scenarios.evaluation import Outcome
+from qkdjax.studies.scenarios.tables import statistic_name
+from qkdjax.study import Study
 
 
 def findings(tables: dict[str, pd.DataFrame], facts: dict[str, Any], caveats: list[str]) -> Findings:
-    summary = tables["summary"].query("metric == 'lcosec'").set_index(["architecture", "statistic"])
-    chance = tables["chance"][tables["chance"]["class"] == "all"].set_index("architecture")
+    """Return the sentences. `caveats` qualify the recommendation, and follow it at once."""
+    statistics = tables["summary"].query("metric == 'lcosec'").set_index(["architecture", "statistic"])
+    chances = tables["chance"][tables["chance"]["class"] == "all"].set_index("architecture")
     cases = tables["scenario_set"].set_index("scenario")
     possible = tables["scenarios"].query("metric == 'lcosec' and probability > 0")
     costs = possible.pivot(index="scenario", columns="architecture", values="value")
-    means = {name: summary["value"][name, "mean"] for name in NAMES if (name, "mean") in summary.index}
-    answer = [
-        _recommendation(means, chance, facts["epsilon"]),
+
+    summary = [
+        _recommendation(statistics, chances, facts["epsilon"]),
         *caveats,
-        *_yearly(tables["summary"]),
+        *_yearly_costs(tables["summary"]),
         *_cheapest(costs, cases),
     ]
-    further = [
-        f"{_cost(name, summary, costs, cases, facts['level'])} {_chance(chance.loc[name])}" for name in NAMES
-    ]
-    return Findings(answer, further, [_basis(cases, facts)])
+    further = []
+    for architecture in NAMES:
+        on_cost = _cost_and_risk(architecture, statistics, costs, cases, facts["level"])
+        further.append(f"{on_cost} {_sla_chance(chances.loc[architecture])}")
+    return Findings(summary, further, [_method(cases, facts)])
 
 
-def _yearly(summary: pd.DataFrame) -> list[str]:
+def caveats(study: Study, key_check: KeyCheck, outcomes: dict[str, Outcome]) -> list[str]:
+    """Say what the recommendation rests on: each scenario's key network, and whose availability is judged.
+
+    `key_check` is that of `study` itself, whose faults are reported anyway.
+    """
+    with_own_faults = []
+    with_other_scope = []
+    for name, outcome in outcomes.items():
+        faults = outcome.screen.keys.faults
+        if faults and faults != key_check.faults:
+            with_own_faults.append(name)
+        if outcome.study.params.sla != study.params.sla:
+            with_other_scope.append(name)
+
+    sentences = []
+    if with_own_faults:
+        sentences.append(
+            f"The key network has faults of its own in {some(with_own_faults)}: see the warnings."
+        )
+    sentences.append(scope_sentence(study.params))
+    if with_other_scope:
+        sentences.append(f"The other sla.scope holds in {some(with_other_scope)}.")
+    return sentences
+
+
+def _recommendation(statistics: pd.DataFrame, chances: pd.DataFrame, epsilon: float) -> str:
+    """Name the architecture with the lowest expected LCoSec of those that are shown to meet the SLAs."""
+    rule = "meet every SLA in every scenario"
+    if epsilon:
+        rule = f"meet every SLA with a chance of at least {percent(1 - epsilon, 6)}"
+    verdicts = chances["verdict"]
+
+    doubt = ""
+    undecided = [label for architecture, label in NAMES.items() if verdicts[architecture] == "undecided"]
+    if undecided:
+        doubt = (
+            f" {listing(undecided)} may, but this run cannot tell: raise run.seeds or, if outages are "
+            "rare, try run.rare_events=true."
+        )
+
+    # An architecture that serves nothing in some scenario has no mean.
+    meeting = [name for name in NAMES if verdicts[name] == "met" and (name, "mean") in statistics.index]
+    if not meeting:
+        return f"No architecture is shown to {rule}.{doubt}"
+    best = min(meeting, key=lambda name: statistics["value"][name, "mean"])
+    rank = "the only" if len(meeting) == 1 else "the cheapest"
+    return f"{NAMES[best]} is {rank} architecture shown to {rule}.{doubt}"
+
+
+def _yearly_costs(summary: pd.DataFrame) -> list[str]:
+    """Give each architecture's expected cost a year. `summary` is `summary.csv`."""
     parts = [
         f"{written('eac', row.value, row.ci_low, row.ci_high).value} with {NAMES[row.architecture]}"
         for row in summary.query("metric == 'eac' and statistic == 'mean'").itertuples()
     ]
-    return [f"Over the scenarios, the expected cost is {listing(parts)}."] if parts else []
+    if not parts:
+        return []
+    return [f"Over the scenarios, the expected cost is {listing(parts)}."]
 
 
-def _recommendation(means: dict[str, float], chance: pd.DataFrame, epsilon: float) -> str:
-    where = f"with a chance of at least {percent(1 - epsilon, 6)}" if epsilon else "in every scenario"
-    rule = f"meet every SLA {where}"
-    meeting = [name for name in means if chance["verdict"][name] == "met"]
-    undecided = [NAMES[name] for name in NAMES if chance["verdict"][name] == "undecided"]
-    maybe = (
-        f" {listing(undecided)} may, but this run cannot tell: raise run.seeds or, if outages are "
-        "rare, try run.rare_events=true."
-        if undecided
-        else ""
+def _cheapest(costs: pd.DataFrame, cases: pd.DataFrame) -> list[str]:
+    """Name the architecture that is most likely the cheapest, and the scenarios in which another is.
+
+    `costs` holds the LCoSec by scenario and architecture, and `cases` is `scenario_set.csv` by scenario.
+    """
+    if costs.empty:
+        return []
+    winners = costs.idxmin(axis=1)
+    usual = cases["probability"].groupby(winners).sum().idxmax()
+    exceptions = [
+        f"{NAMES[winner]} in {cases['label'][case]}" for case, winner in winners.items() if winner != usual
+    ]
+    where = f", except for {listing(exceptions)}" if exceptions else " in every scenario"
+    return [f"Leaving the SLAs aside, {NAMES[usual]} is the cheapest{where}."]
+
+
+def _cost_and_risk(
+    architecture: str, statistics: pd.DataFrame, costs: pd.DataFrame, cases: pd.DataFrame, level: float
+) -> str:
+    """Give one architecture's expected LCoSec, its VaR and CVaR, and the scenario in which it costs most."""
+    label = NAMES[architecture]
+    if (architecture, "mean") not in statistics.index:
+        return f"{label} serves nothing in some scenario, so it has no expected LCoSec."
+    expected = _written_statistic(statistics, architecture, "mean")
+    var = _written_statistic(statistics, architecture, statistic_name("var", level))
+    cvar = _written_statistic(statistics, architecture, statistic_name("cvar", level))
+    sentences = (
+        f"{label} has an expected LCoSec of {expected}. With a chance of {percent(level, 6)} it is at "
+        f"most {var.value} (VaR), and in the worst futures it averages {cvar.value} (CVaR)."
     )
-    if not meeting:
-        return f"No architecture is shown to {rule}.{maybe}"
-    best = min(meeting, key=means.__getitem__)
-    kind = "the only" if len(meeting) == 1 else "the cheapest"
-    return f"{NAMES[best]} is {kind} architecture shown to {rule}.{maybe}"
+    if costs[architecture].nunique() > 1:
+        dearest = costs[architecture].idxmax()
+        sentences += f" It costs most in “{cases['label'][dearest]}”."
+    return sentences
 
 
-def _cost(name: str, summary: pd.DataFrame, costs: pd.DataFrame, cases: pd.DataFrame, level: float) -> str:
-    if (name, "mean") not in summary.index:
-        return f"{NAMES[name]} serves nothing in some scenario, so it has no expected LCoSec."
-    expected, var, cvar = (
-        written("lcosec", *summary.loc[(name, statistic), ["value", "ci_low", "ci_high"]])
-        for statistic in ("mean", f"var_{level:.12g}", f"cvar_{level:.12g}")
-    )
-    worst = (
-        f" It costs most in “{cases['label'][costs[name].idxmax()]}”." if costs[name].nunique() > 1 else ""
-    )
-    return (
-        f"{NAMES[name]} has an expected LCoSec of {expected}. With a chance of {percent(level, 6)} it is at "
-        f"most {var.value} (VaR), and in the worst futures it averages {cvar.value} (CVaR).{worst}"
-    )
+def _written_statistic(statistics: pd.DataFrame, architecture: str, name: str) -> digits.Written:
+    value, low, high = statistics.loc[(architecture, name), ["value", "ci_low", "ci_high"]]
+    return written("lcosec", value, low, high)
 
 
-def _chance(row: pd.Series) -> str:
-    low, high = row["probability_low"], row["probability_high"]
+def _sla_chance(row: pd.Series) -> str:
+    """Give the chance of meeting every SLA, from an architecture's row of `chance.csv`."""
+    low = row["probability_low"]
+    high = row["probability_high"]
     if low == high:
         return f"Its chance of meeting every SLA is {percent(low)}."
     return (
@@ -80,20 +150,12 @@ def _chance(row: pd.Series) -> str:
     )
 
 
-def _cheapest(costs: pd.DataFrame, cases: pd.DataFrame) -> list[str]:
-    if costs.empty:
-        return []
-    winners = costs.idxmin(axis=1)
-    usual = cases["probability"].groupby(winners).sum().idxmax()
-    others = [f"{NAMES[name]} in {cases['label'][case]}" for case, name in winners.items() if name != usual]
-    where = f", except for {listing(others)}" if others else " in every scenario"
-    return [f"Leaving the SLAs aside, {NAMES[usual]} is the cheapest{where}."]
-
-
-def _basis(cases: pd.DataFrame, facts: dict[str, Any]) -> str:
-    assumed = listing([cases["label"][name] for name in facts["assumed"]])
+def _method(cases: pd.DataFrame, facts: dict[str, Any]) -> str:
+    """Count the work, and say which inputs are assumptions."""
+    assumed = "The probabilities"
+    if facts["assumed"]:
+        assumed += f" and the sizes of {listing([cases['label'][name] for name in facts['assumed']])}"
     return (
         f"{counted(len(cases), 'scenario')} took {counted(facts['simulations'], 'simulation')} of "
-        f"{counted(facts['seeds'], 'seed')}. The probabilities"
-        f"{f' and the sizes of {assumed}' if assumed else ''} are assumptions, not the paper's."
+        f"{counted(facts['seeds'], 'seed')}. {assumed} are assumptions, not the paper's."
     )

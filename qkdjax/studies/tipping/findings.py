@@ -5,214 +5,240 @@ import pandas as pd
 
 from qkdjax.core import digits
 from qkdjax.core.result import Findings
-from qkdjax.core.wording import NAMES, availability, counted, listing, money, percent
-from qkdjax.economics.metrics import METRICS
-from qkdjax.estimation import phrases
+from qkdjax.core.wording import counted, listing, percent
 from qkdjax.estimation.caveats import scope_sentence, sla_levels
 from qkdjax.estimation.phrases import keyed
-from qkdjax.studies.tipping import roots
-from qkdjax.studies.tipping.question import Question, Range
-from qkdjax.studies.tipping.residual import Root
+from qkdjax.studies.tipping import roots, wording
+from qkdjax.studies.tipping.locate import Root
+from qkdjax.studies.tipping.question import Question
+from qkdjax.studies.tipping.ranges import Range
 from qkdjax.studies.tipping.slas import sla_sentences
 
-_STEP_DB_KM = 0.01  # the paper's step in attenuation
+_ATTENUATION_STEP_DB_KM = 0.01  # the paper's step in attenuation
 _CLOSE = 0.01  # two tipping points this near, relatively, lead to the same decision
+_NAMED_MOVERS = 3  # how many of the keys that move the root are named
 
 
 def findings(
     question: Question, root: Root, tables: dict[str, pd.DataFrame], surprises: list[str]
 ) -> Findings:
-    """`surprises` explain why more demand seems to help, and follow the answer at once."""
-    searched = tables["evaluations"][tables["evaluations"]["stage"] == "search"]
-    sentences = []
-    if "boundary" in tables and question.along:
-        sentences.append(_boundary(question, question.along, tables["boundary"]))
+    """Return the sentences. `surprises` explain why more demand seems to help, and follow the answer."""
+    summary = []
+    if question.along:
+        summary.append(_boundary(question, question.along, tables["boundary"]))
     if root.status == roots.FOUND:
-        sentences.append(_found(question, root))
+        summary.append(_found(question, root))
     else:
-        sentences.append(_not_found(question, root, searched))
-    sentences += surprises
+        evaluations = tables["evaluations"]
+        summary.append(_not_found(question, root, evaluations[evaluations["stage"] == "search"]))
+    summary += surprises
+
     params = question.study.params
     if "root_sla" in tables:
-        sentences += sla_sentences(question, tables["root_sla"], params.sla.scope)
+        summary += sla_sentences(question, tables["root_sla"], params.sla.scope)
     if "root_sla" in tables or sla_levels(params, question.metric, question.options.traffic_class):
-        sentences.append(scope_sentence(params))
-    further, method = [], [_effort(tables["effort"])]
+        summary.append(scope_sentence(params))
+
+    further = []
     if "root_sensitivity" in tables:
         smooth = tables["root_sensitivity"].query("not kink")
-        further = _offset(question, root, smooth) + _movers(smooth)
+        further = _reserve_against_attenuation(question, root, smooth) + _strongest_movers(smooth)
+
+    method = [_effort(tables["effort"])]
     if "confirmation" in tables:
         fresh = tables["confirmation"].iloc[0]
-        in_doubt = fresh["verdict"] != "confirmed" and not is_close(root.value, fresh)
-        (sentences if in_doubt else method).append(_confirmation(question, root, fresh))
-    return Findings(sentences, further, method)
+        sentence = _confirmation(question, root, fresh)
+        if fresh["verdict"] == "confirmed" or is_close(root.value, fresh):
+            method.append(sentence)
+        else:  # a doubt about the answer belongs beside it
+            summary.append(sentence)
+    return Findings(summary, further, method)
 
 
 def written_root(value: float, low: float, high: float, unit: str) -> digits.Written:
-    """A tipping point may be known far better than the figures that it comes from."""
+    """Write a root and its interval.
+
+    It gets up to six digits, since it may be known far better than the figures that it comes from.
+    """
     if low == high:
-        return digits.Written(_amount(value, unit), "")
+        return digits.Written(wording.amount(value, unit), "")
     return digits.estimate(value, low, high, unit, most=6)
 
 
 def is_close(root: float, fresh: pd.Series) -> bool:
-    """Whether the row of `confirmation.csv` is too near the root for a difference to matter."""
+    """Return whether `fresh`, the row of `confirmation.csv`, is too near the root for it to matter."""
     return "value" in fresh and abs(fresh["value"] - root) < _CLOSE * abs(root)
 
 
-def _amount(value: float, unit: str) -> str:
-    if unit == "$":
-        return money(float(value))
-    if unit == "bit" and abs(value) >= 1e5:
-        value, unit = value / 1e6, "Mbit"
-    size = f"{value:,.0f}" if 1e3 <= abs(value) < 1e12 else f"{value:.4g}"
-    return f"{size} {'' if unit == 'share' else unit.replace('1/', 'per ')}".strip()
-
-
-def _of(key: Range, value: float) -> str:
-    return _amount(value, key.declaration.unit)
-
-
-def _spread(key: Range, value: float, low: float, high: float) -> str:
-    return str(written_root(value, low, high, key.declaration.unit))
-
-
-def _level(question: Question, value: float) -> str:
-    if question.is_share and METRICS[question.metric].complement:
-        return availability(value)
-    return _amount(value, METRICS[question.metric].unit)
-
-
-def _target(question: Question) -> str:
-    return f"{question.target:.12g}" if question.is_share else _level(question, question.target)
-
-
-def _subject(question: Question) -> str:
-    options = question.options
-    return phrases.subject(options.architecture, question.metric, options.traffic_class, options.versus)
-
-
-def _claim(question: Question) -> str:
-    """What holds on the favourable side."""
-    if question.is_sla:
-        return f"{NAMES[question.options.architecture]} meets every SLA"
-    if question.rival:
-        figure = phrases.metric_name(question.metric)
-        return f"{NAMES[question.options.architecture]} beats {NAMES[question.rival]} on {figure}"
-    side = "at least" if question.more_is_better else "at most"
-    return f"{_subject(question)} is {side} {_target(question)}"
-
-
 def _found(question: Question, root: Root) -> str:
-    key = question.parameter
-    side = "up to" if root.favourable == "lower" else "above"
+    """Give the root, the side on which the target is met, and the study's own value."""
+    parameter = question.parameter
     along = question.along
-    given = f"With {keyed(along.key)} at {_of(along, along.own)}, " if along else ""
+    condition = ""
+    if along:
+        condition = f"With {keyed(along.key)} at {wording.key_amount(along, along.own)}, "
+    side = wording.favourable_side(root.favourable)
+    value = written_root(root.value, root.low, root.high, parameter.declaration.unit)
+    break_even = ", where the two break even" if question.rival else ""
     return (
-        f"{given}{_claim(question)} with {keyed(key.key)} {side} "
-        f"{_spread(key, root.value, root.low, root.high)}"
-        f"{', where the two break even' if question.rival else ''}. This study has {_of(key, key.own)}."
+        f"{condition}{wording.claim(question)} with {keyed(parameter.key)} {side} {value}{break_even}. "
+        f"This study has {wording.key_amount(parameter, parameter.own)}."
     )
 
 
 def _not_found(question: Question, root: Root, searched: pd.DataFrame) -> str:
-    key, subject, target = question.parameter, _subject(question), _target(question)
-    span = f"{keyed(key.key)} from {_of(key, key.low)} to {_of(key, key.high)}"
-    ends = [(_of(key, low), _of(key, high)) for low, high in root.places]
-    places = listing([f"at {low}" if low == high else f"between {low} and {high}" for low, high in ends])
-    narrow = "Narrow tipping.bounds"
+    """Say why there is no single root. `searched` holds the search's rows of `evaluations.csv`."""
+    if root.status == roots.UNDEFINED:
+        return _undefined(question, searched)
+    if root.brackets:
+        return _bracketed(question, root, searched)
+    return _on_one_side(question, root, searched)
+
+
+def _undefined(question: Question, searched: pd.DataFrame) -> str:
+    """Say that the metric is undefined in all or part of the range, and why."""
+    where = "at every point tried"
+    if not searched.empty:
+        where = f"in part, and was not seen to cross {wording.target(question)} elsewhere"
+    why = "Nothing is served there"
+    if question.metric == "cis":
+        why = "CIS needs more secure output than PQC-only's"
+    subject = wording.subject(question)
+    return f"No tipping point: for {_span(question.parameter)}, {subject} is undefined {where}. {why}."
+
+
+def _bracketed(question: Question, root: Root, searched: pd.DataFrame) -> str:
+    """Say what lies in the root's brackets: crossings, a jump, an unsettled search or a flat stretch."""
+    parameter = question.parameter
+    key = keyed(parameter.key)
+    subject = wording.subject(question)
+    target = wording.target(question)
+    places = listing([_place(parameter, low, high) for low, high in root.brackets])
     if root.status == roots.SEVERAL:
-        along = keyed(key.key)
-        return f"Several crossings: along {along}, {subject} crosses {target} {places}. {narrow} to one."
-    there = f"for {keyed(key.key)} {places}"
+        return (
+            f"Several crossings: along {key}, {subject} crosses {target} {places}. "
+            "Narrow tipping.bounds to one."
+        )
+    there = f"for {key} {places}"
     if root.status == roots.JUMP:
-        rows = [(searched["parameter_value"] - end).abs().argmin() for end in root.places[0]]
-        before, after = (_level(question, value) for value in searched["value"].iloc[rows])
+        low, high = root.brackets[0]
+        before = wording.metric_amount(question, _nearest(searched, "parameter_value", low)["value"])
+        after = wording.metric_amount(question, _nearest(searched, "parameter_value", high)["value"])
         return f"A jump, not a crossing: {subject} goes from {before} to {after} {there}, skipping {target}."
     if root.status == roots.NOT_CONVERGED:
-        return f"The search did not settle: {subject} passes {target} {there}. {narrow}."
-    if root.status == roots.UNDEFINED:
-        where, why = "at every point tried", "Nothing is served there"
-        if not searched.empty:
-            where = f"in part, and was not seen to cross {target} elsewhere"
-        if question.metric == "cis":
-            why = "CIS needs more secure output than PQC-only's"
-        return f"No tipping point: for {span}, {subject} is undefined {where}. {why}."
-    if root.status == roots.FLAT and root.places:
-        return f"A flat stretch: {subject} stays level at {target} {there}, so no one value is the answer."
-    nearest = searched.iloc[int(np.argmin((searched["value"] - question.target).abs()))]
-    at, level = _of(key, nearest["parameter_value"]), _level(question, nearest["value"])
+        return f"The search did not settle: {subject} passes {target} {there}. Narrow tipping.bounds."
+    return f"A flat stretch: {subject} stays level at {target} {there}, so no one value is the answer."
+
+
+def _on_one_side(question: Question, root: Root, searched: pd.DataFrame) -> str:
+    """Say that the metric stays on one side of the target, and how near it comes."""
+    span = _span(question.parameter)
+    nearest = _nearest(searched, "value", question.target)
+    level = wording.metric_amount(question, nearest["value"])
     if root.status == roots.FLAT:
-        return f"Flat: for {span}, {subject} stays at {level}. Try another parameter."
-    outcome = _claim(question) if root.favourable == "everywhere" else _denial(question)
+        return f"Flat: for {span}, {wording.subject(question)} stays at {level}. Try another parameter."
+
+    outcome = wording.claim(question) if root.favourable == "everywhere" else wording.denial(question)
     if question.is_sla:
         level = f"{level} times the downtime that an SLA allows"
+    at = wording.key_amount(question.parameter, nearest["parameter_value"])
     sentence = f"No crossing: {outcome} for {span}. It comes nearest at {at}, with {level}."
-    if ((searched["ci_low"] <= question.target) & (question.target <= searched["ci_high"])).any():
+    holds_target = (searched["ci_low"] <= question.target) & (question.target <= searched["ci_high"])
+    if holds_target.any():
         sentence += " The intervals do not rule a crossing out: raise run.seeds."
     return sentence
 
 
-def _denial(question: Question) -> str:
-    if question.is_sla:
-        return f"{NAMES[question.options.architecture]} misses an SLA"
-    if question.rival:
-        return _claim(question).replace(" beats ", " never beats ")
-    return f"{_subject(question)} stays {'below' if question.more_is_better else 'above'} {_target(question)}"
+def _nearest(table: pd.DataFrame, column: str, value: float) -> pd.Series:
+    """Return the row whose `column` is nearest to `value`."""
+    return table.iloc[int((table[column] - value).abs().argmin())]
+
+
+def _span(varied: Range) -> str:
+    low = wording.key_amount(varied, varied.low)
+    high = wording.key_amount(varied, varied.high)
+    return f"{keyed(varied.key)} from {low} to {high}"
+
+
+def _place(varied: Range, low: float, high: float) -> str:
+    """Write a bracket, as one value if its ends read the same."""
+    written_low = wording.key_amount(varied, low)
+    written_high = wording.key_amount(varied, high)
+    if written_low == written_high:
+        return f"at {written_low}"
+    return f"between {written_low} and {written_high}"
 
 
 def _boundary(question: Question, along: Range, table: pd.DataFrame) -> str:
-    key, rooted = question.parameter, table[table["status"] == roots.FOUND]
-    missing = table["status"][table["status"] != roots.FOUND].value_counts()
-    gaps = listing([f"{status.replace('_', ' ')} at {count}" for status, count in missing.items()])
-    if rooted.empty:
-        return f"No boundary was found at {len(table)} values of {keyed(along.key)}: {gaps}."
-    ends = [
-        f"{'up to' if row.favourable == 'lower' else 'above'} "
-        f"{written_root(row.value, row.ci_low, row.ci_high, key.declaration.unit).value} at "
-        f"{_of(along, row.along_value)}"
-        for row in rooted.iloc[sorted({0, len(rooted) - 1})].itertuples()
-    ]
-    rest = f" Of its {len(table)} values, the rest have no tipping point: {gaps}." if gaps else ""
-    return (
-        f"Depending on {keyed(along.key)}, {_claim(question)} with {keyed(key.key)} "
-        f"{', and '.join(ends)}.{rest}"
+    """Give the first and the last root of the boundary, and count the points that have none."""
+    is_found = table["status"] == roots.FOUND
+    failure_counts = table["status"][~is_found].value_counts()
+    failures = listing([f"{status.replace('_', ' ')} at {count}" for status, count in failure_counts.items()])
+    found = list(table[is_found].itertuples())
+    if not found:
+        return f"No boundary was found at {len(table)} values of {keyed(along.key)}: {failures}."
+
+    parameter = question.parameter
+    end_rows = [found[0], found[-1]] if len(found) > 1 else found
+    ends = []
+    for row in end_rows:
+        side = wording.favourable_side(row.favourable)
+        value = written_root(row.value, row.ci_low, row.ci_high, parameter.declaration.unit).value
+        ends.append(f"{side} {value} at {wording.key_amount(along, row.along_value)}")
+    sentence = (
+        f"Depending on {keyed(along.key)}, {wording.claim(question)} with {keyed(parameter.key)} "
+        f"{', and '.join(ends)}."
     )
+    if failures:
+        sentence += f" Of its {len(table)} values, the rest have no tipping point: {failures}."
+    return sentence
 
 
-def _offset(question: Question, root: Root, table: pd.DataFrame) -> list[str]:
+def _reserve_against_attenuation(question: Question, root: Root, sensitivities: pd.DataFrame) -> list[str]:
+    """Say how much b_min makes up for a step in attenuation, if the search was along one of the two."""
     partner = {"fiber.alpha": "buffer.b_min", "buffer.b_min": "fiber.alpha"}.get(question.parameter.key)
-    rows = table[(table["parameter"] == partner) & (table["ci_low"] * table["ci_high"] > 0)]
+    has_sure_sign = sensitivities["ci_low"] * sensitivities["ci_high"] > 0
+    rows = sensitivities[(sensitivities["parameter"] == partner) & has_sure_sign]
     if rows.empty or root.reading is None:
         return []
-    slope = rows["derivative"].iloc[0]
-    bits = _STEP_DB_KM * (slope if partner == "fiber.alpha" else 1 / slope)
+
+    derivative = rows["derivative"].iloc[0]  # of the root in the partner
+    bits_per_db_km = derivative if partner == "fiber.alpha" else 1 / derivative
+    bits = _ATTENUATION_STEP_DB_KM * bits_per_db_km
+    direction = "more" if bits > 0 else "less"
     buffer = root.reading.study.params.buffer
     fits = 0 <= np.mean(buffer.b_min) + bits <= np.mean(buffer.b_max)
+    caveat = "" if fits else ", which is beyond the range of b_min"
     return [
-        f"About {abs(bits) / 1e6:.3g} Mbit {'more' if bits > 0 else 'less'} buffer reserve (b_min) offsets "
-        f"{_STEP_DB_KM:g} dB/km more attenuation{'' if fits else ', which is beyond the range of b_min'}."
+        f"About {abs(bits) / 1e6:.3g} Mbit {direction} buffer reserve (b_min) offsets "
+        f"{_ATTENUATION_STEP_DB_KM:g} dB/km more attenuation{caveat}."
     ]
 
 
-def _movers(table: pd.DataFrame) -> list[str]:
-    top = table[table["elasticity"] != 0].head(3)
-    moves = [
-        f"by {row.elasticity:+.2g}% for {keyed(row.parameter)}".replace("by -", "by −")
-        for row in top.itertuples()
-    ]
-    return [f"A 1% rise in another parameter moves the tipping point most {listing(moves)}."] if moves else []
+def _strongest_movers(sensitivities: pd.DataFrame) -> list[str]:
+    """Name the keys that move the root most. The table comes sorted by the size of the elasticity."""
+    strongest = sensitivities[sensitivities["elasticity"] != 0].head(_NAMED_MOVERS)
+    moves = []
+    for row in strongest.itertuples():
+        move = f"by {row.elasticity:+.2g}% for {keyed(row.parameter)}"
+        moves.append(move.replace("by -", "by −"))  # a minus sign, not a hyphen
+    if not moves:
+        return []
+    return [f"A 1% rise in another parameter moves the tipping point most {listing(moves)}."]
 
 
-def _confirmation(question: Question, root: Root, row: pd.Series) -> str:
-    if row["verdict"] == "undefined":
-        return f"On fresh seeds, {_subject(question)} is undefined at this point, so it is not confirmed."
-    where = _spread(question.parameter, row["value"], row["ci_low"], row["ci_high"])
-    if row["verdict"] == "confirmed":
+def _confirmation(question: Question, root: Root, fresh: pd.Series) -> str:
+    """Say where fresh seeds put the root. `fresh` is the row of `confirmation.csv`."""
+    if fresh["verdict"] == "undefined":
+        subject = wording.subject(question)
+        return f"On fresh seeds, {subject} is undefined at this point, so it is not confirmed."
+    unit = question.parameter.declaration.unit
+    where = written_root(fresh["value"], fresh["ci_low"], fresh["ci_high"], unit)
+    if fresh["verdict"] == "confirmed":
         return f"Fresh seeds confirm it within the intervals: they put it at {where}."
-    if is_close(root.value, row):
+    if is_close(root.value, fresh):
         return (
-            f"Fresh seeds put it at {where}, only {percent(abs(row['value'] / root.value - 1), 1)} away. "
+            f"Fresh seeds put it at {where}, only {percent(abs(fresh['value'] / root.value - 1), 1)} away. "
             "That is more than the narrow intervals allow for, but the answer stands."
         )
     return (
@@ -222,9 +248,10 @@ def _confirmation(question: Question, root: Root, row: pd.Series) -> str:
 
 
 def _effort(effort: pd.DataFrame) -> str:
-    search, *rest = effort.itertuples()
-    more = listing([f"{row.evaluations} for the {row.stage}" for row in rest if row.evaluations])
-    return (
-        f"The search took {counted(search.evaluations, 'evaluation')}{f', then {more}' if more else ''}, "
-        f"from {counted(int(effort['simulations'].sum()), 'simulation')} in all."
-    )
+    """Count the evaluations of each stage, and the simulations of all."""
+    search, *later_stages = effort.itertuples()
+    sentence = f"The search took {counted(search.evaluations, 'evaluation')}"
+    later = [f"{row.evaluations} for the {row.stage}" for row in later_stages if row.evaluations]
+    if later:
+        sentence += f", then {listing(later)}"
+    return f"{sentence}, from {counted(int(effort['simulations'].sum()), 'simulation')} in all."

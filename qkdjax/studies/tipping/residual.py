@@ -1,11 +1,14 @@
-"""Measure how far a metric is from its target, locate the root, and keep account of every evaluation."""
+"""Measure a question's metric and the slopes of its gap, and keep account of every evaluation.
+
+This is the only module of the search that asks for simulations. All of them replay the same seeds, except
+for the confirmation, so the metric is a plain function of the parameters.
+"""
 
 import math
 from collections import Counter
 from typing import Any, NamedTuple
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from qkdjax.core.errors import InputError
 from qkdjax.economics.metrics import metric_columns
@@ -15,236 +18,146 @@ from qkdjax.estimation.reuse import Simulations
 from qkdjax.estimation.simulation import Simulation
 from qkdjax.model.params import ARCHITECTURES, draws_events
 from qkdjax.solvers.base import Gradients
-from qkdjax.studies.tipping import roots
-from qkdjax.studies.tipping.question import Question, continuous
+from qkdjax.studies.tipping.gap import GapScale
+from qkdjax.studies.tipping.question import Question
+from qkdjax.studies.tipping.ranges import value_in
 from qkdjax.study import Study
 
-_SECANT = 0.02  # relative half-width; a narrower one would see single events come and go
+STAGES = ("search", "interval", "sensitivities", "boundary", "confirmation")
+
+_SECANT_HALF_WIDTH = 0.02  # relative to the value; a narrower one would see single events come and go
+_SIZE_AT_ZERO = 0.1  # a value of 0 has no size, so this share of its range stands in for it
 
 
 class Reading(NamedTuple):
-    """The metric at one parameter point."""
+    """The metric at one point, with its 95% interval."""
 
-    study: Study
-    at: float
+    study: Study  # with the parameters of that point
+    at: float  # the value of the searched key
     value: float
     low: float
     high: float
-    figure: Figures
-
-
-class Root(NamedTuple):
-    """`favourable` says where the target is met: at `lower` or `higher` values, `everywhere` or `nowhere`."""
-
-    status: str
-    evaluations: int
-    size: float  # of the gap, over the scan
-    favourable: str = "unknown"
-    places: tuple[tuple[float, float], ...] = ()
-    value: float = math.nan
-    low: float = math.nan
-    high: float = math.nan
-    unbounded: bool = False  # the seeds set no limit on one side, so the interval runs to that bound
-    reading: Reading | None = None
-    slope: float = math.nan  # of the gap, in the parameter
-    slope_figure: Figures | None = None
+    figure: Figures  # the metric in each group of seeds, for paired intervals
 
 
 class Residual:
-    """The gap is the metric less its target: in log-odds for a share, and in logarithms for `sla_ratio`.
-
-    Both suit rare events.
-    """
+    """Evaluates one question at any point, and books the work to the current `stage`, one of `STAGES`."""
 
     def __init__(self, study: Study, question: Question, simulations: Simulations) -> None:
-        self.study, self.question, self._simulations = study, question, simulations
+        self.study = study  # the question's, with a fixed number of seeds
+        self.question = question
+        self.scale = GapScale(question)
         self.stage = "search"
-        self.log: list[dict[str, Any]] = []
-        self.simulations: Counter[str] = Counter()
-        options, key = question.options, question.parameter.key
+        self.log: list[dict[str, Any]] = []  # a row of `evaluations.csv` for each reading
+        self.simulations_by_stage: Counter[str] = Counter()
+        self._simulations = simulations
+        self._column = metric_columns(study.params).index((question.metric, question.options.traffic_class))
+
         # A search must follow its own seeds, and a gradient in the events is that of the mean over all seeds.
-        self._by_secant = set(filter(draws_events, (key, options.along or key)))
-        self._exact = question.parameter.declaration.leaf and key not in self._by_secant
-        self._column = metric_columns(study.params).index((question.metric, options.traffic_class))
-        nearest = question.target if question.is_ratio else min(question.target, 1 - question.target)
-        self._offset = max(1e-3 * nearest, 1e-15)  # keeps 0 and 1 finite
-        self.is_logarithmic = question.is_share or question.is_ratio
+        self._secant_keys = {varied.key for varied in question.ranges if draws_events(varied.key)}
+        parameter = question.parameter
+        self.has_gradient = parameter.declaration.leaf and parameter.key not in self._secant_keys
         # Along money there is one simulation, so it should carry the gradients that are wanted later.
-        wanted = (key, *question.others, options.along or key)
-        self._gradients = Gradients.of(wanted if self._exact else ())
-
-    def gap(self, value: ArrayLike) -> Any:
-        return self._scaled(value) - self._scaled(self.question.target)
-
-    def simulation(self, reading: Reading) -> Simulation:
-        """The one behind a reading, which is not run again."""
-        return self._simulations.of(reading.study)
+        self._carried_gradients = Gradients.of(question.slope_keys if self.has_gradient else ())
 
     def read(self, study: Study, changes: dict[str, Any]) -> Reading:
-        """Evaluate `study` with `changes`, and log it."""
-        question, study, before = self.question, study.replace(changes), self._simulations.count
-        figure = self._pick(self._simulations.of(study, gradients=self._gradients).metrics())
-        self.simulations[self.stage] += self._simulations.count - before
-        value, low, high = map(float, figure.interval()[:3])
+        """Evaluate `study` with `changes`, and log the reading."""
+        question = self.question
+        changed = study.replace(changes)
+        figure = self._searched_figure(self._simulate(changed, self._carried_gradients).metrics())
+        interval = figure.interval()
+        value = float(interval.value)
+        low = float(interval.low)
+        high = float(interval.high)
         if question.is_ratio:
             low = max(low, 0.0)
-        at = continuous(study, question.parameter.key, "")[0]
-        entry: dict[str, Any] = {"stage": self.stage, "parameter_value": at}
+
+        at = value_in(changed, question.parameter.key)
+        row: dict[str, Any] = {"stage": self.stage, "parameter_value": at}
         if question.along:
-            entry["along_value"] = continuous(study, question.along.key, "")[0]
-        self.log.append(entry | {"value": value, "ci_low": low, "ci_high": high})
-        return Reading(study, at, value, low, high, figure.sampled())
+            row["along_value"] = value_in(changed, question.along.key)
+        self.log.append(row | {"value": value, "ci_low": low, "ci_high": high})
+        return Reading(changed, at, value, low, high, figure.sampled())
+
+    def simulation(self, reading: Reading) -> Simulation:
+        """Return the simulation behind a reading, without running it again."""
+        return self._simulations.of(reading.study)
 
     def slopes(self, reading: Reading, keys: list[str], *, in_proportion: bool = False) -> Figures:
-        """Of the gap: exact gradients where there are any, else secants on common random numbers."""
-        leaves = reading.study.params.leaves()
+        """Return the gap's slope in each of `keys`: its gradient where there is one, and else a secant.
+
+        A key with a value for each pool moves by as much at all of them, or `in_proportion` to its values.
+        """
         slopes = {}
-        if exact := [key for key in keys if key in leaves and key not in self._by_secant]:
-            before = self._simulations.count
-            simulation = self._simulations.of(reading.study, gradients=Gradients.of(exact))
-            self.simulations[self.stage] += self._simulations.count - before
-            gradients = self._pick(simulation.gradients(exact, together=1, in_proportion=in_proportion))
-            gradients = gradients.map(self._scaled_gradients, reading.figure)
-            slopes = {key: gradients[i] for i, key in enumerate(exact)}
-        by_key = [slopes[key] if key in slopes else self._secant(reading, key) for key in keys]
-        return reading.figure.map(lambda _, *rows: np.stack(rows, axis=1), *by_key)
+        differentiable = self._differentiable(reading, keys)
+        if differentiable:
+            simulation = self._simulate(reading.study, Gradients.of(differentiable))
+            # With `together=1`, any number of keys shares one compiled shape.
+            of_all_metrics = simulation.gradients(differentiable, together=1, in_proportion=in_proportion)
+            of_gap = self._searched_figure(of_all_metrics).map(self.scale.gradients, reading.figure)
+            slopes = {key: of_gap[index] for index, key in enumerate(differentiable)}
+        for key in keys:
+            if key not in slopes:
+                slopes[key] = self._secant(reading, key)
+        in_order = [slopes[key] for key in keys]
+        # The reading's own figure only lends the result its groups of seeds.
+        return reading.figure.map(lambda _, *by_key: np.stack(by_key, axis=1), *in_order)
 
-    def kinked(self, reading: Reading, keys: list[str]) -> set[str]:
-        """Those of `keys` in which the metric has a kink. Only exact gradients can tell."""
-        options = self.question.options
-        leaves = reading.study.params.leaves()
-        exact = [key for key in keys if key in leaves and key not in self._by_secant]
-        if not exact:
+    def kinked_keys(self, reading: Reading, keys: list[str]) -> set[str]:
+        """Return those of `keys` in which the metric has a kink. Only gradients can tell, not secants."""
+        differentiable = self._differentiable(reading, keys)
+        if not differentiable:
             return set()
-        simulation = self._simulations.of(reading.study, gradients=Gradients.of(exact))
+        options = self.question.options
         compared = [ARCHITECTURES.index(name) for name in (options.architecture, options.versus) if name]
-        marks = kinks.sides(simulation, exact).kink[0, :, :, self._column]
-        return {key for key, marked in zip(exact, marks, strict=True) if marked[compared].any()}
+        simulation = self._simulate(reading.study, Gradients.of(differentiable))
+        is_kink = kinks.sides(simulation, differentiable).kink[0, :, :, self._column]  # key, architecture
+        return {key for key, marks in zip(differentiable, is_kink, strict=True) if marks[compared].any()}
 
-    def locate(self, study: Study, guess: tuple[float, Root] | None = None) -> Root:
-        """The root in `study`. `guess` is its predicted position, and the root that predicted it."""
-        parameter, options = self.question.parameter, self.question.options
-        readings: dict[float, Reading] = {}
+    def _simulate(self, study: Study, gradients: Gradients) -> Simulation:
+        """Return the simulation of `study`, and book it to the current stage if it had to be run."""
+        count_before = self._simulations.count
+        simulation = self._simulations.of(study, gradients=gradients)
+        self.simulations_by_stage[self.stage] += self._simulations.count - count_before
+        return simulation
 
-        def sample(position: float) -> roots.Sample:
-            reading = readings[position] = self.read(study, {parameter.key: parameter.inside(position)})
-            if not math.isfinite(reading.value):
-                return roots.Sample(position, math.nan)
-            gap = float(self.gap(reading.value))
-            if self._exact:
-                slope = float(self.slopes(reading, [parameter.key]).estimate[0])
-                return roots.Sample(position, gap, slope * parameter.stretch(reading.at))
-            noise = np.abs(self.gap([reading.low, reading.high]) - gap).min()
-            return roots.Sample(position, gap, roughness=float(noise) if study.seeds > 1 else 0.0)
+    def _searched_figure(self, figures: Figures) -> Figures:
+        """Pick the question's figure out of a simulation's, which have the one point as their first axis."""
+        options = self.question.options
+        own = figures[0, ..., ARCHITECTURES.index(options.architecture), self._column]
+        if options.versus is None:
+            return own
+        return own - figures[0, ..., ARCHITECTURES.index(options.versus), self._column]
 
-        def new_search() -> roots.RootFinder:
-            ends = parameter.position(parameter.low), parameter.position(parameter.high)
-            return roots.RootFinder(sample, *ends, options.tolerance, relative=not parameter.log)
-
-        before, outcome, search = len(self.log), None, new_search()
-        if guess is not None:
-            position, last = guess
-            size = last.size
-            outcome = search.correct(position, last.slope * parameter.stretch(last.value), size)
-        if outcome is None:
-            search = new_search()
-            outcome, size = search.solve(options.scan), search.size
-        places = tuple((parameter.inside(a), parameter.inside(b)) for a, b in outcome.places)
-        root = Root(outcome.status, len(self.log) - before, size, places=places)
-        if outcome.sample is not None:
-            return self._placed(root, outcome.sample, readings[outcome.sample.at])
-        if outcome.status in (roots.NO_CROSSING, roots.FLAT) and not places:
-            met = (search.samples[0].gap > 0) == self.question.more_is_better
-            return root._replace(favourable="everywhere" if met else "nowhere")
-        return root
-
-    def crossing(self, reading: Reading, slope: float) -> tuple[float, float, float, bool]:
-        """Where lines of `slope` through a reading and the ends of its interval meet the target."""
-        parameter = self.question.parameter
-        start, slope = parameter.position(reading.at), slope * parameter.stretch(reading.at)
-        ends = [float(self.gap(end)) for end in (reading.low, reading.high)]
-        if self.is_logarithmic and reading.low < reading.high:
-            most = 1 if self.question.is_share else math.inf
-            ends = [ends[0] if reading.low > 0 else -math.inf, ends[1] if reading.high < most else math.inf]
-        low, high = sorted(start - end / slope for end in ends)
-        value = parameter.value(start - float(self.gap(reading.value)) / slope)
-        smallest, largest = parameter.declaration.bounds
-        return (
-            min(max(value, smallest), largest),
-            max(parameter.value(low), smallest) if math.isfinite(low) else min(parameter.low, value),
-            min(parameter.value(high), largest) if math.isfinite(high) else max(parameter.high, value),
-            math.isinf(high - low),
-        )
-
-    def _placed(self, root: Root, sample: roots.Sample, reading: Reading) -> Root:
-        parameter, stage = self.question.parameter, self.stage
-        self.stage = "interval" if stage == "search" else stage
-        slope = self.slopes(reading, [parameter.key])[0]
-        self.stage = stage
-        if not (sample.slope and slope.estimate * sample.slope > 0):
-            return root._replace(status=roots.FLAT, places=((reading.at, reading.at),))
-        _, low, high, unbounded = self.crossing(reading, float(slope.estimate))
-        value = parameter.inside(sample.at - sample.gap / sample.slope)
-        return root._replace(
-            favourable="higher" if (sample.slope > 0) == self.question.more_is_better else "lower",
-            value=value,
-            # The last step is taken unchecked, so the interval also holds the point it was taken from.
-            low=min(low, value, reading.at),
-            high=max(high, value, reading.at),
-            unbounded=unbounded,
-            reading=reading,
-            slope=float(slope.estimate),
-            slope_figure=slope,
-        )
+    def _differentiable(self, reading: Reading, keys: list[str]) -> list[str]:
+        """Return those of `keys` whose slope is taken from a gradient."""
+        leaves = reading.study.params.leaves()
+        return [key for key in keys if key in leaves and key not in self._secant_keys]
 
     def _secant(self, reading: Reading, key: str) -> Figures:
-        """Central, or one-sided where the other side is out of range or undefined."""
-        centre, _ = continuous(reading.study, key, "")
-        spans = [
-            axis.high - axis.low
-            for axis in (self.question.parameter, self.question.along)
-            if axis and axis.key == key
-        ]
-        step, ends = _SECANT * (abs(centre) or 0.1 * spans[0]), []
-        for value in (centre - step, centre + step):
-            try:
-                near = self.read(reading.study, {key: value})
-            except InputError:
-                near = reading
-            usable = near is not reading and math.isfinite(near.value)
-            ends.append((value, near.figure) if usable else (centre, reading.figure))
-        (left, before), (right, after) = ends
-        return after.map(lambda a, b: (self.gap(a) - self.gap(b)) / (right - left or math.inf), before)
+        """Return the gap's secant in `key` on common random numbers.
 
-    def _pick(self, figures: Figures) -> Figures:
-        """The question's figure, out of a simulation's at its one point."""
-        options = self.question.options
-        picked = figures[0, ..., ARCHITECTURES.index(options.architecture), self._column]
-        if options.versus is None:
-            return picked
-        return picked - figures[0, ..., ARCHITECTURES.index(options.versus), self._column]
+        It is central, or one-sided where the other side is out of range or undefined. It is 0 if both are.
+        """
+        centre = value_in(reading.study, key)
+        size = abs(centre)
+        if size == 0:
+            # Only a varied key can be 0 here: `read_question` refuses any other.
+            varied = next(varied for varied in self.question.ranges if varied.key == key)
+            size = _SIZE_AT_ZERO * (varied.high - varied.low)
+        step = _SECANT_HALF_WIDTH * size
+        left, left_figure = self._secant_end(reading, key, centre, centre - step)
+        right, right_figure = self._secant_end(reading, key, centre, centre + step)
+        width = (right - left) or math.inf
+        gap = self.scale.gap
+        return right_figure.map(lambda after, before: (gap(after) - gap(before)) / width, left_figure)
 
-    def _scaled_gradients(self, gradients: np.ndarray, value: np.ndarray) -> np.ndarray:
-        if self.question.is_ratio:
-            return gradients / (np.maximum(value, 0)[:, None] + self._offset)
-        if not self.question.is_share:
-            return gradients
-        share = np.clip(value, 0, 1)[:, None]
-        return gradients * (1 / (share + self._offset) + 1 / (1 - share + self._offset))
-
-    def _scaled(self, value: ArrayLike) -> Any:
-        if self.question.is_ratio:
-            return np.log(np.maximum(value, 0) + self._offset)
-        if not self.question.is_share:
-            return np.asarray(value)
-        share = np.clip(value, 0, 1)
-        return np.log(share + self._offset) - np.log(1 - share + self._offset)
-
-
-def movement(root: Root, slopes: Figures) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """d root / d key = −(∂gap/∂key) / (∂gap/∂parameter), with its interval."""
-    assert root.slope_figure is not None
-    value, low, high, _ = slopes.map(
-        lambda other, slope: -other / slope[:, None], root.slope_figure
-    ).interval()
-    return value + 0.0, low + 0.0, high + 0.0
+    def _secant_end(self, reading: Reading, key: str, centre: float, end: float) -> tuple[float, Figures]:
+        """Return `end` and the metric with `key` there, or `centre` and its metric if `end` is unusable."""
+        try:
+            at_end = self.read(reading.study, {key: end})
+        except InputError:
+            return centre, reading.figure
+        if not math.isfinite(at_end.value):
+            return centre, reading.figure
+        return end, at_end.figure
