@@ -115,3 +115,10 @@ def test_the_default_set_is_repeatable_and_warns_of_few_samples():
 def test_bad_options_name_their_key(options, message):
     with pytest.raises(InputError, match=f"global_sensitivity.*{message}"):
         global_sensitivity(pair(), **options)
+
+
+def test_the_seeds_reported_are_those_simulated():
+    """A study with `run.precision` takes at least 16 seeds, however few are asked for."""
+    study = pair({"run.precision": 0.5})
+    result = global_sensitivity(study, parameters=PRICES, metrics=["npv"], samples=4, seeds=4)
+    assert result.facts["seeds"] == 16

@@ -91,6 +91,13 @@ def test_a_root_moves_with_a_key_without_a_gradient():
     assert result.tables["root_sensitivity"]["elasticity"][0] == pytest.approx(-1, rel=0.01)
 
 
+def test_the_effort_counts_gradients_that_had_to_be_simulated_again(simulated):
+    """Four secant points push the root's gradients out of memory before its kinks are looked for."""
+    study = full_pair({"network.min_rate_bps": 1.0, "network.detour": 1.2})
+    result = tipping(study, **ON_LINK | {"sensitivities": ["network.min_rate_bps", "network.detour"]})
+    assert result.tables["effort"]["simulations"].sum() == len(simulated)
+
+
 def test_a_logarithmic_search_spans_decades():
     result = tipping(full_pair(), parameter="traffic.classes.pmu.refresh_hz", **ON_LINK)
     demand = (SUPPLY + 50e6 / DAY) / (1 - LOST)
