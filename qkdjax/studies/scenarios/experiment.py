@@ -12,11 +12,9 @@ from qkdjax.studies.scenarios.cases import read_scenarios, with_assumed_sizes
 from qkdjax.studies.scenarios.evaluation import scenario_studies, simulate_scenarios
 from qkdjax.studies.scenarios.findings import caveats, findings
 from qkdjax.studies.scenarios.options import Options
-from qkdjax.studies.scenarios.tables import chance_table, scenario_tables
+from qkdjax.studies.scenarios.tables import scenario_tables
 from qkdjax.studies.scenarios.warnings import scenario_warnings
 from qkdjax.study import Study
-
-_chance = chance_table  # the name by which docs/model.md points to Eq. (44)
 
 
 def scenarios(study: Study, *, monitor: Monitor | None = None, **options: Any) -> Result:
