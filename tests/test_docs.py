@@ -120,6 +120,18 @@ def test_the_api_page_runs_and_names_every_export():
         assert f"`{name}" in page
 
 
+def test_the_worked_seed_is_what_the_code_gives():
+    names = {}
+    exec(_blocks("docs/architecture.md", "python")[0], names)
+    page = (ROOT / "docs/architecture.md").read_text(encoding="utf-8")
+    segments, table, (fallback, unserved) = names["segments"], names["table"], names["shares"][0]
+    for end, change in zip(segments.end[:3], segments.change[:3], strict=True):
+        assert f"| {end:,} | {change} |" in page
+    assert f"| {table[0, 0]:,.0f} | {table[1, 0]:,.0f} |" in page
+    assert f"| Fallback share | {fallback[0]:.4f} | {fallback[1]:.4f} |" in page
+    assert f"| Unserved share | {unserved[0]:.4f} | {unserved[1]:.4f} |" in page
+
+
 def test_the_parameter_reference_is_current():
     script = runpy.run_path(str(ROOT / "scripts" / "write_reference.py"))
     assert (ROOT / "docs/parameters.md").read_text(encoding="utf-8") == script["page"]()
