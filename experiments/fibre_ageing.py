@@ -14,9 +14,12 @@ import qkdjax
 
 ALPHAS = (0.18, 0.20, 0.22, 0.24, 0.26, 0.28)  # dB/km
 AGEING = 0.001  # dB/km; small, because slopes hold only nearby
+MBIT = 1e6
 
 
-def main(study: qkdjax.Study) -> pd.DataFrame:
+def reserve_against_ageing(study: qkdjax.Study) -> pd.DataFrame:
+    """Return for each of `ALPHAS` the unavailability, and the further reserve that undoes `AGEING`."""
+
     def unavailability(alpha: jax.Array, b_min: jax.Array) -> jax.Array:
         params = study.params.replace({"fiber.alpha": alpha, "buffer.b_min": b_min})
         return qkdjax.evaluate(study, params).get("max_unavailability", "hybrid")
@@ -24,14 +27,24 @@ def main(study: qkdjax.Study) -> pd.DataFrame:
     with_slopes = jax.value_and_grad(unavailability, argnums=(0, 1))
     at_each_alpha = jax.jit(jax.vmap(with_slopes, in_axes=(0, None)))
     b_min = jnp.asarray(study.params.buffer.b_min, float)
-    worst, (per_alpha, per_bit) = at_each_alpha(jnp.array(ALPHAS), b_min)
+    values, (per_alpha, per_bit) = at_each_alpha(jnp.array(ALPHAS), b_min)
 
+    # Where more reserve does not lower the unavailability, no amount is enough.
     extra_bits = jnp.where(per_bit < 0, -AGEING * per_alpha / per_bit, jnp.inf)
-    table = pd.DataFrame({"unavailability": worst, "extra_mbit": extra_bits / 1e6}, index=ALPHAS)
+    return pd.DataFrame({"unavailability": values, "extra_mbit": extra_bits / MBIT}, index=ALPHAS)
 
-    print(f"Reserve to add at every site, on top of {b_min / 1e6:g} Mbit, for {AGEING} dB/km of ageing:")
+
+def main(study: qkdjax.Study) -> pd.DataFrame:
+    """Print the reserve to add for each fibre, and return it as a table."""
+    table = reserve_against_ageing(study)
+    buffer = study.params.buffer
+    room_bits = buffer.b_max - buffer.b_min
+
+    print(
+        f"Reserve to add at every site, on top of {buffer.b_min / MBIT:g} Mbit, for {AGEING} dB/km of ageing:"
+    )
     for alpha, row in table.iterrows():
-        if row.extra_mbit * 1e6 <= study.params.buffer.b_max - b_min:
+        if row.extra_mbit * MBIT <= room_bits:
             remedy = f"add {row.extra_mbit:.2g} Mbit"
         else:
             remedy = "no reserve that fits the buffer is enough"
