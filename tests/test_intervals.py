@@ -9,6 +9,7 @@ from scipy import stats
 from qkdjax import InputError, Study, estimate
 from qkdjax.estimation.batch_means import group_count
 from qkdjax.estimation.figures import Figures, verdict
+from qkdjax.estimation.simulation import simulate
 from qkdjax.estimation.tables import sla_table
 from qkdjax.studies.sensitivity.experiment import sensitivity
 
@@ -126,3 +127,27 @@ def test_the_interval_of_the_worst_site_allows_for_picking_it(lead):
     if lead == 0:
         assert naively < fewest
     assert np.mean(worst.high - worst.low) < 1.5 * np.mean(naive.high - naive.low)
+
+
+def test_figures_with_other_groups_cannot_be_paired():
+    study = pair(OUTAGES | {"solver": "event", "run.seeds": 32})
+    usual = simulate(study).shares
+    fewer = simulate(study, groups=30).shares
+    # With its two extremes, this has as many rows as the usual one.
+    as_many_rows = fewer.with_unseen(fewer.estimate, fewer.estimate)
+    for other in (fewer, as_many_rows):
+        with pytest.raises(ValueError, match="from 32 and from 30 groups"):
+            usual - other
+    with pytest.raises(ValueError, match="from 30 and from 32 groups"):
+        fewer.map(lambda *rows: sum(rows), fewer, usual)
+    with pytest.raises(ValueError, match="single seeds"):
+        usual - simulate(study, groups="seed").shares
+
+
+def test_a_difference_allows_for_unseen_outages_only_if_both_figures_do():
+    sampled = Figures(np.array([2.0, 2.0, 1.5, 2.5]), group_count=2, group_step=0.5)
+    bounded = sampled.with_unseen(np.array(0.0), np.array(9.0))
+    assert len((bounded - bounded).unseen) == 2
+    for difference in (bounded - sampled, sampled - bounded):
+        assert len(difference.unseen) == 0
+        assert difference.interval() == (0, 0, 0, 0)

@@ -5,8 +5,8 @@ the whole estimator, correction included, and their spread gives one interval fo
 spread is taken by moving the estimate 1/G of the way to each group, as the jackknife does.
 """
 
-from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Literal, TypeAlias
 
 import jax
@@ -23,82 +23,155 @@ from qkdjax.solvers.base import Gradients, Term
 from qkdjax.solvers.sums import Sums, means
 from qkdjax.study import Study
 
-Groups: TypeAlias = int | Literal["seed"]
-USUAL_GROUPS, _FEWEST_GROUPS = 32, 4
+Groups: TypeAlias = int | Literal["seed"]  # the most groups to keep apart, or one for each seed
+USUAL_GROUPS = 32
+_FEWEST_GROUPS = 4  # a lack of memory lowers the count no further, even if that overruns the budget
+_MOST_OVERRUN = 4  # but a run whose Jacobians would take more than this many budgets is refused
+_JACOBIAN_ENTRY_BYTES = 96  # 3 channels × 2 shares × 2 keyed architectures, in float64
+_JACOBIAN_COPIES = 5  # made on the way, beside the one that each term keeps
 _STEP_COST = 300  # a stepped seed against an event seed, roughly, to pace the progress bar
+_COMPILED_AHEAD = 2  # a stepped term and a nudged one; the other nudged terms share its program
 
 
 def group_count(study: Study, groups: Groups = USUAL_GROUPS, *, gradients: bool) -> int:
-    """Each group has its own Jacobian in the whole rate table, so a very long table gets fewer groups."""
+    """Return how many groups a simulation of `study` keeps apart, if it is asked for `groups`.
+
+    Every group needs a seed of every term. With `gradients`, each group also has its own Jacobian in the
+    whole rate table, so a very long table gets fewer groups.
+    """
     if groups == "seed":
         return study.seeds
-    count = min(groups, *(term.seeds for term in study.terms))
+    fewest_seeds = min(term.seeds for term in study.terms)
+    count = min(groups, fewest_seeds)
     if not gradients:
         return count
-    group_bytes = (
-        96 * (len(study.terms) + 5) * study.chunks.budgeted_entries
-    )  # with the copies made on the way
-    if min(count, _FEWEST_GROUPS) * group_bytes > 4 * study.chunks.budget:
+
+    budget = study.chunks.budget
+    copies = len(study.terms) + _JACOBIAN_COPIES
+    group_bytes = _JACOBIAN_ENTRY_BYTES * copies * study.chunks.budgeted_entries
+    if min(count, _FEWEST_GROUPS) * group_bytes > _MOST_OVERRUN * budget:
         raise InputError(
             f"run.memory_mb: gradients need at least {group_bytes / 1e6:,.0f} for this many links, "
             "routes and distinct replayed rates. Raise it, or round the rates in the log."
         )
-    return min(count, max(study.chunks.budget // group_bytes, _FEWEST_GROUPS))
+    fitting = max(budget // group_bytes, _FEWEST_GROUPS)
+    return min(count, fitting)
 
 
 class BatchMeans:
-    """Each term's sums over the seeds done so far, for points that have the same `events`."""
+    """Each term's sums over the seeds done so far, for points that have the same `events`.
+
+    `rates` has a last axis of those points.
+    """
 
     def __init__(
         self, study: Study, rates: Rates, events: Events, groups: Groups, gradients: Gradients
     ) -> None:
-        self._study, self._rates, self._events, self._by_seed = study, rates, events, groups == "seed"
-        self._groups, self._gradients = group_count(study, groups, gradients=bool(gradients)), gradients
+        self._study = study
+        self._rates = rates
+        self._events = events
+        self._gradients = gradients
+        self._by_seed = groups == "seed"
+        self._groups = group_count(study, groups, gradients=bool(gradients))
         self._terms = study.terms_for(gradients, events)
-        self.seeds = [0] * len(self._terms)
+        self.seeds = [0] * len(self._terms)  # how many each term has done
         self._sums: list[Sums | None] = [None] * len(self._terms)
 
     def extend(self, scale: float, progress: Callable[[float], None]) -> None:
-        """Simulate until every term has `scale` times its first number of seeds."""
+        """Simulate until every term has `scale` times its first number of seeds.
+
+        `progress` is told which share of this call's work is done.
+        """
         terms = [term._replace(seeds=round(term.seeds * scale)) for term in self._terms]
-        costs = [_STEP_COST if term.steps else 1 for term in terms]
-        total, done = np.dot(costs, [term.seeds for term in terms]) - np.dot(costs, self.seeds), 0.0
-        inputs = self._rates, self._events, self._study.chunks
-        wide = jax.dtypes.canonicalize_dtype(float) == np.float64
-
-        def prepare(term: Term) -> None:
-            with jax.enable_x64(wide):  # which holds only in the thread that entered it
-                batch.prepare(term, *inputs, groups=self._groups, gradients=self._gradients)
-
-        with ThreadPoolExecutor(1) as helper:
-            # The code of later terms is compiled while the first compiles and runs.
-            later = [
-                i for i, term in enumerate(terms) if i and (term.steps or term.nudge) and not self.seeds[i]
-            ]
-            compiling = {i: helper.submit(prepare, terms[i]) for i in later[:2]}
-            for i, term in enumerate(terms):
-                if i in compiling:
-                    compiling[i].result()
-                for sums in batch.solve(
-                    term, *inputs, first=self.seeds[i], groups=self._groups, gradients=self._gradients
-                ):
-                    self._sums[i] = sums.plus(self._sums[i])
-                    done += costs[i] * sums.seeds.sum()
-                    progress(float(done / total))
-                self.seeds[i] = term.seeds
+        total_work = sum(_work(term, term.seeds - done) for term, done in zip(terms, self.seeds, strict=True))
+        work = 0.0
+        with ThreadPoolExecutor(1) as compiler:
+            compiling = self._compile_ahead(terms, compiler)
+            for number, term in enumerate(terms):
+                if number in compiling:
+                    compiling[number].result()
+                for sums in self._solve(term, first=self.seeds[number]):
+                    self._sums[number] = sums.plus(self._sums[number])
+                    work += _work(term, sums.seeds.sum())
+                    progress(float(work / total_work))
+                self.seeds[number] = term.seeds
 
     def figures(self) -> tuple[Figures, Jacobian | None]:
-        """The shares by point, pool, share and keyed. Each field of the Jacobian starts with (row, point)."""
-        sums = [each for each in self._sums if each is not None]
-        rows, jacobian = jax.tree.map(_rows, *means(self._terms, sums, self._events))
-        figures = Figures(rows, self._groups, 1.0 if self._by_seed else 1 / self._groups, is_share=True)
+        """Return the shares, with the axes (point, pool, share, keyed), and their Jacobian.
+
+        Each field of the Jacobian starts with the axes (row, point), and has the rows of the shares.
+        """
+        sums = [term_sums for term_sums in self._sums if term_sums is not None]
+        uncorrected, corrected = means(self._terms, sums, self._events)
+        rows, jacobian = jax.tree.map(_as_rows, uncorrected, corrected)
+        group_step = 1.0 if self._by_seed else 1 / self._groups
+        shares = Figures(rows, self._groups, group_step, is_share=True)
         if self._by_seed:
-            # A seed that the step solver also ran has that result.
-            signed = (term.sign * each.shares[:, :, 0] for term, each in zip(self._terms, sums, strict=True))
-            figures.groups[:] = np.moveaxis(np.clip(sum(signed), 0, 1), -1, 1)
-        return figures, jacobian
+            shares.groups[:] = _single_seeds(self._terms, sums)
+        return shares, jacobian
+
+    def _solve(self, term: Term, first: int) -> Iterator[Sums]:
+        """Yield the sums of a term's seeds from the `first` on, a part at a time."""
+        return batch.solve(
+            term,
+            self._rates,
+            self._events,
+            self._study.chunks,
+            first=first,
+            groups=self._groups,
+            gradients=self._gradients,
+        )
+
+    def _compile_ahead(self, terms: Sequence[Term], compiler: ThreadPoolExecutor) -> dict[int, Future[None]]:
+        """Start to compile the programs of later terms, so that it happens while the first compiles and runs.
+
+        Return the work that was started, by the number of its term.
+        """
+        in_64_bits = jax.dtypes.canonicalize_dtype(float) == np.float64
+
+        def prepare(term: Term) -> None:
+            with jax.enable_x64(in_64_bits):  # the caller's setting may hold only in the caller's thread
+                batch.prepare(
+                    term,
+                    self._rates,
+                    self._events,
+                    self._study.chunks,
+                    groups=self._groups,
+                    gradients=self._gradients,
+                )
+
+        waiting = []
+        for number in range(1, len(terms)):
+            has_own_program = terms[number].steps or terms[number].nudge is not None
+            if has_own_program and self.seeds[number] == 0:
+                waiting.append(number)
+        return {number: compiler.submit(prepare, terms[number]) for number in waiting[:_COMPILED_AHEAD]}
 
 
-def _rows(first: np.ndarray, whole: Float[np.ndarray, "row ... point"]) -> Float[np.ndarray, "row point ..."]:
-    """From the `Means` of the first term and of all, to the rows of `Figures`."""
-    return np.moveaxis(np.concatenate([whole[:1], first[:1], whole[:1] + whole[1:]]), -1, 1)
+def _work(term: Term, seeds: float) -> float:
+    """Return roughly what these `seeds` of a term cost, in event seeds."""
+    if term.steps:
+        return _STEP_COST * seeds
+    return seeds
+
+
+def _as_rows(
+    uncorrected: Float[np.ndarray, "row ... point"], corrected: Float[np.ndarray, "row ... point"]
+) -> Float[np.ndarray, "row point ..."]:
+    """Turn one field of the `Means`, without the correction and with it, into the rows of `Figures`."""
+    estimate = corrected[:1]
+    towards_groups = corrected[1:]  # each is 1/G of the way from the estimate to that group's mean
+    rows = np.concatenate([estimate, uncorrected[:1], estimate + towards_groups])
+    return np.moveaxis(rows, -1, 1)
+
+
+def _single_seeds(
+    terms: Sequence[Term], sums: Sequence[Sums]
+) -> Float[np.ndarray, "seed point pool share keyed"]:
+    """Return each seed's own shares, from sums whose groups hold one seed each.
+
+    Where the step solver also ran a seed, the event solver's two terms cancel and leave the stepped result.
+    """
+    # The first factor is the seed's weight, which is 1 here.
+    signed = [term.sign * term_sums.shares[:, :, 0] for term, term_sums in zip(terms, sums, strict=True)]
+    return np.moveaxis(np.clip(sum(signed), 0, 1), -1, 1)

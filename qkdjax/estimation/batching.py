@@ -1,21 +1,43 @@
-"""Simulate any number of points within the memory budget, with a checkpoint after each batch."""
+"""Simulate any number of points within the memory budget, with a checkpoint after each batch.
+
+The points are first divided by *layout*: those with the same routes and trusted nodes can be simulated in one
+study. The points of each layout are then cut into batches that fit in memory.
+"""
 
 import hashlib
 import math
 from collections.abc import Callable
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Int
 
 from qkdjax.core.result import Monitor
 from qkdjax.estimation.batch_means import USUAL_GROUPS, group_count
 from qkdjax.estimation.duration import expected_seconds, layout_seconds
-from qkdjax.estimation.points import Changes, Points, chosen, even_size
-from qkdjax.estimation.simulation import MOST_POINTS, Simulation, simulate
+from qkdjax.estimation.padding import MOST_POINTS, even_size, most_that_fit
+from qkdjax.estimation.points import Changes, Points, chosen
+from qkdjax.estimation.simulation import Simulation, simulate
 from qkdjax.solvers.base import Gradients
 from qkdjax.study import Study
 
 Arrays = dict[str, np.ndarray]
+
+# Roughly the memory that one simulation needs.
+_ENTRY_BYTES = 160  # for each entry of its rate table
+_SUM_BYTES = 32  # for each sum: 2 shares × 2 keyed architectures, in float64
+_SUM_COPIES = 3  # made on the way, beside the one that each term keeps
+_FURTHER_ROWS = 4  # of `Figures`, beside those of the groups
+_SUMS_PER_POOL = {Gradients.NONE: 1, Gradients.TABLE: 5, Gradients.ALL: 17}
+_SUMS_PER_ENTRY = {Gradients.NONE: 0, Gradients.TABLE: 3, Gradients.ALL: 3}
+
+
+class _SameLayout(NamedTuple):
+    """Some points that have the same routes and trusted nodes."""
+
+    numbers: Int[np.ndarray, " point"]  # their places among all points
+    points: Points
 
 
 def over_points(
@@ -31,73 +53,105 @@ def over_points(
     budget_s: float | None = None,
     width: int = 0,
 ) -> Arrays:
-    """What `read` takes from each batch, joined along its first axis in the order of the points.
+    """Simulate `points` in batches, and return what `read` takes from them, in the order of the points.
 
-    Each point has the routes and trusted nodes of a separate run. So the simulation that `read` gets may
-    be that of a relative of `study`, with the same sites and pools.
+    Every array that `read` returns needs a first axis of the batch's points. Each point has the routes and
+    trusted nodes of a separate run. So the simulation that `read` gets may be that of a relative of `study`,
+    with the same sites and pools.
 
-    `reading` tells this use of the points from others, in the checkpoints' names. Calls with one `width`
-    of batch share their compiled code.
+    - `reading` tells this use of the points from others, in the checkpoints' names.
+    - `task` labels the progress bar.
+    - `width` is the number of simulations in a batch, as far as memory allows. Calls with one width share
+      their programs. By default it suits the points.
+    - `groups`, `gradients` and `budget_s` are as for `simulate`. The batches share the time equally.
     """
     layouts = _by_layout(study, points)
-    counts = [len(own.simulated) for _, own in layouts]
-    study.check_work(points=sum(counts))
+    simulation_counts = [len(layout.points.simulated) for layout in layouts]
+    study.check_work(points=sum(simulation_counts))
     monitor.expect(expected_seconds_at(study, points, gradients=bool(gradients)))
-    # The width that most layouts need, so that a few large ones do not make all the others wait.
-    usual = int(np.ceil(np.median(counts)))
-    width = even_size(width or usual, _most_simulated(study, groups, gradients))
-    batches = [members[rows] for members, own in layouts for rows in own.batches(width)]
-    latest = study
+
+    if not width:
+        # Take the width that most layouts need, so that a few large ones do not make all the others wait.
+        width = math.ceil(np.median(simulation_counts))
+    width = even_size(width, most_that_fit(study, _simulation_bytes(study, groups, gradients), MOST_POINTS))
+    batches = []
+    for layout in layouts:
+        batches += [layout.numbers[batch] for batch in layout.points.batches(width)]
+    batch_budget_s = None if budget_s is None else budget_s / len(batches)
+
+    relative = study
 
     def compute(number: int, changes: Changes) -> Arrays:
-        nonlocal latest
-        # Neighbouring points often have the same trusted nodes, and then share their timelines too.
-        latest = latest.at(chosen(changes, 0))
+        nonlocal relative
+        # Each batch starts from the study of the one before. Neighbouring points often have the same
+        # trusted nodes, and then share their timelines too.
+        relative = relative.at(chosen(changes, 0))
         simulation = simulate(
-            latest,
+            relative,
             changes,
             groups=groups,
             gradients=gradients,
             width=width,
-            budget_s=budget_s and budget_s / len(batches),
+            budget_s=batch_budget_s,
             progress=lambda share: monitor.progress(task, number + share, len(batches)),
         )
         return read(simulation)
 
-    subject = repr((study.config, reading, list(points))).encode()
-    parts = []
+    subject = repr((study.config, reading, list(points)))
+    results = []
     for number, members in enumerate(batches):
         monitor.progress(task, number, len(batches))
         changes = chosen(points, members)
-        digest = hashlib.sha256(subject + b"".join(values.tobytes() for values in changes.values()))
-        parts.append(
-            monitor.checkpoint(f"points-{digest.hexdigest()[:24]}", partial(compute, number, changes))
-        )
+        name = _checkpoint_name(subject, changes)
+        results.append(monitor.checkpoint(name, partial(compute, number, changes)))
     monitor.progress(task, len(batches), len(batches))
-    order = np.argsort(np.concatenate(batches))
-    return {name: np.concatenate([part[name] for part in parts])[order] for name in parts[0]}
+    return _in_order_of_points(results, batches)
 
 
 def expected_seconds_at(study: Study, points: Changes, *, gradients: bool) -> float:
-    """Roughly how long `over_points` takes."""
-    flat = Points(study.params, points)
-    layouts = len(flat.alike_in(list(filter(study.moves_layout, points))))
-    each = math.ceil(len(flat.simulated) / layouts)
+    """Return roughly how long `over_points` takes for these `points`."""
+    all_points = Points(study.params, points)
+    layouts = len(all_points.alike_in(_layout_keys(study, points)))
+    simulations_each = math.ceil(len(all_points.simulated) / layouts)
     laying_out = (layouts - 1) * layout_seconds(study)
-    return laying_out + expected_seconds(study, each, gradients=gradients, times=layouts)
+    return laying_out + expected_seconds(study, simulations_each, gradients=gradients, times=layouts)
 
 
-def _by_layout(study: Study, points: Changes) -> list[tuple[np.ndarray, Points]]:
-    """The groups of points that share routes and trusted nodes: their numbers, and the points themselves."""
-    flat = Points(study.params, points)
-    groups = flat.alike_in(list(filter(study.moves_layout, points)))
-    return [(members, flat.with_changes(chosen(points, members))) for members in groups]
+def _layout_keys(study: Study, points: Changes) -> list[str]:
+    """Return those keys of `points` that may move the routes or the trusted nodes."""
+    return [key for key in points if study.moves_layout(key)]
 
 
-def _most_simulated(study: Study, groups: int, gradients: Gradients) -> int:
-    """How many points' rate tables and sums fit in a quarter of the memory budget."""
-    entries, pools = len(study.topology.entry_pool), study.topology.pools
-    sums = (pools, 5 * pools + 3 * entries, 17 * pools + 3 * entries)[gradients]
-    rows = group_count(study, groups, gradients=bool(gradients)) + 4
-    point_bytes = 160 * entries + 32 * (len(study.terms) + 3) * rows * sums
-    return min(MOST_POINTS, study.chunks.budget // 4 // point_bytes)
+def _by_layout(study: Study, points: Changes) -> list[_SameLayout]:
+    """Divide the points into those that share routes and trusted nodes."""
+    all_points = Points(study.params, points)
+    layouts = []
+    for numbers in all_points.alike_in(_layout_keys(study, points)):
+        layouts.append(_SameLayout(numbers, all_points.with_changes(chosen(points, numbers))))
+    return layouts
+
+
+def _simulation_bytes(study: Study, groups: int, gradients: Gradients) -> int:
+    """Return roughly the memory that one simulation takes for its rate table and its sums."""
+    entries = len(study.topology.entry_pool)
+    sums = _SUMS_PER_POOL[gradients] * study.topology.pools + _SUMS_PER_ENTRY[gradients] * entries
+    rows = group_count(study, groups, gradients=bool(gradients)) + _FURTHER_ROWS
+    copies = len(study.terms) + _SUM_COPIES
+    return _ENTRY_BYTES * entries + _SUM_BYTES * copies * rows * sums
+
+
+def _checkpoint_name(subject: str, changes: Changes) -> str:
+    """Name a batch by the values of its points, and by the `subject` that all batches of a call share."""
+    digest = hashlib.sha256(subject.encode())
+    for values in changes.values():
+        digest.update(values.tobytes())
+    return f"points-{digest.hexdigest()[:24]}"
+
+
+def _in_order_of_points(results: list[Arrays], batches: list[Int[np.ndarray, " point"]]) -> Arrays:
+    """Join the `results` of all batches. `batches` holds the numbers of each one's points."""
+    order = np.argsort(np.concatenate(batches))
+    arrays = {}
+    for name in results[0]:
+        arrays[name] = np.concatenate([result[name] for result in results])[order]
+    return arrays

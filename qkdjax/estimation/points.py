@@ -1,7 +1,14 @@
-"""Points in parameter space: flattened to vectors for the compiled stages, and cut into batches."""
+"""Points in parameter space, and which of them can share work.
+
+The compiled `stages` take a point as one vector θ of all its leaves, so a batch of points is one matrix.
+Work is shared at two levels:
+
+- Points that differ only in what the buffers never see, such as prices, share a *simulation*.
+- Simulations that have the same rates and durations of events share their *timelines*.
+"""
 
 import math
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -9,134 +16,168 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float, Int
 
+from qkdjax.estimation.padding import padded
 from qkdjax.model.events import Events, events_of
 from qkdjax.model.params import Params, draws_events, enters_simulation
 
-# A value of each key at each point. A per-site key may have a second axis, of sites.
+# A value of each key at each point. A `buffer.*` key may have a second axis, of pools.
 Changes = Mapping[str, np.ndarray]
 
 
 class Layout(NamedTuple):
-    """Where each leaf of the parameters is in the vector."""
+    """Where each leaf of the parameters lies in the vector θ. It is a static argument of the stages."""
 
-    structure: Any
-    keys: tuple[str, ...]
+    structure: Any  # of the pytree `Params`
+    keys: tuple[str, ...]  # in the order of the pytree's leaves
     shapes: tuple[tuple[int, ...], ...]
 
     @property
     def slices(self) -> dict[str, slice]:
-        """One field of all classes lies side by side, so XLA compiles a column as a single slice."""
-        slices, end = {}, 0
+        """The part of θ that each leaf takes up, in the order of `keys`.
+
+        Within θ the leaves are sorted by the last part of their keys. So one field of all traffic classes
+        lies side by side, and XLA compiles reading it as a single slice.
+        """
         shapes = dict(zip(self.keys, self.shapes, strict=True))
-        for key in sorted(shapes, key=lambda key: key.rpartition(".")[2]):
-            slices[key] = slice(end, end := end + math.prod(shapes[key]))
+        slices = {}
+        start = 0
+        for key in sorted(self.keys, key=_field_name):
+            stop = start + math.prod(shapes[key])
+            slices[key] = slice(start, stop)
+            start = stop
         return {key: slices[key] for key in self.keys}
 
     def params(self, theta: Float[Array | np.ndarray, " value"]) -> Params:
-        spans = zip(self.slices.values(), self.shapes, strict=True)
-        return jax.tree.unflatten(self.structure, [theta[span].reshape(shape) for span, shape in spans])
+        """Return the parameters that the vector `theta` holds."""
+        spans = self.slices.values()
+        leaves = [theta[span].reshape(shape) for span, shape in zip(spans, self.shapes, strict=True)]
+        return jax.tree.unflatten(self.structure, leaves)
 
 
 class Points:
-    """`params` with `changes`; with none, the one point `params`."""
+    """The points at which `params` take the values in `changes`. With no changes, `params` are one point."""
 
     def __init__(self, params: Params, changes: Changes) -> None:
-        self.changes, leaves = changes, params.leaves()
+        leaves = params.leaves()
         shapes = {key: np.shape(leaf) for key, leaf in leaves.items()}
-        shapes |= {key: values.shape[1:] for key, values in changes.items() if values.ndim > 1}
+        for key, values in changes.items():
+            if values.ndim > 1:  # it has a value for each pool
+                shapes[key] = values.shape[1:]
+
+        self.changes = changes
         self.layout = Layout(jax.tree.structure(params), tuple(shapes), tuple(shapes.values()))
         self.slices = self.layout.slices
-        self._base = np.empty(sum(map(math.prod, shapes.values())))
+        self._unchanged_theta = np.empty(sum(math.prod(shape) for shape in shapes.values()))
         for key, leaf in leaves.items():
-            self._base[self.slices[key]] = leaf
+            self._unchanged_theta[self.slices[key]] = leaf
 
     def with_changes(self, changes: Changes) -> "Points":
-        """Other points with the same keys. This is much quicker than to flatten the parameters again."""
-        other = object.__new__(Points)
+        """Return other points with the same keys. This is much quicker than to flatten `params` again."""
+        other = object.__new__(Points)  # a copy would carry the cached properties over
         other.changes = changes
         other.layout = self.layout
         other.slices = self.slices
-        other._base = self._base
+        other._unchanged_theta = self._unchanged_theta
         return other
 
     def __len__(self) -> int:
-        return max(map(len, self.changes.values()), default=1)
+        return point_count(self.changes)
 
-    def vectors(self, rows: Int[np.ndarray, " point"]) -> Float[np.ndarray, "point value"]:
-        theta = np.tile(self._base, (len(rows), 1))
+    def vectors(self, numbers: Int[np.ndarray, " point"]) -> Float[np.ndarray, "point value"]:
+        """Return the vector θ of each of the points with these `numbers`."""
+        theta = np.tile(self._unchanged_theta, (len(numbers), 1))
         for key, values in self.changes.items():
-            theta[:, self.slices[key]] = values[rows].reshape(len(rows), -1)
+            theta[:, self.slices[key]] = values[numbers].reshape(len(numbers), -1)
         return theta
+
+    def vector(self, point: int) -> Float[np.ndarray, " value"]:
+        """Return the vector θ of one point."""
+        return self.vectors(np.array([point]))[0]
+
+    def events(self, point: int) -> Events:
+        """Return the rates and durations of the events at one point."""
+        return events_of(self.layout.params(self.vector(point)))
 
     def directions(
         self, keys: Sequence[str], along: Float[np.ndarray, " value"] | None = None
     ) -> Float[np.ndarray, "key value"]:
-        """A unit step in each key's mean. Its values all move alike, or in proportion to those in `along`."""
-        basis = np.zeros((len(keys), len(self._base)))
+        """Return for each key the step in θ that raises the mean of its values by 1.
+
+        If a key has a value for each pool, they all move alike, or in proportion to those in `along`.
+        """
+        steps = np.zeros((len(keys), len(self._unchanged_theta)))
         for row, key in enumerate(keys):
             span = self.slices[key]
-            basis[row, span] = (
-                1 if along is None or not along[span].any() else along[span] / along[span].mean()
-            )
-        return basis
+            if along is not None and along[span].any():
+                steps[row, span] = along[span] / along[span].mean()
+            else:
+                steps[row, span] = 1
+        return steps
 
     @cached_property
     def source(self) -> Int[np.ndarray, " point"]:
         """The number of each point's simulation. Points that differ only in money or delays share one."""
-        keys = sorted(filter(enters_simulation, self.changes), key=lambda key: not draws_events(key))
-        physical = [self.changes[key] for key in keys]
-        if not physical or len(self) == 1:
+        keys = [key for key in self.changes if enters_simulation(key)]
+        if not keys or len(self) == 1:
             return np.zeros(len(self), int)
-        return np.unique(np.column_stack(physical), axis=0, return_inverse=True)[1].ravel()
+        # The keys of the events sort first, so that simulations with the same timelines follow each other.
+        keys.sort(key=lambda key: not draws_events(key))
+        return _number_distinct([self.changes[key] for key in keys])
 
     @cached_property
     def simulated(self) -> Int[np.ndarray, " simulation"]:
         """The first point of each simulation."""
-        return np.unique(self.source, return_index=True)[1]
+        return first_places(self.source)
 
-    def events(self, point: int) -> Events:
-        return events_of(self.layout.params(self.vectors(np.array([point]))[0]))
+    def padded_simulated(self, width: int) -> Int[np.ndarray, " width"]:
+        """Return the first point of each simulation, padded to `width` simulations."""
+        return padded(self.simulated, width)
 
     @cached_property
     def timelines(self) -> Int[np.ndarray, " simulation"]:
-        """A number for each simulation, which is equal where the events are."""
-        drawing = [values[self.simulated] for key, values in self.changes.items() if draws_events(key)]
-        if not drawing:
+        """The number of each simulation's timelines. Simulations with the same events share them."""
+        columns = [values[self.simulated] for key, values in self.changes.items() if draws_events(key)]
+        if not columns:
             return np.zeros(len(self.simulated), int)
-        return np.unique(np.column_stack(drawing), axis=0, return_inverse=True)[1].ravel()
+        return _number_distinct(columns)
 
     def batches(self, size: int) -> list[Int[np.ndarray, " point"]]:
-        """The points of each `size` simulations."""
-        order = np.argsort(self.source, kind="stable")
-        starts = np.arange(size, len(self.simulated), size)
-        return np.split(order, np.searchsorted(self.source, starts, sorter=order))
+        """Divide the points into batches that need `size` simulations each. The last may need fewer."""
+        by_simulation = np.argsort(self.source, kind="stable")
+        first_simulations = np.arange(size, len(self.simulated), size)  # of the second batch onwards
+        starts = np.searchsorted(self.source, first_simulations, sorter=by_simulation)
+        return np.split(by_simulation, starts)
 
     def alike_in(self, keys: Sequence[str]) -> list[Int[np.ndarray, " point"]]:
-        """The points, grouped by their values of `keys`."""
+        """Divide the points into sets within which these `keys` have the same values."""
         if not keys:
             return [np.arange(len(self))]
-        values = np.column_stack([self.changes[key] for key in keys])
-        group = np.unique(values, axis=0, return_inverse=True)[1].ravel()
-        return np.split(np.argsort(group, kind="stable"), np.cumsum(np.bincount(group))[:-1])
+        set_of_point = _number_distinct([self.changes[key] for key in keys])
+        by_set = np.argsort(set_of_point, kind="stable")
+        ends = np.cumsum(np.bincount(set_of_point))
+        return np.split(by_set, ends[:-1])
 
 
-def chosen(changes: Changes, rows: Int[np.ndarray, " point"] | int) -> dict[str, np.ndarray]:
-    """The values of some of the points, or of one."""
-    return {key: values[rows] for key, values in changes.items()}
+def point_count(changes: Changes) -> int:
+    """Return how many points `changes` describes. With no changes that is one, the study's own."""
+    return max((len(values) for values in changes.values()), default=1)
 
 
-def even_size(count: int, most: int) -> int:
-    """The size of the fewest equal batches. Whole vector registers make a few padded points free."""
-    most = max(most, 1)
-    size = math.ceil(count / math.ceil(count / most))
-    return min(-(-size // 8) * 8, most) if size > 8 else size
+def chosen(changes: Changes, numbers: Int[np.ndarray, " point"] | int) -> dict[str, np.ndarray]:
+    """Return the values of the points with these `numbers`, or of one point."""
+    return {key: values[numbers] for key, values in changes.items()}
 
 
-def padded(rows: np.ndarray, size: int) -> np.ndarray:
-    """`rows`, with the last repeated up to `size`, so that every batch shares one compiled shape."""
-    return rows[np.minimum(np.arange(size), len(rows) - 1)]
+def first_places(numbers: Sequence[int] | Int[np.ndarray, " item"]) -> Int[np.ndarray, " distinct"]:
+    """Return where each distinct one of `numbers` first occurs, from the smallest number to the largest."""
+    return np.unique(numbers, return_index=True)[1]
 
 
-def in_batches(count: int, size: int) -> Iterator[np.ndarray]:
-    """The indices up to `count`, padded to whole batches."""
-    return (padded(np.arange(start, min(start + size, count)), size) for start in range(0, count, size))
+def _number_distinct(columns: Sequence[np.ndarray]) -> Int[np.ndarray, " row"]:
+    """Number the rows of a table from 0 in sorted order, with one number for all rows that are equal."""
+    _, numbers = np.unique(np.column_stack(columns), axis=0, return_inverse=True)
+    return numbers.ravel()
+
+
+def _field_name(key: str) -> str:
+    return key.rpartition(".")[2]

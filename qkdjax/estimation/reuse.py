@@ -1,7 +1,12 @@
-"""Share simulations between studies that differ only in what the buffers never see, such as prices."""
+"""Share simulations between studies that differ only in what the buffers never see, such as prices.
+
+A simulation is named after the keys that shape it. `checkpointed` finds it by that name in an interrupted
+run's folder, and `Simulations` finds it in memory.
+"""
 
 import hashlib
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
@@ -17,24 +22,33 @@ from qkdjax.solvers.adjoint import Jacobian
 from qkdjax.solvers.base import Gradients
 from qkdjax.study import Study
 
+# The last parts of the keys of settings that only say how to judge the shares.
 _APPLIED_AFTERWARDS = ("outage", "availability_target", "critical", "quantity", "scope")
 _KEPT_JACOBIANS = 4  # they are large
 
 
 def simulation_name(study: Study) -> str:
-    """Equal for two studies whose buffers follow the same paths."""
-    shaping = [
-        (key, np.asarray(value).tolist() if declared.leaf else value)
-        for key, value, declared in config.entries(study.settings)
-        if (enters_simulation(key) if declared.leaf else not _applied_afterwards(key))
-    ]
-    return f"simulation-{hashlib.sha256(repr(shaping).encode()).hexdigest()[:24]}"
+    """Return a name that is equal for two studies whose buffers follow the same paths."""
+    shaping = []
+    for key, value, declaration in config.entries(study.settings):
+        if declaration.leaf:
+            if enters_simulation(key):
+                shaping.append((key, np.asarray(value).tolist()))
+        elif not _applied_afterwards(key):
+            shaping.append((key, value))
+    return f"simulation-{_digest(shaping)[:24]}"
 
 
 def _applied_afterwards(key: str) -> bool:
+    """Return whether a setting, which is a key that is not a leaf, leaves the buffers as they are."""
     if key == "finance.years":  # the buffers start where that many years have left them
         return False
-    return key.startswith("finance.") or key.rpartition(".")[2] in _APPLIED_AFTERWARDS
+    field = key.rpartition(".")[2]
+    return key.startswith("finance.") or field in _APPLIED_AFTERWARDS
+
+
+def _digest(value: object) -> str:
+    return hashlib.sha256(repr(value).encode()).hexdigest()
 
 
 def checkpointed(
@@ -46,50 +60,81 @@ def checkpointed(
     gradients: Gradients = Gradients.NONE,
     progress: Callable[[float], None] = lambda share: None,
 ) -> Simulation:
-    """`simulate`, unless an interrupted run has already done so."""
+    """Return what `simulate` would, from the checkpoint of an interrupted run if there is one."""
+    changes = points or {}
 
     def compute() -> dict[str, np.ndarray]:
         simulation = simulate(study, points, groups=groups, gradients=gradients, progress=progress)
-        jacobian = {} if simulation.jacobian is None else simulation.jacobian._asdict()
-        return simulation.shares.arrays() | {
-            name: field for name, field in jacobian.items() if field is not None
-        }
+        arrays = simulation.shares.arrays()
+        if simulation.jacobian is not None:
+            for name, field in simulation.jacobian._asdict().items():
+                if field is not None:
+                    arrays[name] = field
+        return arrays
 
-    changes = {key: values.tolist() for key, values in (points or {}).items()}
-    digest = hashlib.sha256(repr((changes, groups, int(gradients))).encode()).hexdigest()[:12]
-    arrays = monitor.checkpoint(f"{simulation_name(study)}-{digest}", compute)
-    shares = Figures.restored(arrays)
-    jacobian = Jacobian._make(arrays.get(field) for field in Jacobian._fields) if gradients else None
-    return Simulation(study, Points(study.params, points or {}), study.seeds, shares, jacobian)
+    as_lists = {key: values.tolist() for key, values in changes.items()}
+    request = _digest((as_lists, groups, int(gradients)))[:12]
+    arrays = monitor.checkpoint(f"{simulation_name(study)}-{request}", compute)
+    jacobian = None
+    if gradients:
+        jacobian = Jacobian._make(arrays.get(field) for field in Jacobian._fields)
+    return Simulation(study, Points(study.params, changes), study.seeds, Figures.restored(arrays), jacobian)
+
+
+class _KeptJacobian(NamedTuple):
+    gradients: Gradients  # the derivatives that it holds
+    jacobian: Jacobian | None
 
 
 class Simulations:
-    """Simulates on demand and remembers. `count` is how many were run; `expected` paces the progress bar."""
+    """Simulates studies on demand, and remembers all their shares and the latest Jacobians.
+
+    `expected` is roughly how many simulations will be needed. It paces the progress bar.
+    """
 
     def __init__(self, monitor: Monitor, expected: int, groups: int = USUAL_GROUPS) -> None:
-        self.count, self._monitor, self._expected, self._groups = 0, monitor, expected, groups
+        self.count = 0  # how many have been run
+        self._monitor = monitor
+        self._expected = expected
+        self._groups = groups
         self._shares: dict[str, Figures] = {}
-        self._jacobians: dict[str, tuple[Gradients, Jacobian | None]] = {}
+        self._jacobians: dict[str, _KeptJacobian] = {}  # the oldest comes first
 
     def of(self, study: Study, *, gradients: Gradients = Gradients.NONE) -> Simulation:
+        """Return a simulation of the study's own point, and run it only if no earlier one serves."""
         name = simulation_name(study)
-        if name not in self._shares or self._jacobians.get(name, [Gradients.NONE])[0] < gradients:
-            if not self.count:
-                self._monitor.expect(expected_seconds(study, times=self._expected))
-            self._progress(0)
-            simulation = checkpointed(
-                study, self._monitor, groups=self._groups, gradients=gradients, progress=self._progress
-            )
-            self.count += 1
-            self._shares[name] = simulation.shares
-            if gradients:
-                latest = list(self._jacobians.items())[1 - _KEPT_JACOBIANS :]
-                self._jacobians = dict(latest) | {name: (gradients, simulation.jacobian)}
-        jacobian = self._jacobians[name][1] if gradients else None
+        if not self._has(name, gradients):
+            self._run(study, name, gradients)
+        jacobian = self._jacobians[name].jacobian if gradients else None
         return Simulation(study, Points(study.params, {}), study.seeds, self._shares[name], jacobian)
 
     def finish(self) -> None:
+        """Fill the progress bar, also if fewer simulations were needed than expected."""
         self._monitor.progress("Simulating", self.count, self.count)
 
+    def _has(self, name: str, gradients: Gradients) -> bool:
+        """Return whether the simulation of this name is at hand, with at least these `gradients`."""
+        if not gradients:
+            return name in self._shares
+        return name in self._jacobians and self._jacobians[name].gradients >= gradients
+
+    def _run(self, study: Study, name: str, gradients: Gradients) -> None:
+        """Simulate `study`, and remember the results under `name`."""
+        if self.count == 0:
+            self._monitor.expect(expected_seconds(study, times=self._expected))
+        self._progress(0)
+        simulation = checkpointed(
+            study, self._monitor, groups=self._groups, gradients=gradients, progress=self._progress
+        )
+        self.count += 1
+        self._shares[name] = simulation.shares
+        if gradients:
+            if len(self._jacobians) == _KEPT_JACOBIANS:
+                oldest = next(iter(self._jacobians))
+                del self._jacobians[oldest]
+            self._jacobians[name] = _KeptJacobian(gradients, simulation.jacobian)
+
     def _progress(self, share: float) -> None:
-        self._monitor.progress("Simulating", self.count + share, max(self._expected, self.count + 1))
+        """Report that this `share` of the current simulation is done."""
+        total = max(self._expected, self.count + 1)
+        self._monitor.progress("Simulating", self.count + share, total)

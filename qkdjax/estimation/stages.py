@@ -1,7 +1,11 @@
-"""The compiled stages before and after the solver, on parameters flattened to one vector θ a point.
+"""The compiled stages before and after the solver, which `simulate` and `Simulation` call from the host.
 
-Each moves the routes of pairwise keys to its θ, so that derivatives pass through them.
-They run in float64: they are cheap, and intervals come from small differences between their results.
+Each stage takes a point as one vector θ, which its `Layout` turns back into parameters. It moves the routes
+of pairwise keys to that θ, so that derivatives pass through them. A *row* is one of the versions of a figure
+that `Figures` holds.
+
+The stages run in float64: they are cheap, and intervals come from small differences between their results.
+They take their arguments by position, and return NumPy arrays.
 """
 
 import functools
@@ -19,31 +23,36 @@ from qkdjax.model.rates import Rates, rate_table
 from qkdjax.model.service import exposure_of, site_shares, site_unavailability
 from qkdjax.model.topology import Topology, rerouted
 from qkdjax.solvers.adjoint import Jacobian, jvp
+from qkdjax.study import Study
 
 _stage = functools.partial(in_float64, static=("layout",))
 
-
-def _values(
-    layout: Layout,
-    topology: Topology,
-    theta: Array,
-    rows: Array,
-    unseen: Array | None = None,
-    worst: Array | None = None,
-) -> Array:
-    params = layout.params(theta)
-    topology = rerouted(params, topology)
-    return jax.vmap(lambda *row: compute_metrics(params, topology, *row).values)(rows, unseen, worst)
+# Roughly the memory that pricing needs for one row, in numbers of 8 bytes.
+_NUMBERS_PER_POOL_OR_LEG = 12
+_NUMBERS_PER_SITE_CLASS = 4
+_NUMBERS_PER_SITE_CLASS_IF_WORST = 24  # `sla.scope=worst` needs every site's own figures
 
 
-def _inputs(params: Params, topology: Topology) -> tuple[Rates, Events]:
-    """What the shares depend on."""
-    return rate_table(params, rerouted(params, topology)), events_of(params)
+def pricing_bytes(study: Study, rows: int) -> int:
+    """Return roughly the memory that the metrics take at one point, for shares with this many `rows`."""
+    topology = study.padded_topology
+    per_site_class = _NUMBERS_PER_SITE_CLASS
+    if study.params.sla.scope == "worst":
+        per_site_class = _NUMBERS_PER_SITE_CLASS_IF_WORST
+    numbers = _NUMBERS_PER_POOL_OR_LEG * (topology.pools + topology.spending.legs)
+    numbers += per_site_class * topology.traffic.size
+    return 8 * (rows + 2) * numbers  # two rows are added for unseen outages
 
 
 @_stage
 def rates(layout: Layout, topology: Topology, theta: Float[Array, "point value"]) -> Rates:
-    return jax.vmap(lambda point: _inputs(layout.params(point), topology)[0], out_axes=-1)(theta)
+    """Return what the solvers need at each point. Every array gets a last axis of points."""
+
+    def at_point(theta: Array) -> Rates:
+        point_rates, _ = _solver_inputs(layout.params(theta), topology)
+        return point_rates
+
+    return jax.vmap(at_point, out_axes=-1)(theta)
 
 
 @_stage
@@ -55,9 +64,9 @@ def metrics(
     unseen: Float[Array, "row point site reach"],
     worst: Float[Array, "row point architecture class"] | None,
 ) -> Float[Array, "row point architecture column"]:
-    return jax.vmap(functools.partial(_values, layout, topology), (0, 1, 1, 1), 1)(
-        theta, shares, unseen, worst
-    )
+    """Return the metrics for each row and point. `unseen` and `worst` are as for `compute_metrics`."""
+    at_point = functools.partial(_metrics_by_row, layout, topology)
+    return jax.vmap(at_point, in_axes=(0, 1, 1, 1), out_axes=1)(theta, shares, unseen, worst)
 
 
 @functools.partial(in_float64, static=("layout", "cautious"))
@@ -69,23 +78,30 @@ def by_site(
     unseen: Float[Array, "row point site reach"],
     cautious: bool,
 ) -> tuple[Float[Array, "row point architecture site class"], Float[Array, "row point site share keyed"]]:
-    def one(theta: Array, shares: Array, unseen: Array) -> tuple[Array, Array]:
+    """Return each site's unavailability and its shares. `unseen` and `cautious` are as for `exposure_of`."""
+
+    def at_point(theta: Array, shares: Array, unseen: Array) -> tuple[Array, Array]:
         params = layout.params(theta)
         routed = rerouted(params, topology)
         exposure = exposure_of(params, routed, shares, unseen, cautious=cautious)
         return site_unavailability(params, routed, exposure), site_shares(params, routed, exposure)
 
-    return jax.vmap(jax.vmap(one), (None, 0, 0))(theta, shares, unseen)
+    in_row = jax.vmap(at_point)
+    return jax.vmap(in_row, in_axes=(None, 0, 0))(theta, shares, unseen)
 
 
 @_stage
 def input_tangents(
     layout: Layout, topology: Topology, theta: Float[Array, " value"], directions: Float[Array, "key value"]
 ) -> tuple[Rates, Events]:
-    """Every array gets a first axis of keys."""
+    """Return how the rates and the events change in each direction. Every array gets a first axis of keys."""
+
+    def inputs_at(point: Array) -> tuple[Rates, Events]:
+        return _solver_inputs(layout.params(point), topology)
 
     def along(direction: Array) -> tuple[Rates, Events]:
-        return jax.jvp(lambda point: _inputs(layout.params(point), topology), (theta,), (direction,))[1]
+        _, tangent = jax.jvp(inputs_at, (theta,), (direction,))
+        return tangent
 
     return jax.vmap(along)(directions)
 
@@ -99,8 +115,14 @@ def metric_tangents(
     shares: Float[Array, "row pool share keyed"],
     tangents: Float[Array, "key row pool share keyed"],
 ) -> Float[Array, "key row architecture column"]:
-    values = functools.partial(_values, layout, topology)
-    return jax.vmap(lambda *along: jax.jvp(values, (theta, shares), along)[1])(directions, tangents)
+    """Return how the metrics change in each direction, if the shares change by its `tangents`."""
+    metrics_at = functools.partial(_metrics_by_row, layout, topology)
+
+    def along(direction: Array, share_tangent: Array) -> Array:
+        _, tangent = jax.jvp(metrics_at, (theta, shares), (direction, share_tangent))
+        return tangent
+
+    return jax.vmap(along)(directions, tangents)
 
 
 @_stage
@@ -114,27 +136,33 @@ def cotangents(
     weights: Float[Array, "sum architecture column"],
     site_weights: Float[Array, "sum architecture site class"] | None,
 ) -> tuple[Array, Array, Array]:
-    """In θ, in the shares, and in each hop's loss, each with the first axes (point, sum)."""
+    """Return the derivatives of weighted sums of the metrics and of the sites' unavailabilities.
+
+    They are those in θ, in the shares and in each hop's loss. Each starts with the axes (point, sum).
+    """
 
     def linearised(
         jacobian: Jacobian | None, theta: Array, shares: Array, loss_db: Array
     ) -> tuple[Array, Array | None]:
-        """The shares and their Jacobian were simulated at θ, so value and first derivatives are exact."""
+        """Return the metrics and the sites' unavailabilities, with the Jacobian in place of the solver.
+
+        The shares and their Jacobian were simulated at θ, so the values and first derivatives are exact.
+        """
         params = layout.params(theta)
-        routed = rerouted(params, eqx.tree_at(lambda tree: tree.hops.replayed_db, topology, loss_db))
+        with_loss = eqx.tree_at(lambda tree: tree.hops.replayed_db, topology, loss_db)
+        routed = rerouted(params, with_loss)
         if jacobian is not None:
-            table, events = jax.tree.map(
-                lambda leaf: leaf - jax.lax.stop_gradient(leaf), _inputs(params, routed)
-            )
-            shares += jvp(jacobian, table, events, entry_pool)
+            rate_change, event_change = jax.tree.map(_zero_with_derivative, _solver_inputs(params, routed))
+            shares += jvp(jacobian, rate_change, event_change, entry_pool)
         values = compute_metrics(params, routed, shares).values
         if site_weights is None:
             return values, None
         return values, site_unavailability(params, routed, exposure_of(params, routed, shares))
 
     def at_point(theta: Array, shares: Array, jacobian: Jacobian | None) -> tuple[Array, Array, Array]:
-        _, pull = jax.vjp(functools.partial(linearised, jacobian), theta, shares, topology.hops.replayed_db)
-        return jax.vmap(pull)((weights, site_weights))
+        figures_at = functools.partial(linearised, jacobian)
+        _, pull_back = jax.vjp(figures_at, theta, shares, topology.hops.replayed_db)
+        return jax.vmap(pull_back)((weights, site_weights))
 
     return jax.vmap(at_point)(theta, shares, jacobian)
 
@@ -150,17 +178,49 @@ def slopes_nearby(
     directions: Float[Array, "probe value"],
     steps: Float[Array, " probe"],
 ) -> tuple[Float[Array, "probe architecture column"], Float[Array, "probe architecture column"]]:
-    """The metrics at θ + step·direction, and their slopes along it. The shares follow their Jacobian."""
-    simulated = _inputs(layout.params(theta), topology)
+    """Return the metrics at θ + step·direction for each probe, and their slopes in that direction.
 
-    def values(point: Array) -> Array:
-        moved = shares
+    Nothing is simulated there. The shares follow their Jacobian from θ.
+    """
+    simulated_inputs = _solver_inputs(layout.params(theta), topology)
+
+    def metrics_at(point: Array) -> Array:
+        moved_shares = shares
         if jacobian is not None:
-            table, events = jax.tree.map(jax.lax.sub, _inputs(layout.params(point), topology), simulated)
-            moved += jvp(jacobian, table, events, entry_pool)
-        return _values(layout, topology, point, moved[None])[0]
+            inputs = _solver_inputs(layout.params(point), topology)
+            rate_change, event_change = jax.tree.map(jax.lax.sub, inputs, simulated_inputs)
+            moved_shares += jvp(jacobian, rate_change, event_change, entry_pool)
+        return _metrics_by_row(layout, topology, point, moved_shares[None])[0]
 
     def probe(direction: Array, step: Array) -> tuple[Array, Array]:
-        return jax.jvp(values, (theta + step * direction,), (direction,))
+        return jax.jvp(metrics_at, (theta + step * direction,), (direction,))
 
     return jax.vmap(probe)(directions, steps)
+
+
+def _solver_inputs(params: Params, topology: Topology) -> tuple[Rates, Events]:
+    """Return the rates and the events, which are all that the shares depend on."""
+    return rate_table(params, rerouted(params, topology)), events_of(params)
+
+
+def _metrics_by_row(
+    layout: Layout,
+    topology: Topology,
+    theta: Float[Array, " value"],
+    shares: Float[Array, "row pool share keyed"],
+    unseen: Float[Array, "row site reach"] | None = None,
+    worst: Float[Array, "row architecture class"] | None = None,
+) -> Float[Array, "row architecture column"]:
+    """Return the metrics at one point, for each row of its shares."""
+    params = layout.params(theta)
+    routed = rerouted(params, topology)
+
+    def in_row(shares: Array, unseen: Array | None, worst: Array | None) -> Array:
+        return compute_metrics(params, routed, shares, unseen, worst).values
+
+    return jax.vmap(in_row)(shares, unseen, worst)
+
+
+def _zero_with_derivative(value: Array) -> Array:
+    """Return zeros that have the derivative of `value`."""
+    return value - jax.lax.stop_gradient(value)
