@@ -136,13 +136,18 @@ class _Describer(pickle.Pickler):
         return NotImplemented  # pickle it as usual
 
 
-def _digest(*parts: Any) -> str:
-    """Return a file name that stands for `parts` on this platform. Raises if they cannot be described."""
+def fingerprint(*parts: Any) -> str:
+    """Return a hash that differs if the contents of `parts` do. Raises if they cannot be described."""
     description = io.BytesIO()
     describer = _Describer(description)
     describer.fast = True  # equal values give equal bytes, whichever of them are one object
-    describer.dump((_platform(), parts))
+    describer.dump(parts)
     return hashlib.sha256(description.getvalue()).hexdigest()
+
+
+def _digest(*parts: Any) -> str:
+    """Return a file name that stands for `parts` on this platform."""
+    return fingerprint(_platform(), parts)
 
 
 def _edit_times() -> dict[Path, int]:

@@ -11,6 +11,7 @@ from typing import Any
 
 import jax
 
+from qkdjax.core import backend
 from qkdjax.core.compiled import jit
 
 _QUICK_OPTIONS: dict[str, Any] = {"xla_backend_optimization_level": 0, "xla_cpu_use_fusion_emitters": False}
@@ -19,7 +20,7 @@ _QUICK_OPTIONS: dict[str, Any] = {"xla_backend_optimization_level": 0, "xla_cpu_
 @functools.cache
 def quick_compile() -> dict[str, Any]:
     """Return the compiler options that shorten compiling on a CPU, and none on another device."""
-    if jax.default_backend() != "cpu":
+    if not backend.is_cpu():
         return {}
     options = {}
     for name, value in _QUICK_OPTIONS.items():

@@ -16,7 +16,7 @@ from jaxtyping import Int
 from qkdjax.core.result import Monitor
 from qkdjax.estimation.batch_means import USUAL_GROUPS, group_count
 from qkdjax.estimation.duration import expected_seconds, layout_seconds
-from qkdjax.estimation.padding import MOST_POINTS, even_size, most_that_fit
+from qkdjax.estimation.padding import even_size, most_that_fit
 from qkdjax.estimation.points import Changes, Points, chosen
 from qkdjax.estimation.simulation import Simulation, simulate
 from qkdjax.solvers.base import Gradients
@@ -73,7 +73,8 @@ def over_points(
     if not width:
         # Take the width that most layouts need, so that a few large ones do not make all the others wait.
         width = math.ceil(np.median(simulation_counts))
-    width = even_size(width, most_that_fit(study, _simulation_bytes(study, groups, gradients), MOST_POINTS))
+    most = most_that_fit(study, _simulation_bytes(study, groups, gradients), study.chunks.form.most_points)
+    width = even_size(width, most)
     batches = []
     for layout in layouts:
         batches += [layout.numbers[batch] for batch in layout.points.batches(width)]

@@ -18,7 +18,7 @@ from jaxtyping import Int
 
 from qkdjax.study import Study
 
-MOST_POINTS = 64  # in one batch; more would only spill out of a CPU's cache
+MOST_POINTS = 64  # priced in one batch; more would only spill out of a CPU's cache
 _REGISTER_WIDTH = 8  # a CPU computes about this many numbers at once, so padding to a multiple is free
 
 

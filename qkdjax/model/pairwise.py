@@ -88,7 +88,7 @@ class ChainPools(Spending):
         """Weight each of a site's flows by the key that it needs."""
         traffic = params.traffic
         class_bps = demand.site_demand(traffic, topology, demand.mean_rate(traffic))
-        flow_bps = jnp.matmul(class_bps, demand.reaches(traffic).T)
+        flow_bps = jnp.matmul(class_bps, demand.reaches(traffic).T, precision="highest")
         site_bps = flow_bps.sum(axis=1, keepdims=True)
         weight = flow_bps / jnp.where(site_bps > 0, site_bps, 1)
         return jnp.sum(weight[..., None, None] * shares, axis=1)
@@ -124,7 +124,7 @@ def steady(params: Params, topology: Topology) -> Steady:
         "rate": supply.chain_rate(params, topology)[: topology.chains],
         "mean": demand.flow_demand(traffic, topology, rates.mean),
         "peak": demand.flow_demand(traffic, topology, rates.peak * topology.peak_load),
-        "classes": jnp.matmul(uses_qkd, demand.reaches(traffic).T),
+        "classes": jnp.matmul(uses_qkd, demand.reaches(traffic).T, precision="highest"),
     }
     return Steady(**arrays)
 

@@ -63,11 +63,25 @@ class Run(Section):
     sampler: str = setting(
         "auto",
         "",
-        "Where events are drawn; `auto` is the host on a CPU, and the device on an accelerator",
+        "Where events are drawn; `auto` is the host in the `cpu` layout, and the device in the `gpu` layout",
         choices=("auto", "host", "device"),
         source="",
     )
     memory_mb: float = setting(512.0, "MB", "Working memory for timelines and batches", low=1, source="")
+    layout: str = setting(
+        "auto",
+        "",
+        "The form of the solvers' programs; `auto` suits JAX's devices, and either form runs on any",
+        choices=("auto", "cpu", "gpu"),
+        source="",
+    )
+    device_memory_mb: float | None = setting(
+        None,
+        "MB",
+        "Working memory of each device in the `gpu` layout; if null, what the device has",
+        low=1,
+        source="",
+    )
 
     @property
     def grows(self) -> bool:

@@ -13,7 +13,7 @@ from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Float, Int, UInt64
+from jaxtyping import Float, Int, UInt32, UInt64
 
 from qkdjax.model.events import DURATION, MAINTENANCE, RATE, Events
 from qkdjax.sampling.arrays import Mask, OnHost, Rows
@@ -111,10 +111,14 @@ def mix(bits: Rows) -> Rows:
     return bits
 
 
-def seed_keys(family: int, seeds: Rows) -> Rows:
-    """Hash the number of each seed, within the family that `run.seed` picks."""
-    family_key = mix(np.array([family + 1], np.uint64) * _GOLDEN)
-    return mix(family_key + seeds.astype(np.uint64) * _GOLDEN)
+def family_key(family: int) -> UInt32[np.ndarray, " word"]:
+    """Hash `run.seed`, into two words of 32 bits, since a program's arguments may lack 64."""
+    return mix(np.array([family + 1], np.uint64) * _GOLDEN).view(np.uint32)
+
+
+def seed_keys(family: UInt32[Rows, " word"], seeds: Rows) -> Rows:
+    """Hash the number of each seed with the `family_key`."""
+    return mix(family.view(np.uint64) + seeds.astype(np.uint64) * _GOLDEN)
 
 
 def intervals(

@@ -12,6 +12,7 @@ entry 7 of the rate table, the lane has these three segments:
 `Study` makes the `Sampler`. `solvers.chunks` calls it on the host, and `solvers.device` within a program.
 """
 
+import dataclasses
 from collections.abc import Sequence
 from functools import cached_property
 from typing import NamedTuple
@@ -106,6 +107,20 @@ class Sampler:
         self.load = load
         self.pools = topology.pools
         self.events = events
+        self.family = sources.family_key(run.seed)
+        # All that a device's program holds of this sampler. `family` is an argument of that program.
+        unseeded = dataclasses.replace(run, seed=0)
+        self.made_from = (
+            random,
+            source_chain,
+            events,
+            topology,
+            replay,
+            tuple(pools),
+            unseeded,
+            load,
+            bursting,
+        )
         self._sources = random
         self._source_chain = source_chain
         self._noise_keys = sources.name_keys(f"noise {name}" for name in pools)
@@ -150,15 +165,23 @@ class Sampler:
         return len(self._boundaries) + disturbances + self._bursts.expected_changes(expected)
 
     def sample(
-        self, seeds: Rows, events: Events | None = None, *, scored: bool = False, ops: OnHost = HOST
+        self,
+        seeds: Rows,
+        events: Events | None = None,
+        *,
+        scored: bool = False,
+        ops: OnHost = HOST,
+        family: Rows | None = None,
     ) -> Segments:
         """Draw the segments of at most `most_seeds` seeds, at `events` or else at the study's own.
 
         With `scored`, the lanes' factors include their scores. On a device, a seed below 0 is padding and
-        gets no segments.
+        gets no segments, and `family` stands for this sampler's own, so that it is no constant of the program.
         """
         timing = self._timing_at(ops, self.events if events is None else events)
-        present, keys = ops.keep(seeds >= 0, sources.seed_keys(self.run.seed, seeds))
+        if family is None:
+            family = self.family
+        present, keys = ops.keep(seeds >= 0, sources.seed_keys(family, seeds))
         drawn = self.intervals(ops, timing, (present, keys))
         end, change, rows = self._segments(ops, drawn, present, len(seeds))
 

@@ -5,7 +5,7 @@ rate table and a timeline into each lane's shares. There are two: `event`, and `
 `window` and `arrivals`. Both work on blocks of `lanes`, and get their derivatives from `adjoint`.
 
 `batch` runs a term's kernel on all its seeds. The host draws them in `chunks`, or else the `device` does,
-and `sums` adds up the results.
+and `sums` adds up the results. Every program comes in two `forms`, for a CPU and for a GPU.
 """
 
 from qkdjax.solvers.base import Solver

@@ -21,7 +21,6 @@ from qkdjax.model.events import Events
 from qkdjax.model.long_run import Start
 from qkdjax.model.rates import Buffers, Rates
 from qkdjax.sampling.packing import item_of, sign_of
-from qkdjax.solvers import fused
 from qkdjax.solvers.lanes import KEYED, SHARES, Block, Sizes, Timeline, Usage, pick
 
 Weight: TypeAlias = Float[Array, "share keyed lane point"]
@@ -136,12 +135,13 @@ def backward(
     """Add one block's derivatives to `jacobian`. `usage` and `pullback` come from the forward pass."""
     dtype = usage.fallback.dtype
     on_usage = _weights_on_usage(timeline, block, usage)
-    group = pick(timeline.group, block.lane)
+    # Padding adds to no group. On a GPU its lanes would otherwise all queue up to add zeros to one place.
+    group = jnp.where(block.real, pick(timeline.group, block.lane), len(jacobian.table))
     through_segment = partial(_through_segment, timeline, pullback, on_usage)
 
     def add(sums: Array, item: Int[Array, " lane"], weights: Sequence[Weight]) -> Array:
         """Add each lane's weights to the sums of its group, at the entry or pool `item`."""
-        return sums.at[group, item].add(jnp.moveaxis(jnp.stack(weights), -2, 0), mode="promise_in_bounds")
+        return sums.at[group, item].add(jnp.moveaxis(jnp.stack(weights), -2, 0), mode="drop")
 
     def retreat(carry: _Retreat) -> _Retreat:
         row = carry.row
@@ -153,7 +153,7 @@ def backward(
         sign = sign_of(change).astype(dtype)[None, None, :, None]
         table = add(carry.table, item_of(change), [sign * weight for weight in carry.later.channels])
         previous_row = row - 1
-        on_level, later = fused.call(through_segment, row, start, end, carry.on_level, carry.later)
+        on_level, later = block.form.call(through_segment, row, start, end, carry.on_level, carry.later)
         return _Retreat(previous_row, on_level, later, table)
 
     zero = jnp.zeros_like(on_usage.fallback)

@@ -3,7 +3,7 @@
 The exact law is a sum over classes of bits × Poisson counts. It is drawn as shift + lump × Poisson(count),
 with the same mean, variance and third cumulant; that is exact when all classes spend equal bits.
 
-A draw takes several short fused passes: a CPU overlaps their iterations, but not those of one long formula.
+A draw takes several short passes, which a CPU keeps apart: it overlaps their iterations, but not those of one long formula.
 """
 
 from typing import NamedTuple
@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, UInt32
 
-from qkdjax.solvers import fused
+from qkdjax.solvers.forms import Form
 
 _FEW = 8.0  # below this mean count, draws are whole messages; above it, a skewed normal
 _UNIFORM_BITS = 23  # as many as float32 holds exactly, with half a step added
@@ -48,7 +48,7 @@ class DemandMoments(NamedTuple):
 
 
 def draw(
-    moments: DemandMoments, key: UInt32[Array, "lane word"], now: Int[Array, " lane"], steps: int
+    moments: DemandMoments, key: UInt32[Array, "lane word"], now: Int[Array, " lane"], steps: int, form: Form
 ) -> Float[Array, "step lane point"]:
     """Return the bits spent in each of `steps` seconds from `now`.
 
@@ -66,12 +66,12 @@ def draw(
         return jnp.where(bits < 0, 0, bits)
 
     words = key.T[:, None]  # each with the axes (step, lane)
-    uniform = fused.call(uniforms_from_now, *words)
-    if_many = fused.call(skewed_normal, _normal(uniform), jnp.sqrt(variance), lump / 6)
+    uniform = form.call(uniforms_from_now, *words)
+    if_many = form.call(skewed_normal, _normal(uniform, form), jnp.sqrt(variance), lump / 6)
     is_few = variance < _FEW * lump**2
     # Whole messages cost far more to draw, so a block does that only if one of its lanes needs it.
     return jax.lax.cond(
-        is_few.any(), lambda: _with_whole_messages(moments, uniform, is_few, if_many), lambda: if_many
+        is_few.any(), lambda: _with_whole_messages(moments, uniform, is_few, if_many, form), lambda: if_many
     )
 
 
@@ -92,7 +92,7 @@ def _scramble(bits: UInt32[Array, "..."]) -> UInt32[Array, "..."]:
     return bits ^ (bits >> 16)
 
 
-def _normal(uniform: Array) -> Array:
+def _normal(uniform: Array, form: Form) -> Array:
     """Return the normal value with this much probability above it.
 
     It is right to 4.5e-4 (Abramowitz and Stegun, 26.2.23).
@@ -109,7 +109,7 @@ def _normal(uniform: Array) -> Array:
         return jnp.where(uniform < 0.5, z, -z)
 
     flat = uniform.ravel()
-    return fused.call(quantile, flat, fused.call(log_tail, flat)).reshape(uniform.shape)
+    return form.call(quantile, flat, form.call(log_tail, flat)).reshape(uniform.shape)
 
 
 def _with_whole_messages(
@@ -117,13 +117,13 @@ def _with_whole_messages(
     uniform: Float[Array, "step lane"],
     is_few: Bool[Array, "lane point"],
     otherwise: Float[Array, "step lane point"],
+    form: Form,
 ) -> Float[Array, "step lane point"]:
     """Return draws from a Poisson count of lumps where `is_few`, and `otherwise` elsewhere."""
     mean, variance, lump = moments
     mean_count = jnp.where(is_few, variance / jnp.where(is_few, lump, 1) ** 2, 0)[None]
-    bits = mean[None] + lump[None] * (
-        _poisson(mean_count, uniform.astype(mean.dtype)[..., None]) - mean_count
-    )
+    count = _poisson(mean_count, uniform.astype(mean.dtype)[..., None], form)
+    bits = mean[None] + lump[None] * (count - mean_count)
     return jnp.where(is_few[None], jnp.maximum(bits, 0), otherwise)
 
 
@@ -135,7 +135,7 @@ class _Counting(NamedTuple):
     drawn: Array  # the highest count so far whose tail is above the uniform
 
 
-def _poisson(mean: Float[Array, "1 lane point"], uniform: Float[Array, "step lane 1"]) -> Array:
+def _poisson(mean: Float[Array, "1 lane point"], uniform: Float[Array, "step lane 1"], form: Form) -> Array:
     """Return Poisson counts for means below `_FEW`: the highest n with P(N ≥ n) above the uniform."""
     shape = jnp.broadcast_shapes(mean.shape, uniform.shape)
     mean = mean.ravel()
@@ -149,5 +149,5 @@ def _poisson(mean: Float[Array, "1 lane point"], uniform: Float[Array, "step lan
 
     at_one = _Counting(chance=mean * jnp.exp(-mean), tail=-jnp.expm1(-mean), drawn=jnp.zeros_like(uniform))
     counts = jnp.arange(1, _FEW + _REACH * (_FEW**0.5 + 1), dtype=mean.dtype)
-    search, _ = fused.scan(try_count, at_one, counts)
+    search, _ = form.scan(try_count, at_one, counts)
     return search.drawn.reshape(shape)

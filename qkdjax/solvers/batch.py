@@ -5,6 +5,7 @@
 """
 
 import abc
+import contextlib
 import math
 from collections.abc import Iterator
 from functools import partial
@@ -16,7 +17,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from qkdjax.core import compiled
+from qkdjax.core import backend, compiled
 from qkdjax.core.errors import InputError
 from qkdjax.model.events import Events
 from qkdjax.model.rates import Rates
@@ -41,7 +42,9 @@ class _ChunkSize(NamedTuple):
 # On a CPU, small chunks keep the progress bar moving and let Ctrl-C through.
 _STEP_CHUNK = _ChunkSize(most_seeds=8, least_lanes=32)
 _EVENT_CHUNK = _ChunkSize(most_seeds=128, least_lanes=512)
-_ACCELERATOR_FACTOR = 64  # an accelerator takes this many times the seeds
+# A wide form takes all seeds at once. If seeds may be added their number is not known, and each new size of
+# chunk would compile anew, so then it takes this many times a CPU's chunk.
+_GROWING_FACTOR = 16
 
 _SMALL_GROUPS = 32  # a small study always gets room for this many, so that it shares compiled code
 _REPORTS = 16  # how often at most a device hands its sums over, which moves the progress bar
@@ -59,15 +62,33 @@ def solve(
     groups: int = 1,
     gradients: Gradients = Gradients.NONE,
 ) -> Iterator[Sums]:
-    """Sum a term's seeds from `first` on, a part at a time. Seed s belongs to group s mod `groups`."""
-    return _run_of(term, rates, events, chunks, groups, gradients).parts(first)
+    """Sum a term's seeds from `first` on, a part at a time. Seed s belongs to group s mod `groups`.
+
+    If a device runs out of memory, its budget is halved, and the seeds that are left go on in smaller pieces.
+    """
+    while True:
+        try:
+            for sums in _run_of(term, rates, events, chunks, groups, gradients).parts(first):
+                if not _is_traced(sums.seeds):
+                    first += round(float(sums.seeds.sum()))
+                yield sums
+            return
+        except jax.errors.JaxRuntimeError as error:
+            if not backend.is_out_of_memory(error):
+                raise
+            if not chunks.halve_device_budget(jax.local_device_count()):
+                raise InputError(
+                    "run.device_memory_mb: the device has no memory even for one seed. Close what else uses "
+                    "it, shorten run.days, or lower run.memory_mb, so that fewer points are solved at once."
+                ) from None
 
 
 def prepare(
     term: Term, rates: Rates, events: Events, chunks: Chunks, *, groups: int, gradients: Gradients
 ) -> None:
     """Compile what `solve` will need, by solving nothing."""
-    _run_of(term, rates, events, chunks, groups, gradients).idle()
+    with contextlib.suppress(jax.errors.JaxRuntimeError):  # `solve` meets the same error, and deals with it
+        _run_of(term, rates, events, chunks, groups, gradients).idle()
 
 
 def _run_of(
@@ -78,9 +99,10 @@ def _run_of(
         events = events * term.nudge.factors()
         gradients = Gradients.NONE
     sampler = chunks.sampler.run.sampler
-    wants_device = sampler == "device" or (sampler == "auto" and jax.default_backend() != "cpu")
+    if sampler == "auto":
+        sampler = chunks.form.sampler
     # The host cannot see traced rates and durations.
-    if wants_device or _is_traced(events):
+    if sampler == "device" or _is_traced(events):
         return _DeviceRun(term, rates, events, chunks, groups, gradients)
     return _HostRun(term, rates, events, chunks, groups, gradients)
 
@@ -113,13 +135,26 @@ class _Run(abc.ABC):
     def idle(self) -> None:
         """Run the program that `parts` needs on no lanes, which compiles it."""
 
+    def _budget(self, devices: int) -> int:
+        """Return the bytes within which each device's part of a chunk must stay."""
+        return self._chunks.device_budget(devices)
+
     def _chosen_layout(self, points: int) -> Layout:
+        """Return the largest chunk that suits the form, fits the budget, and is not mostly padding."""
         devices = jax.local_device_count()
         most_seeds, least_lanes = _STEP_CHUNK if self._term.steps else _EVENT_CHUNK
-        if jax.default_backend() != "cpu":
-            most_seeds *= _ACCELERATOR_FACTOR
+        # Terms that can share a program are padded to the study's seeds, so that they do.
+        needed = self._chunks.seeds
+        if self._chunks.form.is_wide:
+            if self._chunks.sampler.run.grows:
+                most_seeds *= _GROWING_FACTOR
+            else:
+                most_seeds = needed
+                if self._term.steps or self._term.nudge is not None:
+                    needed = self._term.seeds
+        most_seeds = min(most_seeds, math.ceil(needed / devices))
         segment_bytes = self._chunks.segments_at(self._known_events) * self._SEGMENT_BYTES
-        seeds = self._chunks.seeds_per_device(devices, points, most_seeds, segment_bytes)
+        seeds = self._chunks.seeds_per_device(self._budget(devices), points, most_seeds, segment_bytes)
         return Layout(devices, seeds, least_lanes)
 
     def _trimmed(self, jacobian: Jacobian | None) -> Jacobian | None:
@@ -136,6 +171,10 @@ class _HostRun(_Run):
     """A run in which NumPy draws the chunks and sums the results, and the devices only solve."""
 
     _SEGMENT_BYTES = 16
+
+    def _budget(self, devices: int) -> int:
+        # The host holds the whole chunk too.
+        return min(super()._budget(devices), self._chunks.budget // devices)
 
     def parts(self, first: int) -> Iterator[Sums]:
         drawn = self._drawn(first, self._term.seeds)
@@ -235,7 +274,8 @@ class _DeviceRun(_Run):
         self._sum_seeds(0, 0)
 
     def _sum_seeds(self, first: int, last: int) -> Sums:
-        sums = device.sum_seeds(self._rates, self._events, first, last, self._setup())
+        family = self._chunks.sampler.family
+        sums = device.sum_seeds(self._rates, self._events, family, first, last, self._setup())
         if not self._traced:
             sums = jax.tree.map(lambda leaf: np.asarray(leaf, float), sums)
         return sums._replace(jacobian=self._trimmed(sums.jacobian))
@@ -247,7 +287,7 @@ class _DeviceRun(_Run):
         if self._gradients != Gradients.NONE:
             sizes = sizes._replace(groups=self._groups)
         return device.StaticSetup(
-            chunks=self._chunks,
+            script=device.Script(self._chunks),
             kernel=self._term.kernel,
             sizes=sizes,
             devices=devices,

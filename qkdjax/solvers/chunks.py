@@ -14,10 +14,12 @@ from typing import Any, NamedTuple, TypeVar
 import numpy as np
 from jaxtyping import Float, Int
 
+from qkdjax.core import backend, kept_programs
 from qkdjax.model.events import Events
 from qkdjax.model.padding import roomy
 from qkdjax.sampling.timeline import SAME_EVENTS, Sampler, Segments
 from qkdjax.solvers.drawing import Drawing
+from qkdjax.solvers.forms import Form, form_of
 from qkdjax.solvers.lanes import Sizes, Timeline
 
 Item = TypeVar("Item")
@@ -38,10 +40,12 @@ _LANE_DEVIATIONS = 12
 _CHUNK_DEVIATIONS = 16
 _CHUNK_FACTOR = 1.02
 
-# The parts of the memory budget: for the chunks that are kept, the chunk at work, and the kernels' tapes.
+# The parts of a memory budget: for the chunks that are kept, the chunk at work, and a block with its tape.
 _KEPT_SHARE = 1 / 4
 _CHUNK_SHARE = 1 / 4
-_TAPE_SHARE = 1 / 8
+_BLOCK_SHARE = 1 / 8
+
+_LEAST_DEVICE_BYTES = 1_000_000  # a budget is not halved below this
 
 _LANE_BYTES = 64  # allowed for a lane's own arrays
 _RESULT_BYTES = 48  # for a lane's results at one point: three copies of four shares in float32
@@ -115,8 +119,9 @@ class Chunks:
         self, sampler: Sampler, entry_pool: np.ndarray, seeds: int, first: "Chunks | None" = None
     ) -> None:
         self.sampler = sampler
-        self.budget = int(sampler.run.memory_mb * 1e6)  # in bytes
-        self._seeds = seeds
+        self.budget = int(sampler.run.memory_mb * 1e6)  # the host's, in bytes
+        self.seeds = seeds
+        self._halvings = 0
         self._kept = _Kept(self.budget * _KEPT_SHARE)
 
         by_pool = sampler.expected_segments(sampler.events)
@@ -148,21 +153,49 @@ class Chunks:
             return self.segments_per_seed
         return max(float(self.sampler.expected_segments(events).sum()), self.segments_per_seed)
 
-    def seeds_per_device(self, devices: int, points: int, most: int, segment_bytes: float) -> int:
-        """Return how many seeds, up to `most`, each device takes at once if the chunk is to fit its budget.
+    @functools.cached_property
+    def form(self) -> Form:
+        """The form of the programs. It is chosen late, since asking for JAX's devices fixes them."""
+        return form_of(self.sampler.run)
+
+    @functools.cached_property
+    def fingerprint(self) -> str:
+        """A hash of all that a device's program holds of this study."""
+        return kept_programs.fingerprint(self.sampler.made_from, self.constants)
+
+    def device_budget(self, devices: int) -> int:
+        """Return the bytes that each device may use. CPU devices share the host's budget."""
+        budget = self.budget // devices
+        if self.form.is_wide:
+            stated_mb = self.sampler.run.device_memory_mb
+            if stated_mb is not None:
+                budget = int(stated_mb * 1e6)
+            else:
+                budget = backend.device_bytes() or budget
+        return budget >> self._halvings
+
+    def halve_device_budget(self, devices: int) -> bool:
+        """Halve what each device may use from here on, and return whether there was enough to halve."""
+        if self.device_budget(devices) < 2 * _LEAST_DEVICE_BYTES:
+            return False
+        self._halvings += 1
+        return True
+
+    def seeds_per_device(self, budget: int, points: int, most: int, segment_bytes: float) -> int:
+        """Return how many seeds, up to `most`, a device takes at once if the chunk is to fit its `budget`.
 
         `segment_bytes` is what all the segments of one seed take.
         """
         seed_bytes = segment_bytes + self.sampler.pools * (_LANE_BYTES + _RESULT_BYTES * points)
-        fitting = max(1, int(self.budget * _CHUNK_SHARE / devices / seed_bytes))
+        fitting = max(1, int(budget * _CHUNK_SHARE / seed_bytes))
         power_of_two = 1 << (fitting.bit_length() - 1)  # rounded down, so that there are few shapes
-        needed = math.ceil(self._seeds / devices)
-        return min(power_of_two, most, needed, self.sampler.most_seeds)
+        return min(power_of_two, most, self.sampler.most_seeds)
 
     def sizes(self, devices: int, longest_lane: int) -> Sizes:
         """Return the sizes of a solve for values alone, with room for `longest_lane` segments in a lane."""
         depth = _room(self.depth, _LEAST_DEPTH, int(longest_lane))
-        return Sizes(depth, groups=0, tape_bytes=int(self.budget * _TAPE_SHARE) // devices)
+        block_bytes = int(self.device_budget(devices) * _BLOCK_SHARE)
+        return Sizes(depth, groups=0, block_bytes=block_bytes, form=self.form)
 
     def between(
         self, first: int, last: int, events: Events, layout: Layout, *, scored: bool, groups: int
@@ -244,7 +277,9 @@ class Chunks:
         group: Any = np.zeros(chunk.timeline.rows.shape, np.int32)
         group[:, : lane_group.shape[1]] = lane_group
         factors = chunk.factors if scored else chunk.factors[..., : self._unscored_factors]
-        return chunk._replace(timeline=chunk.timeline._replace(group=group), factors=factors)
+        # A kept chunk may date from before the devices' budget was halved.
+        sizes = self.sizes(len(chunk.seeds), chunk.sizes.depth)
+        return Chunk(chunk.timeline._replace(group=group), chunk.seeds, factors, sizes)
 
 
 def _like_relative(needs: _Needs, first: _Needs) -> _Needs:

@@ -16,14 +16,15 @@ from jaxtyping import Array, Bool, Float, Int
 from qkdjax.model.buffer import Inputs
 from qkdjax.model.rates import MEAN, SUPPLY
 from qkdjax.sampling.packing import on_code
-from qkdjax.solvers import arrivals, fused
+from qkdjax.solvers import arrivals, transitions
 from qkdjax.solvers.arrivals import DemandMoments
 from qkdjax.solvers.lanes import KEYED, Block, Timeline, Usage, pick
-from qkdjax.solvers.window import LEVEL, OUTPUTS, WINDOW, CompensatedSum, StepWindow, Transition
+from qkdjax.solvers.transitions import INPUTS, LEVEL, OUTPUTS, Transition
+from qkdjax.solvers.window import WINDOW, CompensatedSum, StepWindow
 
 # The first axis runs over the first segment of each lane in the block, then over the second, and so on.
 Tape: TypeAlias = Float[Array, "segment_and_lane output input keyed point"]
-TAPED_SHAPE = (OUTPUTS, len(Inputs._fields), KEYED)  # of one segment at one point
+TAPED_SHAPE = (OUTPUTS, INPUTS, KEYED)  # of one segment at one point
 
 _CERTAIN = 30.0  # a jump changes the path with a probability of about e^(−30)
 _SHORTEST_JUMP = 4 * WINDOW  # of a buffer that is not yet sure to stay full
@@ -76,7 +77,7 @@ def simulate(
     def tick_and_tape(carry: tuple[_Clock, Tape | None]) -> tuple[_Clock, Tape | None]:
         clock, tape = carry
         places = clock.row * lanes + jnp.arange(lanes, dtype=clock.row.dtype)
-        clock, transition = fused.call(ticker.tick, clock)  # a fused call cannot hold the scatter below
+        clock, transition = block.form.call(ticker.tick, clock)  # which may not hold the scatter below
         if tape is not None and transition is not None:
             # Every tick overwrites its segment's place, so the whole segment's transition is what stays.
             tape = tape.at[places].set(jnp.moveaxis(transition, -2, 0), mode="drop", unique_indices=True)
@@ -93,7 +94,7 @@ def pullback(block: Block, tape: Tape, row: Array, weights: tuple[Array, ...]) -
     transition = jnp.moveaxis(jax.lax.dynamic_slice_in_dim(tape, row * lanes, lanes), 0, -2)
     # Past a lane's last segment the tape holds leftovers. There the level simply passes through.
     within = (row < block.rows)[None, None, None, :, None]
-    transition = jnp.where(within, transition, _unit_transition("level", like=transition[0, 0]))
+    transition = jnp.where(within, transition, transitions.unit("level", like=transition[0, 0]))
     return Inputs._make(jnp.sum(transition[:, :, None] * jnp.stack(weights)[:, None], axis=0))
 
 
@@ -118,7 +119,7 @@ class _Ticker:
         level = CompensatedSum(self._block.start, zero)
         smooth = None
         if smoothed:
-            smooth = _Smoothed(level, _unit_transition("level", like=zero))
+            smooth = _Smoothed(level, transitions.unit("level", like=zero))
         rates = self._table[:, on_code(self._block.pool)]
         return _Clock(row=start, now=start, rates=rates, level=level, used=used, smooth=smooth)
 
@@ -136,7 +137,7 @@ class _Ticker:
         jumps = skipped > 0
         steps = jnp.where(jumps, 0, jnp.minimum(left, WINDOW))
         seconds = steps + skipped
-        messages = arrivals.draw(moments, self._noise_key, clock.now, WINDOW)
+        messages = arrivals.draw(moments, self._noise_key, clock.now, WINDOW, self._block.form)
         window = StepWindow.drawn(self._block, steps, supply, moments, messages)
 
         level, shortfall = window.hard(self._refilled(clock.level, jumps))
@@ -173,11 +174,11 @@ class _Ticker:
         level, transition = window.smooth(self._refilled(smooth.level, jumps), smooth.transition, self._width)
         # After a jump the level is b_max, whatever came before.
         has_jumped = jumps[None, None, :, None]
-        from_b_max = _unit_transition("b_max", like=self._zero)[LEVEL]
+        from_b_max = transitions.unit("b_max", like=self._zero)[LEVEL]
         transition = transition.at[LEVEL].set(jnp.where(has_jumped, from_b_max, transition[LEVEL]))
         # A new segment starts a transition of its own.
         restarts = ends_segment[None, None, None, :, None]
-        carried = jnp.where(restarts, _unit_transition("level", like=self._zero), transition)
+        carried = jnp.where(restarts, transitions.unit("level", like=self._zero), transition)
         return _Smoothed(level, carried), transition
 
     def _refilled(self, level: CompensatedSum, jumps: Bool[Array, " lane"]) -> CompensatedSum:
@@ -194,12 +195,6 @@ def _lowest_level(clock: _Clock) -> Float[Array, "lane point"]:
     if clock.smooth is not None:
         level = jnp.minimum(level, clock.smooth.level.high)
     return level.min(axis=0)
-
-
-def _unit_transition(name: str, like: Array) -> Transition:
-    """Return the transition of a stretch that counts nothing, and ends at the level of the input `name`."""
-    zeros = jnp.zeros((OUTPUTS, len(Inputs._fields), *like.shape), like.dtype)
-    return zeros.at[LEVEL, Inputs._fields.index(name)].set(1)
 
 
 def _uneventful(

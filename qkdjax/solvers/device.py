@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
+from qkdjax.core import compiled
 from qkdjax.model.events import Events
 from qkdjax.model.rates import Rates
 from qkdjax.sampling.arrays import OnDevice
@@ -21,10 +22,33 @@ from qkdjax.solvers.mapping import folding, over_devices
 from qkdjax.solvers.sums import Sums, summed
 
 
+class Script:
+    """A study's sampler as a static argument. It holds the network, but not `run.seed`.
+
+    Two are equal if their samplers were made from the same, so studies that differ only in `run.seed` or in
+    their prices share a program, also across processes.
+    """
+
+    def __init__(self, chunks: Chunks) -> None:
+        self.sampler = chunks.sampler
+        self.constants = chunks.constants
+        self._fingerprint = chunks.fingerprint
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Script) and other._fingerprint == self._fingerprint
+
+    def __hash__(self) -> int:
+        return hash(self._fingerprint)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """Stand for the fingerprint when `core.kept_programs` pickles a call to name it."""
+        return str, (self._fingerprint,)
+
+
 class StaticSetup(NamedTuple):
     """All that is fixed at compile time. Any other value of a field compiles another program."""
 
-    chunks: Chunks  # with its sampler, which holds the network
+    script: Script
     kernel: Kernel
     sizes: Sizes
     devices: int
@@ -35,9 +59,10 @@ class StaticSetup(NamedTuple):
 
 
 class _Task(NamedTuple):
-    """A device's work: the seeds from `first` up to but not including `last`, at some events."""
+    """A device's work: the seeds from `first` up to but not including `last`, of a family."""
 
     events: Array
+    family: Array
     first: Int[Array, "..."]
     last: Int[Array, "..."]
 
@@ -50,12 +75,17 @@ class _Progress(NamedTuple):
     sums: Sums
 
 
-@partial(jax.jit, static_argnames="setup")
-def sum_seeds(rates: Rates, events: Events, first: int, last: int, setup: StaticSetup) -> Sums:
-    """Return the sums of the seeds from `first` up to but not including `last`, over all devices."""
+@partial(compiled.jit, static_argnames=("setup",))
+def sum_seeds(rates: Rates, events: Events, family: Array, first: int, last: int, setup: StaticSetup) -> Sums:
+    """Return the sums of a `family`'s seeds from `first` up to but not including `last`, over all devices."""
     per_device = (last - first + setup.devices - 1) // setup.devices
     bounds = jnp.minimum(first + per_device * jnp.arange(setup.devices + 1), last).astype(jnp.int32)
-    tasks = _Task(jnp.broadcast_to(events, (setup.devices, *events.shape)), bounds[:-1], bounds[1:])
+    tasks = _Task(
+        events=jnp.broadcast_to(events, (setup.devices, *events.shape)),
+        family=jnp.broadcast_to(family, (setup.devices, *family.shape)),
+        first=bounds[:-1],
+        last=bounds[1:],
+    )
     solve = folding(over_devices(partial(_sum_task, setup), setup.devices))
     (shares, jacobian), (seeds, factors) = solve(rates, tasks)
     return jax.tree.map(lambda leaf: leaf.sum(axis=0), Sums(seeds, factors, shares, jacobian))
@@ -94,21 +124,21 @@ def _sum_chunk(
     seeds = first + jnp.arange(setup.seeds, dtype=jnp.int32)
     seeds = jnp.where(seeds < jnp.minimum(first + count, task.last), seeds, -1)
     with jax.enable_x64(True):  # as on the host, for the same events
-        timeline, factors, fits = _drawn(seeds, task.events, setup, rates.table.dtype)
+        timeline, factors, fits = _drawn(seeds, task.events, task.family, setup, rates.table.dtype)
     shares, jacobian = setup.kernel(rates, timeline, setup.sizes)
-    shares = shares.reshape(setup.seeds, setup.chunks.sampler.pools, *shares.shape[1:])
+    shares = shares.reshape(setup.seeds, setup.script.sampler.pools, *shares.shape[1:])
     present = (seeds >= 0) & fits
     return summed(shares, factors, present, jacobian, first=first, groups=setup.groups), fits
 
 
 @partial(jax.jit, static_argnames=("setup", "dtype"))
 def _drawn(
-    seeds: Int[Array, " seed"], events: Events, setup: StaticSetup, dtype: Any
+    seeds: Int[Array, " seed"], events: Events, family: Array, setup: StaticSetup, dtype: Any
 ) -> tuple[Timeline, Float[Array, "seed pool factor"], Bool[Array, ""]]:
     """Return the seeds' timeline, their factors, and whether the events fit. If not, the lanes are empty."""
-    sampler = setup.chunks.sampler
+    sampler = setup.script.sampler
     ops = OnDevice(setup.room)
-    segments = sampler.sample(seeds, events.astype(jnp.float64), scored=setup.scored, ops=ops)
+    segments = sampler.sample(seeds, events.astype(jnp.float64), scored=setup.scored, ops=ops, family=family)
     fits = ops.fits & (segments.rows.max() <= setup.sizes.depth)
     rows = jnp.where(fits, segments.rows, 0)
     factors = jnp.where(fits, segments.factors, 0).astype(dtype)
@@ -122,6 +152,6 @@ def _drawn(
         by_count=jnp.argsort(-rows).astype(jnp.int32),
         load=None if sampler.load is None else jnp.asarray(sampler.load, dtype),
         weight=factors[:, 0] if sampler.run.rare_events else None,
-        **setup.chunks.constants,
+        **setup.script.constants,
     )
     return timeline, factors.reshape(len(seeds), sampler.pools, factors.shape[1]), fits

@@ -19,16 +19,17 @@ from qkdjax.core.declare import setting
 from qkdjax.model.buffer import Inputs, advance
 from qkdjax.model.rates import VARIANCE, Rates
 from qkdjax.sampling.packing import on_code
-from qkdjax.solvers import fused, lanes
+from qkdjax.solvers import lanes
 from qkdjax.solvers.adjoint import Jacobian, backward
 from qkdjax.solvers.base import Solver, Term
 from qkdjax.solvers.lanes import Block, Sizes, Timeline, Usage, pick
 
-# Lanes × points in a block.
+# Lanes × points in a CPU's block.
 _VALUE_ELEMENTS = 1024
 _GRADIENT_ELEMENTS = 256
 _FEWEST_LANES = 64  # fewer do not fill a CPU's vectors
 _MOST_LANES = 256  # more differ too much in length
+_WALKED_NUMBERS = 32  # roughly what a walk holds for each lane and point
 _TAPED_NUMBERS = 5  # in a `_Taped`, for each segment and point
 
 
@@ -75,19 +76,20 @@ def kernel(rates: Rates, timeline: Timeline, sizes: Sizes) -> tuple[Array, Jacob
         usage, _ = _simulate(table, timeline, block)
         return block.store(shares, usage.shares(timeline))
 
-    width = value_width(rates, timeline)
+    width = value_width(rates, timeline, sizes)
     shares = lanes.no_shares(rates, timeline)
-    shares = lanes.for_blocks(rates, timeline, lanes.all_lanes(timeline), width, store_shares, shares)
+    visits = lanes.all_lanes(timeline)
+    shares = lanes.for_blocks(rates, timeline, sizes.form, visits, width, store_shares, shares)
     if not sizes.groups:
         return shares, None
     return shares, _jacobian(rates, table, timeline, sizes, shares)
 
 
-def value_width(rates: Rates, timeline: Timeline) -> int:
+def value_width(rates: Rates, timeline: Timeline, sizes: Sizes) -> int:
     """Return the lanes in a block that `walk` takes without a tape."""
     points = rates.table.shape[-1]
     elements = min(max(_VALUE_ELEMENTS, _FEWEST_LANES * points), _MOST_LANES * points)
-    return lanes.block_width(elements, rates, timeline)
+    return lanes.block_width(rates, timeline, sizes, cached=elements, numbers=_WALKED_NUMBERS)
 
 
 def walk(
@@ -123,7 +125,7 @@ def walk(
 
     rates = [pick(channel, on_code(block.pool)).T for channel in channels]
     longest = block.rows.max()
-    walked = fused.loop(longest, through_segment, _Walk(state, rates, jnp.zeros_like(block.first), tape))
+    walked = block.form.loop(longest, through_segment, _Walk(state, rates, jnp.zeros_like(block.first), tape))
     return walked.state, walked.tape
 
 
@@ -163,13 +165,13 @@ def _jacobian(rates: Rates, table: Array, timeline: Timeline, sizes: Sizes, shar
 
     # A lane that never fell below b_min or ran dry has no derivative either.
     touched = lanes.marked_lanes(timeline, (shares > 0).any(axis=(1, 2, 3)))
-    most = lanes.taped_lanes(rates, sizes, _TAPED_NUMBERS)
-    width = lanes.block_width(_GRADIENT_ELEMENTS, rates, timeline, most)
+    taped = sizes.depth * _TAPED_NUMBERS
+    width = lanes.block_width(rates, timeline, sizes, cached=_GRADIENT_ELEMENTS, numbers=taped)
     by_point = jnp.zeros((sizes.depth, table.shape[-1], width), table.dtype)
     seconds = jnp.zeros((sizes.depth, 1, width), table.dtype)
     tape = _Taped(levels=[by_point, by_point], supply=by_point, demand=by_point, seconds=seconds)
     start = (Jacobian.zeros(rates, sizes), tape)
-    jacobian, _ = lanes.for_blocks(rates, timeline, touched, width, add_block, start)
+    jacobian, _ = lanes.for_blocks(rates, timeline, sizes.form, touched, width, add_block, start)
     return jacobian
 
 

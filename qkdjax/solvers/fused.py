@@ -3,7 +3,7 @@
 XLA's CPU runtime launches each operation of a loop's body on its own, which costs several times more than
 the arithmetic of a step. It avoids that for loops that it deems tiny, by marking them; this marks ours.
 The mark changes no result. It is internal to XLA, so it is only used where a trial shows that it works,
-and a program lowered for another platform has none.
+and a program lowered for another platform has none. The solvers reach it through `forms.CpuForm`.
 """
 
 import functools
@@ -28,20 +28,6 @@ def call(function: Callable[..., Result], *arguments: Any) -> Result:
     if _mark_works():
         return _marked(function, *arguments)
     return function(*arguments)
-
-
-def loop(count: Array, body: Callable[[Array, Result], Result], carry: Result) -> Result:
-    """Run `jax.lax.fori_loop` from 0 as one function. `count` need only be known at run time."""
-
-    def whole_loop(count: Array, carry: Result) -> Result:
-        return jax.lax.fori_loop(np.int32(0), count, body, carry)
-
-    return call(whole_loop, count, carry)
-
-
-def scan(body: Callable[[Any, Any], tuple[Any, Any]], carry: Any, inputs: Any) -> tuple[Any, Any]:
-    """Run `jax.lax.scan` as one function. It is fastest if the body's arrays have one axis."""
-    return call(functools.partial(jax.lax.scan, body), carry, inputs)
 
 
 def _marked(function: Callable[..., Result], *arguments: Any) -> Result:
@@ -76,9 +62,7 @@ def _first_element(array: Array) -> Array:
 
 @functools.cache
 def _mark_works() -> bool:
-    """Return whether this is a CPU whose XLA compiles a trial: marked calls within each other, in a loop."""
-    if jax.default_backend() != "cpu":
-        return False
+    """Return whether XLA compiles a trial: marked calls within each other, in a loop."""
 
     def plus_column_sums(rows: Array) -> Array:
         total, _ = jax.lax.scan(lambda total, row: (total + row, None), rows[0], rows)

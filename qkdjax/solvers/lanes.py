@@ -15,14 +15,13 @@ from jaxtyping import Array, Bool, Float, Int, UInt32
 
 from qkdjax.model.rates import Buffers, Rates
 from qkdjax.model.settings import HOUR
+from qkdjax.solvers.forms import Form
 
 Carry = TypeVar("Carry")
 
 # The lengths of two axes.
 SHARES = 2  # fallback and unserved
 KEYED = 2  # QKD-only and Hybrid
-
-_ACCELERATOR_FACTOR = 256  # an accelerator needs this many times a CPU's block to stay busy
 
 
 class Timeline(NamedTuple):
@@ -54,7 +53,8 @@ class Sizes(NamedTuple):
 
     depth: int  # at least the most segments in a lane
     groups: int  # groups of seeds to give derivatives for; 0 for values alone
-    tape_bytes: int  # the memory for what the forward pass over a block leaves to the backward pass
+    block_bytes: int  # the memory for one block, with what its forward pass leaves to the backward pass
+    form: Form
 
 
 class Visits(NamedTuple):
@@ -74,6 +74,7 @@ class Block(NamedTuple):
     rows: Int[Array, " lane"]
     buffers: Buffers
     start: Float[Array, "keyed lane point"]  # the level at time 0
+    form: Form
 
     def place(self, row: Int[Array, "..."]) -> Int[Array, "..."]:
         """Return where in the timeline each lane's segment `row` is.
@@ -137,20 +138,18 @@ def signed_table(rates: Rates, timeline: Timeline) -> Float[Array, "channel chan
     return jnp.stack([table, -table], axis=2).reshape(channels, -1, points)
 
 
-def block_width(elements: int, rates: Rates, timeline: Timeline, most: int | None = None) -> int:
-    """Return the lanes in a block, up to `most`, so that a CPU works on about `elements` lanes × points."""
-    if jax.default_backend() != "cpu":
-        elements *= _ACCELERATOR_FACTOR
-    width = min(elements // rates.table.shape[-1], len(timeline.rows))
-    if most is not None:
-        width = min(width, most)
-    return max(1, width)
+def block_width(rates: Rates, timeline: Timeline, sizes: Sizes, *, cached: int, numbers: int) -> int:
+    """Return how many lanes a block takes, if each holds `numbers` in memory for each point.
 
-
-def taped_lanes(rates: Rates, sizes: Sizes, numbers: int) -> int:
-    """Return how many lanes a tape has memory for, if it holds `numbers` for each segment and point."""
+    A wide form takes all that fit. Otherwise lanes × points are also kept to about `cached`, which is what
+    suits a CPU's cache.
+    """
     points = rates.table.shape[-1]
-    return sizes.tape_bytes // (sizes.depth * numbers * points * rates.table.dtype.itemsize)
+    fitting = sizes.block_bytes // (numbers * points * rates.table.dtype.itemsize)
+    width = min(fitting, len(timeline.rows))
+    if not sizes.form.is_wide:
+        width = min(width, cached // points)
+    return max(1, width)
 
 
 def all_lanes(timeline: Timeline) -> Visits:
@@ -168,6 +167,7 @@ def marked_lanes(timeline: Timeline, marked: Bool[Array, " lane"]) -> Visits:
 def for_blocks(
     rates: Rates,
     timeline: Timeline,
+    form: Form,
     visits: Visits,
     width: int,
     body: Callable[[Block, Carry], Carry],
@@ -182,8 +182,9 @@ def for_blocks(
         pool = lane % timeline.pools
         buffers = Buffers(*(pick(field, pool) for field in rates.buffers))
         start = jnp.stack([pick(level, pool) for level in rates.start])
-        block = Block(lane, real, pool, pick(timeline.first, lane), pick(timeline.rows, lane), buffers, start)
-        return body(block, carry)
+        first = pick(timeline.first, lane)
+        rows = pick(timeline.rows, lane)
+        return body(Block(lane, real, pool, first, rows, buffers, start, form), carry)
 
     return jax.lax.fori_loop(jnp.int32(0), (visits.length + width - 1) // width, visit, carry)
 

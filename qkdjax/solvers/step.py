@@ -18,13 +18,13 @@ from qkdjax.core.declare import setting
 from qkdjax.model.buffer import advance
 from qkdjax.model.rates import Rates
 from qkdjax.model.stability import NARROWEST, clearance
-from qkdjax.solvers import clocks, event, lanes
+from qkdjax.solvers import clocks, event, lanes, window
 from qkdjax.solvers.adjoint import Jacobian, backward
 from qkdjax.solvers.arrivals import DemandMoments
 from qkdjax.solvers.base import Solver, Term
 from qkdjax.solvers.lanes import Block, Sizes, Timeline, Visits, pick
 
-_ELEMENTS = 32  # lanes × points in a block
+_ELEMENTS = 32  # lanes × points in a CPU's block
 _ROUNDING_SLACK = 1e-4  # as a share of b_max; it covers rounding in the two solvers
 
 
@@ -65,15 +65,15 @@ class StepKernel:
 
         shares = lanes.no_shares(rates, timeline)
         if sizes.groups:
-            most = lanes.taped_lanes(rates, sizes, numbers=math.prod(clocks.TAPED_SHAPE))
-            width = lanes.block_width(_ELEMENTS, rates, timeline, most)
+            numbers = window.SMOOTH_NUMBERS + sizes.depth * math.prod(clocks.TAPED_SHAPE)
+            width = lanes.block_width(rates, timeline, sizes, cached=_ELEMENTS, numbers=numbers)
             tape = jnp.zeros((sizes.depth * width, *clocks.TAPED_SHAPE, table.shape[-1]), table.dtype)
             start = _Solved(shares, Jacobian.zeros(rates, sizes), tape)
         else:
-            width = lanes.block_width(_ELEMENTS, rates, timeline)
+            width = lanes.block_width(rates, timeline, sizes, cached=_ELEMENTS, numbers=window.HARD_NUMBERS)
             start = _Solved(shares, None, None)
-        at_risk = _lanes_at_risk(rates, table, timeline, ramps)
-        solved = lanes.for_blocks(rates, timeline, at_risk, width, solve, start)
+        at_risk = _lanes_at_risk(rates, table, timeline, sizes, ramps)
+        solved = lanes.for_blocks(rates, timeline, sizes.form, at_risk, width, solve, start)
         return solved.shares, solved.jacobian
 
     def _ramp_widths(self, rates: Rates) -> Float[Array, "pool point"]:
@@ -83,15 +83,15 @@ class StepKernel:
         return jnp.clip(room, NARROWEST * rates.step_bits, self.smoothing_steps * rates.step_bits)
 
 
-def _lanes_at_risk(rates: Rates, table: Array, timeline: Timeline, ramps: Array) -> Visits:
+def _lanes_at_risk(rates: Rates, table: Array, timeline: Timeline, sizes: Sizes, ramps: Array) -> Visits:
     """Return the lanes that noise could take to b_min, the busiest first. The others have shares of 0."""
 
     def screen(block: Block, work: Array) -> Array:
         return block.store(work, _work(table, timeline, block, ramps)[:, None])
 
-    width = event.value_width(rates, timeline)
+    width = event.value_width(rates, timeline, sizes)
     work = jnp.zeros((len(timeline.rows), 1), table.dtype)
-    work = lanes.for_blocks(rates, timeline, lanes.all_lanes(timeline), width, screen, work)[:, 0]
+    work = lanes.for_blocks(rates, timeline, sizes.form, lanes.all_lanes(timeline), width, screen, work)[:, 0]
     return Visits(order=jnp.argsort(-work).astype(jnp.int32), length=(work > 0).sum(dtype=jnp.int32))
 
 

@@ -3,31 +3,33 @@
 A lane takes its whole window as one step if the order of its seconds cannot matter, and otherwise takes
 each second on its own. `StepWindow.hard` gives values, and `StepWindow.smooth` derivatives.
 
-QKD-only and Hybrid take turns, since often only one of them needs each second on its own. Within a turn
-every array is flattened to one axis, on which a fused loop is fastest. A level is then an *offset* from
-where the window began, so that a second's small change is not rounded away beside a large stock.
+On a CPU, QKD-only and Hybrid take turns, since often only one of them needs each second on its own. A wide
+form takes both in one turn. Within a turn every array is flattened to one axis, on which a loop is fastest.
+A level is then an *offset* from where the window began, so that a second's small change is not rounded away
+beside a large stock.
 """
 
 from collections.abc import Callable
 from functools import partial, reduce
-from typing import Any, NamedTuple, Self, TypeAlias
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from qkdjax.model.buffer import BufferPolicy, Inputs, effective_demand, hard_step, smooth_step
-from qkdjax.solvers import fused
+from qkdjax.solvers import transitions
 from qkdjax.solvers.arrivals import DemandMoments
+from qkdjax.solvers.forms import Form
 from qkdjax.solvers.lanes import KEYED, Block
+from qkdjax.solvers.transitions import INPUTS, LEVEL, OUTPUTS, Transition
 
 _SLICES = 8  # a window's draws are summed this many slices at a time
 WINDOW = _SLICES**3  # steps between two looks at the clock
 
-# The Jacobian of a stretch of time: of its (end level, fallback, unserved key) in each of its `Inputs`.
-Transition: TypeAlias = Float[Array, "output input keyed lane point"]
-OUTPUTS = 3
-LEVEL = 0  # the output that is the end level
+# Roughly the numbers that a window holds for each lane and point, with the copies made on the way.
+HARD_NUMBERS = 8 * WINDOW
+SMOOTH_NUMBERS = HARD_NUMBERS + 2 * WINDOW * KEYED * OUTPUTS * INPUTS
 
 
 class CompensatedSum(NamedTuple):
@@ -57,6 +59,13 @@ class _Tangents(NamedTuple):
     fallback: list[Array]  # of this window alone
     unserved: list[Array]  # of this window alone
 
+    @classmethod
+    def of(cls, transition: Transition) -> Self:
+        return cls(*(list(by_input) for by_input in transition))
+
+    def stacked(self) -> Transition:
+        return jnp.asarray(list(self))
+
 
 class _Stride(NamedTuple):
     """Some seconds taken as one step: a single one, or a whole window in which their order cannot matter."""
@@ -73,10 +82,6 @@ class _State(NamedTuple):
     totals: Any  # a `Shortfall` or `_Tangents`
 
 
-# One step of a buffer, with the hard or the smoothed indicator.
-_Rule: TypeAlias = Callable[[_State, _Stride, BufferPolicy], _State]
-
-
 class _Flat(NamedTuple):
     """A window as both architectures see it, with one axis of lanes × points."""
 
@@ -87,9 +92,24 @@ class _Flat(NamedTuple):
     total: Array
     b_min: Array
     width: Array  # the half-width of the ramp around b_min; 0 for the hard indicator
+    per_width: Array  # 1/width, so that no second pays for a division
+    mean: Array  # of a second's demand
+    per_two_variances: Array  # 1/(2·variance) of that demand, or 0 without noise
     least: Array  # no second's demand is smaller
     most: Array  # and none is larger
     messages: Float[Array, "step lane point"]  # flattened only if the seconds are taken one by one
+
+    def for_both(self) -> "_Flat":
+        """Return the window twice over along its flat axis: for QKD-only, and then for Hybrid."""
+        flattened = self._replace(messages=self.messages.reshape(WINDOW, -1))
+        return jax.tree.map(lambda leaf: jnp.tile(leaf, KEYED), flattened)
+
+
+class _Rule(NamedTuple):
+    """How a buffer moves under one indicator, the hard or the smoothed."""
+
+    stride: Callable[[_Flat, _State, _Stride, BufferPolicy], _State]
+    seconds: "Callable[[Form, _Rule, _Flat, _State, Array, BufferPolicy], _State]"  # takes them one by one
 
 
 class StepWindow(NamedTuple):
@@ -116,17 +136,18 @@ class StepWindow(NamedTuple):
             return reduce(jnp.add, noise.reshape(_SLICES, -1))
 
         # Deviations from the mean are small, so their sum loses little to rounding.
-        noise = fused.call(deviations, messages)
+        noise = block.form.call(deviations, messages)
         # This sums over the seconds, as additions of whole vectors.
         while noise.size > supply.size:
-            noise = fused.call(sum_of_slices, noise)
+            noise = block.form.call(sum_of_slices, noise)
         total = steps[:, None] * (block.buffers.session + moments.mean) + noise.reshape(supply.shape)
         return cls(block, steps, supply, moments, messages, total)
 
     def hard(self, level: CompensatedSum) -> tuple[CompensatedSum, Shortfall]:
         """Return the level after the window, and the window's seconds below b_min and unserved bits."""
         zero = jnp.zeros_like(level.low)
-        return self._advance(_hard_rule, level, Shortfall(zero, zero), self.block.buffers.b_min, width=0.0)
+        rule = _Rule(_hard_stride, _by_second)
+        return self._advance(rule, level, Shortfall(zero, zero), self.block.buffers.b_min, width=0.0)
 
     def smooth(
         self, level: CompensatedSum, transition: Transition, width: Float[Array, "lane point"]
@@ -136,22 +157,14 @@ class StepWindow(NamedTuple):
         `width` is the half-width of the ramp that stands for the indicator of B < b_min.
         """
         buffers = self.block.buffers
-        variance = self.moments.variance
-        rule = partial(
-            _smooth_rule,
-            mean=self._flat(buffers.session + self.moments.mean),
-            per_width=self._flat(1 / width),
-            per_two_variances=self._flat(
-                jnp.where(variance > 0, 0.5 / jnp.where(variance > 0, variance, 1), 0)
-            ),
-        )
-        zeros = [jnp.zeros_like(level.low)] * len(Inputs._fields)
+        rule = _Rule(_smooth_stride, _levels_first if self.block.form.is_wide else _by_second)
+        zeros = [jnp.zeros_like(level.low)] * INPUTS
         # No level is below a b_min of 0, so there the ramp is moved out of reach.
         b_min = jnp.where(buffers.b_min > 0, buffers.b_min, -2 * width)
         tangents = _Tangents(level=list(transition[LEVEL]), fallback=zeros, unserved=zeros)
         level, tangents = self._advance(rule, level, tangents, b_min, width)
         # The level's derivatives replace the old ones, and the others add to theirs.
-        return level, jnp.asarray(list(tangents)) + transition.at[LEVEL].set(0)
+        return level, tangents.stacked() + transition.at[LEVEL].set(0)
 
     def _flat(self, values: Array | float) -> Array:
         return jnp.broadcast_to(values, self.supply.shape).ravel()
@@ -159,8 +172,10 @@ class StepWindow(NamedTuple):
     def _advance(
         self, rule: _Rule, level: CompensatedSum, totals: Any, b_min: Array, width: Array | float
     ) -> tuple[CompensatedSum, Any]:
-        """Apply `rule` over the window to each architecture in turn, and return the level and the totals."""
+        """Apply `rule` over the window to both architectures, and return the level and the totals."""
         buffers = jax.tree.map(self._flat, self.block.buffers)
+        variance = self.moments.variance
+        is_noisy = variance > 0
         flat = _Flat(
             session=buffers.session,
             b_max=buffers.b_max,
@@ -169,14 +184,20 @@ class StepWindow(NamedTuple):
             total=self._flat(self.total),
             b_min=self._flat(b_min),
             width=self._flat(width),
+            per_width=self._flat(jnp.reciprocal(width)),
+            mean=buffers.session + self._flat(self.moments.mean),
+            per_two_variances=self._flat(jnp.where(is_noisy, 0.5 / jnp.where(is_noisy, variance, 1), 0)),
             least=buffers.session + self._flat(self.moments.floor),
             most=buffers.session + self._flat(self.moments.ceiling),
             messages=self.messages,
         )
-        by_architecture = jax.tree.map(lambda leaf: leaf.reshape(KEYED, -1), (level, totals, self.block.phi))
-        # An accelerator has room for both at once.
-        together = None if jax.default_backend() == "cpu" else KEYED
-        results = jax.lax.map(lambda own: _turn(rule, flat, *own), by_architecture, batch_size=together)
+        form = self.block.form
+        own = (level, totals, self.block.phi)  # what each architecture has for itself
+        if form.is_wide:
+            results = _turn(form, rule, flat.for_both(), *jax.tree.map(jnp.ravel, own))
+        else:
+            by_architecture = jax.tree.map(lambda leaf: leaf.reshape(KEYED, -1), own)
+            results = jax.lax.map(lambda one: _turn(form, rule, flat, *one), by_architecture)
         return jax.tree.map(lambda leaf: leaf.reshape(level.high.shape), results)
 
 
@@ -210,9 +231,9 @@ def _select(condition: Array, chosen: Any, otherwise: Any) -> Any:
 
 
 def _turn(
-    rule: _Rule, flat: _Flat, level: CompensatedSum, totals: Any, phi: Array
+    form: Form, rule: _Rule, flat: _Flat, level: CompensatedSum, totals: Any, phi: Array
 ) -> tuple[CompensatedSum, Any]:
-    """Advance one architecture: at once in the lanes that allow it, and by the second in the rest."""
+    """Advance the buffers: at once in the lanes that allow it, and by the second in the rest."""
     origin = level.high
     policy = BufferPolicy(empty=-origin, b_min=flat.b_min - origin, b_max=flat.b_max - origin, phi=phi)
     state = _State(offset=level.low, totals=totals)
@@ -223,9 +244,8 @@ def _turn(
     )
     state = _select(at_once & (flat.steps > 0), _at_once(rule, flat, state, policy), state)
     steps_left = jnp.where(at_once, 0, flat.steps)
-    state = jax.lax.cond(
-        steps_left.any(), partial(_by_second, rule, flat), lambda state, *_: state, state, steps_left, policy
-    )
+    by_second = partial(rule.seconds, form, rule, flat)
+    state = jax.lax.cond(steps_left.any(), by_second, lambda state, *_: state, state, steps_left, policy)
 
     zero = jnp.zeros_like(state.offset)
     moved = CompensatedSum(origin, state.offset).plus(zero)  # which moves the offset into `high`
@@ -240,42 +260,68 @@ def _at_once(rule: _Rule, flat: _Flat, state: _State, policy: BufferPolicy) -> _
     # infinite b_min keeps the level on the side where it is.
     policy = policy._replace(b_min=jnp.where(state.offset < policy.b_min, jnp.inf, -jnp.inf))
     supplied = state._replace(offset=state.offset + (flat.steps - 1) * flat.supply)
-    return rule(supplied, _Stride(flat.steps, flat.supply, flat.total), policy)
+    return rule.stride(flat, supplied, _Stride(flat.steps, flat.supply, flat.total), policy)
 
 
-def _by_second(rule: _Rule, flat: _Flat, state: _State, steps: Array, policy: BufferPolicy) -> _State:
+def _seconds(flat: _Flat) -> tuple[Array, Array]:
+    """Return, for each second of the window, the seconds before it and its messages."""
+    return jnp.arange(WINDOW, dtype=flat.steps.dtype), flat.messages.reshape(WINDOW, -1)
+
+
+def _one_second(
+    rule: _Rule, flat: _Flat, steps: Array, policy: BufferPolicy, state: _State, second: tuple[Array, Array]
+) -> _State:
+    """Take one of the `_seconds`, in the lanes whose `steps` reach that far."""
+    elapsed, messages = second
+    stepped = rule.stride(flat, state, _Stride(1, flat.supply, flat.session + messages), policy)
+    return _select(elapsed < steps, stepped, state)
+
+
+def _by_second(
+    form: Form, rule: _Rule, flat: _Flat, state: _State, steps: Array, policy: BufferPolicy
+) -> _State:
     """Take each lane's first `steps` seconds one by one."""
 
-    def one_second(state: _State, second: tuple[Array, Array]) -> tuple[_State, None]:
-        elapsed, messages = second
-        stepped = rule(state, _Stride(1, flat.supply, flat.session + messages), policy)
-        return _select(elapsed < steps, stepped, state), None
+    def advance(state: _State, second: tuple[Array, Array]) -> tuple[_State, None]:
+        return _one_second(rule, flat, steps, policy, state, second), None
 
-    seconds = (jnp.arange(WINDOW, dtype=steps.dtype), flat.messages.reshape(WINDOW, -1))
-    state, _ = fused.scan(one_second, state, seconds)
+    state, _ = form.scan(advance, state, _seconds(flat))
     return state
 
 
-def _hard_rule(state: _State, stride: _Stride, policy: BufferPolicy) -> _State:
+def _levels_first(
+    form: Form, rule: _Rule, flat: _Flat, state: _State, steps: Array, policy: BufferPolicy
+) -> _State:
+    """Give what `_by_second` gives for the smoothed rule, with only the level in the scan.
+
+    A GPU fuses many steps of the level alone, but launches a kernel for each step of its derivatives. Once
+    the level's path is known, each second's transition follows from it, and all can be worked out at once.
+    """
+    take = partial(_one_second, rule, flat, steps, policy)
+    nothing_yet = _Tangents.of(transitions.unit("level", like=state.offset))
+
+    def advance(offset: Array, second: tuple[Array, Array]) -> tuple[Array, Array]:
+        return take(_State(offset, nothing_yet), second).offset, offset
+
+    def transition_of(offset: Array, second: tuple[Array, Array]) -> Transition:
+        return take(_State(offset, nothing_yet), second).totals.stacked()
+
+    seconds = _seconds(flat)
+    end, path = form.scan(advance, state.offset, seconds)
+    by_second = jax.vmap(transition_of, out_axes=2)(path, seconds)
+    window = transitions.joined_in_rounds(by_second, together=_SLICES)
+    return _State(end, _Tangents.of(transitions.joined(state.totals.stacked(), window)))
+
+
+def _hard_stride(flat: _Flat, state: _State, stride: _Stride, policy: BufferPolicy) -> _State:
     """Take the paper's step, and add its fallback and unserved key to the totals."""
     offset, below, unserved = hard_step(state.offset, stride.supply, stride.demand, policy)
     totals = Shortfall(state.totals.fallback + stride.seconds * below, state.totals.unserved + unserved)
     return _State(offset, totals)
 
 
-def _smooth_rule(
-    state: _State,
-    stride: _Stride,
-    policy: BufferPolicy,
-    *,
-    mean: Array,
-    per_width: Array,
-    per_two_variances: Array,
-) -> _State:
-    """Take the smoothed step, and carry the derivatives through it.
-
-    `mean` is a second's mean demand, and `per_two_variances` is 1/(2·variance), or 0 without noise.
-    """
+def _smooth_stride(flat: _Flat, state: _State, stride: _Stride, policy: BufferPolicy) -> _State:
+    """Take the smoothed step, and carry the derivatives through it."""
     on_level = Inputs(*state.totals.level)
     if not isinstance(stride.seconds, int):
         # `smooth_step` counts the supply and the mean demand of one second, so the others are added here.
@@ -285,9 +331,9 @@ def _smooth_rule(
             demand=on_level.demand - effective_demand(earlier, policy.phi, state.offset < policy.b_min),
         )
     # A deviation from the mean grows as the square root of the variance. This is its derivative in that.
-    per_variance = (stride.demand - stride.seconds * mean) * per_two_variances
+    per_variance = (stride.demand - stride.seconds * flat.mean) * flat.per_two_variances
     offset, (d_level, d_fallback, d_unserved) = smooth_step(
-        state.offset, list(on_level), stride.supply, stride.demand, per_variance, policy, per_width
+        state.offset, list(on_level), stride.supply, stride.demand, per_variance, policy, flat.per_width
     )
     tangents = _Tangents(
         level=list(d_level),
