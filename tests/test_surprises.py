@@ -6,9 +6,9 @@ from cases import ONLY_PMU, pair
 
 import qkdjax
 from qkdjax import Study, estimate
-from qkdjax.estimation import surprises
+from qkdjax.estimation import demand_gain, surprises
+from qkdjax.estimation.demand_gain import Subject
 from qkdjax.estimation.simulation import simulate
-from qkdjax.estimation.surprises import Subject
 from qkdjax.solvers.base import Gradients
 
 REFRESH = "traffic.classes.pmu.refresh_hz"
@@ -66,11 +66,11 @@ def test_a_growing_claim_is_the_cause(spur):
         return _down(spur, refresh, changes={"supply.margin": margin})
 
     simulation = simulate(spur, gradients=Gradients.TABLE)
-    surprise = surprises.diagnose(simulation, [REFRESH], Subject())
+    surprise = demand_gain.diagnose(simulation, [REFRESH], Subject())
     assert surprise.slope == pytest.approx(_slope(lambda refresh: _down(spur, refresh)), rel=0.02)
     assert surprise.with_supply_held == pytest.approx(_slope(with_the_old_claim), rel=0.02)
     assert surprise.slope < 0 < surprise.with_supply_held
-    (finding,) = surprises.explain(simulation, [REFRESH], Subject())
+    (finding,) = demand_gain.explain(simulation, [REFRESH], Subject())
     assert CLAIM in finding and "diluted" not in finding
     assert "Raising supply.margin helps" in finding
     assert _down(spur, 10, changes={"supply.margin": 0.21}) < _down(spur, 10)
@@ -84,11 +84,11 @@ def test_a_diluted_share_is_the_cause_where_the_supply_cannot_move(keys, supply)
         return _down(study, refresh, "qkd") * _demand(refresh) / _demand(10)
 
     simulation = simulate(study, gradients=Gradients.TABLE)
-    surprise = surprises.diagnose(simulation, [REFRESH], Subject("qkd"))
+    surprise = demand_gain.diagnose(simulation, [REFRESH], Subject("qkd"))
     assert surprise.slope == pytest.approx(_slope(lambda refresh: _down(study, refresh, "qkd")), rel=0.02)
     assert surprise.undiluted == pytest.approx(_slope(of_the_old_demand), rel=0.02)
     assert surprise.slope < 0 < surprise.undiluted
-    (finding,) = surprises.explain(simulation, [REFRESH], Subject("qkd"))
+    (finding,) = demand_gain.explain(simulation, [REFRESH], Subject("qkd"))
     assert "The unserved share is diluted" in finding
     assert "supply follows" not in finding and "gain is left" not in finding
 

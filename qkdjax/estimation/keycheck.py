@@ -1,4 +1,9 @@
-"""Whether key can reach the control centres at all, which a pool for each site does not ask."""
+"""The key check: whether key can reach the control centres at all, which a pool for each site does not ask.
+
+The check looks for three faults, without simulating: a site that has no key path, a replayed event that
+breaks a key path for too long, and links that cannot key all traffic under any routing. Every experiment
+ends by passing its result through `KeyCheck.applied`.
+"""
 
 import dataclasses
 import functools
@@ -18,34 +23,240 @@ from qkdjax.model.keys import chain_names
 from qkdjax.model.params import Params
 from qkdjax.model.settings import HOUR
 from qkdjax.network.capacity import Capacity
-from qkdjax.network.keyflow import CENTRE
+from qkdjax.network.keyflow import CENTRE, NEIGHBOUR
 from qkdjax.study import Study
 
-_FULL_STOP = r"(?<!\b[A-Z][a-z])\.(?= [A-Z])|\.$"  # but not that of St. Gallen
-_NAMED_GROUPS = 3
-_NAMED_LINKS = 20  # of one group
+# A full stop that ends a sentence, which that of "St. Gallen" does not.
+_FULL_STOP = r"(?<!\b[A-Z][a-z])\.(?= [A-Z])|\.$"
+_NEARLY_ALL = 0.999  # a share that is not rounded up to 100%
+
+# How many a sentence names at most.
+_NAMED_GROUPS = 3  # of tied links
+_NAMED_LINKS = 20  # of one such group
+_NAMED_CUTS = 5  # of the links whose loss would cut sites off
+
 _condition_rates = in_float64(supply.chain_rate)
 
 
 class Fault(NamedTuple):
-    """What is wrong, as a clause; where, as a sentence; and the remedy, as a command."""
+    """One reason why the check fails, in the parts from which findings and warnings are put together."""
 
-    what: str
-    where: str
-    remedy: str
+    what: str  # what is wrong, as a clause
+    where: str  # whole sentences, or nothing
+    remedy: str  # as a command
+
+    def as_warning(self) -> str:
+        return f"{self.what[0].upper()}{self.what[1:]}. {self.where}".strip()
+
+
+class _Breaks(NamedTuple):
+    """What the replayed events do to the key paths after the warm-up."""
+
+    hours: Float[np.ndarray, " site"]  # for which each site is cut off
+    chains: Bool[np.ndarray, " chain"]  # those whose ends are parted while some site is cut off
 
 
 def failed(result: Result) -> bool:
-    """Whether `result` had this check applied, and failed it."""
+    """Return whether `result` had this check applied, and failed it."""
     return not result.facts.get("key_network", {}).get("passed", True)
 
 
 def keyed_share(share: float) -> str:
-    """As a percentage that says 100% only of all."""
-    return percent(share if share >= 1 else min(share, 0.999))
+    """Write the share of traffic that can be keyed as a percentage, which is 100% only if all of it can."""
+    if share < 1:
+        share = min(share, _NEARLY_ALL)
+    return percent(share)
 
 
-def _places(remedies: list[list[str]]) -> str:
+class KeyCheck:
+    """A study's key network at mean demand, without random disturbances.
+
+    Attributes:
+        cut_off: The sites that have traffic for their centre, and no key path.
+        hours_cut_off: For how long the replayed events break the key path of each other site.
+        dependants: For each chain, the number of sites that its loss would cut off.
+        centre: The maximum flow of the traffic that is bound for the centres.
+        overall: The maximum flow of all traffic.
+    """
+
+    def __init__(self, study: Study, params: Params | None = None) -> None:
+        if params is None:
+            params = study.params
+        self._study = study
+        self._sites = np.array(study.sites, object)
+        self._chains = np.array(chain_names(study.chains), object)
+
+        graph = study.key_graph
+        steady = pairwise.steady(params, study.topology)
+        self._live = steady.rate > 0
+        needs_centre = steady.classes[:, CENTRE] > 0
+        self.cut_off = needs_centre & graph.cut_off(self._live)
+        self.dependants = graph.dependants(self._live, needs_centre)
+
+        centre_demand = steady.mean.copy()
+        centre_demand[:, NEIGHBOUR] = 0
+        self.centre = Capacity(graph, steady.rate, centre_demand)
+        self.overall = Capacity(graph, steady.rate, steady.mean)
+
+        breaks = _replayed_breaks(study, params, self._live, connected=needs_centre & ~self.cut_off)
+        self.hours_cut_off = breaks.hours
+        self._breaking_chains = breaks.chains
+        self._tolerable_hours = _tolerable_hours(study, params)
+
+    @property
+    def binding(self) -> Bool[np.ndarray, " chain"]:
+        """The chains whose rates limit the reported share of traffic."""
+        return self._reported.binding
+
+    @property
+    def remedies(self) -> list[list[str]]:
+        """Groups of links by name. More key on all links of any one group raises the reported share."""
+        return [self._chains[members].tolist() for members in self._reported.remedies]
+
+    @property
+    def _reported(self) -> Capacity:
+        """The flow to report: that bound for the centres if it alone is too much, and else the whole."""
+        if self.centre.share < 1:
+            return self.centre
+        return self.overall
+
+    @functools.cached_property
+    def faults(self) -> list[Fault]:
+        """What is wrong with the key network, the gravest first. The check fails if there is any fault."""
+        faults = []
+        if self.cut_off.any():
+            faults.append(self._path_fault())
+        if (self.hours_cut_off > self._tolerable_hours).any():
+            faults.append(self._replay_fault())
+        if self.overall.share < 1:
+            faults.append(self._share_fault())
+        return faults
+
+    def warnings(self) -> list[str]:
+        """Return a warning for each fault, and for replayed breaks that are too short to be a fault."""
+        troubles = list(self.faults)
+        if 0 < self.hours_cut_off.max() <= self._tolerable_hours:
+            troubles.append(self._replay_fault())
+        return [trouble.as_warning() for trouble in troubles]
+
+    def summary(self) -> str:
+        """Say what the check found beside its faults: whether it passed, and which single cuts hurt."""
+        if self.faults:
+            return self._single_cuts()
+        return f"The key network passes its check: the links can key all traffic. {self._single_cuts()}"
+
+    def applied(self, result: Result, subject: str = "the key network") -> Result:
+        """Return `result` with this check in its findings, warnings and facts.
+
+        `subject` is what the findings call the network that was checked.
+        """
+        findings = result.findings
+        if self.faults:
+            findings = self._qualified(findings, subject)
+
+        # Every experiment ends here, so this is also where the study's own doubts join its warnings.
+        warnings = list(result.warnings)
+        for warning in [*self.warnings(), *self._study.doubts]:
+            # An experiment may have said it already, after words of its own.
+            if not any(warning in said for said in result.warnings):
+                warnings.append(warning)
+
+        facts = result.facts | {"key_network": self._facts()}
+        return dataclasses.replace(result, findings=findings, warnings=warnings, facts=facts)
+
+    def _qualified(self, findings: list[str], subject: str) -> list[str]:
+        """Return `findings` with the faults added to their first sentence, and the remedy as the second."""
+        answer = findings[0]
+        conjunction = "and" if answer.startswith("No ") else "but"
+        what = listing([fault.what for fault in self.faults])
+        clause = f"; {conjunction} {subject} fails its check: {what}."
+        # A function keeps `re` from reading a backslash in the clause as an escape.
+        answer = re.sub(_FULL_STOP, lambda _: clause, answer, count=1)
+
+        distinct_remedies = dict.fromkeys(fault.remedy for fault in self.faults)
+        steps = ". Then ".join(distinct_remedies)
+        remedy = f"Mend {subject} first: {steps}.{self._study.settings.keys.key_check_caveat}"
+        return [answer, remedy, *findings[1:]]
+
+    def _facts(self) -> dict[str, object]:
+        """Return what `run.json` keeps under `facts.key_network`."""
+        return {
+            "passed": not self.faults,
+            "centre_share": self.centre.share,
+            "overall_share": self.overall.share,
+            "cut_off": self._sites[self.cut_off].tolist(),
+            "cut_off_in_replay": self._sites[self.hours_cut_off > 0].tolist(),
+            "binding": self._chains[self.binding].tolist(),
+            "remedies": self.remedies,
+        }
+
+    def _single_cuts(self) -> str:
+        """Name the links whose loss alone would cut sites off, that with the most such sites first."""
+        chains = _positive_largest_first(self.dependants)
+        if not chains:
+            further = "further " if self.cut_off.any() else ""
+            return f"No single cut would leave a {further}site without a key path."
+        links = [f"{self._chains[chain]} ({counted(self.dependants[chain], 'site')})" for chain in chains]
+        return (
+            f"On {counted(len(links), 'link')}, one cut would leave sites without a key path: "
+            f"{some(links, _NAMED_CUTS)}."
+        )
+
+    def _path_fault(self) -> Fault:
+        """Describe the sites that have no key path even when nothing is disturbed."""
+        sites = self._sites[self.cut_off]
+        return Fault(
+            what=f"no key can reach the control centre from {counted(len(sites), 'site')}",
+            where=f"No key path leads from {some(sites)}.",
+            remedy=self._relighting_or("give them a path of QKD links"),
+        )
+
+    def _replay_fault(self) -> Fault:
+        """Describe the sites that the replayed events cut off, the longest break first."""
+        sites = self._sites[_positive_largest_first(self.hours_cut_off)]
+        return Fault(
+            what=f"replayed events cut {counted(len(sites), 'site')} off from the control centre for up to "
+            f"{number(self.hours_cut_off.max())} h",
+            where=f"No key path then leads from {some(sites)}.",
+            remedy=f"build a second way round {some(self._chains[self._breaking_chains])}",
+        )
+
+    def _share_fault(self) -> Fault:
+        """Describe the traffic that the links cannot key, and the links that bind."""
+        what = f"the links can key only {keyed_share(self._reported.share)} of the traffic"
+        if self._reported is self.centre:
+            what += " bound for the control centre"
+
+        groups = self.remedies
+        if not groups:  # more key on the working links would not help
+            return Fault(what, "", self._relighting_or("give every site a QKD link"))
+
+        where = f"Whatever the routing, these links bind: {some(self._chains[self.binding])}."
+        if any(len(group) > 1 for group in groups):
+            where += " Some are tied, so that more key on one alone does not help."
+        remedy = f"add device pairs or trusted nodes {_where_to_add_key(groups)}, or spend less key"
+        if self._study.params.traffic.name != "session_keys":
+            remedy += ", as traffic=session_keys does"
+        return Fault(what, where, remedy)
+
+    def _relighting_or(self, new_links: str) -> str:
+        """Advise trusted nodes on the chains that make no key or, if all make key, advise `new_links`."""
+        dark = int((~self._live).sum())
+        if not dark:
+            return new_links
+        return (
+            f"add trusted nodes to the {counted(dark, 'link')} without key, "
+            "as network.insert_trusted=true does"
+        )
+
+
+def _positive_largest_first(amounts: np.ndarray) -> list[int]:
+    """Return the indices of the amounts above 0, from the largest down. Equal ones keep their order."""
+    order = np.argsort(-amounts, kind="stable")
+    return order[amounts[order] > 0].tolist()
+
+
+def _where_to_add_key(remedies: list[list[str]]) -> str:
     """Say where to add key: on any link that helps alone, or on all the links of a group together."""
     alone = [group[0] for group in remedies if len(group) == 1]
     tied = [group for group in remedies if len(group) > 1]
@@ -60,165 +271,60 @@ def _places(remedies: list[list[str]]) -> str:
     return ", or ".join(places)
 
 
-class KeyCheck:
-    """A study's key network at mean demand, without random disturbances.
+def _tolerable_hours(study: Study, params: Params) -> float:
+    """Return the downtime in a run that the strictest SLA of the traffic for the centres allows.
 
-    `centre` is the maximum flow of the traffic bound for the centres, and `overall` that of all traffic.
-    `dependants` counts the sites that each chain's loss would cut off.
+    A shorter break of a key path is no fault: a pool can bridge a short one, and the SLA allows for more.
     """
+    run = study.settings.run
+    goes_to_centre = demand.reaches(params.traffic)[CENTRE] > 0
+    allowed_share = params.traffic.allowed[goes_to_centre].min(initial=1)
+    return allowed_share * (run.end_s - run.warmup_s) / HOUR
 
-    def __init__(self, study: Study, params: Params | None = None) -> None:
-        params = study.params if params is None else params
-        self._study, graph = study, study.key_graph
-        self._sites, self._chains = np.array(study.sites, object), np.array(chain_names(study.chains), object)
-        rate, mean, _, classes = pairwise.steady(params, study.topology)
-        to_centre = demand.reaches(params.traffic)[CENTRE] > 0
-        bound = classes[:, CENTRE] > 0
-        self._live = rate > 0
-        self.cut_off = bound & graph.cut_off(self._live)
-        self.dependants = graph.dependants(self._live, bound)
-        self.centre = Capacity(graph, rate, mean * [1, 0])
-        self.overall = Capacity(graph, rate, mean)
-        self.hours_cut_off, self._cutting = self._replayed(params, bound & ~self.cut_off)
-        # A pool can bridge a short outage, and the SLA allows for some more.
-        run = study.settings.run
-        self._tolerable_h = (
-            params.traffic.allowed[to_centre].min(initial=1) * (run.end_s - run.warmup_s) / HOUR
-        )
 
-    @property
-    def binding(self) -> Bool[np.ndarray, " chain"]:
-        return self._judged.binding
+def _replayed_breaks(
+    study: Study, params: Params, live: Bool[np.ndarray, " chain"], connected: Bool[np.ndarray, " site"]
+) -> _Breaks:
+    """Return for how long, and at which chains, the replayed events cut the `connected` sites off.
 
-    @property
-    def remedies(self) -> list[list[str]]:
-        """Groups of links by name. More key on all links of any one group raises the reported share."""
-        return [self._chains[members].tolist() for members in self._judged.remedies]
+    `live` marks the chains that make key while nothing disturbs them.
+    """
+    graph = study.key_graph
+    hours = np.zeros(len(connected))
+    breaking = np.zeros(len(live), bool)
+    for stopped, seconds in _seconds_by_stopped_chains(study, params).items():
+        still_live = live.copy()
+        still_live[list(stopped)] = False
+        lost = connected & graph.cut_off(still_live)
+        if lost.any():
+            hours[lost] += seconds / HOUR
+            part_of_end = graph.parts(still_live)[graph.site_ends]
+            breaking |= live & (part_of_end[:, 0] != part_of_end[:, 1])
+    return _Breaks(hours, breaking)
 
-    @property
-    def _judged(self) -> Capacity:
-        """The traffic bound for the centres comes first, if that alone is too much."""
-        return self.centre if self.centre.share < 1 else self.overall
 
-    @functools.cached_property
-    def faults(self) -> list[Fault]:
-        """The gravest first. The check fails if there is any."""
-        faults = []
-        dark = counted(int((~self._live).sum()), "link")
-        relight = f"add trusted nodes to the {dark} without key, as network.insert_trusted=true does"
-        if self.cut_off.any():
-            faults.append(
-                Fault(
-                    f"no key can reach the control centre from {counted(int(self.cut_off.sum()), 'site')}",
-                    f"No key path leads from {some(self._sites[self.cut_off])}.",
-                    "give them a path of QKD links" if self._live.all() else relight,
-                )
-            )
-        if (self.hours_cut_off > self._tolerable_h).any():
-            faults.append(self._replay_fault())
-        if self.overall.share < 1:
-            faults.append(self._share_fault("give every site a QKD link" if self._live.all() else relight))
-        return faults
+def _seconds_by_stopped_chains(study: Study, params: Params) -> dict[frozenset[int], int]:
+    """Return each set of chains that the replay stops at once, with its seconds after the warm-up.
 
-    def warnings(self) -> list[str]:
-        faults = self.faults
-        if 0 < self.hours_cut_off.max() <= self._tolerable_h:
-            faults = [*faults, self._replay_fault()]
-        return [f"{fault.what[0].upper()}{fault.what[1:]}. {fault.where}".strip() for fault in faults]
+    A set that recurs is listed once, so that the key paths are searched only once for it.
+    """
+    replay = study.replay
+    if not len(replay.time):
+        return {}
+    run = study.settings.run
+    makes_no_key = _condition_rates(params, study.topology)[replay.condition] <= 0
+    stops = (replay.down > 0) | makes_no_key
 
-    def applied(self, result: Result, subject: str = "the key network") -> Result:
-        """`result` with this check. A failure qualifies the first sentence, and its remedy comes next."""
-        findings, warnings = result.findings, result.warnings
-        if self.faults:
-            joint = "and" if findings[0].startswith("No ") else "but"
-            what = listing([fault.what for fault in self.faults])
-            clause = f"; {joint} {subject} fails its check: {what}."
-            remedies = ". Then ".join(dict.fromkeys(fault.remedy for fault in self.faults))
-            remedy = f"Mend {subject} first: {remedies}.{self._study.settings.keys.key_check_caveat}"
-            findings = [
-                re.sub(_FULL_STOP, lambda _: clause, findings[0], count=1),
-                remedy,
-                *findings[1:],
-            ]
-        cautions = [*self.warnings(), *self._study.doubts]  # every experiment ends here
-        unsaid = [warning for warning in cautions if not any(warning in said for said in warnings)]
-        facts = result.facts | {"key_network": self._facts()}
-        return dataclasses.replace(result, findings=findings, warnings=[*warnings, *unsaid], facts=facts)
+    order = np.argsort(replay.time, kind="stable")
+    seconds_to_next = np.diff(np.maximum(replay.time[order], run.warmup_s), append=run.end_s)
+    changes = zip(replay.chain[order].tolist(), stops[order], seconds_to_next.tolist(), strict=True)
 
-    def summary(self) -> str:
-        """What the check found beside its faults."""
-        sentences = (
-            [] if self.faults else ["The key network passes its check: the links can key all traffic."]
-        )
-        if weak := np.argsort(-self.dependants, kind="stable")[: np.count_nonzero(self.dependants)].tolist():
-            named = some((f"{self._chains[i]} ({counted(self.dependants[i], 'site')})" for i in weak), 5)
-            sentences.append(
-                f"On {counted(len(weak), 'link')}, one cut would leave sites without a key path: {named}."
-            )
+    stopped: set[int] = set()
+    totals: Counter[frozenset[int]] = Counter()
+    for chain, is_stopped, seconds in changes:
+        if is_stopped:
+            stopped.add(chain)
         else:
-            further = "further " if self.cut_off.any() else ""
-            sentences.append(f"No single cut would leave a {further}site without a key path.")
-        return " ".join(sentences)
-
-    def _facts(self) -> dict[str, object]:
-        return {
-            "passed": not self.faults,
-            "centre_share": self.centre.share,
-            "overall_share": self.overall.share,
-            "cut_off": self._sites[self.cut_off].tolist(),
-            "cut_off_in_replay": self._sites[self.hours_cut_off > 0].tolist(),
-            "binding": self._chains[self.binding].tolist(),
-            "remedies": self.remedies,
-        }
-
-    def _share_fault(self, new_links: str) -> Fault:
-        """`new_links` is the remedy if more key on the working links would not help."""
-        kind = " bound for the control centre" if self._judged is self.centre else ""
-        what = f"the links can key only {keyed_share(self._judged.share)} of the traffic{kind}"
-        if not self.remedies:
-            return Fault(what, "", new_links)
-        where = f"Whatever the routing, these links bind: {some(self._chains[self.binding])}."
-        if any(len(group) > 1 for group in self.remedies):
-            where += " Some are tied, so that more key on one alone does not help."
-        remedy = f"add device pairs or trusted nodes {_places(self.remedies)}, or spend less key"
-        if self._study.params.traffic.name != "session_keys":
-            remedy += ", as traffic=session_keys does"
-        return Fault(what, where, remedy)
-
-    def _replay_fault(self) -> Fault:
-        hit = np.flatnonzero(self.hours_cut_off)
-        hit = hit[np.argsort(-self.hours_cut_off[hit], kind="stable")]
-        return Fault(
-            f"replayed events cut {counted(len(hit), 'site')} off from the control centre for up to "
-            f"{number(self.hours_cut_off.max())} h",
-            f"No key path then leads from {some(self._sites[hit])}.",
-            f"build a second way round {some(self._chains[self._cutting])}",
-        )
-
-    def _replayed(
-        self, params: Params, connected: Bool[np.ndarray, " site"]
-    ) -> tuple[Float[np.ndarray, " site"], Bool[np.ndarray, " chain"]]:
-        """The hours after the warm-up for which each `connected` site is cut off, and by which chains."""
-        study, graph, run = self._study, self._study.key_graph, self._study.settings.run
-        hours, cutting = np.zeros(len(connected)), np.zeros(len(self._live), bool)
-        replay = study.replay
-        if not len(replay.time):
-            return hours, cutting
-        dead = (replay.down > 0) | (_condition_rates(params, study.topology)[replay.condition] <= 0)
-        order = np.argsort(replay.time, kind="stable")
-        lasting = np.diff(np.maximum(replay.time[order], run.warmup_s), append=run.end_s)
-        down: frozenset[int] = frozenset()
-        seconds: Counter[frozenset[int]] = Counter()
-        for chain, is_dead, length in zip(
-            replay.chain[order].tolist(), dead[order], lasting.tolist(), strict=True
-        ):
-            down = down | {chain} if is_dead else down - {chain}
-            seconds[down] += length
-        for down, length in (+seconds).items():
-            live = self._live.copy()
-            live[list(down)] = False
-            if (lost := connected & graph.cut_off(live)).any():
-                hours[lost] += length / HOUR
-                parts = graph.parts(live)[graph.site_ends]
-                cutting |= self._live & (parts[:, 0] != parts[:, 1])
-        return hours, cutting
+            stopped.discard(chain)
+        totals[frozenset(stopped)] += seconds
+    return {chains: seconds for chains, seconds in totals.items() if seconds > 0}

@@ -1,4 +1,7 @@
-"""Parameters and metrics as a planner reads them, in a sentence or in a table."""
+"""The names of parameters and metrics, and the values of metrics, as a planner reads them.
+
+The findings, the terminal and the pages all use these, in sentences and in tables.
+"""
 
 import functools
 import re
@@ -10,6 +13,7 @@ from qkdjax.model.traffic import TrafficClass
 from qkdjax.study import Config
 
 _CLASS_KEY = re.compile(r"traffic\.classes\.(?P<name>[^.]+)\.(?P<field>[^.]+)")
+# The paper's symbol at the end of a label, such as the α of "Fibre attenuation α".
 _CLOSING_SYMBOL = re.compile(r" ([α-ωf]|b_min|b_max)$")
 
 
@@ -41,25 +45,41 @@ def _labels(section: type[Config | TrafficClass]) -> dict[str, str]:
 
 
 def metric_name(metric: str) -> str:
+    """Return a metric's label as it stands inside a sentence."""
     return names.lowered(METRICS[metric].label)
 
 
 def subject(architecture: str, metric: str, traffic_class: str = "all", versus: str | None = None) -> str:
-    """Hybrid's lowest critical availability, or Hybrid's availability of PMU less QKD-only's."""
-    of_class = "" if traffic_class == "all" else f" of {names.traffic_classes([traffic_class])}"
-    less = f" less {NAMES[versus]}'s" if versus in NAMES else ""
-    return f"{NAMES[architecture]}'s {metric_name(metric)}{of_class}{less}"
+    """Name one figure of one architecture, as in `Hybrid's lowest critical availability`.
+
+    If `versus` is an architecture too, name the difference: `Hybrid's availability of PMU less QKD-only's`.
+    """
+    phrase = f"{NAMES[architecture]}'s {metric_name(metric)}"
+    if traffic_class != "all":
+        phrase += f" of {names.traffic_classes([traffic_class])}"
+    if versus in NAMES:
+        phrase += f" less {NAMES[versus]}'s"
+    return phrase
 
 
 def written(metric: str, value: float, low: float, high: float, *, unit: bool = True) -> digits.Written:
-    """A share that is no availability is a percentage. Without `unit`, a heading must give any other."""
+    """Write a metric's value and its interval, to the digits that the interval supports.
+
+    A share that is not an availability is always written as a percentage. Any other unit is left out if
+    `unit` is false, and a heading must then give it.
+    """
     declared = METRICS[metric]
     if declared.complement:
         return digits.availability(float(value), float(low), float(high))
-    suffix = declared.unit.replace("/year", " a year") if unit else ""
-    return digits.estimate(value, low, high, "%" if declared.is_share else suffix)
+    if declared.is_share:
+        suffix = "%"
+    elif unit:
+        suffix = declared.unit.replace("/year", " a year")
+    else:
+        suffix = ""
+    return digits.estimate(value, low, high, suffix)
 
 
 def exact(metric: str, value: float) -> str:
-    """A figure that has no interval."""
+    """Write a value of a metric that has no interval."""
     return written(metric, value, value, value).value
