@@ -1,4 +1,6 @@
-"""What was read, and each site's key margin, without simulating."""
+"""`+experiment=check`: what was read, and each site's key margin, without simulating."""
+
+import pandas as pd
 
 from qkdjax.core.result import Monitor, Result
 from qkdjax.core.wording import counted
@@ -7,9 +9,10 @@ from qkdjax.study import Study
 
 
 def check(study: Study, *, monitor: Monitor | None = None) -> Result:
-    """What was read, and each site's key margin, without simulating."""
-    screen, topology = Screen(study), study.topology
-    sites = screen.sites.sort_values("margin_bps", kind="stable").reset_index(drop=True)
+    """Report what was read, and each site's key margin, without simulating."""
+    screen = Screen(study)
+    topology = study.topology
+    sites = _lowest_margin_first(screen.sites)
     summary = (
         f"{study.network.name} has {counted(len(sites), 'site')}, "
         f"{counted(len(screen.links), 'QKD link')} over "
@@ -21,8 +24,12 @@ def check(study: Study, *, monitor: Monitor | None = None) -> Result:
     )
     tables = {"margins": sites, "links": screen.links, **screen.layout()}
     for name, pools in screen.pool_tables.items():
-        tables[name] = pools.sort_values("margin_bps", kind="stable").reset_index(drop=True)
-    findings, facts = [summary, margin, screen.keys.summary()], {"notes": list(study.notes)}
-    return screen.keys.applied(
-        Result("check", tables, findings, screen.warnings(), facts, config=study.config)
-    )
+        tables[name] = _lowest_margin_first(pools)
+    findings = [summary, margin, screen.keys.summary()]
+    facts = {"notes": list(study.notes)}
+    result = Result("check", tables, findings, screen.warnings(), facts, config=study.config)
+    return screen.keys.applied(result)
+
+
+def _lowest_margin_first(table: pd.DataFrame) -> pd.DataFrame:
+    return table.sort_values("margin_bps", kind="stable").reset_index(drop=True)

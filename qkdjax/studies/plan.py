@@ -1,4 +1,7 @@
-"""Where to build: the optimizer, free to choose the links and the traffic to protect."""
+"""`+experiment=plan`: where to build.
+
+This is the optimizer, free to choose the links and the traffic to protect.
+"""
 
 from typing import Any, ClassVar
 
@@ -11,6 +14,8 @@ from qkdjax.study import Study
 
 
 class Options(optimizer.Options):
+    """The keys `plan.*`, which are those of `optimize.*` with other defaults."""
+
     key: ClassVar[str] = "plan"
     variables: tuple[str, ...] = with_default(
         optimizer.Options, "variables", (*optimizer.BUFFER, "trusted", "links")

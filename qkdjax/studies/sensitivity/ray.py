@@ -1,12 +1,15 @@
 """The search for the first change of verdict as one parameter moves one way.
 
-`tipping.roots` follows one smooth figure, a point at a time. A verdict hangs on dozens, and a ray only
-proposes points, so that all rays can be evaluated together.
+The tipping search follows one smooth figure, a point at a time. A verdict hangs on dozens of figures, and
+there are many rays. So a ray only proposes points, and `flips` evaluates those of all rays together.
+
+A ray keeps the standings that it has been given as *samples*. Once one of them has another verdict, the flip
+is *bracketed* between that sample and the one before. Straight lines through the samples predict where.
 """
 
 import itertools
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -15,7 +18,14 @@ from qkdjax.core.config import LARGEST
 from qkdjax.core.declare import Declaration
 from qkdjax.studies.sensitivity.verdict import Standing, margins, verdict_of
 
-_NUDGE = 1e-9  # of distance: enough to be on one side of a place
+PROBES = 2  # the number of distances that `Ray.probes` proposes
+
+_NUDGE = 1e-9  # enough to be on one side of a place: a distance, or a share of the way from a bound
+_LINEAR_BELOW = 1e-6  # the share of its first value below which a parameter moves by steps, not by factors
+_LARGEST_SCALE = 1e3  # for a parameter that starts at 0
+_LEAST_TANH = 1e-6  # leaves some width to a bracket round a value of 0
+_CLOSED_WIDTH = 2.01  # in half-widths: that between two probes, and a little for rounding
+_BISECTIONS = 12  # to find where the study's checks stop a ray
 
 
 class Flip(NamedTuple):
@@ -29,8 +39,17 @@ class Flip(NamedTuple):
 
     @property
     def change(self) -> float:
-        """Relative to the value, so any change from 0 is the farthest."""
-        return abs(self.flips_at / self.value - 1) if self.value else math.inf
+        """How far the flip is, as a share of the value. Any change from 0 is the farthest."""
+        if self.value == 0:
+            return math.inf
+        return abs(self.flips_at / self.value - 1)
+
+
+class Crossing(NamedTuple):
+    """Where along a ray the verdict is expected to change, and to what."""
+
+    distance: float
+    verdict: str
 
 
 class _Sample(NamedTuple):
@@ -38,115 +57,193 @@ class _Sample(NamedTuple):
     standing: Standing
     verdict: str
 
+    @classmethod
+    def of(cls, distance: float, standing: Standing) -> "_Sample":
+        return cls(distance, standing, str(verdict_of(standing)))
+
+
+class _Line(NamedTuple):
+    """A straight line that stands in for the standing along a ray."""
+
+    through: _Sample
+    slope: Standing  # for each unit of distance
+    width: float  # the distance over which the slope was taken, which is 0 for the gradient
+
+    @classmethod
+    def between(cls, first: _Sample, second: _Sample) -> "_Line":
+        width = second.distance - first.distance
+        return cls(first, (second.standing - first.standing) / width, width)
+
+    def verdicts_at(self, distances: np.ndarray, offset: float) -> np.ndarray:
+        """Return the verdict on the line at `offset` beyond each of the distances."""
+        steps = offset + (distances - self.through.distance)
+        return verdict_of(self.through.standing + np.multiply.outer(steps, self.slope))
+
 
 class Ray:
-    """Distance is that of asinh(value / scale): the logarithm of a factor, but it can reach and leave 0.
+    """One parameter moving from `value`, down if `sign` is −1 and up if it is 1.
 
-    `slope` is the standing's derivative at `value`. The search ends at the distance `end`.
+    Distance along the ray is measured in asinh(value / scale). That is the logarithm of a factor, except
+    near 0, which it can reach and leave. `standing` is that at `value`, and `slope` its derivative in the
+    parameter. The search ends at the distance `end`, which is at first the end of the declared range.
     """
 
     def __init__(
         self, key: str, value: float, declared: Declaration, sign: int, standing: Standing, slope: Standing
     ) -> None:
-        self.key, self._value, self._sign = key, value, sign
+        self.key = key
+        self._value = value
+        self._sign = sign
+
         low, high = np.clip(declared.bounds, -LARGEST, LARGEST)
-        self._bounds = [end if declared.admits(end) else end + _NUDGE * (value - end) for end in (low, high)]
-        # From 0, the scale is the step that changes some figure by a factor of e.
-        self._scale = 1e-6 * abs(value) or 1 / max(np.abs(slope).max(), 1 / min(high - low, 1e3))
+        self._lowest = _admitted(low, value, declared)
+        self._highest = _admitted(high, value, declared)
+        self._scale = _scale_of(value, slope, range_width=high - low)
         self._start = math.asinh(value / self._scale)
-        self._slope = sign * slope * math.hypot(value, self._scale)
-        self._samples = [_Sample(0.0, standing, str(verdict_of(standing)))]
-        self._before = self._samples[0].verdict
-        self.end = abs(math.asinh(self._bounds[sign > 0] / self._scale) - self._start)
+        last_value = self._highest if sign > 0 else self._lowest
+        self.end = abs(math.asinh(last_value / self._scale) - self._start)
+
+        first = _Sample.of(0.0, standing)
+        self._samples = [first]  # by distance
+        self._first_verdict = first.verdict
+        value_per_distance = math.hypot(value, self._scale)
+        self._tangent = _Line(first, sign * slope * value_per_distance, width=0.0)
 
     def value_at(self, distance: float) -> float:
-        low, high = self._bounds
-        return float(min(max(self._scale * math.sinh(self._start + self._sign * distance), low), high))
+        """Return the parameter's value at a distance, within its declared range."""
+        value = self._scale * math.sinh(self._start + self._sign * distance)
+        return float(min(max(value, self._lowest), self._highest))
 
     def keep_within(self, allows: Callable[[str, float], bool]) -> None:
-        """End where `allows(key, value)` does."""
-        if not allows(self.key, self.value_at(self.end)):
-            beyond, self.end = self.end, 0.0
-            for _ in range(12):
-                middle = (self.end + beyond) / 2
-                if allows(self.key, self.value_at(middle)):
-                    self.end = middle
-                else:
-                    beyond = middle
+        """Shorten the ray, so that it ends at a value for which `allows(key, value)` holds."""
+        if allows(self.key, self.value_at(self.end)):
+            return
+        allowed = 0.0
+        refused = self.end
+        for _ in range(_BISECTIONS):
+            middle = (allowed + refused) / 2
+            if allows(self.key, self.value_at(middle)):
+                allowed = middle
+            else:
+                refused = middle
+        self.end = allowed
 
     def add(self, distance: float, standing: Standing) -> None:
+        """Keep the standing at a distance as a sample, unless there is one at that distance already."""
         if all(sample.distance != distance for sample in self._samples):
-            self._samples.append(_Sample(distance, standing, str(verdict_of(standing))))
+            self._samples.append(_Sample.of(distance, standing))
             self._samples.sort(key=lambda sample: sample.distance)
 
     @property
     def is_bracketed(self) -> bool:
-        return self._near() + 1 < len(self._samples)
-
-    @property
-    def span(self) -> tuple[float, float]:
-        """The distances between which the flip lies, if there is one."""
-        near = self._near()
-        return self._samples[near].distance, self._samples[
-            near + 1
-        ].distance if self.is_bracketed else self.end
+        """Whether some sample has another verdict than the first."""
+        return self._last_unchanged() + 1 < len(self._samples)
 
     def is_open(self, tolerance: float) -> bool:
-        """Whether there is more to find, if a flip is wanted to within this share of its value."""
-        near, far = self.span
-        return far - near > (2.01 * self._half_width(far, tolerance) if self.is_bracketed else 0)
+        """Return whether there is more to find, if a flip is wanted to within this share of its value."""
+        near, far = self._span()
+        if self.is_bracketed:
+            return far - near > _CLOSED_WIDTH * self._half_width(far, tolerance)
+        return far > near
 
     def probes(self, tolerance: float) -> list[float]:
-        """Two distances that settle the flip if it is where it is expected."""
-        near, far = self.span
-        if (crossing := self.crossing()) is None and not self.is_bracketed:
-            return [(near + far) / 2, far]
-        middle = (near + far) / 2 if crossing is None else crossing[0]
-        half = self._half_width(middle, tolerance)
-        return [max(middle - half, near), min(middle + half, far)]
+        """Return two distances that settle the flip if it is where it is expected."""
+        near, far = self._span()
+        middle = (near + far) / 2
+        crossing = self.crossing()
+        if crossing is None and not self.is_bracketed:
+            return [middle, far]  # no flip is expected, and the ray's end can rule one out
+        expected = middle if crossing is None else crossing.distance
+        half_width = self._half_width(expected, tolerance)
+        return [max(expected - half_width, near), min(expected + half_width, far)]
 
-    def crossing(self) -> tuple[float, str] | None:
-        """The distance and the new verdict that the most local straight line predicts."""
-        near = self._near()
-        nearby = self._samples[max(near - 1, 0) : near + 3]
-        lines = [(0.0, self._samples[0], self._slope)] if near == 0 else []
-        for first, second in itertools.pairwise(nearby):
-            width = second.distance - first.distance
-            lines.append((width, first, (second.standing - first.standing) / width))
-        lines.sort(key=lambda line: line[0])
-        return next(filter(None, (self._along(sample, slope) for _, sample, slope in lines)), None)
+    def even_steps(self, count: int) -> list[float]:
+        """Return `count` distances that divide evenly the span in which the flip lies."""
+        near, far = self._span()
+        with_ends = np.linspace(near, far, count + 2)
+        return with_ends[1:-1].tolist()
+
+    def crossing(self) -> Crossing | None:
+        """Return the flip that is predicted by the most local straight line that predicts one."""
+        last = self._last_unchanged()
+        # The span's two ends, and one more sample on each side, as far as there are any.
+        around = self._samples[max(last - 1, 0) : last + 3]
+        lines = [_Line.between(first, second) for first, second in itertools.pairwise(around)]
+        if last == 0:
+            lines.append(self._tangent)
+        for line in sorted(lines, key=lambda line: line.width):
+            crossing = self._crossing_on(line)
+            if crossing is not None:
+                return crossing
+        return None
 
     def flip(self) -> Flip | None:
-        """Interpolated if it is bracketed, and otherwise predicted."""
-        if self.is_bracketed:
-            near, far = self._samples[self._near() :][:2]
-            crossing = self._along(near, (far.standing - near.standing) / (far.distance - near.distance))
-            distance, after = crossing[0] if crossing else far.distance, far.verdict
-        elif crossing := self.crossing():
-            distance, after = crossing
-        else:
+        """Return the flip: interpolated if it is bracketed, else predicted, or None if none is expected."""
+        crossing = self._interpolated() if self.is_bracketed else self.crossing()
+        if crossing is None:
             return None
-        return Flip(self.key, self._value, self.value_at(distance), self._before, after)
+        flips_at = self.value_at(crossing.distance)
+        return Flip(self.key, self._value, flips_at, self._first_verdict, crossing.verdict)
 
-    def _near(self) -> int:
-        """The last sample before the verdict changes."""
-        changed = (i for i, sample in enumerate(self._samples) if sample.verdict != self._before)
-        return next(changed, len(self._samples)) - 1
+    def _interpolated(self) -> Crossing:
+        """Return the crossing within the bracket. Its verdict is the one that the bracket's far end gave."""
+        last = self._last_unchanged()
+        near = self._samples[last]
+        far = self._samples[last + 1]
+        crossing = self._crossing_on(_Line.between(near, far))
+        distance = far.distance if crossing is None else crossing.distance
+        return Crossing(distance, far.verdict)
+
+    def _last_unchanged(self) -> int:
+        """Return the index of the last sample before the verdict first changes."""
+        for index, sample in enumerate(self._samples):
+            if sample.verdict != self._first_verdict:
+                return index - 1
+        return len(self._samples) - 1
+
+    def _span(self) -> tuple[float, float]:
+        """Return the distances between which the flip lies, if there is one."""
+        last = self._last_unchanged()
+        near = self._samples[last].distance
+        if self.is_bracketed:
+            return near, self._samples[last + 1].distance
+        return near, self.end
 
     def _half_width(self, distance: float, tolerance: float) -> float:
-        return tolerance * max(abs(math.tanh(self._start + self._sign * distance)), 1e-6)
+        """Return the step from `distance` over which the value changes by the share `tolerance`."""
+        # The value is a sinh, so it changes by a share of 1/tanh for each unit of distance.
+        return tolerance * max(abs(math.tanh(self._start + self._sign * distance)), _LEAST_TANH)
 
-    def _along(self, sample: _Sample, slope: Standing) -> tuple[float, str] | None:
-        """Where, within the span, the verdict first changes on the line through `sample`."""
-        near, far = self.span
-        with np.errstate(all="ignore"):
-            zeros = sample.distance - margins(sample.standing) / margins(slope)
+    def _crossing_on(self, line: _Line) -> Crossing | None:
+        """Return where the verdict first changes on `line`, within the span."""
+        near, far = self._span()
+        with np.errstate(all="ignore"):  # a margin that does not move has no zero
+            zeros = line.through.distance - margins(line.through.standing) / margins(line.slope)
         zeros = np.sort(zeros[(near <= zeros) & (zeros <= far)])
-        steps = np.add.outer([-_NUDGE, _NUDGE], zeros - sample.distance)
-        before, after = verdict_of(sample.standing + np.multiply.outer(steps, slope))
-        changes = np.flatnonzero((before == self._before) & (after != self._before))
-        return (float(zeros[changes[0]]), str(after[changes[0]])) if len(changes) else None
+        if not len(zeros):
+            return None
+
+        # Not every margin decides the verdict, so look at both sides of each zero.
+        before = line.verdicts_at(zeros, -_NUDGE)
+        after = line.verdicts_at(zeros, _NUDGE)
+        changes = np.flatnonzero((before == self._first_verdict) & (after != self._first_verdict))
+        if not len(changes):
+            return None
+        return Crossing(float(zeros[changes[0]]), str(after[changes[0]]))
 
 
-def nearest_first(flips: Iterable[Flip | None]) -> list[Flip]:
-    return sorted(filter(None, flips), key=lambda flip: flip.change)
+def _admitted(bound: float, value: float, declared: Declaration) -> float:
+    """Return a bound of a key's range or, if the range leaves the bound out, a number just inside."""
+    if declared.admits(bound):
+        return bound
+    return bound + _NUDGE * (value - bound)
+
+
+def _scale_of(value: float, slope: Standing, range_width: float) -> float:
+    """Return the size below which a parameter moves by equal steps, and above which by equal factors."""
+    scale = _LINEAR_BELOW * abs(value)
+    if scale > 0:
+        return scale
+    # From 0, it is the step that changes some figure by a factor of e, unless that is too long a step.
+    longest = min(range_width, _LARGEST_SCALE)
+    return 1 / max(np.abs(slope).max(), 1 / longest)

@@ -1,8 +1,12 @@
 """The verdict: the architecture with the lowest LCoSec among those shown to meet every SLA, or `none`.
 
-It is read from a *standing*, which is near to linear in the logarithm of most parameters. That has a row
-for each architecture: log(unavailability / what the SLA allows) for each class, at the cautious end of the
-95% interval, and last log(LCoSec).
+It is read from a *standing*, which has a row for each architecture. A row holds:
+
+- for each class, log(unavailability / what the SLA allows), at the cautious end of the 95% interval, so that
+  the SLA is met if this is at most 0;
+- last, log(LCoSec).
+
+A standing is near to linear in the logarithm of most parameters, so straight lines predict its flips well.
 """
 
 from typing import TypeAlias
@@ -18,41 +22,58 @@ from qkdjax.model.traffic import sla_ratio
 from qkdjax.study import Study
 
 Standing: TypeAlias = Float[np.ndarray, "*point architecture figure"]
-NONE = "none"
-_LEAST, _MOST = 1e-18, 1e300  # keep the logarithms finite
+NONE = "none"  # the verdict if no architecture is shown to meet every SLA
+
+# Places along a standing's last axis.
+_SLAS = slice(None, -1)
+_COST = -1
+
+# These keep the logarithms finite.
+_LEAST = 1e-18
+_MOST = 1e300
 
 
-def columns_of(study: Study, metric: str) -> list[int]:
-    """Where a metric is for each class, and last where the LCoSec is."""
+def class_columns(study: Study, metric: str) -> list[int]:
+    """Return where `metric` is among the study's columns of metrics, for each traffic class."""
     columns = metric_columns(study.params)
-    wanted = [*((metric, name) for name in study.params.traffic.classes), ("lcosec", "all")]
-    return [columns.index(column) for column in wanted]
+    return [columns.index((metric, name)) for name in study.params.traffic.classes]
+
+
+def _cost_column(study: Study) -> int:
+    return metric_columns(study.params).index(("lcosec", "all"))
 
 
 def standing_of(study: Study, metrics: Interval) -> Standing:
-    *classes, cost = columns_of(study, "availability")
-    downtime = np.maximum(1 - metrics.low[..., classes], _LEAST)
-    lcosec = np.maximum(metrics.value[..., [cost]], _LEAST)
+    """Return the standing at each point of `metrics`."""
+    lowest_availability = metrics.low[..., class_columns(study, "availability")]
+    downtime = np.maximum(1 - lowest_availability, _LEAST)
+    lcosec = np.maximum(metrics.value[..., [_cost_column(study)]], _LEAST)
     figures = np.concatenate([sla_ratio(downtime, study.params.traffic.targets), lcosec], axis=-1)
-    return np.log(np.fmin(figures, _MOST))
+    return np.log(np.fmin(figures, _MOST))  # `fmin` makes an undefined figure the worst
 
 
 def standing_slopes(study: Study, estimate: Estimate) -> dict[str, Standing]:
-    """Its derivative in each parameter, if intervals keep their relative width."""
+    """Return the standing's derivative in each parameter, if intervals keep their relative width."""
     assert estimate.gradients is not None
-    columns = columns_of(study, "unavailability")
+    columns = [*class_columns(study, "unavailability"), _cost_column(study)]
     with np.errstate(all="ignore"):
         slopes = estimate.gradients.value[..., columns] / estimate.metrics.value[..., columns]
-    return dict(zip(estimate.parameters, np.where(np.isfinite(slopes), slopes, 0), strict=True))
+    slopes = np.where(np.isfinite(slopes), slopes, 0)
+    return dict(zip(estimate.parameters, slopes, strict=True))
 
 
 def verdict_of(standing: Standing) -> np.ndarray:
-    meets = (standing[..., :-1] <= 0).all(axis=-1)
-    cheapest = np.where(meets, standing[..., -1], np.inf).argmin(axis=-1)
-    return np.where(meets.any(axis=-1), np.array(ARCHITECTURES)[cheapest], NONE)
+    """Return the verdict at each point of a standing, as the name of an architecture or `NONE`."""
+    meets_slas = (standing[..., _SLAS] <= 0).all(axis=-1)
+    cheapest = np.where(meets_slas, standing[..., _COST], np.inf).argmin(axis=-1)
+    return np.where(meets_slas.any(axis=-1), np.array(ARCHITECTURES)[cheapest], NONE)
 
 
 def margins(standing: Float[np.ndarray, "architecture figure"]) -> Float[np.ndarray, " margin"]:
-    """The verdict can change only where one of these changes its sign."""
-    cost = standing[:, -1]
-    return np.concatenate([standing[:, :-1].ravel(), cost - np.roll(cost, 1)])
+    """Return the numbers of which one must change its sign for the verdict to change.
+
+    They are each SLA under each architecture, and the difference in cost of each pair of architectures.
+    """
+    cost = standing[:, _COST]
+    cost_differences = cost - np.roll(cost, 1)  # with three architectures, these are all the pairs
+    return np.concatenate([standing[:, _SLAS].ravel(), cost_differences])
