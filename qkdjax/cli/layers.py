@@ -30,7 +30,7 @@ class Layers:
     def __init__(self, experiment: Experiment) -> None:
         self.tree: merge.Tree = {}
         self._experiment = experiment
-        self._study = Config()
+        self._defaults = Config()
 
     def lay_file(self, content: Mapping[str, Any]) -> None:
         """Lay the keys of a file over those so far."""
@@ -48,15 +48,16 @@ class Layers:
         for change in changes:
             merge.apply(self.tree, self._parent(change.key), change)
 
-    def yield_to(self, group: str, option: str) -> None:
-        """Drop the keys that `group=option` exists to change, as `fiber.alpha` for `fiber=high`.
+    def give_way_to_option(self, group: str, option: str) -> None:
+        """Drop the keys of a design file that would hide `group=option` on the command line.
 
-        This is for a design that names no option of the group.
+        These are the keys in which that option differs from the default, as `fiber.alpha` for `fiber=high`.
+        Nothing is dropped if the design names an option itself, or if `option` is not built in.
         """
         given = self.tree.get(group, {})
         if option not in options_of(group) or "name" in given:
             return
-        usual = config.to_mapping(getattr(self._study, group))
+        usual = config.to_mapping(getattr(self._defaults, group))
         chosen = config.to_mapping(options_of(group)[option]())
         for key in usual.keys() & chosen.keys():
             if usual[key] != chosen[key]:
@@ -66,6 +67,7 @@ class Layers:
         """Return every key with its value, for interpolations to refer to."""
         chosen = {}
         for group in VARIANTS:
+            # A missing or malformed name matches no option, which leaves the group at its default.
             option = str(self.tree.get(group, {}).get("name"))
             if option in options_of(group):
                 chosen[group] = options_of(group)[option]()
@@ -88,9 +90,9 @@ class Layers:
         """Return what declares `key`. Only its own keys wait for the experiment, which is slow to import."""
         if key.partition(".")[0] == self._experiment.name:
             return self._experiment.sections()
-        return self._study
+        return self._defaults
 
     def _is_section(self, key: str) -> bool:
         if key == self._experiment.name:
             return bool(self._experiment.sections())
-        return isinstance(getattr(self._study, key, None), Section)
+        return isinstance(getattr(self._defaults, key, None), Section)

@@ -12,6 +12,7 @@ MULTIPLES = ((1e12, "trillion"), (1e9, "billion"), (1e6, "million"))  # the larg
 # Numbers of these sizes are written with a power of ten.
 SCIENTIFIC_FROM = 1e15
 SCIENTIFIC_BELOW = 1e-4
+_TICK_SCIENTIFIC_BELOW = 1e-3  # a tick has less room for zeros
 MOST_DECIMALS = 12  # of an availability
 
 _BITS_PER_MBIT = 1e6
@@ -186,12 +187,12 @@ def flip_values(now: float, then: float, unit: str) -> tuple[str, str]:
 
 
 def tick(value: float, _position: object = None) -> str:
-    """Write a label that is short enough for an axis, as in 0.25, 150k, 35M or 10⁻⁵.
+    """Write a number compactly, for an axis or a narrow cell, as in 0.25, 150k, 35M or 10⁻⁵.
 
     Matplotlib passes a formatter the tick's position too, which is not needed.
     """
     size = abs(value)
-    if size >= SCIENTIFIC_FROM or 0 < size < 1e-3:
+    if size >= SCIENTIFIC_FROM or 0 < size < _TICK_SCIENTIFIC_BELOW:
         return scientific(value, 5)
     if size >= 1e4:
         for scale, letter in ((1e12, "T"), (1e9, "G"), (1e6, "M"), (1e3, "k")):

@@ -3,7 +3,7 @@
 from qkdjax.core.result import LONG_S
 from qkdjax.study import Study
 
-# The work done in a second on the two cores of docs/solvers.md.
+# The work done in a second by two cores of a 2.0 GHz Xeon. That is a slow machine, so forecasts err long.
 _SEGMENTS_PER_S = 6e6  # by the event solver
 _POOL_SECONDS_PER_S = 1e10  # by the step solver, which skips uneventful time
 _STARVED_POOL_SECONDS_PER_S = 8e7  # the same for a starved pool, which has no such time

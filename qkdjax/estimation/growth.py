@@ -1,6 +1,7 @@
 """Decide how many seeds to add for `run.precision` and `run.budget_s`.
 
-`simulate` adds seeds in rounds. After each it measures the `precision`, and asks `Growth` whether to go on.
+`simulate` adds seeds in rounds. After each it measures the `relative_error`, and asks `Growth` whether to
+go on.
 """
 
 import time
@@ -13,7 +14,7 @@ from qkdjax.economics.metrics import Columns
 from qkdjax.estimation.figures import Figures
 from qkdjax.study import Study
 
-_HEADLINES = (("max_unavailability", "all"), ("lcosec", "all"))  # what `run.precision` applies to
+_HEADLINES = (("max_unavailability", "all"), ("lcosec", "all"))  # as (metric, traffic class)
 
 # The factor by which a round multiplies the seeds, if time allows.
 _LEAST_FACTOR = 1.25
@@ -55,10 +56,12 @@ class Growth:
         return round(self.scale * self._study.seeds) > _WORTHWHILE_FACTOR * seeds
 
 
-def precision(metrics: Figures, columns: Columns) -> Float[np.ndarray, " point"]:
-    """Return the widest relative half-width among the headline figures of all architectures.
+def relative_error(metrics: Figures, columns: Columns) -> Float[np.ndarray, " point"]:
+    """Return how far each point is from exact, in the terms of `run.precision`.
 
-    An undefined figure does not count. A figure of 0 has an infinite one, unless it is exact.
+    That is the longer side of a figure's interval, as a share of the figure. The worst among the headline
+    figures of all architectures counts, and an undefined figure does not. A figure of 0 gives infinity, or 0
+    if its interval has no width. `metrics` has the axes (point, architecture, column).
     """
     headlines = [columns.index(column) for column in _HEADLINES]
     interval = metrics[..., headlines].interval()

@@ -24,7 +24,7 @@ from qkdjax.model.params import Params, draws_events, enters_simulation
 Changes = Mapping[str, np.ndarray]
 
 
-class Layout(NamedTuple):
+class VectorLayout(NamedTuple):
     """Where each leaf of the parameters lies in the vector θ. It is a static argument of the stages."""
 
     structure: Any  # of the pytree `Params`
@@ -65,7 +65,7 @@ class Points:
                 shapes[key] = values.shape[1:]
 
         self.changes = changes
-        self.layout = Layout(jax.tree.structure(params), tuple(shapes), tuple(shapes.values()))
+        self.layout = VectorLayout(jax.tree.structure(params), tuple(shapes), tuple(shapes.values()))
         self.slices = self.layout.slices
         self._unchanged_theta = np.empty(sum(math.prod(shape) for shape in shapes.values()))
         for key, leaf in leaves.items():

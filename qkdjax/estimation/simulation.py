@@ -29,7 +29,7 @@ from qkdjax.economics.metrics import METRICS, Columns, metric_columns
 from qkdjax.estimation import stages
 from qkdjax.estimation.batch_means import USUAL_GROUPS, Groups
 from qkdjax.estimation.figures import Figures
-from qkdjax.estimation.growth import Growth, precision
+from qkdjax.estimation.growth import Growth, relative_error
 from qkdjax.estimation.padding import MOST_POINTS, even_size, in_batches, joined, most_that_fit, padded
 from qkdjax.estimation.points import Changes, Points
 from qkdjax.estimation.solves import Solves, rates_of
@@ -297,7 +297,7 @@ def simulate(
     growth = Growth(study, budget_s)
     while True:
         simulation = simulate_up_to(growth.scale)
-        reached = precision(simulation.metrics(), simulation.columns).max()
+        reached = relative_error(simulation.metrics(), simulation.columns).max()
         if not growth.plan_next_round(simulation.seeds, reached):
             return simulation
 

@@ -1,11 +1,8 @@
 """The compiled stages before and after the solver, which `simulate` and `Simulation` call from the host.
 
-Each stage takes a point as one vector θ, which its `Layout` turns back into parameters. It moves the routes
-of pairwise keys to that θ, so that derivatives pass through them. A *row* is one of the versions of a figure
-that `Figures` holds.
-
-The stages run in float64: they are cheap, and intervals come from small differences between their results.
-They take their arguments by position, and return NumPy arrays.
+Each stage takes a point as one vector θ, which its `VectorLayout` turns back into parameters. It moves the
+routes of pairwise keys to that θ, so that derivatives pass through them. A *row* is one of the versions of a
+figure that `Figures` holds.
 """
 
 import functools
@@ -16,7 +13,7 @@ from jaxtyping import Array, Float, Int
 
 from qkdjax.core.precision import in_float64
 from qkdjax.economics.metrics import compute_metrics
-from qkdjax.estimation.points import Layout
+from qkdjax.estimation.points import VectorLayout
 from qkdjax.model.events import Events, events_of
 from qkdjax.model.params import Params
 from qkdjax.model.rates import Rates, rate_table
@@ -45,7 +42,7 @@ def pricing_bytes(study: Study, rows: int) -> int:
 
 
 @_stage
-def rates(layout: Layout, topology: Topology, theta: Float[Array, "point value"]) -> Rates:
+def rates(layout: VectorLayout, topology: Topology, theta: Float[Array, "point value"]) -> Rates:
     """Return what the solvers need at each point. Every array gets a last axis of points."""
 
     def at_point(theta: Array) -> Rates:
@@ -57,7 +54,7 @@ def rates(layout: Layout, topology: Topology, theta: Float[Array, "point value"]
 
 @_stage
 def metrics(
-    layout: Layout,
+    layout: VectorLayout,
     topology: Topology,
     theta: Float[Array, "point value"],
     shares: Float[Array, "row point pool share keyed"],
@@ -71,7 +68,7 @@ def metrics(
 
 @functools.partial(in_float64, static=("layout", "cautious"))
 def by_site(
-    layout: Layout,
+    layout: VectorLayout,
     topology: Topology,
     theta: Float[Array, "point value"],
     shares: Float[Array, "row point pool share keyed"],
@@ -92,7 +89,10 @@ def by_site(
 
 @_stage
 def input_tangents(
-    layout: Layout, topology: Topology, theta: Float[Array, " value"], directions: Float[Array, "key value"]
+    layout: VectorLayout,
+    topology: Topology,
+    theta: Float[Array, " value"],
+    directions: Float[Array, "key value"],
 ) -> tuple[Rates, Events]:
     """Return how the rates and the events change in each direction. Every array gets a first axis of keys."""
 
@@ -108,7 +108,7 @@ def input_tangents(
 
 @_stage
 def metric_tangents(
-    layout: Layout,
+    layout: VectorLayout,
     topology: Topology,
     theta: Float[Array, " value"],
     directions: Float[Array, "key value"],
@@ -127,7 +127,7 @@ def metric_tangents(
 
 @_stage
 def cotangents(
-    layout: Layout,
+    layout: VectorLayout,
     topology: Topology,
     theta: Float[Array, "point value"],
     shares: Float[Array, "point pool share keyed"],
@@ -169,7 +169,7 @@ def cotangents(
 
 @_stage
 def slopes_nearby(
-    layout: Layout,
+    layout: VectorLayout,
     topology: Topology,
     theta: Float[Array, " value"],
     shares: Float[Array, "pool share keyed"],
@@ -204,7 +204,7 @@ def _solver_inputs(params: Params, topology: Topology) -> tuple[Rates, Events]:
 
 
 def _metrics_by_row(
-    layout: Layout,
+    layout: VectorLayout,
     topology: Topology,
     theta: Float[Array, " value"],
     shares: Float[Array, "row pool share keyed"],

@@ -15,7 +15,7 @@ UNIT_HEADERS = ("unit", "units", "uom")  # alone, or after the name of the colum
 Rows = Iterator[tuple[int, list[str]]]  # each row's line in the file, and its cells
 
 
-class Layout:
+class TableLayout:
     """The header and the data rows of a table, and the position of each column in them.
 
     A declared column goes by its declared name, and any other by its header in snake case.

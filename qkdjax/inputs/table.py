@@ -6,7 +6,7 @@ from qkdjax.core.errors import InputError, some
 from qkdjax.inputs import numerals, workbook
 from qkdjax.inputs.columns import Column
 from qkdjax.inputs.layout import UNIT_HEADERS as UNIT_HEADERS
-from qkdjax.inputs.layout import Layout, Rows, clean
+from qkdjax.inputs.layout import Rows, TableLayout, clean
 
 _UNUSED_LISTED = 40  # the most columns that a note names
 
@@ -26,7 +26,7 @@ class Table:
         self, rows: Rows, columns: Sequence[Column], where: str, max_rows: int, usual_mark: str | None
     ) -> None:
         """Read `rows`, which begins with the header. `usual_mark` is the decimal mark if no cell shows it."""
-        self._layout = Layout(rows, columns, where, max_rows)
+        self._layout = TableLayout(rows, columns, where, max_rows)
         self._columns = {column.name: column for column in columns}
         self._usual_mark = usual_mark
         self.where = where  # the key and the file, to begin a message with

@@ -269,7 +269,7 @@ def _treat_trusted(sites: list[Site], links: list[Link], notes: list[str]) -> li
     if demoted:
         notes.append(
             f"Made ordinary sites of {itemised(demoted, 'trusted node')}: a trusted node needs exactly two "
-            "QKD links, on a chain between two different sites."
+            "links, both with QKD, on a chain between two different sites."
         )
     busy = [site for site in sites if site.name in relays and (site.traffic or site.class_traffic)]
     if busy:
@@ -287,7 +287,10 @@ def _treat_trusted(sites: list[Site], links: list[Link], notes: list[str]) -> li
 
 
 def _able_to_relay(marked: list[str], links: list[Link]) -> set[str]:
-    """Return the `marked` sites that lie on a chain of QKD links between two different sites with buffers."""
+    """Return the `marked` sites that can be trusted nodes.
+
+    Such a site has exactly two links, both with QKD, on a chain that joins two different ordinary sites.
+    """
     import networkx as nx
 
     attached: dict[str, list[Link]] = {name: [] for name in marked}

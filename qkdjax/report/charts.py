@@ -138,19 +138,19 @@ def heatmap(
     nines: bool = False,
     contours: Sequence[float] = (),
     log: tuple[bool, bool] = (False, False),
-    among: ArrayLike | None = None,
+    all_values: ArrayLike | None = None,
 ) -> Any:
     """Colour `values[j, i]` at (`x[i]`, `y[j]`), both ascending, and label the `contours` that cross it.
 
     `nines` colours availabilities on their scale. `label` names the colour bar. `log` says whether x and y
-    are logarithmic. Panels share colours if `among` holds the values of all: then pass `label=None`, and
+    are logarithmic. Panels share colours if `all_values` holds the values of all: then pass `label=None`, and
     give the returned mesh to `colour_bar`. Cells that are not finite are grey.
     """
     x = np.asarray(x, float)
     y = np.asarray(y, float)
     cells = np.ma.masked_invalid(np.asarray(values, float))
     log_x, log_y = log
-    shown = scales.finite(values if among is None else among)
+    shown = scales.finite(values if all_values is None else all_values)
     norm = _colour_scale(shown, nines)
 
     mesh = axes.pcolormesh(_cell_edges(x, log_x), _cell_edges(y, log_y), cells, norm=norm, rasterized=True)
@@ -163,16 +163,16 @@ def heatmap(
     return mesh
 
 
-def colour_bar(mesh: Any, panels: Any, label: str, among: ArrayLike, *, nines: bool = False) -> None:
+def colour_bar(mesh: Any, panels: Any, label: str, all_values: ArrayLike, *, nines: bool = False) -> None:
     """Draw the key to the colours of `mesh`, beside one panel or an array of them.
 
-    With `nines`, the ticks are fitted to the availabilities in `among`.
+    With `nines`, the ticks are fitted to the availabilities in `all_values`.
     """
     figure = np.ravel(panels)[0].figure
     bar = figure.colorbar(mesh, ax=panels, label=label, aspect=28, pad=0.02)
     bar.outline.set_linewidth(0)
     if nines:
-        ticks = scales.Nines(among).ticks(mesh.norm.vmin, mesh.norm.vmax, most=9)
+        ticks = scales.Nines(all_values).ticks(mesh.norm.vmin, mesh.norm.vmax, most=9)
         bar.set_ticks(ticks, labels=[wording.nines(tick) for tick in ticks])
         bar.minorticks_off()
     else:

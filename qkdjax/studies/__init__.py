@@ -1,1 +1,1 @@
-"""One folder or file for each `+experiment=`. `registry` lists them."""
+"""The experiments, with one folder or file for each value of `+experiment=`. `registry` lists them."""

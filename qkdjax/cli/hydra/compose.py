@@ -216,7 +216,7 @@ class Composer:
         design = Layers(experiment)
         design.lay_file(self._read_design(arguments.design, experiment))
         for choice in arguments.choices:
-            design.yield_to(choice.key, choice.value)
+            design.give_way_to_option(choice.key, choice.value)
         return design.tree
 
     def _read_design(self, path: Any, experiment: Experiment) -> dict[str, Any]:

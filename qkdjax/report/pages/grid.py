@@ -175,10 +175,10 @@ def _heatmaps(rows: pd.DataFrame, varied: list[_Axis], subject: _Subject) -> tup
 
     Return the figure, and a remark for its caption if it leaves slices out.
     """
-    x_axis, y_axis, *sliced = varied
+    x_axis, y_axis, *other_axes = varied
     slices: list[tuple[tuple[float, ...], pd.DataFrame]] = [((), rows)]
-    if sliced:
-        slices = list(rows.groupby([axis.key for axis in sliced]))
+    if other_axes:
+        slices = list(rows.groupby([axis.key for axis in other_axes]))
     evenly_spaced = np.linspace(0, len(slices) - 1, _MOST_SLICES).round().astype(int)
     chosen = [slices[index] for index in np.unique(evenly_spaced)]
 
@@ -186,9 +186,9 @@ def _heatmaps(rows: pd.DataFrame, varied: list[_Axis], subject: _Subject) -> tup
     nines = labels.is_availability(subject.metric)
     for panel, (fixed, part) in zip(panels, chosen, strict=True):
         mesh = _heatmap(
-            panel, part, rows, varied, "value", nines=nines, contours=subject.levels, among=rows["value"]
+            panel, part, rows, varied, "value", nines=nines, contours=subject.levels, all_values=rows["value"]
         )
-        panel.set_title(_slice_title(sliced, fixed), fontsize=7)
+        panel.set_title(_slice_title(other_axes, fixed), fontsize=7)
     # All panels share one range of colours, so any mesh serves the colour bar.
     label = labels.metric(subject.metric, subject.of_class)
     charts.colour_bar(mesh, panels, label, rows["value"], nines=nines)
@@ -198,9 +198,9 @@ def _heatmaps(rows: pd.DataFrame, varied: list[_Axis], subject: _Subject) -> tup
     return figure, ""
 
 
-def _slice_title(sliced: list[_Axis], values: tuple[float, ...]) -> str:
+def _slice_title(other_axes: list[_Axis], values: tuple[float, ...]) -> str:
     lines = []
-    for axis, value in zip(sliced, values, strict=True):
+    for axis, value in zip(other_axes, values, strict=True):
         line = axis.at(value)
         if len(line) > _LONGEST_TITLE_LINE:
             line = line.replace(" = ", " =\n")
@@ -319,7 +319,7 @@ def _elasticity_heatmaps(rows: pd.DataFrame, keys: list[str], varied: list[_Axis
     drawn = rows["elasticity"][rows["parameter"].isin(keys)]
     for panel, key in zip(panels, keys, strict=True):
         panel.set_title(labels.parameter(key))
-        mesh = _heatmap(panel, rows[rows["parameter"] == key], rows, varied, "elasticity", among=drawn)
+        mesh = _heatmap(panel, rows[rows["parameter"] == key], rows, varied, "elasticity", all_values=drawn)
     _label(figure, panels, varied[0].label, varied[1].label)
     charts.colour_bar(mesh, panels, _ELASTICITY, drawn)
     return figure

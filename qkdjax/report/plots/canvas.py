@@ -18,7 +18,7 @@ from qkdjax.report.plots.site_names import name_sites
 _LARGE_NETWORK = 60  # sites
 
 # Entries for the legend by name, so that one which several panels add is listed once.
-Keys = dict[str, Line2D]
+LegendEntries = dict[str, Line2D]
 
 
 class MapPanel(NamedTuple):

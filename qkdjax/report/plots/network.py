@@ -13,7 +13,7 @@ from matplotlib.lines import Line2D
 
 from qkdjax.core.errors import some
 from qkdjax.report import charts, scales, style
-from qkdjax.report.plots.canvas import Canvas, Keys, MapPanel, has_places
+from qkdjax.report.plots.canvas import Canvas, LegendEntries, MapPanel, has_places
 
 FULL = 1.005  # routing fills a link to exactly its rate, and rounding must not make that an overload
 
@@ -90,14 +90,14 @@ def network_map(panels: Sequence[MapPanel], label: str = "", *, named: Sequence[
     values = np.concatenate([sites["value"].to_numpy() for sites in site_tables])
     shades = _shades(values)
 
-    keys: Keys = {}
+    keys: LegendEntries = {}
     for axes, panel, sites in zip(canvas.axes, panels, site_tables, strict=True):
         keys |= _draw_links(canvas, axes, panel)
         keys |= _ring_cut_off_sites(canvas, axes, sites)
         keys |= _draw_trusted_nodes(canvas, axes, sites)
         keys |= _draw_sites(canvas, axes, sites, shades)
     if (values > 0).any():
-        charts.colour_bar(cm.ScalarMappable(shades.scale, shades.palette), canvas.grid, label, among=())
+        charts.colour_bar(cm.ScalarMappable(shades.scale, shades.palette), canvas.grid, label, all_values=())
     canvas.finish(keys, named)
     return canvas.figure
 
@@ -136,7 +136,7 @@ def _link_kinds(links: pd.DataFrame) -> Iterator[tuple[_LinkLook, np.ndarray]]:
     yield _WITHOUT_KEY, makes_no_key
 
 
-def _draw_links(canvas: Canvas, axes: Axes, panel: MapPanel) -> Keys:
+def _draw_links(canvas: Canvas, axes: Axes, panel: MapPanel) -> LegendEntries:
     segments = canvas.segments(panel)
     plain_width = 0.3 if canvas.is_dense else 0.7
     keys = {}
@@ -156,7 +156,7 @@ def _draw_links(canvas: Canvas, axes: Axes, panel: MapPanel) -> Keys:
     return keys
 
 
-def _ring_cut_off_sites(canvas: Canvas, axes: Axes, sites: pd.DataFrame) -> Keys:
+def _ring_cut_off_sites(canvas: Canvas, axes: Axes, sites: pd.DataFrame) -> LegendEntries:
     if not sites["cut_off"].any():
         return {}
     x, y = sites[["x", "y"]].to_numpy()[sites["cut_off"]].T
@@ -166,7 +166,7 @@ def _ring_cut_off_sites(canvas: Canvas, axes: Axes, sites: pd.DataFrame) -> Keys
     return {label: Line2D([], [], ls="", marker="o", label=label, mfc="white", mec=style.INK, mew=1, ms=9)}
 
 
-def _draw_trusted_nodes(canvas: Canvas, axes: Axes, sites: pd.DataFrame) -> Keys:
+def _draw_trusted_nodes(canvas: Canvas, axes: Axes, sites: pd.DataFrame) -> LegendEntries:
     trusted = sites[sites["role"] == "trusted"]
     if trusted.empty:
         return {}
@@ -176,7 +176,7 @@ def _draw_trusted_nodes(canvas: Canvas, axes: Axes, sites: pd.DataFrame) -> Keys
     return {label: Line2D([], [], ls="", marker="D", ms=3, color=style.MUTED, label=label)}
 
 
-def _draw_sites(canvas: Canvas, axes: Axes, sites: pd.DataFrame, shades: _Shades) -> Keys:
+def _draw_sites(canvas: Canvas, axes: Axes, sites: pd.DataFrame, shades: _Shades) -> LegendEntries:
     """Draw the sites in their colours. Centres lie on top, then hubs, and within a role the worst."""
     worst_last = sites.iloc[np.argsort(sites["value"].to_numpy())]
     roles = worst_last["role"]

@@ -12,7 +12,7 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
 from qkdjax.report import style
-from qkdjax.report.plots.canvas import Canvas, Keys, MapPanel
+from qkdjax.report.plots.canvas import Canvas, LegendEntries, MapPanel
 from qkdjax.report.plots.site_names import ALL_NAMED
 
 _MOST_SHADES = 6  # more stages than this share their colours
@@ -44,16 +44,16 @@ def plan_map(panels: Sequence[MapPanel], named: Sequence[str]) -> Figure:
     Sites need `cover`: whether QKD protects `all`, `some` or `none` of their traffic, or empty.
     """
     canvas = Canvas(panels, roomy=True)
-    keys: Keys = {}
+    entries: LegendEntries = {}
     # The links of all panels come first, so that the legend lists every line before any mark.
     for axes, panel in zip(canvas.axes, panels, strict=True):
-        keys |= _draw_links(canvas, axes, panel)
+        entries |= _draw_links(canvas, axes, panel)
         if len(canvas.places) <= ALL_NAMED and panel.links["stage"].max() > 1:
             _number_stages(canvas, axes, panel)
     for axes, panel in zip(canvas.axes, panels, strict=True):
-        keys |= _draw_trusted_nodes(canvas, axes, panel)
-        keys |= _draw_sites(canvas, axes, panel)
-    canvas.finish(keys, named)
+        entries |= _draw_trusted_nodes(canvas, axes, panel)
+        entries |= _draw_sites(canvas, axes, panel)
+    canvas.finish(entries, named)
     return canvas.figure
 
 
@@ -73,30 +73,31 @@ def _stage_groups(stage: np.ndarray) -> Iterator[_StageGroup]:
         yield _StageGroup(label, np.isin(stage, stages), colormaps["viridis"](shade))
 
 
-def _draw_links(canvas: Canvas, axes: Axes, panel: MapPanel) -> Keys:
+def _draw_links(canvas: Canvas, axes: Axes, panel: MapPanel) -> LegendEntries:
+    """Draw the links in the colours of their stages, and return their entries for the legend."""
     segments = canvas.segments(panel)
     chains = panel.links["chains"].to_numpy()
     plain_width = np.clip(canvas.site_width / 4, 0.45, 1.5)
     widths = plain_width * np.where(chains > 1, _PARALLEL_WIDTH, 1.0)
-    keys = {}
+    entries = {}
 
     is_bare = chains == 0
     if is_bare.any():
         dotted: dict[str, Any] = {"color": _GREY, "linestyle": ":"}
         axes.add_collection(LineCollection(list(segments[is_bare]), linewidth=0.6 * plain_width, **dotted))
-        keys["bare"] = Line2D([], [], label="Fibre without QKD", linewidth=0.9, **dotted)
+        entries["bare"] = Line2D([], [], label="Fibre without QKD", linewidth=0.9, **dotted)
 
     for group in _stage_groups(panel.links["stage"].to_numpy()):
         chosen = group.has_link & (chains > 0)
         if chosen.any():
             axes.add_collection(LineCollection(list(segments[chosen]), color=group.colour, lw=widths[chosen]))
-            keys[group.label] = Line2D([], [], label=group.label, color=group.colour, linewidth=1.5)
+            entries[group.label] = Line2D([], [], label=group.label, color=group.colour, linewidth=1.5)
 
     if (chains > 1).any():
-        keys["parallel"] = Line2D(
-            [], [], label="Device pairs in parallel", color=_GREY, linewidth=1.5 * _PARALLEL_WIDTH
+        entries["parallel"] = Line2D(
+            [], [], label="Parallel chains of devices", color=_GREY, linewidth=1.5 * _PARALLEL_WIDTH
         )
-    return keys
+    return entries
 
 
 def _trusted_nodes_on_a_chain(links: pd.DataFrame) -> np.ndarray:
@@ -128,7 +129,7 @@ def _number_stages(canvas: Canvas, axes: Axes, panel: MapPanel) -> None:
             axes.text(x, y, str(stage[link]), ha="center", va="center", fontsize=6, bbox=disc, zorder=3.5)
 
 
-def _draw_trusted_nodes(canvas: Canvas, axes: Axes, panel: MapPanel) -> Keys:
+def _draw_trusted_nodes(canvas: Canvas, axes: Axes, panel: MapPanel) -> LegendEntries:
     """Draw each link's trusted nodes, evenly spaced along it."""
     places = []
     counts = _trusted_nodes_on_a_chain(panel.links)
@@ -144,14 +145,14 @@ def _draw_trusted_nodes(canvas: Canvas, axes: Axes, panel: MapPanel) -> Keys:
     return {"trusted": Line2D([], [], label="Trusted node", ms=4, **look)}
 
 
-def _draw_sites(canvas: Canvas, axes: Axes, panel: MapPanel) -> Keys:
+def _draw_sites(canvas: Canvas, axes: Axes, panel: MapPanel) -> LegendEntries:
     """Draw centres as stars and the other sites as discs, each filled by its cover."""
     x, y = canvas.places.loc[panel.sites["node"]].to_numpy().T
     is_centre = (panel.sites["role"] == "centre").to_numpy()
     outline: dict[str, Any] = {"ls": "", "mec": style.INK, "mew": 0.15 if canvas.is_dense else 0.4}
     disc_size = 0.85 * canvas.site_width
     star_size = max(2 * canvas.site_width, 10)
-    keys = {}
+    entries = {}
     for cover, fill in _FILLS.items():
         has_cover = (panel.sites["cover"] == cover).to_numpy()
         discs = has_cover & ~is_centre
@@ -159,6 +160,6 @@ def _draw_sites(canvas: Canvas, axes: Axes, panel: MapPanel) -> Keys:
         axes.plot(x[discs], y[discs], marker="o", ms=disc_size, zorder=4, **outline, **fill)
         axes.plot(x[stars], y[stars], marker="*", ms=star_size, zorder=4.5, **outline, **fill)
         if cover in _COVER_LABELS and has_cover.any():
-            keys[cover] = Line2D([], [], label=_COVER_LABELS[cover], marker="o", ms=5.5, **outline, **fill)
-    keys["centre"] = Line2D([], [], label="Control centre", marker="*", ms=9, mfc="white", **outline)
-    return keys
+            entries[cover] = Line2D([], [], label=_COVER_LABELS[cover], marker="o", ms=5.5, **outline, **fill)
+    entries["centre"] = Line2D([], [], label="Control centre", marker="*", ms=9, mfc="white", **outline)
+    return entries

@@ -1,4 +1,4 @@
-"""Dashed lines at the availabilities that a study's SLAs ask for."""
+"""Dashed lines at the values of a metric at which a study's SLAs are just met."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -17,7 +17,9 @@ def sla_lines(axis: Any, levels: Sequence[float], colour: str = style.INK) -> li
     lines = [draw_line(level, color=colour, linestyle="--", linewidth=0.7) for level in levels]
     if not lines:
         return []
-    key = lines[0]
-    named = ", ".join(wording.nines(level) for level in levels[:_MOST_NAMED])
-    key.set_label(f"SLA {named}")
-    return [key]
+    named = [wording.nines(level) for level in levels[:_MOST_NAMED]]
+    if len(levels) > _MOST_NAMED:
+        named.append("…")
+    legend_entry = lines[0]
+    legend_entry.set_label(f"SLA {', '.join(named)}")
+    return [legend_entry]

@@ -33,7 +33,7 @@ def input_warnings(study: Study, marginals: dict[str, Marginal]) -> list[str]:
     run = study.settings.run
     if run.precision is not None or run.budget_s is not None:
         warnings.append(
-            "All points share one fixed set of seeds, so run.precision and run.budget_s are ignored. Set "
+            "All points share one fixed set of seeds, so run.precision and run.budget_s add none. Set "
             f"{KEY}.seeds."
         )
     return warnings + Screen(study).settling.warnings()

@@ -16,7 +16,7 @@ from qkdjax.core import config
 from qkdjax.core.errors import InputError
 from qkdjax.core.result import Monitor
 from qkdjax.estimation.levers import is_design_choice
-from qkdjax.estimation.simulation import MOST_POINTS
+from qkdjax.estimation.padding import MOST_POINTS
 from qkdjax.estimation.tables import Estimate
 from qkdjax.studies.sensitivity.nearby import Moves, Nearby
 from qkdjax.studies.sensitivity.ray import PROBES, Flip, Ray

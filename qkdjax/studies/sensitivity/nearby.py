@@ -20,8 +20,9 @@ from qkdjax.core.errors import InputError
 from qkdjax.core.result import Monitor
 from qkdjax.estimation.batching import over_points
 from qkdjax.estimation.estimate import with_seeds
-from qkdjax.estimation.points import Changes, Points, padded
-from qkdjax.estimation.simulation import MOST_POINTS, Simulation
+from qkdjax.estimation.padding import MOST_POINTS, padded
+from qkdjax.estimation.points import Changes, Points
+from qkdjax.estimation.simulation import Simulation
 from qkdjax.estimation.tables import Estimate
 from qkdjax.model.params import enters_simulation
 from qkdjax.studies.sensitivity.verdict import Standing, class_columns, standing_of

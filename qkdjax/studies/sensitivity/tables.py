@@ -38,11 +38,16 @@ _pqc_outage = in_float64(pqc_outage)
 
 
 def levers(study: Study, figures: Estimate) -> pd.DataFrame:
-    """Return the rows of `levers.csv`: for each figure the largest elasticity first, and kinks last."""
+    """Return the rows of `levers.csv`, with each parameter's elasticity on downtime and on LCoSec.
+
+    Within an architecture and a metric, the largest in size comes first. Kinks, at which a rise and a fall of
+    the parameter have different slopes, come last.
+    """
     metric, traffic_class = _ranked_downtime(study, figures)
     table = figures.with_elasticities([metric, "lcosec"])
     table = table.drop(columns=["correction", "gradient_below", "gradient_above"])
 
+    # Downtime is ranked for the chosen class, and LCoSec belongs to no class.
     is_ranked_figure = table["class"] == np.where(table["metric"] == metric, traffic_class, "all")
     has_effect = (table["elasticity_below"] != 0) | (table["elasticity_above"] != 0)
     table = table[is_ranked_figure & (has_effect | table["parameter"].map(is_always_shown))]
@@ -59,15 +64,16 @@ def levers(study: Study, figures: Estimate) -> pd.DataFrame:
     for column in _LATER_LEVER_COLUMNS:
         table[column] = table.pop(column)
 
-    figure_number = table.groupby(["architecture", "metric"], sort=False).ngroup()
+    group_number = table.groupby(["architecture", "metric"], sort=False).ngroup()
     size = table["elasticity"].abs().round(RANKED_DECIMALS)
-    order = np.lexsort((-size, table["kink"], figure_number))  # the last key counts first
+    order = np.lexsort((-size, table["kink"], group_number))  # the last key counts first
     return table.iloc[order].reset_index(drop=True)
 
 
 def _ranked_downtime(study: Study, figures: Estimate) -> tuple[str, str]:
     """Return the metric and the class of the downtime whose levers are ranked.
 
+    The metric is an availability A, whose elasticities are those of the downtime 1 − A.
     In a partial deployment the lowest availability is often that of traffic on PQC, which no lever of QKD
     moves. So take the class that is nearest to its SLA, of those that QKD protects everywhere.
     """

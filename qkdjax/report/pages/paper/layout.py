@@ -22,7 +22,7 @@ _CSS_CLASSES = {"agrees": "good", "differs": "bad", "undecided": "open"}
 # Parts that several captions share.
 _BOXES = "Markers are medians, bars span the quartiles and whiskers 5–95%."
 _SPREAD = "Above, on one scale, with the medians written; below, each run against its own median."
-_LEAST = wording.scientific(reliability.LEAST)
+_LEAST = wording.scientific(reliability.LEAST_DRAWN)
 
 
 class _Description(NamedTuple):

@@ -27,7 +27,7 @@ def reserve_map(table: pd.DataFrame, slas: list[float]) -> Figure:
             label=None,
             nines=True,
             contours=[*CONTOURS, *slas],
-            among=all_values,
+            all_values=all_values,
         )
         axes.set(title=title, xlabel=labels.parameter("fiber.alpha", "dB/km"))
     panels[0].set_ylabel(labels.parameter("buffer.b_min", "Mbit"))

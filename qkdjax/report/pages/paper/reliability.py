@@ -13,15 +13,15 @@ from qkdjax.report import labels, scales, style
 from qkdjax.report.pages.paper import shapes
 from qkdjax.studies.paper.plan import NETWORKS, SHOWN_CLASSES
 
-LEAST = 1e-7  # under a third of a second in a month; a smaller share is drawn as none
+LEAST_DRAWN = 1e-7  # under a third of a second in a month; a smaller share is drawn as none
 
 _MOST_LEVEL_NAMES = 10  # the names of more classes than this are turned upright
 _RIDGE_HEIGHT = 1.3  # of the tallest ridge in a panel, in rows
 
 
 def rounded(availability: pd.Series | pd.DataFrame) -> pd.Series | pd.DataFrame:
-    """Return the availabilities with those within `LEAST` of 1 set to 1, so as not to stretch the axis."""
-    return availability.where(availability < 1 - LEAST, 1.0)
+    """Return the availabilities with those within `LEAST_DRAWN` of 1 set to 1, so as not to stretch the axis."""
+    return availability.where(availability < 1 - LEAST_DRAWN, 1.0)
 
 
 def availability(runs: pd.DataFrame, classes: pd.DataFrame) -> Figure:
@@ -88,14 +88,18 @@ def _draw_ridges(axes: Axes, rows: pd.DataFrame) -> None:
 
 
 def out_of_key(stressed: pd.DataFrame) -> Figure:
-    """Draw figure 3: the out-of-key probability at all the stressed sites together, and at each one."""
+    """Draw figure 3: the out-of-key probability at all the stressed sites together, and at each one.
+
+    The stressed sites are those at which QKD-only is most often out of key. `stressed` has a row for each
+    run at each of them, and a column for each architecture. PQC-only's is the outage of its key service.
+    """
     figure, (together, by_site) = style.figure(1, 2, height=3.8, sharey=True, width_ratios=(1, 5))
     shares = stressed[list(NAMES)]
-    shares = shares.where(shares > LEAST, 0.0)
+    shares = shares.where(shares > LEAST_DRAWN, 0.0)
 
     # Many runs never lack key, so the logarithmic axis turns linear near 0.
-    together.set_yscale("symlog", linthresh=LEAST, linscale=0.7)
-    together.set_ylim(-0.5 * LEAST, 2 * max(shares.to_numpy().max(), 10 * LEAST))
+    together.set_yscale("symlog", linthresh=LEAST_DRAWN, linscale=0.7)
+    together.set_ylim(-0.5 * LEAST_DRAWN, 2 * max(shares.to_numpy().max(), 10 * LEAST_DRAWN))
     together.yaxis.set_major_formatter(wording.tick)
     together.yaxis.set_minor_locator(ticker.NullLocator())
     together.set_ylabel("Out-of-key probability in a run")
