@@ -20,7 +20,7 @@ _RIDGE_HEIGHT = 1.3  # of the tallest ridge in a panel, in rows
 
 
 def rounded(availability: pd.Series | pd.DataFrame) -> pd.Series | pd.DataFrame:
-    """Return the availabilities with those within `LEAST_DRAWN` of 1 set to 1, so as not to stretch the axis."""
+    """Return the availabilities, with those within `LEAST_DRAWN` of 1 set to 1 to keep the axis short."""
     return availability.where(availability < 1 - LEAST_DRAWN, 1.0)
 
 
