@@ -16,7 +16,7 @@ from jaxtyping import Int
 from qkdjax.core.result import Monitor
 from qkdjax.estimation.batch_means import USUAL_GROUPS, group_count
 from qkdjax.estimation.duration import expected_seconds, layout_seconds
-from qkdjax.estimation.padding import MOST_POINTS, even_size, most_that_fit
+from qkdjax.estimation.padding import MOST_POINTS, equal_batch_size, most_that_fit
 from qkdjax.estimation.points import Changes, Points, chosen
 from qkdjax.estimation.simulation import Simulation, simulate
 from qkdjax.solvers.base import Gradients
@@ -56,13 +56,13 @@ def over_points(
     """Simulate `points` in batches, and return what `read` takes from them, in the order of the points.
 
     Every array that `read` returns needs a first axis of the batch's points. Each point has the routes and
-    trusted nodes of a separate run. So the simulation that `read` gets may be that of a relative of `study`,
-    with the same sites and pools.
+    trusted nodes of a separate run. So the simulation that `read` gets may be that of `study` laid out anew
+    at the batch's first point, with the same sites and pools.
 
-    - `reading` tells this use of the points from others, in the checkpoints' names.
+    - `reading` goes into the checkpoints' names. Its `repr` must identify what `read` returns.
     - `task` labels the progress bar.
-    - `width` is the number of simulations in a batch, as far as memory allows. Calls with one width share
-      their programs. By default it suits the points.
+    - `width` is the number of simulations in a batch, which is then fitted to the memory and to equal
+      batches. Calls with one width share their programs. 0 takes the median over the layouts.
     - `groups`, `gradients` and `budget_s` are as for `simulate`. The batches share the time equally.
     """
     layouts = _by_layout(study, points)
@@ -71,23 +71,25 @@ def over_points(
     monitor.expect(expected_seconds_at(study, points, gradients=bool(gradients)))
 
     if not width:
-        # Take the width that most layouts need, so that a few large ones do not make all the others wait.
+        # Take the median, so that a few large ones do not make all the others wait.
         width = math.ceil(np.median(simulation_counts))
-    width = even_size(width, most_that_fit(study, _simulation_bytes(study, groups, gradients), MOST_POINTS))
+    width = equal_batch_size(
+        width, most_that_fit(study, _simulation_bytes(study, groups, gradients), MOST_POINTS)
+    )
     batches = []
     for layout in layouts:
         batches += [layout.numbers[batch] for batch in layout.points.batches(width)]
     batch_budget_s = None if budget_s is None else budget_s / len(batches)
 
-    relative = study
+    batch_study = study
 
     def compute(number: int, changes: Changes) -> Arrays:
-        nonlocal relative
+        nonlocal batch_study
         # Each batch starts from the study of the one before. Neighbouring points often have the same
         # trusted nodes, and then share their timelines too.
-        relative = relative.at(chosen(changes, 0))
+        batch_study = batch_study.at(chosen(changes, 0))
         simulation = simulate(
-            relative,
+            batch_study,
             changes,
             groups=groups,
             gradients=gradients,

@@ -31,7 +31,7 @@ def most_that_fit(study: Study, item_bytes: int, most: int) -> int:
     return max(1, min(most, fitting))
 
 
-def even_size(count: int, most: int) -> int:
+def equal_batch_size(count: int, most: int) -> int:
     """Return the size of the fewest equal batches that hold `count` items, with at most `most` in each."""
     batches = math.ceil(count / most)
     size = math.ceil(count / batches)

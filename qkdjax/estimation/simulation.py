@@ -30,7 +30,7 @@ from qkdjax.estimation import stages
 from qkdjax.estimation.batch_means import USUAL_GROUPS, Groups
 from qkdjax.estimation.figures import Figures
 from qkdjax.estimation.growth import Growth, relative_error
-from qkdjax.estimation.padding import MOST_POINTS, even_size, in_batches, joined, most_that_fit, padded
+from qkdjax.estimation.padding import MOST_POINTS, equal_batch_size, in_batches, joined, most_that_fit, padded
 from qkdjax.estimation.points import Changes, Points
 from qkdjax.estimation.solves import Solves, rates_of
 from qkdjax.estimation.tangents import Tangents
@@ -211,7 +211,7 @@ class Simulation:
         # Fewer points than the width get a batch of the width all the same. Then the short last
         # `Simulation` of a long list of points is priced by the same program as those before it.
         wanted = max(len(self.points), self._width)
-        return in_batches(len(self.points), even_size(min(wanted, most), most))
+        return in_batches(len(self.points), equal_batch_size(min(wanted, most), most))
 
     def _joined(self, batches: Sequence[Figures]) -> Figures:
         """Join the figures of all batches of points, without their padding."""

@@ -23,7 +23,7 @@ from qkdjax.solvers.base import Gradients
 from qkdjax.study import Study
 
 # An elasticity. Below it, even twice the demand gains under 1%, which is not worth a further simulation.
-NOTABLE = 0.01
+NOTABLE_ELASTICITY = 0.01
 _DEMAND_FIELDS = ("rate_hz", "refresh_hz", "mac_bits", "size_bits", "session_bits")
 _ROUNDING = 1e-4  # a smaller relative gain may be the solver's rounding
 _MANY_SAMPLES = 0.25  # the share of samples in which demand must help, to shape the overall picture
@@ -67,7 +67,7 @@ def in_levers(study: Study, levers: pd.DataFrame, seeds: int, monitor: Monitor |
     `levers` holds the rows of `levers.csv`, which came from this many `seeds`.
     """
     is_demand = np.array([adds_demand(study, key) for key in levers["parameter"]], bool)
-    cuts_downtime = (levers["metric"] != "lcosec") & (levers["elasticity_high"] < -NOTABLE)
+    cuts_downtime = (levers["metric"] != "lcosec") & (levers["elasticity_high"] < -NOTABLE_ELASTICITY)
     for architecture in ("hybrid", "qkd"):
         rows = levers[is_demand & cuts_downtime & (levers["architecture"] == architecture)]
         if len(rows):
@@ -143,7 +143,7 @@ def in_samples(
         # A slope in the logarithm of a key, divided by the size of the loss, is an elasticity.
         slopes = subject.worse * subject_gradients * samples[keys].to_numpy()
         sizes = np.abs(subject.losses(samples[subject.metric].to_numpy()))
-        helps = is_demand & (slopes < -NOTABLE * sizes[:, None])
+        helps = is_demand & (slopes < -NOTABLE_ELASTICITY * sizes[:, None])
 
         column = int(helps.sum(axis=0).argmax())
         helped = np.flatnonzero(helps[:, column])

@@ -15,7 +15,7 @@ from jaxtyping import Float
 
 from qkdjax.estimation import stages
 from qkdjax.estimation.figures import Figures
-from qkdjax.estimation.padding import even_size, in_batches, most_that_fit
+from qkdjax.estimation.padding import equal_batch_size, in_batches, most_that_fit
 from qkdjax.estimation.points import Points
 from qkdjax.model.padding import without_padding
 from qkdjax.model.params import enters_simulation
@@ -99,7 +99,7 @@ def _by_key(
     results: dict[str, np.ndarray] = {}
     if not keys:
         return results
-    for numbers in in_batches(len(keys), even_size(len(keys), most)):
+    for numbers in in_batches(len(keys), equal_batch_size(len(keys), most)):
         batch = [keys[number] for number in numbers]
         results.update(zip(batch, compute(batch), strict=True))  # padding only sets the last key again
     return results

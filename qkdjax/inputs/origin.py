@@ -1,7 +1,8 @@
 """Count a log's dates in seconds from the *origin*, the moment at which the warm-up starts.
 
 The log's times and `disturbances.origin` may each state a zone or not. Where only one does, it lends its zone
-to the other. Where neither does, both are on one clock with no daylight saving.
+to the other. Where neither does, both are on one clock with no daylight saving. A log that has times of
+both kinds needs an origin with a zone.
 """
 
 from datetime import UTC, datetime, tzinfo

@@ -25,16 +25,20 @@ class Table:
     def __init__(
         self, rows: Rows, columns: Sequence[Column], where: str, max_rows: int, usual_mark: str | None
     ) -> None:
-        """Read `rows`, which begins with the header. `usual_mark` is the decimal mark if no cell shows it."""
+        """Read `rows`, which begins with the header.
+
+        `usual_mark` is the decimal mark if no cell shows it, or None if the file's format leaves it in doubt.
+        """
         self._layout = TableLayout(rows, columns, where, max_rows)
         self._columns = {column.name: column for column in columns}
         self._usual_mark = usual_mark
-        self.where = where  # the key and the file, to begin a message with
-        self.sheet: str | None = None  # that was read, if the file is a workbook
-        self.lines = self._layout.lines  # of each row in the file
+        self.where = where  # the config key and the file, to begin a message with
+        self.sheet: str | None = None  # the sheet that was read, if the file is a workbook
+        self.lines = self._layout.lines  # each data row's line number
         self.notes = self._layout.notes  # what was assumed; reading a column may add to them
         # The undeclared headers in snake case, such as `traffic_goose`.
         self.extra = tuple(name for name in self._layout.positions if name not in self._columns)
+        # `read_table` has already seen these columns in the header. Only stray quotes can hide one now.
         for column in columns:
             if column.required and column.name not in self:
                 raise MissingColumns(f"{where} has no column {column.name}. Check the header's quotes.")

@@ -28,14 +28,17 @@ from qkdjax.network.keyflow import NEIGHBOUR, SMALLEST_FLOW, Demand, Routing
 from qkdjax.network.keygraph import KeyGraph
 
 _SINGULAR = 1e-9  # a smaller eigenvalue, relative to the largest, means that some constraints say the same
+_ROUNDING = 1e-9  # a smaller sum of shares is 0
 
 
 def prepare(
     routes: Routes, routing: Routing, graph: KeyGraph, rate: Float[np.ndarray, " chain"], flows: Demand
 ) -> Rerouting | None:
-    """Solve the equations on the host, for any change from this `rate` and from the demand of `flows`.
+    """Work out on the host what `moved_shares` needs, so that it can follow a change without a new program.
 
-    Return None if no route has a leg, since no share can then move.
+    `routing` is the linear program's solution for this `rate` and the demand of `flows`, and `routes` holds
+    the same as arrays. With pairwise keys, pool i is chain i. Return None if no route has a leg, since no
+    share can then move.
     """
     if not len(routes.leg_pool):
         return None
@@ -50,7 +53,7 @@ def prepare(
     ones = np.ones(len(routes.leg_pool))
     crossings = sparse.csr_array((ones, (routes.leg_pool, routes.leg_route)), (len(rate), len(route_flow)))
     shifts = crossings @ _within_flows(route_flow, is_free)
-    can_shift = abs(shifts).sum(axis=1) > _SINGULAR
+    can_shift = abs(shifts).sum(axis=1) > _ROUNDING
     pinned = np.flatnonzero(routing.pinned & can_shift)
 
     load = crossings @ (routes.route_share * flow_bps)

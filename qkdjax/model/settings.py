@@ -140,7 +140,9 @@ class Disturbances(DisturbanceRates):
 
     file: str | None = setting(None, "", "Events or a dated log to replay on top", path=True, source="")
     rate_log: str | None = setting(None, "", "A key-rate log to replay", path=True, source="")
-    rate_log_link: tuple[str, ...] = setting((), "", "Its link, as [from,to], if it names none", source="")
+    rate_log_link: tuple[str, ...] = setting(
+        (), "", "The link to replay it on, as [from,to]; picks its rows from a log of several", source=""
+    )
     rate_log_max_gap_s: float | None = setting(None, "s", "A longer silence is a gap", above=0, source="")
     rate_log_gaps: str = setting("zero", "", "In a gap: no key, or the curve's", choices=("zero", "model"))
     origin: str | None = setting(None, "", "The date and time in the logs that is time 0", source="")

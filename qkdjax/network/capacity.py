@@ -59,9 +59,10 @@ class Capacity:
 
     @functools.cached_property
     def remedies(self) -> list[Int[np.ndarray, " member"]]:
-        """Some separate groups of binding chains, smallest first.
+        """A few groups of binding chains that have no chain in common, smallest first.
 
-        Raising a whole group raises the share, and raising only a part of a group does not.
+        Raising a whole group raises the share. A group's first few members are dropped if the rest can do
+        without them, so only a large group may keep a needless chain.
         """
         remedies: list[np.ndarray] = []
         unused = self.binding.copy()

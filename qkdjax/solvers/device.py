@@ -94,7 +94,7 @@ def _sum_chunk(
     seeds = first + jnp.arange(setup.seeds, dtype=jnp.int32)
     seeds = jnp.where(seeds < jnp.minimum(first + count, task.last), seeds, -1)
     with jax.enable_x64(True):  # as on the host, for the same events
-        timeline, factors, fits = _drawn(seeds, task.events, setup, rates.table.dtype)
+        timeline, factors, fits = _draw_timeline(seeds, task.events, setup, rates.table.dtype)
     shares, jacobian = setup.kernel(rates, timeline, setup.sizes)
     shares = shares.reshape(setup.seeds, setup.chunks.sampler.pools, *shares.shape[1:])
     present = (seeds >= 0) & fits
@@ -102,10 +102,15 @@ def _sum_chunk(
 
 
 @partial(jax.jit, static_argnames=("setup", "dtype"))
-def _drawn(
+def _draw_timeline(
     seeds: Int[Array, " seed"], events: Events, setup: StaticSetup, dtype: Any
 ) -> tuple[Timeline, Float[Array, "seed pool factor"], Bool[Array, ""]]:
-    """Return the seeds' timeline, their factors, and whether the events fit. If not, the lanes are empty."""
+    """Return the seeds' timeline, its lanes' factors, and whether the drawn events fit the arrays.
+
+    A lane is one seed at one pool, and its factors are its likelihood weight and then its weighted scores. A
+    seed of −1 is padding. `events` holds the rates and mean durations. If the events do not fit, every lane
+    is empty.
+    """
     sampler = setup.chunks.sampler
     ops = OnDevice(setup.room)
     segments = sampler.sample(seeds, events.astype(jnp.float64), scored=setup.scored, ops=ops)

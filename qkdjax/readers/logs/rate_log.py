@@ -161,7 +161,10 @@ def _rows_for_link(table: Table, link: tuple[str, ...], notes: list[str]) -> lis
         wanted = pairs[0]
     rows = [row for row, pair in enumerate(pairs) if pair == wanted]
     if not rows:
-        raise InputError(f"{KEY}_link: the log has several links, and not this one. Name one, or none.")
+        raise InputError(
+            f"{KEY}_link: the log has several links, and not this one. Name one of them, or unset this key "
+            "to replay them all."
+        )
     notes.append(f"{table.where}: {len(rows)} of {len(table)} rows are replayed, on {KEY}_link.")
     return rows
 

@@ -60,7 +60,7 @@ def _stacked(tables: dict[str, pd.DataFrame], outcomes: dict[str, Outcome]) -> p
 
 
 def _summary_table(outcomes: list[Outcome], options: Options) -> pd.DataFrame:
-    """Return `summary.csv`: the statistics over the scenarios. One that is undefined has no row."""
+    """Return `summary.csv`: the statistics over the scenarios. A statistic that is not finite has no row."""
     probabilities = np.array([outcome.probability for outcome in outcomes])
     rows = []
     for architecture in ARCHITECTURES:
@@ -68,6 +68,7 @@ def _summary_table(outcomes: list[Outcome], options: Options) -> pd.DataFrame:
             intervals = [outcome.estimate.get(metric, architecture) for outcome in outcomes]
             figures = np.array([[each.value, each.low, each.high] for each in intervals])
             # Every statistic rises with each scenario's value, so the ends of the intervals carry through it.
+            # That assumes that the errors move together. If they do not, the interval is too wide.
             of_values, of_lows, of_highs = (
                 _statistics(column, probabilities, sign, options) for column in figures.T
             )

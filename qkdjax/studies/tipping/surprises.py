@@ -42,16 +42,20 @@ def explain_surprise(
 
 
 def _helping_demands(question: Question, root: Root, tables: dict[str, pd.DataFrame]) -> list[str]:
-    """Return the searched key if it is a demand that must be high enough, or else the demands that help."""
+    """Return the config keys for which more traffic helps to meet the target.
+
+    That is the searched key if its higher values meet the target. Otherwise it is those that move the root
+    so that a wider range meets it.
+    """
     key = question.parameter.key
     if adds_demand(question.study, key) and root.favourable == "higher":
         return [key]
     if "root_sensitivity" not in tables:
         return []
     table = tables["root_sensitivity"]
-    is_sure = table["ci_low"] * table["ci_high"] > 0
-    is_notable = table["elasticity"].abs() > surprises.NOTABLE
-    helps = _widens(table["derivative"], root.favourable) & is_sure & is_notable
+    has_clear_sign = (table["ci_low"] * table["ci_high"] > 0) & ~table["kink"]
+    is_notable = table["elasticity"].abs() > surprises.NOTABLE_ELASTICITY
+    helps = _widens(table["derivative"], root.favourable) & has_clear_sign & is_notable
     return [other for other in table["parameter"][helps] if adds_demand(question.study, other)]
 
 
@@ -59,7 +63,7 @@ def _explain_boundary(study: Study, boundary: pd.DataFrame, subject: Subject, mo
     """Explain the first point at which more of the second key widens the range that meets the target."""
     is_found = boundary["status"] == roots.FOUND
     elasticity = boundary["slope"] * boundary["along_value"] / boundary["value"]
-    is_notable = elasticity.abs() > surprises.NOTABLE
+    is_notable = elasticity.abs() > surprises.NOTABLE_ELASTICITY
     root_moves = is_found & is_notable & _widens(boundary["slope"], boundary["favourable"])
     # The root may also enter or leave the bounds between two rows.
     range_grows = boundary["favourable"].map(_RANGE_MET).diff() > 0
