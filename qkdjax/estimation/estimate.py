@@ -21,7 +21,7 @@ from qkdjax.estimation import kinks, rare
 from qkdjax.estimation.batching import Arrays, over_points
 from qkdjax.estimation.evaluate import FOREIGN_PARAMS, checked_params
 from qkdjax.estimation.figures import Figures, Interval
-from qkdjax.estimation.growth import precision
+from qkdjax.estimation.growth import relative_error
 from qkdjax.estimation.points import Changes, Points, point_count
 from qkdjax.estimation.screen import Screen
 from qkdjax.estimation.simulation import Simulation
@@ -116,7 +116,7 @@ def _read(request: _Request, simulation: Simulation) -> Arrays:
     arrays = {
         "metrics": _packed(metrics),
         "seeds": np.full(len(simulation.points), simulation.seeds),
-        "precision": precision(metrics, simulation.columns),
+        "precision": relative_error(metrics, simulation.columns),
     }
     if keys:
         arrays["gradients"] = _packed(simulation.gradients(keys))
