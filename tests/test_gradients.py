@@ -9,6 +9,8 @@ from cases import assert_mean, full_pair, kite, pair, script, seed_shares
 from qkdjax import estimate, evaluate
 from qkdjax.model.buffer import BufferPolicy, ramp, smooth_step, step
 
+pytestmark = pytest.mark.usefixtures("optimised")
+
 KEYS = [
     "fiber.alpha",
     "fiber.fixed_loss_db",

@@ -13,6 +13,8 @@ from qkdjax.estimation.simulation import simulate
 from qkdjax.estimation.tables import sla_table
 from qkdjax.studies.sensitivity.experiment import sensitivity
 
+pytestmark = pytest.mark.usefixtures("optimised")
+
 # One link with exponential outages and so much supply that the buffer refills at once.
 OUTAGES = {
     "disturbances.outages_per_month": 30,

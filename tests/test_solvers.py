@@ -1,6 +1,9 @@
 """The solvers against reference values, a plain recursion, closed forms and each other."""
 
+import os
 import re
+import subprocess
+import sys
 from pathlib import Path
 
 import jax
@@ -17,6 +20,8 @@ from qkdjax.model.rates import Buffers
 from qkdjax.solvers import arrivals, batch, fused
 from qkdjax.solvers.lanes import Block
 from qkdjax.solvers.window import WINDOW, CompensatedSum, StepWindow, order_is_irrelevant
+
+pytestmark = pytest.mark.usefixtures("optimised")
 
 BUFFER = pd.read_csv(Path(__file__).parent / "data" / "buffer.csv").set_index("case")
 
@@ -319,3 +324,22 @@ def test_the_inner_loops_are_still_fused_after_compilation(solver, outer_loops, 
     estimate(kite({"solver": solver}))
     lowered = jax.jit(solve.__wrapped__, static_argnames=("kernel", "sizes")).lower(*calls[0])
     assert _unfused_loops(lowered.compile().as_text()) == outer_loops
+
+
+WITH_USUAL_SETTINGS = """
+from cases import kite
+from qkdjax import estimate
+found = estimate(kite({"solver": "multilevel"}), gradients=["fiber.alpha"])
+print(found.get("unserved").value, found.gradient("fiber.alpha", "unserved").value)
+"""
+
+
+def test_the_compilers_usual_settings_give_the_numbers_of_the_suites():
+    quick = ("XLA_FLAGS", "JAX_DISABLE_MOST_OPTIMIZATIONS")
+    usual = {name: value for name, value in os.environ.items() if name not in quick}
+    command = [sys.executable, "-c", WITH_USUAL_SETTINGS]
+    printed = subprocess.check_output(command, cwd=Path(__file__).parent, env=usual, text=True)
+
+    found = estimate(kite({"solver": "multilevel"}), gradients=["fiber.alpha"])
+    expected = [found.get("unserved").value, found.gradient("fiber.alpha", "unserved").value]
+    assert list(map(float, printed.split())) == pytest.approx(expected, rel=1e-3)
