@@ -124,8 +124,8 @@ def test_a_chunk_that_overflows_its_padding_loses_no_event(monkeypatch):
 
 def _chunks_of(study, *, scored):
     """Return the chunks of a study's first four seeds, one seed in each."""
-    layout = chunks.Layout(devices=1, seeds_per_device=1, least_lanes=1)
-    return list(study.chunks.between(0, 4, study.sampler.events, layout, scored=scored, groups=1))
+    spread = chunks.Spread(devices=1, seeds_per_device=1, least_lanes=1)
+    return list(study.chunks.between(0, 4, study.sampler.events, spread, scored=scored, groups=1))
 
 
 def test_a_chunk_that_is_drawn_again_with_scores_takes_only_its_own_memory():

@@ -29,8 +29,8 @@ from qkdjax.economics.metrics import METRICS, Columns, metric_columns
 from qkdjax.estimation import stages
 from qkdjax.estimation.batch_means import USUAL_GROUPS, Groups
 from qkdjax.estimation.figures import Figures
-from qkdjax.estimation.growth import Growth, precision
-from qkdjax.estimation.padding import MOST_POINTS, even_size, in_batches, joined, most_that_fit, padded
+from qkdjax.estimation.growth import Growth, relative_error
+from qkdjax.estimation.padding import MOST_POINTS, equal_batch_size, in_batches, joined, most_that_fit, padded
 from qkdjax.estimation.points import Changes, Points
 from qkdjax.estimation.solves import Solves, rates_of
 from qkdjax.estimation.tangents import Tangents
@@ -211,7 +211,7 @@ class Simulation:
         # Fewer points than the width get a batch of the width all the same. Then the short last
         # `Simulation` of a long list of points is priced by the same program as those before it.
         wanted = max(len(self.points), self._width)
-        return in_batches(len(self.points), even_size(min(wanted, most), most))
+        return in_batches(len(self.points), equal_batch_size(min(wanted, most), most))
 
     def _joined(self, batches: Sequence[Figures]) -> Figures:
         """Join the figures of all batches of points, without their padding."""
@@ -297,7 +297,7 @@ def simulate(
     growth = Growth(study, budget_s)
     while True:
         simulation = simulate_up_to(growth.scale)
-        reached = precision(simulation.metrics(), simulation.columns).max()
+        reached = relative_error(simulation.metrics(), simulation.columns).max()
         if not growth.plan_next_round(simulation.seeds, reached):
             return simulation
 

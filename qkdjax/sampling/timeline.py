@@ -176,7 +176,7 @@ class Sampler:
         """Draw the segments of at most `most_seeds` seeds, at `events` or else at the study's own.
 
         With `scored`, the lanes' factors include their scores. On a device, a seed below 0 is padding and
-        gets no segments, and `family` stands for this sampler's own, so that it is no constant of the program.
+        gets no segments, and `family` replaces this sampler's own, so that the program holds no seed.
         """
         timing = self._timing_at(ops, self.events if events is None else events)
         if family is None:

@@ -3,7 +3,8 @@
 The exact law is a sum over classes of bits × Poisson counts. It is drawn as shift + lump × Poisson(count),
 with the same mean, variance and third cumulant; that is exact when all classes spend equal bits.
 
-A draw takes several short passes, which a CPU keeps apart: it overlaps their iterations, but not those of one long formula.
+A draw takes several short passes, which a CPU keeps apart: it overlaps their iterations, but not those of one
+long formula.
 """
 
 from typing import NamedTuple

@@ -24,7 +24,7 @@ from qkdjax.model.rates import Rates
 from qkdjax.solvers import device
 from qkdjax.solvers.adjoint import Jacobian
 from qkdjax.solvers.base import Gradients, Kernel, Term
-from qkdjax.solvers.chunks import Chunk, Chunks, Layout
+from qkdjax.solvers.chunks import Chunk, Chunks, Spread
 from qkdjax.solvers.lanes import Sizes, Timeline
 from qkdjax.solvers.mapping import folding, over_devices
 from qkdjax.solvers.sums import Sums, summed
@@ -125,7 +125,7 @@ class _Run(abc.ABC):
         self._entries = rates.table.shape[1]  # without padding
         self._rates = _padded_rates(rates, chunks)
         self._traced = any(_is_traced(leaf) for leaf in jax.tree.leaves((self._rates, events)))
-        self._layout = self._chosen_layout(points=rates.table.shape[-1])
+        self._spread = self._chosen_spread(points=rates.table.shape[-1])
 
     @abc.abstractmethod
     def parts(self, first: int) -> Iterator[Sums]:
@@ -139,7 +139,7 @@ class _Run(abc.ABC):
         """Return the bytes within which each device's part of a chunk must stay."""
         return self._chunks.device_budget(devices)
 
-    def _chosen_layout(self, points: int) -> Layout:
+    def _chosen_spread(self, points: int) -> Spread:
         """Return the largest chunk that suits the form, fits the budget, and is not mostly padding."""
         devices = jax.local_device_count()
         most_seeds, least_lanes = _STEP_CHUNK if self._term.steps else _EVENT_CHUNK
@@ -155,7 +155,7 @@ class _Run(abc.ABC):
         most_seeds = min(most_seeds, math.ceil(needed / devices))
         segment_bytes = self._chunks.segments_at(self._known_events) * self._SEGMENT_BYTES
         seeds = self._chunks.seeds_per_device(self._budget(devices), points, most_seeds, segment_bytes)
-        return Layout(devices, seeds, least_lanes)
+        return Spread(devices, seeds, least_lanes)
 
     def _trimmed(self, jacobian: Jacobian | None) -> Jacobian | None:
         """Drop the groups, entries and pools that are padding. There may be a first axis of devices."""
@@ -189,7 +189,7 @@ class _HostRun(_Run):
 
     def _drawn(self, first: int, last: int) -> Iterator[Chunk]:
         return self._chunks.between(
-            first, last, self._events, self._layout, scored=self._scored, groups=self._groups
+            first, last, self._events, self._spread, scored=self._scored, groups=self._groups
         )
 
     def _sizes(self, chunk: Chunk) -> Sizes:
@@ -244,7 +244,7 @@ class _HostRun(_Run):
     def _by_seed(self, by_lane: Any) -> Any:
         """Turn the first two axes from (device, lane) into (seed, pool), without the lanes of padding."""
         devices, _, *rest = by_lane.shape
-        seeds = self._layout.seeds_per_device
+        seeds = self._spread.seeds_per_device
         pools = self._chunks.sampler.pools
         by_device = by_lane[:, : seeds * pools].reshape(devices, seeds, pools, *rest)
         # The seeds were dealt to the devices in turn.
@@ -261,7 +261,7 @@ class _DeviceRun(_Run):
         if self._traced:
             yield self._sum_seeds(first, last)
             return
-        chunk_seeds = self._layout.seeds_per_device * self._layout.devices
+        chunk_seeds = self._spread.seeds_per_device * self._spread.devices
         chunks_per_report = max(math.ceil((last - first) / chunk_seeds / _REPORTS), 1)
         report_seeds = chunk_seeds * chunks_per_report
         for start in range(first, last, report_seeds):
@@ -281,7 +281,7 @@ class _DeviceRun(_Run):
         return sums._replace(jacobian=self._trimmed(sums.jacobian))
 
     def _setup(self) -> device.StaticSetup:
-        devices, seeds, _ = self._layout
+        devices, seeds, _ = self._spread
         room = self._room_factor()
         sizes = self._chunks.sizes(devices, _DEPTH_FACTOR * room * self._chunks.depth)
         if self._gradients != Gradients.NONE:

@@ -51,7 +51,7 @@ _LANE_BYTES = 64  # allowed for a lane's own arrays
 _RESULT_BYTES = 48  # for a lane's results at one point: three copies of four shares in float32
 
 
-class Layout(NamedTuple):
+class Spread(NamedTuple):
     """How a chunk's seeds are spread over the devices."""
 
     devices: int
@@ -74,11 +74,11 @@ class Chunk(NamedTuple):
 
 
 class _Key(NamedTuple):
-    """Which chunk is meant: the seeds from `first` up to but not including `last`, in a layout."""
+    """Which chunk is meant: the seeds from `first` up to but not including `last`, in a spread."""
 
     first: int
     last: int
-    layout: Layout
+    spread: Spread
 
 
 class _Needs(NamedTuple):
@@ -166,12 +166,11 @@ class Chunks:
     def device_budget(self, devices: int) -> int:
         """Return the bytes that each device may use. CPU devices share the host's budget."""
         budget = self.budget // devices
-        if self.form.is_wide:
-            stated_mb = self.sampler.run.device_memory_mb
-            if stated_mb is not None:
-                budget = int(stated_mb * 1e6)
-            else:
-                budget = backend.device_bytes() or budget
+        stated_mb = self.sampler.run.device_memory_mb
+        if self.form.is_wide and stated_mb is not None:
+            budget = int(stated_mb * 1e6)
+        elif self.form.is_wide:
+            budget = backend.device_bytes() or budget
         return budget >> self._halvings
 
     def halve_device_budget(self, devices: int) -> bool:
@@ -198,7 +197,7 @@ class Chunks:
         return Sizes(depth, groups=0, block_bytes=block_bytes, form=self.form)
 
     def between(
-        self, first: int, last: int, events: Events, layout: Layout, *, scored: bool, groups: int
+        self, first: int, last: int, events: Events, spread: Spread, *, scored: bool, groups: int
     ) -> Iterator[Chunk]:
         """Yield the chunks of the seeds from `first` up to but not including `last`.
 
@@ -206,13 +205,13 @@ class Chunks:
         chunks at the study's own events are kept.
         """
         is_own = np.allclose(events, self.sampler.events, rtol=SAME_EVENTS, atol=0)
-        # Layouts that give the same number of lanes give the same chunks, and so must be equal as keys.
-        lanes = max(layout.least_lanes, layout.seeds_per_device * self.sampler.pools)
-        layout = layout._replace(least_lanes=lanes)
-        chunk_seeds = layout.seeds_per_device * layout.devices
+        # Spreads that give the same number of lanes give the same chunks, and so must be equal as keys.
+        lanes = max(spread.least_lanes, spread.seeds_per_device * self.sampler.pools)
+        spread = spread._replace(least_lanes=lanes)
+        chunk_seeds = spread.seeds_per_device * spread.devices
 
         def find_or_begin(start: int) -> tuple[_Key, Chunk | Drawing]:
-            key = _Key(start, min(last, start + chunk_seeds), layout)
+            key = _Key(start, min(last, start + chunk_seeds), spread)
             kept = self._kept.chunks.get(key) if is_own else None
             if kept is None or (scored and not self._has_scores(kept)):
                 return key, self._begin(key, events, scored)
@@ -236,7 +235,7 @@ class Chunks:
 
     def _begin(self, key: _Key, events: Events, scored: bool) -> Drawing:
         """Set the threads to work on a chunk."""
-        devices, per_device, _ = key.layout
+        devices, per_device, _ = key.spread
         seeds = key.first + np.arange(per_device * devices).reshape(per_device, devices).T
         seeds[seeds >= key.last] = -1
         batch_size = min(_BATCH_LANES / self.sampler.pools, _BATCH_SEGMENTS / self.segments_at(events))

@@ -1,8 +1,8 @@
 """The derivatives of a stretch of time, and how those of consecutive stretches combine.
 
 A stretch has three outputs: its end level, its time in fallback and its unserved key. Its *transition* holds
-their derivatives in the seven `Inputs`, of which the first is the level at its start. A later stretch feels an
-earlier one only through that level, so the chain rule joins any two. Joining is associative, and so the
+their derivatives in the seven `Inputs`, of which the first is the level at its start. A later stretch feels
+an earlier one only through that level, so the chain rule joins any two. Joining is associative, and so the
 transitions of a window's seconds can be joined in a few rounds instead of one after another.
 """
 
