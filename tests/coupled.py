@@ -140,7 +140,7 @@ class KeyNetwork:
 def _states(study):
     """By second and seed: which links are down, which have a loss step, and which sites are in a burst."""
     sampler, run = study.sampler, study.settings.run
-    keys = sources.seed_keys(run.seed, np.arange(study.seeds))
+    keys = sources.seed_keys(sources.family_key(run.seed), np.arange(study.seeds))
     links = np.zeros((2, run.end_s, study.seeds, len(study.pools)), bool)
     on_chains, bursts = (
         each.within(HOST, run.end_s)[1:] for each in sampler.intervals(HOST, sampler._timing, (True, keys))

@@ -17,7 +17,7 @@ from qkdjax import Study, estimate
 from qkdjax.estimation.screen import Screen
 from qkdjax.model.buffer import advance
 from qkdjax.model.rates import Buffers
-from qkdjax.solvers import arrivals, batch, fused
+from qkdjax.solvers import arrivals, batch, forms, fused
 from qkdjax.solvers.lanes import Block
 from qkdjax.solvers.window import WINDOW, CompensatedSum, StepWindow, order_is_irrelevant
 
@@ -234,7 +234,8 @@ def test_skipping_uneventful_time_changes_no_path(tmp_path):
     key = study.sampler.sample(np.arange(2)).noise_key
     law = arrivals.DemandMoments.of(*(np.full((4, 1), 100 * 100.0**n, np.float32) for n in (1, 2, 3)))
     demand = np.asarray(
-        jax.jit(arrivals.draw, static_argnums=3)(law, key, np.zeros(4, np.int32), 32_000), float
+        jax.jit(arrivals.draw, static_argnums=(3, 4))(law, key, np.zeros(4, np.int32), 32_000, forms.CPU),
+        float,
     )
     second = np.arange(32_000)
     supply = 11_000.0 * ~(((second >= 9000) & (second < 9300)) | ((second >= 30_000) & (second < 30_300)))
@@ -242,14 +243,15 @@ def test_skipping_uneventful_time_changes_no_path(tmp_path):
     np.testing.assert_allclose(seed_shares(study)[:, :, 1].reshape(4, 2) * 8.64e8, unserved, rtol=1e-5)
 
 
-def test_a_window_taken_at_once_equals_its_seconds(monkeypatch):
+@pytest.mark.parametrize("form", [forms.CPU, forms.GPU], ids=["cpu", "gpu"])
+def test_a_window_taken_at_once_equals_its_seconds(monkeypatch, form):
     """Lanes stay dry, run dry, drain, wander, rise and fill up. The last is on b_min."""
     level, supply = np.float32([[30, 5e3, 8e5, 8e5, 400, 9.9e5, 5e5], [30, 10, 0, 100, 300, 300, 70]])[
         ..., None
     ]
     one, zero = np.ones_like(level), np.zeros((2, *level.shape), np.float32)
     block = Block(*[None] * len(Block._fields))._replace(
-        buffers=Buffers(10 * one, 5e5 * one, 1e6 * one, one / 2)
+        buffers=Buffers(10 * one, 5e5 * one, 1e6 * one, one / 2), form=form
     )
     law = arrivals.DemandMoments(90 * one, 25 * one, one)
     messages = np.random.default_rng(0).uniform(70, 110, (WINDOW, *level.shape)).astype(np.float32)

@@ -122,3 +122,14 @@ def test_the_time_left_leaves_compilation_out(tmp_path, monkeypatch, capsys):
     for clock[0], done in ((0, 0), (10, 1), (13, 2)):
         watching.progress("Simulating", done, 4802)
     assert capsys.readouterr().err == "Simulating: 0.042%, about 4 hours left\n"
+
+
+def test_the_comparison_is_printed_once_and_before_the_flips_are_searched(cli, monkeypatch, capsys):  # noqa: F811
+    early = []
+    find_flips = experiment.find_flips
+    monkeypatch.setattr(
+        experiment, "find_flips", lambda *given: early.append(capsys.readouterr().out) or find_flips(*given)
+    )
+    later = cli(f"+experiment=sensitivity {TINY} --no-draw")
+    assert "The three architectures" in early[0] and "SLAs met" in early[0]
+    assert "The three architectures" not in later and "Saved in" in later

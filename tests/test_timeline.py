@@ -1,6 +1,7 @@
 """The random scripts and the arrival noise, against the laws they should follow."""
 
 import os
+from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -15,7 +16,7 @@ from qkdjax.model.events import MAINTENANCE, OUTAGE
 from qkdjax.model.settings import DAY, Profile
 from qkdjax.sampling import sources, timeline
 from qkdjax.sampling.arrays import HOST
-from qkdjax.solvers import arrivals, chunks, drawing
+from qkdjax.solvers import arrivals, chunks, drawing, forms
 
 
 def _intervals(off_s, on_s, periodic, end_s, seeds):
@@ -23,7 +24,7 @@ def _intervals(off_s, on_s, periodic, end_s, seeds):
         sources.name_keys(["x"]), np.array([MAINTENANCE if periodic else OUTAGE]), np.ones(1)
     )
     timing = sources.Timing(np.array([off_s]), np.array([on_s]), np.array([True]), None)
-    keys = True, sources.seed_keys(0, np.arange(seeds))
+    keys = True, sources.seed_keys(sources.family_key(0), np.arange(seeds))
     return sources.intervals(HOST, source, timing, np.arange(1), keys, end_s, np.ones(1)).within(HOST, end_s)[
         1:
     ]
@@ -176,7 +177,7 @@ def test_profiles_have_a_mean_of_one():
 def _draws(rates, bits, steps=400_000):
     rates, bits = np.array(rates, float), np.array(bits, float)
     law = arrivals.DemandMoments.of(*(jnp.full((1, 1), (rates * bits**n).sum()) for n in (1, 2, 3)))
-    draw = jax.jit(arrivals.draw, static_argnames="steps")
+    draw = jax.jit(partial(arrivals.draw, form=forms.CPU), static_argnames="steps")
     return np.asarray(
         draw(law, jnp.array([[12345, 678]], jnp.uint32), jnp.zeros(1, int), steps), float
     ).ravel(), law
@@ -216,9 +217,9 @@ def test_the_smallest_uniform_stays_below_the_ceiling(rate, monkeypatch):
     """The step solver's shortcuts rest on this."""
     monkeypatch.setattr(arrivals, "uniforms", lambda key, second: jnp.full(second.shape, 2.0**-24))
     law = arrivals.DemandMoments.of(*(jnp.full((1, 1), rate * 8.0**n) for n in (1, 2, 3)))
-    largest = jax.jit(lambda law: arrivals.draw(law, jnp.ones((1, 2), jnp.uint32), jnp.zeros(1, int), 2))(
-        law
-    ).max()
+    largest = jax.jit(
+        lambda law: arrivals.draw(law, jnp.ones((1, 2), jnp.uint32), jnp.zeros(1, int), 2, forms.CPU)
+    )(law).max()
     assert 8 * (rate + 4 * np.sqrt(rate)) < largest <= law.ceiling.item()
 
 

@@ -112,13 +112,17 @@ def work_of(job: Callable[[], Any]) -> Work:
 def _card() -> Any:
     facts = " ".join(f"{name}: {value}" for name, value in _H100.items())
     description = f"gpu_device_info {{ {facts} }} {_SOFTWARE}"
-    return topologies.get_topology_desc(platform="cuda", target_config=description, topology="1x1x1").devices[0]
+    return topologies.get_topology_desc(platform="cuda", target_config=description, topology="1x1x1").devices[
+        0
+    ]
 
 
 def _on_card(argument: Any) -> jax.ShapeDtypeStruct:
     """Return the shape and the type of an argument, as if it lay on the card."""
     dtype = jax.dtypes.canonicalize_dtype(np.result_type(argument))
-    return jax.ShapeDtypeStruct(np.shape(argument), dtype, sharding=jax.sharding.SingleDeviceSharding(_card()))
+    return jax.ShapeDtypeStruct(
+        np.shape(argument), dtype, sharding=jax.sharding.SingleDeviceSharding(_card())
+    )
 
 
 def _lowered(function: Callable[..., Any], arguments: tuple[Any, ...], counts: Counts | None) -> Any:
@@ -200,7 +204,8 @@ class _Text:
                 elif operation not in _BOOKKEEPING:
                     launches += times
                     own += 1  # DEBUG
-            if own * times > 500: print("   ", computation, times, own, file=__import__("sys").stderr)  # DEBUG
+            if own * times > 500:
+                print("   ", computation, times, own, file=__import__("sys").stderr)  # DEBUG
         return trips, launches
 
 

@@ -69,10 +69,14 @@ def process(*arguments: str, cache: str | None = None, **variables: str) -> Fini
     command = [sys.executable, "-c", _PEAK_OF_CHILD, sys.executable, *arguments]
     search_path = [str(Path(__file__).parents[1]), *filter(None, [os.environ.get("PYTHONPATH")])]
     with tempfile.TemporaryDirectory() as folder:
-        environment = os.environ | variables | {
-            "JAX_COMPILATION_CACHE_DIR": cache or folder,
-            "PYTHONPATH": os.pathsep.join(search_path),
-        }
+        environment = (
+            os.environ
+            | variables
+            | {
+                "JAX_COMPILATION_CACHE_DIR": cache or folder,
+                "PYTHONPATH": os.pathsep.join(search_path),
+            }
+        )
         start = time.perf_counter()
         child = subprocess.run(command, cwd=folder, env=environment, stdout=subprocess.PIPE, text=True)
         seconds = time.perf_counter() - start

@@ -73,6 +73,7 @@ def _single(composed: Composed, notes: list[str], arguments: Namespace) -> bool:
         raise InputError("hydra/launcher: a launcher only runs sweeps. Add -m, even for one job.")
     composed.job.resolved()  # a bad value need not wait for the experiment's imports
     machine.configure()
+    printer = show.Printer()
     result, directory = runner.run(
         composed.job,
         Path(composed.folder("run.dir")).expanduser(),
@@ -80,8 +81,10 @@ def _single(composed: Composed, notes: list[str], arguments: Namespace) -> bool:
         notes=notes,
         fresh=composed.dated("run"),
         within=functools.partial(settings.applied, composed.kept),
+        printer=printer,
     )
-    _report(result, directory, arguments)
+    printer.summary(result)
+    _draw(result, directory, arguments)
     return True
 
 
@@ -137,7 +140,8 @@ def _run_sweep(
     plan: SweepPlan, directory: Path, launcher: dict[str, Any], hydra: dict[str, Any], arguments: Namespace
 ) -> bool:
     result = sweep.run(plan, directory, launcher, hydra=hydra, command=arguments.argv, draw=arguments.draw)
-    _report(result, directory, arguments)
+    show.summary(result)
+    _draw(result, directory, arguments)
     failed = sweep.failures(result)
     refused = sum("reason" in entry for entry in plan.jobs)  # a job with a bad key stays bad
     if failed > refused:
@@ -161,8 +165,12 @@ def _resume(composer: Composer, arguments: Namespace) -> bool:
     for change in changes:
         show.warn(f"{change.key} has no effect, since {directory} is no sweep. Leave it out.")
     machine.configure()
-    result, _ = runner.run(job, directory, record.get("command", arguments.argv), notes=notes)
-    _report(result, directory, arguments)
+    printer = show.Printer()
+    result, _ = runner.run(
+        job, directory, record.get("command", arguments.argv), notes=notes, printer=printer
+    )
+    printer.summary(result)
+    _draw(result, directory, arguments)
     return True
 
 
@@ -242,9 +250,8 @@ def _redraw(arguments: Namespace) -> bool:
     return True
 
 
-def _report(result: Result, directory: Path, arguments: Namespace) -> None:
-    """Print the answer of a saved result, then draw its report, and list its files."""
-    show.summary(result)
+def _draw(result: Result, directory: Path, arguments: Namespace) -> None:
+    """Draw the report of a saved result, and list its files."""
     drawn: list[Path] = []
     trouble = None
     if arguments.draw:

@@ -12,7 +12,7 @@ import numpy as np
 from rich.console import Console
 from rich.progress import BarColumn, Progress, TaskID, TextColumn, TimeElapsedColumn
 
-from qkdjax.core.result import LONG_S, Monitor
+from qkdjax.core.result import LONG_S, Monitor, Result
 from qkdjax.core.wording import duration, percent
 from qkdjax.report import folder
 
@@ -33,10 +33,14 @@ class RunMonitor(Monitor):
 
     That folder must belong to one config, one set of input files and one version of the code. Without `bars`,
     or outside a terminal, a line is printed now and then instead. `reused` counts the checkpoints read.
+    `preview` prints the part of a result that is known early.
     """
 
-    def __init__(self, checkpoints: Path, *, bars: bool = True) -> None:
+    def __init__(
+        self, checkpoints: Path, *, bars: bool = True, preview: Callable[[Result], None] = lambda _: None
+    ) -> None:
         self.reused = 0
+        self._preview = preview
         self._checkpoints = checkpoints
         self._tasks: dict[str, TaskID] = {}
         self._first_steps: dict[str, _Step] = {}
@@ -76,6 +80,17 @@ class RunMonitor(Monitor):
         self._bars.update(bar, completed=done, total=total, state=state)
         if not self._bars.console.is_interactive:
             self._log(f"{task}: {state}", left_s)
+
+    def preview(self, result: Result) -> None:
+        """Print an early result. The bars leave the screen meanwhile, since they would draw over it."""
+        has_bars = self._bars.live.is_started
+        if has_bars:
+            self._bars.stop()
+        self._preview(result)
+        if has_bars:
+            for task in self._bars.tasks:
+                self._bars.update(task.id, visible=not task.finished)
+            self._bars.start()
 
     def checkpoint(self, name: str, compute: Callable[[], dict[str, np.ndarray]]) -> dict[str, np.ndarray]:
         """Return the arrays that are stored under `name`, or else compute and store them."""

@@ -36,14 +36,26 @@ def run(
     fresh: bool = False,
     sweep: Path | None = None,
     bars: bool = True,
+    printer: show.Printer | None = None,
     within: Callable[[Job, Path], contextlib.AbstractContextManager] = lambda *_: contextlib.nullcontext(),
 ) -> tuple[Result, Path]:
     """Run `job`, and return the saved result and its folder. Bad input is refused before a folder is made.
 
     `command` holds the arguments as typed, and `notes` what was assumed about the files so far. With `fresh`,
     a folder that exists is left alone and another one is taken. `sweep` is the folder of the job's sweep, if
-    it has one. The experiment runs `within` a context that is made from the job and its folder.
+    it has one. The experiment runs `within` a context that is made from the job and its folder. A `printer`
+    gets the part of the result that is known early.
     """
+
+    def with_notes(result: Result) -> Result:
+        if notes:
+            result.facts["notes"] = [*notes, *result.facts.get("notes", ())]
+        return result
+
+    def preview(early: Result) -> None:
+        if printer is not None:
+            printer.preview(with_notes(early))
+
     began = time.monotonic()
     started = folder.now()
     job = job.resolved()
@@ -70,12 +82,11 @@ def run(
         with folder.writable(directory):
             inputs.keep(record["inputs"], directory, sweep)
         with lock.recorded(directory, record | {"seeds": study.seeds}):
-            monitor = RunMonitor(directory.absolute() / CHECKPOINTS / _fingerprint(job, record), bars=bars)
+            checkpoints = directory.absolute() / CHECKPOINTS / _fingerprint(job, record)
+            monitor = RunMonitor(checkpoints, bars=bars, preview=preview)
             with within(job, directory), monitor.shown():
                 experiment = EXPERIMENTS[job.experiment].function()
-                result = experiment(study, monitor=monitor, **job.options)
-            if notes:
-                result.facts["notes"] = [*notes, *result.facts.get("notes", ())]
+                result = with_notes(experiment(study, monitor=monitor, **job.options))
             spent = {"seconds": round(time.monotonic() - began, 3), "pieces_reused": monitor.reused}
             folder.save(result, directory, record=record | spent)
         _drop_checkpoints(directory / CHECKPOINTS)

@@ -72,6 +72,27 @@ def warn(text: str) -> None:
     say(text, label="Warning: ", style="yellow")
 
 
+class Printer:
+    """Prints the summary of one run. Its opening may come early, and is then not repeated."""
+
+    def __init__(self) -> None:
+        self._has_opened = False
+
+    def preview(self, early: Result) -> None:
+        """Print the notes on the input and the main table, of a result that has no findings yet."""
+        _notes(early.facts.get("notes", []))
+        _main_table(early)
+        self._has_opened = True
+
+    def summary(self, result: Result) -> None:
+        """Print all of the summary that `preview` has not."""
+        if not self._has_opened:
+            summary(result)
+            return
+        _findings(result)
+        _closing(result)
+
+
 def summary(result: Result) -> None:
     """Print a result's notes on the input, its main table and findings, and its warnings."""
     _notes(result.facts.get("notes", []))
@@ -81,6 +102,11 @@ def summary(result: Result) -> None:
     else:
         _main_table(result)
         _findings(result)
+    _closing(result)
+
+
+def _closing(result: Result) -> None:
+    """Print the main job's levers, and any warnings."""
     if result.experiment == "sensitivity":
         _levers(result)
     if result.warnings:

@@ -87,6 +87,9 @@ class Monitor:
     def progress(self, task: str, done: float, total: float) -> None:
         """Report that `done` of the `total` units of `task` are finished."""
 
+    def preview(self, result: Result) -> None:
+        """Offer the part of a result that is known early: its notes, and the tables of its main answer."""
+
     def checkpoint(self, name: str, compute: Callable[[], dict[str, np.ndarray]]) -> dict[str, np.ndarray]:
         """Return the numeric arrays that `compute` gives. A subclass may keep them for a resumed run.
 

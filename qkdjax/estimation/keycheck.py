@@ -161,8 +161,11 @@ class KeyCheck:
             if not any(warning in said for said in result.warnings):
                 warnings.append(warning)
 
-        facts = result.facts | {"key_network": self._facts()}
-        return dataclasses.replace(result, findings=findings, warnings=warnings, facts=facts)
+        return dataclasses.replace(self.noted(result), findings=findings, warnings=warnings)
+
+    def noted(self, result: Result) -> Result:
+        """Return `result` with this check in its facts alone."""
+        return dataclasses.replace(result, facts=result.facts | {"key_network": self._facts()})
 
     def _qualified(self, findings: list[str], subject: str) -> list[str]:
         """Return `findings` with the faults added to their first sentence, and the remedy as the second."""

@@ -31,11 +31,15 @@ class Options(Section):
 def sensitivity(study: Study, *, monitor: Monitor | None = None, **options: Any) -> Result:
     """Compare the three architectures, and rank the parameters by how much they move the answer."""
     chosen = config.update(Options(), options, "sensitivity")
+    monitor = monitor or Monitor()
     screen = Screen(study)
     figures = estimate(study, gradients=True, monitor=monitor)
-    flips = find_flips(study, figures, chosen.flips, monitor or Monitor())
+    comparison = {"metrics": figures.table(), "sla": sla_table(study, figures)}
+    early = Result("sensitivity", comparison, facts={"notes": list(study.notes)}, config=study.config)
+    monitor.preview(screen.keys.noted(early))
 
-    frames = _tables(study, screen, figures, flips)
+    flips = find_flips(study, figures, chosen.flips, monitor)
+    frames = _tables(study, screen, figures, comparison, flips)
     facts = _facts(study, figures, flips)
     trace = worst_event(study)
     if trace is not None:
@@ -48,13 +52,15 @@ def sensitivity(study: Study, *, monitor: Monitor | None = None, **options: Any)
     return screen.keys.applied(sentences.put_in(result))
 
 
-def _tables(study: Study, screen: Screen, figures: Estimate, flips: Flips) -> dict[str, pd.DataFrame]:
+def _tables(
+    study: Study, screen: Screen, figures: Estimate, comparison: dict[str, pd.DataFrame], flips: Flips
+) -> dict[str, pd.DataFrame]:
     """Return every table of the result but the trace, by the name of its file."""
     site_shares = within_unit(figures.sites.shares.interval())
     frames = {
-        "metrics": figures.table(),
+        "metrics": comparison["metrics"],
         "gradients": figures.gradient_table(),
-        "sla": sla_table(study, figures),
+        "sla": comparison["sla"],
         "flips": pd.DataFrame(flips.confirmed, columns=list(Flip._fields)),
         "levers": tables.levers(study, figures),
         "nodes": tables.by_architecture(study, screen.sites, site_shares),
