@@ -48,7 +48,11 @@ def test_the_layouts_give_the_same_values_and_gradients(changes):
 
 
 def test_the_layout_follows_the_devices_unless_it_is_named(monkeypatch):
-    for is_cpu, layout, form in [(True, "auto", forms.CPU), (False, "auto", forms.GPU), (False, "cpu", forms.CPU)]:
+    for is_cpu, layout, form in [
+        (True, "auto", forms.CPU),
+        (False, "auto", forms.GPU),
+        (False, "cpu", forms.CPU),
+    ]:
         monkeypatch.setattr(backend, "is_cpu", lambda is_cpu=is_cpu: is_cpu)
         assert kite({"run.layout": layout}).chunks.form is form
 

@@ -16,6 +16,7 @@ from qkdjax.core import private_folder
 from qkdjax.core.cores import usable_cores
 
 _UNREADABLE = re.compile(r"Error reading persistent compilation cache entry for '([\w.-]+)'")
+_EXTRA_OPTIONS = "--xla_backend_extra_options"
 _show_warning = warnings.showwarning
 
 
@@ -23,6 +24,20 @@ def configure(jobs: int = 1) -> None:
     """Set JAX up for a process that shares this machine's cores with `jobs - 1` others."""
     _split_cpu(max(1, usable_cores() // jobs))
     _set_up_cache()
+    _shorten_compiling()
+
+
+def _shorten_compiling() -> None:
+    """Switch off two things that cost time to compile and save none, unless the user has set them."""
+    import jax
+
+    if "JAX_TRACEBACK_IN_LOCATIONS_LIMIT" not in os.environ:
+        jax.config.update("jax_traceback_in_locations_limit", 0)  # Python's call stack, on each operation
+    flags = os.environ.get("XLA_FLAGS", "")
+    if _EXTRA_OPTIONS not in flags:
+        # Only a CPU's compiler reads this, and only XLA_FLAGS can set it. The solvers' loops are too short
+        # to gain from unrolling, which takes a third of the time to compile them.
+        os.environ["XLA_FLAGS"] = f"{flags} {_EXTRA_OPTIONS}=xla_cpu_disable_loop_unrolling".strip()
 
 
 def _split_cpu(devices: int) -> None:

@@ -6,13 +6,14 @@ spread is taken by moving the estimate 1/G of the way to each group, as the jack
 """
 
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import Future, ThreadPoolExecutor
+from functools import partial
 from typing import Literal, TypeAlias
 
 import jax
 import numpy as np
 from jaxtyping import Float
 
+from qkdjax.core.background import meanwhile
 from qkdjax.core.errors import InputError
 from qkdjax.estimation.figures import Figures
 from qkdjax.model.events import Events
@@ -30,7 +31,6 @@ _MOST_OVERRUN = 4  # but a run whose Jacobians would take more than this many bu
 _JACOBIAN_ENTRY_BYTES = 96  # 3 channels × 2 shares × 2 keyed architectures, in float64
 _JACOBIAN_COPIES = 5  # made on the way, beside the one that each term keeps
 _STEP_COST = 300  # a stepped seed against an event seed, roughly, to pace the progress bar
-_COMPILED_AHEAD = 2  # a stepped term and a nudged one; the other nudged terms share its program
 
 
 def group_count(study: Study, groups: Groups = USUAL_GROUPS, *, gradients: bool) -> int:
@@ -85,11 +85,13 @@ class BatchMeans:
         terms = [term._replace(seeds=round(term.seeds * scale)) for term in self._terms]
         total_work = sum(_work(term, term.seeds - done) for term, done in zip(terms, self.seeds, strict=True))
         work = 0.0
-        with ThreadPoolExecutor(1) as compiler:
-            compiling = self._compile_ahead(terms, compiler)
-            for number, term in enumerate(terms):
-                if number in compiling:
-                    compiling[number].result()
+        # The step solver takes longest to compile, so it does that meanwhile, and runs last.
+        in_order = sorted(range(len(terms)), key=lambda number: terms[number].steps)
+        with meanwhile(partial(self._compile, [terms[number] for number in in_order[1:]])) as compiling:
+            for number in in_order:
+                term = terms[number]
+                if term.steps:
+                    compiling.result()
                 for sums in self._solve(term, first=self.seeds[number]):
                     self._sums[number] = sums.plus(self._sums[number])
                     work += _work(term, sums.seeds.sum())
@@ -122,30 +124,14 @@ class BatchMeans:
             gradients=self._gradients,
         )
 
-    def _compile_ahead(self, terms: Sequence[Term], compiler: ThreadPoolExecutor) -> dict[int, Future[None]]:
-        """Start to compile the programs of later terms, so that it happens while the first compiles and runs.
-
-        Return the work that was started, by the number of its term.
-        """
-        in_64_bits = jax.dtypes.canonicalize_dtype(float) == np.float64
-
-        def prepare(term: Term) -> None:
-            with jax.enable_x64(in_64_bits):  # the caller's setting may hold only in the caller's thread
+    def _compile(self, terms: Sequence[Term]) -> None:
+        """Compile the programs of those `terms` that step."""
+        for term in terms:
+            if term.steps:
+                chunks = self._study.chunks
                 batch.prepare(
-                    term,
-                    self._rates,
-                    self._events,
-                    self._study.chunks,
-                    groups=self._groups,
-                    gradients=self._gradients,
+                    term, self._rates, self._events, chunks, groups=self._groups, gradients=self._gradients
                 )
-
-        waiting = []
-        for number in range(1, len(terms)):
-            has_own_program = terms[number].steps or terms[number].nudge is not None
-            if has_own_program and self.seeds[number] == 0:
-                waiting.append(number)
-        return {number: compiler.submit(prepare, terms[number]) for number in waiting[:_COMPILED_AHEAD]}
 
 
 def _work(term: Term, seeds: float) -> float:

@@ -13,9 +13,11 @@ from functools import cached_property
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
+from qkdjax.core.traced import is_traced
 from qkdjax.estimation.padding import padded
 from qkdjax.model.events import Events, events_of
 from qkdjax.model.params import Params, draws_events, enters_simulation
@@ -35,13 +37,13 @@ class VectorLayout(NamedTuple):
     def slices(self) -> dict[str, slice]:
         """The part of θ that each leaf takes up, in the order of `keys`.
 
-        Within θ the leaves are sorted by the last part of their keys. So one field of all traffic classes
-        lies side by side, and XLA compiles reading it as a single slice.
+        The single numbers come first, sorted by the last part of their keys. So one field of all traffic
+        classes lies side by side, and XLA compiles reading it as a single slice.
         """
         shapes = dict(zip(self.keys, self.shapes, strict=True))
         slices = {}
         start = 0
-        for key in sorted(self.keys, key=_field_name):
+        for key in sorted(self.keys, key=lambda key: (shapes[key] != (), _field_name(key))):
             stop = start + math.prod(shapes[key])
             slices[key] = slice(start, stop)
             start = stop
@@ -49,8 +51,12 @@ class VectorLayout(NamedTuple):
 
     def params(self, theta: Float[Array | np.ndarray, " value"]) -> Params:
         """Return the parameters that the vector `theta` holds."""
-        spans = self.slices.values()
-        leaves = [theta[span].reshape(shape) for span, shape in zip(spans, self.shapes, strict=True)]
+        singles: Any = theta[: self.shapes.count(())]
+        if is_traced(singles):
+            singles = jnp.unstack(singles)  # one operation, where indexing would trace two for each number
+        leaves = []
+        for span, shape in zip(self.slices.values(), self.shapes, strict=True):
+            leaves.append(theta[span].reshape(shape) if shape else singles[span.start])
         return jax.tree.unflatten(self.structure, leaves)
 
 

@@ -116,7 +116,7 @@ def service_levels(params: Params, topology: Topology, exposure: Exposure) -> Se
     mean_shares = jnp.sum(site_shares(params, topology, exposure) * site_weight[:, None, None], axis=0)
 
     return Service(
-        unavailability=_unavailability(params, topology, exposure, mean),
+        unavailability=_unavailability(params, topology, exposure, late, mean),
         late=_all_architectures(mean.of(late.pqc), _late_with_key(late, exposure, on_qkd, on_pqc)),
         late_fallback=jnp.repeat(mean.of(late.fallback), len(ARCHITECTURES), axis=0),
         late_bound=jnp.repeat(mean.of(late.fallback_bound), len(ARCHITECTURES), axis=0),
@@ -131,7 +131,8 @@ def site_unavailability(
 ) -> Float[Array, "architecture site class"]:
     """Return what `Service.unavailability` is the mean of, with 0 where a site does not count for a class."""
     each_site = EachSite(topology.traffic.shape, topology.spending.reach_rows(params))
-    return served(params, topology)[None] * _unavailability(params, topology, exposure, each_site)
+    late = lateness(params, topology)
+    return served(params, topology)[None] * _unavailability(params, topology, exposure, late, each_site)
 
 
 def _late_with_key(late: Lateness, exposure: Exposure, on_qkd: Tally, on_pqc: Tally) -> Array:
@@ -143,9 +144,10 @@ def _late_with_key(late: Lateness, exposure: Exposure, on_qkd: Tally, on_pqc: Ta
     )
 
 
-def _unavailability(params: Params, topology: Topology, exposure: Exposure, tally: Tally) -> Array:
+def _unavailability(
+    params: Params, topology: Topology, exposure: Exposure, late: Lateness, tally: Tally
+) -> Array:
     """Return the unavailability of all architectures, by the equation that `outage` names."""
-    late = lateness(params, topology)
     pqc_down = pqc_outage(params.pqc, params.pqc.key_lifetime_hours)
     on_qkd, on_pqc = split_by_deployment(tally, topology)
     if params.outage == "threshold":

@@ -24,7 +24,7 @@ from qkdjax.model.rates import Rates
 from qkdjax.solvers import device
 from qkdjax.solvers.adjoint import Jacobian
 from qkdjax.solvers.base import Gradients, Kernel, Term
-from qkdjax.solvers.chunks import Chunk, Chunks, Spread
+from qkdjax.solvers.chunks import Chunk, Chunks, Spread, rounded_up
 from qkdjax.solvers.lanes import Sizes, Timeline
 from qkdjax.solvers.mapping import folding, over_devices
 from qkdjax.solvers.sums import Sums, summed
@@ -149,10 +149,10 @@ class _Run(abc.ABC):
             if self._chunks.sampler.run.grows:
                 most_seeds *= _GROWING_FACTOR
             else:
-                most_seeds = needed
+                most_seeds = rounded_up(needed)
                 if self._term.steps or self._term.nudge is not None:
                     needed = self._term.seeds
-        most_seeds = min(most_seeds, math.ceil(needed / devices))
+        most_seeds = min(most_seeds, rounded_up(needed / devices))
         segment_bytes = self._chunks.segments_at(self._known_events) * self._SEGMENT_BYTES
         seeds = self._chunks.seeds_per_device(self._budget(devices), points, most_seeds, segment_bytes)
         return Spread(devices, seeds, least_lanes)

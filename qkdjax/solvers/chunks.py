@@ -306,14 +306,15 @@ def _one_ahead(items: Iterator[Item]) -> Iterator[Item]:
     yield from waiting
 
 
-def _room(planned: float, least: int, needed: int = 0) -> int:
-    """Return a length of at least `planned` and `least`, doubled until it holds `needed`.
+def rounded_up(length: float) -> int:
+    """Round a length up to three significant bits, which lets similar studies share a shape."""
+    grain = 1 << max(int(length).bit_length() - 3, 0)
+    return grain * math.ceil(length / grain)
 
-    It is rounded up to three significant bits, which lets similar studies share a shape.
-    """
-    planned = max(planned, least)
-    grain = 1 << max(int(planned).bit_length() - 3, 0)
-    room = grain * math.ceil(planned / grain)
+
+def _room(planned: float, least: int, needed: int = 0) -> int:
+    """Return a round length of at least `planned` and `least`, doubled until it holds `needed`."""
+    room = rounded_up(max(planned, least))
     while room < needed:
         room *= 2
     return room

@@ -5,6 +5,7 @@ from typing import Any
 import pandas as pd
 
 from qkdjax.core import config
+from qkdjax.core.background import meanwhile
 from qkdjax.core.declare import Section, setting
 from qkdjax.core.result import Monitor, Result
 from qkdjax.estimation import surprises
@@ -38,10 +39,18 @@ def sensitivity(study: Study, *, monitor: Monitor | None = None, **options: Any)
     early = Result("sensitivity", comparison, facts={"notes": list(study.notes)}, config=study.config)
     monitor.preview(screen.keys.noted(early))
 
-    flips = find_flips(study, figures, chosen.flips, monitor)
-    frames = _tables(study, screen, figures, comparison, flips)
+    # The other tables need none of the flips, and much of either's time goes to compiling on one core.
+    with meanwhile(lambda: (_tables(study, screen, figures), worst_event(study))) as rest:
+        flips = find_flips(study, figures, chosen.flips, monitor)
+        others, trace = rest.result()
+    frames = {
+        "metrics": comparison["metrics"],
+        "gradients": others.pop("gradients"),
+        "sla": comparison["sla"],
+        "flips": pd.DataFrame(flips.confirmed, columns=list(Flip._fields)),
+        **others,
+    }
     facts = _facts(study, figures, flips)
-    trace = worst_event(study)
     if trace is not None:
         frames["trace"] = trace.table
         facts["trace"] = trace.facts
@@ -52,16 +61,11 @@ def sensitivity(study: Study, *, monitor: Monitor | None = None, **options: Any)
     return screen.keys.applied(sentences.put_in(result))
 
 
-def _tables(
-    study: Study, screen: Screen, figures: Estimate, comparison: dict[str, pd.DataFrame], flips: Flips
-) -> dict[str, pd.DataFrame]:
-    """Return every table of the result but the trace, by the name of its file."""
+def _tables(study: Study, screen: Screen, figures: Estimate) -> dict[str, pd.DataFrame]:
+    """Return the tables that explain the comparison, by the names of their files."""
     site_shares = within_unit(figures.sites.shares.interval())
     frames = {
-        "metrics": comparison["metrics"],
         "gradients": figures.gradient_table(),
-        "sla": comparison["sla"],
-        "flips": pd.DataFrame(flips.confirmed, columns=list(Flip._fields)),
         "levers": tables.levers(study, figures),
         "nodes": tables.by_architecture(study, screen.sites, site_shares),
         "service": tables.service(study, figures),
