@@ -23,6 +23,8 @@ from qkdjax.solvers.adjoint import Jacobian, jvp
 from qkdjax.study import Study
 
 _stage = functools.partial(in_float64, static=("layout",))
+# The stages differentiate and batch the same few functions. This traces each of those once for all stages.
+_shared = functools.partial(jax.jit, static_argnames=("layout",), inline=True)
 
 # Roughly the memory that pricing needs for one row, in numbers of 8 bytes.
 _NUMBERS_PER_POOL_OR_LEG = 12
@@ -46,7 +48,7 @@ def rates(layout: VectorLayout, topology: Topology, theta: Float[Array, "point v
     """Return what the solvers need at each point. Every array gets a last axis of points."""
 
     def at_point(theta: Array) -> Rates:
-        point_rates, _ = _solver_inputs(layout.params(theta), topology)
+        point_rates, _ = _solver_inputs(layout, topology, theta)
         return point_rates
 
     return jax.vmap(at_point, out_axes=-1)(theta)
@@ -96,8 +98,7 @@ def input_tangents(
 ) -> tuple[Rates, Events]:
     """Return how the rates and the events change in each direction. Every array gets a first axis of keys."""
 
-    def inputs_at(point: Array) -> tuple[Rates, Events]:
-        return _solver_inputs(layout.params(point), topology)
+    inputs_at = functools.partial(_solver_inputs, layout, topology)
 
     def along(direction: Array) -> tuple[Rates, Events]:
         _, tangent = jax.jvp(inputs_at, (theta,), (direction,))
@@ -152,7 +153,8 @@ def cotangents(
         with_loss = eqx.tree_at(lambda tree: tree.hops.replayed_db, topology, loss_db)
         routed = rerouted(params, with_loss)
         if jacobian is not None:
-            rate_change, event_change = jax.tree.map(_zero_with_derivative, _solver_inputs(params, routed))
+            inputs = (rate_table(params, routed), events_of(params))
+            rate_change, event_change = jax.tree.map(_zero_with_derivative, inputs)
             shares += jvp(jacobian, rate_change, event_change, entry_pool)
         values = compute_metrics(params, routed, shares).values
         if site_weights is None:
@@ -182,15 +184,15 @@ def slopes_nearby(
 
     Nothing is simulated there. The shares follow their Jacobian from θ.
     """
-    simulated_inputs = _solver_inputs(layout.params(theta), topology)
+    simulated_inputs = _solver_inputs(layout, topology, theta)
 
     def metrics_at(point: Array) -> Array:
         moved_shares = shares
         if jacobian is not None:
-            inputs = _solver_inputs(layout.params(point), topology)
+            inputs = _solver_inputs(layout, topology, point)
             rate_change, event_change = jax.tree.map(jax.lax.sub, inputs, simulated_inputs)
             moved_shares += jvp(jacobian, rate_change, event_change, entry_pool)
-        return _metrics_by_row(layout, topology, point, moved_shares[None])[0]
+        return _metrics_of(layout, topology, point, moved_shares, None, None)
 
     def probe(direction: Array, step: Array) -> tuple[Array, Array]:
         return jax.jvp(metrics_at, (theta + step * direction,), (direction,))
@@ -198,9 +200,27 @@ def slopes_nearby(
     return jax.vmap(probe)(directions, steps)
 
 
-def _solver_inputs(params: Params, topology: Topology) -> tuple[Rates, Events]:
+@_shared
+def _solver_inputs(
+    layout: VectorLayout, topology: Topology, theta: Float[Array, " value"]
+) -> tuple[Rates, Events]:
     """Return the rates and the events, which are all that the shares depend on."""
+    params = layout.params(theta)
     return rate_table(params, rerouted(params, topology)), events_of(params)
+
+
+@_shared
+def _metrics_of(
+    layout: VectorLayout,
+    topology: Topology,
+    theta: Float[Array, " value"],
+    shares: Float[Array, "pool share keyed"],
+    unseen: Float[Array, "site reach"] | None,
+    worst: Float[Array, "architecture class"] | None,
+) -> Float[Array, "architecture column"]:
+    """Return the metrics at one point, for one row of its shares."""
+    params = layout.params(theta)
+    return compute_metrics(params, rerouted(params, topology), shares, unseen, worst).values
 
 
 def _metrics_by_row(
@@ -212,12 +232,7 @@ def _metrics_by_row(
     worst: Float[Array, "row architecture class"] | None = None,
 ) -> Float[Array, "row architecture column"]:
     """Return the metrics at one point, for each row of its shares."""
-    params = layout.params(theta)
-    routed = rerouted(params, topology)
-
-    def in_row(shares: Array, unseen: Array | None, worst: Array | None) -> Array:
-        return compute_metrics(params, routed, shares, unseen, worst).values
-
+    in_row = functools.partial(_metrics_of, layout, topology, theta)
     return jax.vmap(in_row)(shares, unseen, worst)
 
 
