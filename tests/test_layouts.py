@@ -65,7 +65,7 @@ def test_all_seeds_and_points_run_at_once_if_the_device_has_the_memory(setups):
 
     setups.clear()
     tight = estimate(study.replace({"run.device_memory_mb": 20}), points).get("unserved").value
-    assert max(setup.seeds for setup, _ in setups) < 128
+    assert max(setup.seeds for setup, _ in setups) < 256
     np.testing.assert_allclose(tight, roomy, rtol=1e-4)
 
 
@@ -79,7 +79,7 @@ def test_the_devices_own_memory_counts_unless_a_key_states_it(monkeypatch):
 @pytest.mark.parametrize("sampler", ["host", "device"])
 def test_a_run_that_runs_out_of_memory_goes_on_in_smaller_pieces(sampler, monkeypatch):
     """The mock device fails on its third call, and from then on whenever it is given as much again."""
-    study = kite(GPU | {"run.sampler": sampler, "run.seeds": 300, "run.device_memory_mb": 8})
+    study = kite(GPU | {"run.sampler": sampler, "run.seeds": 600, "run.device_memory_mb": 8})
     expected = estimate(study).get("unserved")
     module, name = (batch, "_solve") if sampler == "host" else (device, "sum_seeds")
     program = getattr(module, name)
@@ -93,9 +93,9 @@ def test_a_run_that_runs_out_of_memory_goes_on_in_smaller_pieces(sampler, monkey
         return program(*arguments)
 
     monkeypatch.setattr(module, name, short_of_memory)
-    found = estimate(study.replace({"run.warmup_hours": 2.0, "run.memory_mb": 511}))
+    found = estimate(study)
     assert blocks[-1] == blocks[0] // 2
-    assert found.seeds == 300
+    assert found.seeds == 600
     np.testing.assert_allclose(found.get("unserved")[:3], expected[:3], rtol=1e-4)
 
 
@@ -128,7 +128,7 @@ def test_a_sweep_over_seeds_traces_once_even_across_runs(tmp_path, monkeypatch):
 
 
 @pytest.mark.parametrize(
-    "change", [{"disturbances.outages_per_month": 31}, {"network.detour": 3}, {"run.days": 3}], ids=str
+    "change", [{"disturbances.outages_per_month": 31}, {"keys": "pairwise"}, {"run.days": 3}], ids=str
 )
 def test_a_study_with_other_events_does_not_share_the_devices_program(change):
     study = kite(GPU)

@@ -16,6 +16,7 @@ from qkdjax.core.wording import NAMES
 from qkdjax.estimation import batching, phrases
 from qkdjax.estimation.duration import expected_seconds
 from qkdjax.report import folder, keykinds, settings
+from qkdjax.studies.sensitivity import experiment
 
 SWEEP = Path(__file__).parent / "data" / "format-1" / "sweep"
 

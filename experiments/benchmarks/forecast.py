@@ -98,8 +98,6 @@ def work_of(job: Callable[[], Any]) -> Work:
         memory = compiled.memory_analysis()
         needed = memory.temp_size_in_bytes + memory.argument_size_in_bytes + memory.output_size_in_bytes
         works.append(Work(trips, launches, needed, setup.seeds * points))
-        print(f"{setup.kernel!r:.30} {calls[key]} calls", works[-1], file=__import__("sys").stderr)  # DEBUG
-        open(f"/tmp/hlo{len(works)}.txt", "w").write(compiled.as_text())  # DEBUG
     return Work(
         trips=sum(work.trips for work in works),
         launches=sum(work.launches for work in works),
@@ -126,7 +124,7 @@ def _on_card(argument: Any) -> jax.ShapeDtypeStruct:
 
 
 def _lowered(function: Callable[..., Any], arguments: tuple[Any, ...], counts: Counts | None) -> Any:
-    """Lower `function` with its loops and branches labelled, and with counters in them if there are `counts`."""
+    """Lower `function` with its loops and branches labelled, and counted if there are `counts`."""
     jax.clear_caches()  # an inner function that is not traced again would keep its earlier labels
     with _labelling(counts):
         return jax.jit(function).lower(*arguments)
@@ -134,7 +132,7 @@ def _lowered(function: Callable[..., Any], arguments: tuple[Any, ...], counts: C
 
 @contextlib.contextmanager
 def _labelling(counts: Counts | None) -> Iterator[None]:
-    """Number the loops and branches that are traced within this context. A scan needs none: its length is known."""
+    """Number the loops and branches that are traced in this context, but no scan, whose length is known."""
     numbers = itertools.count()
     while_loop = jax.lax.while_loop
     fori_loop = jax.lax.fori_loop
@@ -187,7 +185,6 @@ class _Text:
         waiting = [("entry", calls)]
         while waiting:
             computation, times = waiting.pop()
-            own = 0  # DEBUG
             for line in self._instructions[computation]:
                 operation = _field(r" = (?:\(.*?\)|\S+) ([a-z-]+)\(", line)
                 if operation == "while":
@@ -197,15 +194,12 @@ class _Text:
                     if "known_trip_count" not in line:
                         waiting.append((_field(r"condition=%([\w.-]+)", line), loop_trips + times))
                 elif operation == "conditional":
-                    branches = re.findall(r"%([\w.-]+)", _field(r"branch_computations=\{(.*?)\}", line))
-                    waiting += [(name, counts[_label(line), branch]) for branch, name in enumerate(branches)]
+                    for branch, name in enumerate(_branches(line)):
+                        waiting.append((name, counts[_label(line), branch]))
                 elif operation == "call":
                     waiting.append((_field(r"to_apply=%([\w.-]+)", line), times))
                 elif operation not in _BOOKKEEPING:
                     launches += times
-                    own += 1  # DEBUG
-            if own * times > 500:
-                print("   ", computation, times, own, file=__import__("sys").stderr)  # DEBUG
         return trips, launches
 
 
@@ -215,6 +209,13 @@ def _trips(line: str, times: int, counts: Counts) -> int:
     if known:
         return times * int(known[1])
     return counts[_label(line), 0]
+
+
+def _branches(line: str) -> list[str]:
+    """Return the computations of the branch in `line`: that for false, and then that for true."""
+    if "true_computation" in line:
+        return [_field(rf"{truth}_computation=%([\w.-]+)", line) for truth in ("false", "true")]
+    return re.findall(r"%([\w.-]+)", _field(r"branch_computations=\{(.*?)\}", line))
 
 
 def _label(line: str) -> int:

@@ -1,4 +1,4 @@
-"""Do some work on a second thread. XLA compiles and runs without the interpreter's lock, so that saves time."""
+"""Do some work on a second thread, which saves time since XLA works without the interpreter's lock."""
 
 import contextlib
 from collections.abc import Callable, Iterator

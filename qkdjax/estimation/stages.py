@@ -15,7 +15,6 @@ from qkdjax.core.precision import in_float64
 from qkdjax.economics.metrics import compute_metrics
 from qkdjax.estimation.points import VectorLayout
 from qkdjax.model.events import Events, events_of
-from qkdjax.model.params import Params
 from qkdjax.model.rates import Rates, rate_table
 from qkdjax.model.service import exposure_of, site_shares, site_unavailability
 from qkdjax.model.topology import Topology, rerouted
