@@ -17,7 +17,7 @@ from benchmarks.timing import Row, from_scratch, process
 from qkdjax import Study, estimate, grid
 
 _H100_MB = 60_000  # JAX takes three quarters of a card's 80 GB
-_CPU_ONLY = {"JAX_PLATFORMS": "cpu", "JAX_SKIP_CUDA_CONSTRAINTS_CHECK": "1"}
+_CPU_ONLY = {"JAX_PLATFORMS": "cpu", "JAX_SKIP_CUDA_CONSTRAINTS_CHECK": "1", "TF_CPP_MIN_LOG_LEVEL": "2"}
 
 _COMPARED_METRICS = ("max_unavailability", "fallback", "unserved", "lcosec")
 _COMPARED_KEYS = ("fiber.alpha", "buffer.b_min", "traffic.classes.pmu.refresh_hz", "bursts.per_month")

@@ -13,6 +13,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from qkdjax.core import config, limits, units
+from qkdjax.core.background import meanwhile
 from qkdjax.core.errors import InputError
 from qkdjax.core.result import Monitor
 from qkdjax.core.traced import refuse_traced
@@ -45,6 +46,7 @@ class _Request(NamedTuple):
     changes: dict[str, np.ndarray]  # what to simulate; it is empty for the study's own point
     listed: dict[str, np.ndarray]  # the same if the points were given as lists, and otherwise empty
     keys: list[str]  # those whose gradients are wanted
+    finds_kinks: bool = False  # at once, even if they could wait until somebody asks
 
     @property
     def shown_points(self) -> Any:
@@ -66,7 +68,16 @@ def estimate(
     It may instead be one `Params`, as for `evaluate`.
     `gradients` is True for every parameter, or a list of keys.
     """
-    request = _checked_request(study, points, gradients)
+    return _estimate(study, _checked_request(study, points, gradients), monitor or Monitor())
+
+
+def estimate_for_levers(study: Study, monitor: Monitor) -> Estimate:
+    """Return the estimate with every gradient, for a caller who will surely ask for their kinks too."""
+    request = _checked_request(study, None, gradients=True)
+    return _estimate(study, request._replace(finds_kinks=True), monitor)
+
+
+def _estimate(study: Study, request: _Request, monitor: Monitor) -> Estimate:
     run = study.settings.run
     budget_s = None
     if run.grows:
@@ -75,8 +86,8 @@ def estimate(
         study,
         request.changes,
         partial(_read, request),
-        monitor or Monitor(),
-        reading=request.keys,
+        monitor,
+        reading=(request.keys, request.finds_kinks),
         gradients=Gradients.of(request.keys),
         budget_s=budget_s,
     )
@@ -112,15 +123,17 @@ def with_seeds(study: Study, seeds: int) -> Study:
 def _read(request: _Request, simulation: Simulation) -> Arrays:
     """Take from one batch all that the estimate needs. Every array has a first axis of points."""
     keys = request.keys
-    metrics = simulation.metrics()
-    arrays = {
-        "metrics": _packed(metrics),
-        "seeds": np.full(len(simulation.points), simulation.seeds),
-        "precision": relative_error(metrics, simulation.columns),
-    }
-    if keys:
-        arrays["gradients"] = _packed(simulation.gradients(keys))
-        arrays |= kinks.kept(simulation, keys)
+    # Both the kinks and the gradients take time to compile, and each needs only one core.
+    with meanwhile(partial(kinks.kept, simulation, keys, at_once=request.finds_kinks)) as kept:
+        metrics = simulation.metrics()
+        arrays = {
+            "metrics": _packed(metrics),
+            "seeds": np.full(len(simulation.points), simulation.seeds),
+            "precision": relative_error(metrics, simulation.columns),
+        }
+        if keys:
+            arrays["gradients"] = _packed(simulation.gradients(keys))
+        arrays |= kept.result()
     # An elasticity raises all pools' values by one factor. Where they differ, that is another direction.
     if request.params.unequal(key for key in keys if key not in request.listed):
         arrays["in_proportion"] = _packed(simulation.gradients(keys, in_proportion=True))

@@ -52,13 +52,15 @@ def sides(simulation: Simulation, keys: Sequence[str]) -> Sides:
     return Sides._make(np.stack(field) for field in zip(*by_point, strict=True))
 
 
-def kept(simulation: Simulation, keys: Sequence[str]) -> dict[str, np.ndarray]:
+def kept(simulation: Simulation, keys: Sequence[str], *, at_once: bool) -> dict[str, np.ndarray]:
     """Return what an estimate must keep of a simulation for `restored`, with a first axis of points.
 
     At the study's own point that is the Jacobian, so that only those who ask for the sides pay for them.
-    The Jacobians of many points would take too much memory, so their sides are found at once.
+    The Jacobians of many points would take too much memory, so their sides are always found `at_once`.
     """
-    if simulation.points.changes:
+    if not keys:
+        return {}
+    if at_once or simulation.points.changes:
         return sides(simulation, keys)._asdict()
     arrays = {}
     if simulation.jacobian is not None:
@@ -76,7 +78,7 @@ def restored(
 
     `own` is the simulation of the study's own point, without its Jacobian. It is None for any other points.
     """
-    if own is None:
+    if own is None or "kink" in arrays:
         return Sides._make(arrays[name][at] for name in Sides._fields)
     if "jacobian_table" in arrays:
         jacobian = Jacobian._make(arrays.get(f"jacobian_{name}") for name in Jacobian._fields)

@@ -16,8 +16,9 @@ the host, and `moved_shares` applies that solution to any parameters.
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy
 from jaxtyping import Array, Bool, Float, Int
-from scipy import linalg, sparse
+from scipy import sparse
 
 from qkdjax.model import demand, supply
 from qkdjax.model.params import Params
@@ -105,7 +106,7 @@ def _tolls(pinned_shifts: sparse.sparray) -> Float[np.ndarray, "pinned pinned"]:
     overlaps = (pinned_shifts @ pinned_shifts.T).toarray()
     if not len(overlaps):
         return overlaps
-    return linalg.pinvh(overlaps, rtol=_SINGULAR)
+    return scipy.linalg.pinvh(overlaps, rtol=_SINGULAR)
 
 
 def moved_shares(params: Params, topology: Topology, routes: Routes) -> Float[Array, " route"]:

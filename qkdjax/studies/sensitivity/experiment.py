@@ -5,11 +5,10 @@ from typing import Any
 import pandas as pd
 
 from qkdjax.core import config
-from qkdjax.core.background import meanwhile
 from qkdjax.core.declare import Section, setting
 from qkdjax.core.result import Monitor, Result
 from qkdjax.estimation import surprises
-from qkdjax.estimation.estimate import estimate
+from qkdjax.estimation.estimate import estimate_for_levers
 from qkdjax.estimation.screen import Screen
 from qkdjax.estimation.tables import Estimate, sla_table, within_unit
 from qkdjax.studies.sensitivity import tables
@@ -34,23 +33,15 @@ def sensitivity(study: Study, *, monitor: Monitor | None = None, **options: Any)
     chosen = config.update(Options(), options, "sensitivity")
     monitor = monitor or Monitor()
     screen = Screen(study)
-    figures = estimate(study, gradients=True, monitor=monitor)
+    figures = estimate_for_levers(study, monitor)
     comparison = {"metrics": figures.table(), "sla": sla_table(study, figures)}
     early = Result("sensitivity", comparison, facts={"notes": list(study.notes)}, config=study.config)
     monitor.preview(screen.keys.noted(early))
 
-    # The other tables need none of the flips, and much of either's time goes to compiling on one core.
-    with meanwhile(lambda: (_tables(study, screen, figures), worst_event(study))) as rest:
-        flips = find_flips(study, figures, chosen.flips, monitor)
-        others, trace = rest.result()
-    frames = {
-        "metrics": comparison["metrics"],
-        "gradients": others.pop("gradients"),
-        "sla": comparison["sla"],
-        "flips": pd.DataFrame(flips.confirmed, columns=list(Flip._fields)),
-        **others,
-    }
+    flips = find_flips(study, figures, chosen.flips, monitor)
+    frames = _tables(study, screen, figures, flips)
     facts = _facts(study, figures, flips)
+    trace = worst_event(study)
     if trace is not None:
         frames["trace"] = trace.table
         facts["trace"] = trace.facts
@@ -61,11 +52,14 @@ def sensitivity(study: Study, *, monitor: Monitor | None = None, **options: Any)
     return screen.keys.applied(sentences.put_in(result))
 
 
-def _tables(study: Study, screen: Screen, figures: Estimate) -> dict[str, pd.DataFrame]:
-    """Return the tables that explain the comparison, by the names of their files."""
+def _tables(study: Study, screen: Screen, figures: Estimate, flips: Flips) -> dict[str, pd.DataFrame]:
+    """Return every table of the result but the trace, by the name of its file."""
     site_shares = within_unit(figures.sites.shares.interval())
     frames = {
+        "metrics": figures.table(),
         "gradients": figures.gradient_table(),
+        "sla": sla_table(study, figures),
+        "flips": pd.DataFrame(flips.confirmed, columns=list(Flip._fields)),
         "levers": tables.levers(study, figures),
         "nodes": tables.by_architecture(study, screen.sites, site_shares),
         "service": tables.service(study, figures),
