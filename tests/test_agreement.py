@@ -33,6 +33,7 @@ ALPHA, RESERVE, PHI = "fiber.alpha", "buffer.b_min", "buffer.phi"
 MESSAGES, REFRESH = "traffic.classes.pmu.rate_hz", "traffic.classes.pmu.refresh_hz"
 LEVERS = [ALPHA, "fiber.fixed_loss_db", MESSAGES, REFRESH, RESERVE, PHI]
 FIGURES = ("lcosec", "max_unavailability")
+NARROW = {"pqc.unavailability": 0.6, "pqc.repair_hours": 1, ALPHA: 0.18}  # PQC-only is far behind
 FAR_ALPHAS = [0.15, 0.3]
 SAME = 1e-3  # for values: the two runs see the same events, and differ by rounding in float32
 SLOPE = 0.1  # for slopes
@@ -57,6 +58,11 @@ class Case:
     def __init__(self, seed, changes):
         self.graph = random_mesh(seed)
         self.study = Study(EVENTFUL | {"run.seeds": 32, "network.centre": "S0"} | changes, graph=self.graph)
+        # Hybrid meets these targets narrowly at NARROW. Other targets would compile every program again.
+        figures = self.separate(NARROW)
+        allowed = 1.1 * (1 - min(figures.get("availability", "hybrid", name).low for name in CLASSES))
+        targets = {f"traffic.classes.{name}.availability_target": 1 - allowed for name in CLASSES}
+        self.study = Study(self.study.config | targets, graph=self.graph)
         self.leaves = self.study.params.leaves()
 
     def separate(self, changes, graph=None):
@@ -148,12 +154,7 @@ def levers_and_flips(case):
     for key in (ALPHA, MESSAGES, RESERVE):
         assert_elasticity(cost["elasticity"][key], [run.get("lcosec").value for run in case.sides(key)], key)
 
-    # Targets that Hybrid meets narrowly and PQC-only misses.
-    changes = {"pqc.unavailability": 0.6, "pqc.repair_hours": 1, ALPHA: 0.18}
-    figures = case.separate(changes)
-    allowed = 1.1 * (1 - min(figures.get("availability", "hybrid", name).low for name in CLASSES))
-    changes |= {f"traffic.classes.{name}.availability_target": 1 - allowed for name in CLASSES}
-    study = case.study.replace(changes)
+    study = case.study.replace(NARROW)
     flips = qkdjax.sensitivity(study).tables["flips"]
     assert any(map(enters_simulation, flips["parameter"]))
     assert {"pqc.unavailability", "traffic.classes.goose.delay_bound_ms"} <= set(flips["parameter"])

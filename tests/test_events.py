@@ -11,6 +11,8 @@ from qkdjax.estimation.simulation import simulate
 from qkdjax.model.params import TIMELINE_GROUPS
 from qkdjax.model.settings import MONTH
 
+pytestmark = pytest.mark.usefixtures("optimised")
+
 SUPPLY, DEMAND = 100_000.0, 47_468.8
 RATE, MINUTES = "disturbances.outages_per_month", "disturbances.outage_minutes"
 

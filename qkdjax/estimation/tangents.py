@@ -58,10 +58,10 @@ class Tangents:
         study = self._study
         key_bytes = _BYTES_PER_SHARE * self._shares.size + _BYTES_PER_ENTRY * len(study.topology.entry_pool)
         moving_shares = [key for key in keys if enters_simulation(key)]
-        of_shares = _by_key(self._share_batch, moving_shares, most_that_fit(study, key_bytes, together))
+        of_shares = self._by_key(self._share_batch, moving_shares, most_that_fit(study, key_bytes, together))
 
         key_bytes = stages.pricing_bytes(study, rows=len(self._shares))
-        of_metrics = _by_key(
+        of_metrics = self._by_key(
             lambda batch: self._metric_batch(batch, of_shares),
             keys,
             most_that_fit(study, key_bytes, together),
@@ -91,15 +91,16 @@ class Tangents:
             np.stack([of_shares.get(key, unmoved) for key in keys]),
         )
 
-
-def _by_key(
-    compute: Callable[[list[str]], np.ndarray], keys: Sequence[str], most: int
-) -> dict[str, np.ndarray]:
-    """Call `compute` on padded batches of at most `most` keys, and return its result for each key."""
-    results: dict[str, np.ndarray] = {}
-    if not keys:
+    def _by_key(
+        self, compute: Callable[[list[str]], np.ndarray], keys: Sequence[str], most: int
+    ) -> dict[str, np.ndarray]:
+        """Call `compute` on padded batches of at most `most` keys, and return its result for each key."""
+        results: dict[str, np.ndarray] = {}
+        if not keys:
+            return results
+        # Padding costs a small study next to nothing, so there any list of keys shares one program.
+        size = most if self._study.chunks.small else equal_batch_size(len(keys), most)
+        for numbers in in_batches(len(keys), size):
+            batch = [keys[number] for number in numbers]
+            results.update(zip(batch, compute(batch), strict=True))  # padding only sets the last key again
         return results
-    for numbers in in_batches(len(keys), equal_batch_size(len(keys), most)):
-        batch = [keys[number] for number in numbers]
-        results.update(zip(batch, compute(batch), strict=True))  # padding only sets the last key again
-    return results
