@@ -6,8 +6,9 @@ import jax
 import numpy as np
 
 from benchmarks.timing import Row, best_time, from_scratch, once
-from qkdjax import Params, Study, estimate, evaluate
+from qkdjax import Study, estimate, evaluate
 from qkdjax.estimation.simulation import simulate
+from qkdjax.model.params import Params
 
 _ALPHA, _B_MIN = np.meshgrid(np.linspace(0.18, 0.3, 8), np.linspace(5e6, 35e6, 8), indexing="ij")
 _GRID = {"fiber.alpha": _ALPHA.ravel(), "buffer.b_min": _B_MIN.ravel()}
