@@ -79,7 +79,7 @@ def test_the_devices_own_memory_counts_unless_a_key_states_it(monkeypatch):
 @pytest.mark.parametrize("sampler", ["host", "device"])
 def test_a_run_that_runs_out_of_memory_goes_on_in_smaller_pieces(sampler, monkeypatch):
     """The mock device fails on its third call, and from then on whenever it is given as much again."""
-    study = kite(GPU | {"run.sampler": sampler, "run.seeds": 1200, "run.device_memory_mb": 8})
+    study = kite(GPU | {"run.sampler": sampler, "run.seeds": 600, "run.device_memory_mb": 2})
     expected = estimate(study).get("unserved")
     module, name = (batch, "_solve") if sampler == "host" else (device, "sum_seeds")
     program = getattr(module, name)
@@ -95,7 +95,7 @@ def test_a_run_that_runs_out_of_memory_goes_on_in_smaller_pieces(sampler, monkey
     monkeypatch.setattr(module, name, short_of_memory)
     found = estimate(study)
     assert blocks[-1] == blocks[0] // 2
-    assert found.seeds == 1200
+    assert found.seeds == 600
     np.testing.assert_allclose(found.get("unserved")[:3], expected[:3], rtol=1e-4)
 
 
