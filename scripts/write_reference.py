@@ -9,6 +9,7 @@ from qkdjax.core import config
 from qkdjax.core.declare import REQUIRED, Declaration, Section
 from qkdjax.economics.metrics import METRICS
 from qkdjax.model.params import Origin
+from qkdjax.model.settings import Event
 from qkdjax.model.traffic import CLASS_SOURCES, TrafficClass
 from qkdjax.studies.registry import EXPERIMENTS
 from qkdjax.study import Config
@@ -124,6 +125,9 @@ def study_parts() -> Iterator[str]:
             yield key_table([(field.name, value, field.metadata["declaration"])])
         if field.name == "traffic":
             yield from class_parts(value.classes)
+        if field.name == "disturbances":
+            yield "### Declared events\n"
+            yield key_table(config.entries(Event(), "disturbances.events.<name>"))
 
 
 def experiment_parts() -> Iterator[str]:

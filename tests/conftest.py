@@ -47,3 +47,4 @@ def optimised():
     jax.clear_caches()  # the programs in memory do not tell the two settings apart
     yield
     jax.config.update("jax_disable_most_optimizations", usual)
+    jax.clear_caches()  # later tests compare with subprocesses to the last digit

@@ -14,7 +14,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from qkdjax.model.events import LOSS_STEP
 from qkdjax.sampling import sources
 from qkdjax.sampling.arrays import HOST
 
@@ -146,9 +145,8 @@ def _states(study):
         each.within(HOST, run.end_s)[1:] for each in sampler.intervals(HOST, sampler._timing, (True, keys))
     )
     for seed, source, start, end in zip(*on_chains, strict=True):
-        links[
-            int(sampler._sources.kind[source] == LOSS_STEP), start:end, seed, sampler._source_chain[source]
-        ] = True
+        adds_loss = sampler._sources.effect[source] != sources.STOPS_KEY
+        links[int(adds_loss), start:end, seed, sampler._source_chain[source]] = True
     bursting = np.zeros((run.end_s, study.seeds, len(study.sites)), bool)
     for seed, source, start, end in zip(*bursts, strict=True):
         bursting[start:end, seed, source - len(sampler._source_chain)] = True

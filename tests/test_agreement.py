@@ -21,12 +21,15 @@ from qkdjax.studies.optimize.planning import upgrades
 TRUSTED = {"network.insert_trusted": True, "network.min_rate_bps": 6e4}
 WORST = {"sla.scope": "worst"}
 PAIRWISE = {"keys": "pairwise"}
+FIELD = {"traffic.peers": "linked", "disturbances": "field", "keys.manager_unavailability": 1e-3}
+FIELD |= {"disturbances.events.device.per_year": 50, "disturbances.events.device.hours": 3}
 # Each model has a random network of its own, from the seed beside it.
 MODELS = {
     "pooled": (1, {}),
     "pooled-worst-trusted": (2, WORST | TRUSTED),
     "pairwise": (3, PAIRWISE),
     "pairwise-worst-trusted": (6, PAIRWISE | WORST | TRUSTED),
+    "linked-field": (3, PAIRWISE | FIELD),
 }
 
 ALPHA, RESERVE, PHI = "fiber.alpha", "buffer.b_min", "buffer.phi"
@@ -57,6 +60,11 @@ class Case:
 
     def __init__(self, seed, changes):
         self.graph = random_mesh(seed)
+        if changes.get("traffic.peers") == "linked":
+            # Two neighbours get their key by relay, and two links share a duct.
+            bare, *others = (link for link in self.graph.edges if link not in nx.bridges(self.graph))
+            self.graph.edges[bare]["qkd"] = False
+            nx.set_edge_attributes(self.graph, dict.fromkeys(others[:2], "duct"), "risk_group")
         self.study = Study(EVENTFUL | {"run.seeds": 32, "network.centre": "S0"} | changes, graph=self.graph)
         # Hybrid meets these targets narrowly at NARROW. Other targets would compile every program again.
         figures = self.separate(NARROW)
@@ -185,7 +193,7 @@ def root_and_its_sensitivities(case):
     for key in (MESSAGES, PHI):
         # Where the root moves by its elasticity, the figure keeps to its target.
         slopes = []
-        for step in (-STEP, STEP):
+        for step in np.array([-STEP, STEP]) / max(1, abs(elasticities[key])):  # nor does α move by more
             moved = {key: case.leaves[key] * (1 + step)}
             alone = case.separate(moved).get("max_unavailability").value - target
             moved[ALPHA] = case.leaves[ALPHA] * (1 + elasticities[key] * step)

@@ -137,7 +137,8 @@ def test_classes_are_added_and_removed(keys):
 
 def test_the_keys_of_a_real_key_network(keys):
     shown = keys("keys.detours=1 keys=pairwise traffic=session_keys sla.scope=worst")
-    assert (shown["keys"], shown["sla"]) == ({"name": "pairwise", "detours": 1}, {"scope": "worst"})
+    assert shown["keys"] == {"name": "pairwise", "detours": 1, "manager_unavailability": 0}
+    assert shown["sla"] == {"scope": "worst"}
     assert shown["traffic"] == keys("")["traffic"] | {"name": "session_keys"}
 
 

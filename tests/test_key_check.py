@@ -221,7 +221,7 @@ def test_routes_join_site_and_centre_and_overload_no_link_if_all_fits():
         routable = np.stack([~_cut_off(graph, rate > 0), linked], axis=1)
         for demand in (given * routable, given * routable * [1, 0]):
             routed, load = np.zeros(demand.shape), np.zeros(len(rate))
-            for site, reach, share, chains in keyflow.route(graph, rate, demand, demand >= 0).routes:
+            for site, reach, share, chains, _ in keyflow.route(graph, rate, demand, demand >= 0).routes:
                 if reach == CENTRE:
                     assert _end_of(graph, graph.node[site], chains) == graph.centre[site]
                 else:

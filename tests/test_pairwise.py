@@ -21,9 +21,11 @@ TWO_CUTS = {"C–A": (300, 3000), "C–D": (600, 3600)}
 _MESH = {"CA": 8, "CB": 6, "CD": 7, "AB": 12, "BD": 10, "DE": 9}
 
 
-def mesh(changes=None, links=_MESH):
+def mesh(changes=None, links=_MESH, *, groups=None, bare=()):
     """Two triangles at the centre C, and a spur. Time runs fast: a pool lasts about a minute."""
     graph = nx.Graph((*ends, {"length_km": km}) for ends, km in links.items())
+    for ends in links:
+        graph.edges[tuple(ends)].update(qkd=ends not in bare, risk_group=(groups or {}).get(ends))
     base = {f"traffic.classes.{name}": None for name in CLASSES if name not in ("sv", "pmu")} | {
         "keys": "pairwise",
         "network.centre": "C",

@@ -60,7 +60,8 @@ def test_the_tutorial_leads_to_a_plan_that_other_experiments_repeat(cli, monkeyp
     (_, suggested), _ = settings.commands(plan, awkward)
     Path("elsewhere").mkdir()
     monkeypatch.chdir("elsewhere")
-    assert "keys:\n  name: pairwise" in cli(f"{suggested.removeprefix('python -m qkdjax')} --cfg job")
+    repeated = yaml.safe_load(cli(f"{suggested.removeprefix('python -m qkdjax')} --cfg job"))
+    assert repeated["keys"]["name"] == "pairwise"
     cli("+experiment=check design=../outputs/plan/design.yaml --no-draw hydra.run.dir=checked")
     cli("--repeat checked --no-draw hydra.run.dir=again")
     pd.testing.assert_frame_equal(qkdjax.load("again").tables["links"], plan.tables["links"])

@@ -177,7 +177,7 @@ def test_a_passed_check_follows_the_service_and_its_worst_site(result, drawn):
 
 def test_the_map_marks_links_without_key_and_the_sites_behind_them(study):
     figures, words = laid_out(check_page, check(study.replace({"fiber.alpha": 0.6})))
-    assert {"Link that makes no key", "Site cut off from its centre"} <= legend(figures["map"])
+    assert {"Link that makes no key", "Site without a key path"} <= legend(figures["map"])
     assert re.search(r"Sites without a key path\s+Site\s+Cut off\s+=1\+1 東京 (long)+\s+always", words)
     (crosses,) = [line for line in figures["map"].axes[0].lines if line.get_marker() == "X"]
     assert len(crosses.get_xdata()) == 1

@@ -12,7 +12,6 @@ from cases import FALSE_ALARM, assert_mean, critical, kite, pair, seed_shares, s
 from scipy import stats
 
 from qkdjax import Study, estimate
-from qkdjax.model.events import MAINTENANCE, OUTAGE
 from qkdjax.model.settings import DAY, Profile
 from qkdjax.sampling import sources, timeline
 from qkdjax.sampling.arrays import HOST
@@ -21,7 +20,7 @@ from qkdjax.solvers import arrivals, chunks, drawing, forms
 
 def _intervals(off_s, on_s, periodic, end_s, seeds):
     source = sources.Sources(
-        sources.name_keys(["x"]), np.array([MAINTENANCE if periodic else OUTAGE]), np.ones(1)
+        sources.name_keys(["x"]), np.zeros(1, int), np.ones(1), np.array([periodic]), np.zeros(1, int)
     )
     timing = sources.Timing(np.array([off_s]), np.array([on_s]), np.array([True]), None)
     keys = True, sources.seed_keys(sources.family_key(0), np.arange(seeds))

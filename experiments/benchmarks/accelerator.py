@@ -17,7 +17,7 @@ from benchmarks.timing import Row, from_scratch, process
 from qkdjax import Study, estimate, grid
 
 _H100_MB = 60_000  # JAX takes three quarters of a card's 80 GB
-_CPU_ONLY = {"JAX_PLATFORMS": "cpu", "JAX_SKIP_CUDA_CONSTRAINTS_CHECK": "1", "TF_CPP_MIN_LOG_LEVEL": "2"}
+_CPU_ONLY = {"JAX_PLATFORMS": "cpu", "JAX_SKIP_CUDA_CONSTRAINTS_CHECK": "1"}
 
 _COMPARED_METRICS = ("max_unavailability", "fallback", "unserved", "lcosec")
 _COMPARED_KEYS = ("fiber.alpha", "buffer.b_min", "traffic.classes.pmu.refresh_hz", "bursts.per_month")
@@ -33,8 +33,14 @@ def layouts() -> Iterator[Row]:
         yield f"{solver}, {seeds} seeds with gradients: gpu layout on {device}", f"{wide['seconds']:.2f} s"
         yield f"{solver}, {seeds} seeds with gradients: cpu layout on cpu", f"{narrow['seconds']:.2f} s"
         for part in ("values", "gradients"):
-            ratios = np.divide(wide[part], narrow[part])
-            yield f"{solver}: the layouts' {part} differ by at most", f"{np.abs(ratios - 1).max():.1e}"
+            difference = _largest_difference(np.array(wide[part]), np.array(narrow[part]))
+            yield f"{solver}: the layouts' {part} differ by at most", f"{difference:.1e}"
+
+
+def _largest_difference(first: np.ndarray, second: np.ndarray) -> float:
+    """Return the largest relative difference. Two zeros agree, as for QKD-only's unserved share in b_min."""
+    size = np.maximum(np.abs(first), np.abs(second))
+    return float(np.max(np.abs(first - second) / np.where(size == 0, 1, size)))
 
 
 def h100() -> Iterator[Row]:

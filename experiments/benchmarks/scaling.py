@@ -16,6 +16,7 @@ from qkdjax import Study
 from qkdjax.readers.convert import to_networkx
 
 _LARGE_COPIES = 43  # of the metro network, which makes 5,074 sites
+_IN_THE_FIELD = {"keys": "pairwise", "traffic.peers": "linked", "disturbances": "field"}
 
 
 def scaling() -> Iterator[Row]:
@@ -46,6 +47,12 @@ def pairwise() -> Iterator[Row]:
         f"{pairwise_s:.3g} s, {pairwise_s / pooled_s:.1f} pooled seeds",
     )
 
+    field_s = from_scratch(pooled.replace(_IN_THE_FIELD)) / pooled.seeds
+    yield (
+        "The same with linked peers and failing devices",
+        f"{field_s:.3g} s, {field_s / pairwise_s:.2f} pairwise seeds",
+    )
+
     routed = Study({"solver": "event", "keys": "pairwise"})
     ratio = from_scratch(routed, gradients=True) / from_scratch(routed)
     yield f"Pairwise keys, all gradients with intervals, {routed.seeds} seeds", f"{ratio:.1f} value runs"
@@ -57,6 +64,8 @@ def pairwise() -> Iterator[Row]:
     for name, is_joined in (("separate metros", False), ("metros in one chain", True)):
         case = _measure(config, copies=_LARGE_COPIES, is_joined=is_joined, gradients=["fiber.alpha"])
         yield f"5,074 sites as {name}, 64 seeds with a gradient", str(case)
+    case = _measure(config | _IN_THE_FIELD, copies=_LARGE_COPIES, is_joined=True, gradients=["fiber.alpha"])
+    yield "The chain with linked peers and failing devices", str(case)
 
 
 def _measure(config: dict[str, Any], **options: Any) -> Finished:

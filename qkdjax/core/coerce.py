@@ -24,6 +24,8 @@ def field_value(value: Any, field: dataclasses.Field, key: str) -> Any:
         raise InputError(f"{key}: this key is required. Add it to the config.")
     declaration = field.metadata["declaration"]
     if declaration.leaf:
+        if value is None and declaration.default is None:  # an optional number
+            return None
         return _leaf(value, declaration, key)
     return _setting(value, field.type, declaration, key)
 

@@ -51,7 +51,10 @@ def entries(section: Section, key: str = "") -> Iterator[tuple[str, Any, Declara
         value = getattr(section, field.name)
         name = _join(key, field.name)
         if "declaration" in field.metadata:
-            yield name, value, field.metadata["declaration"]
+            declaration = field.metadata["declaration"]
+            if value is None and declaration.leaf:  # an optional number that is not given is no leaf
+                declaration = dataclasses.replace(declaration, leaf=False)
+            yield name, value, declaration
         elif "item" in field.metadata:
             for item, member in value.items():
                 yield from entries(member, f"{name}.{item}")

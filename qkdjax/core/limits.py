@@ -16,3 +16,5 @@ SEGMENTS_PER_SEED = 20_000_000
 SEGMENTS_PER_RUN = 2e12  # over all seeds and parameter points
 STEPS_PER_RUN = 1e14  # site-seconds given to the step solver, over all seeds and parameter points
 GRID_POINTS = 1_000_000
+EVENT_KINDS = 32  # under `disturbances.events`
+LOSSY_KINDS = 3  # of those, with a `loss_db`; each doubles the states of a chain in the rate table

@@ -97,9 +97,23 @@ def in_order(changes: Mapping[str, Any]) -> dict[str, Any]:
 
 def surviving(current: Tree, old_defaults: Tree, new_defaults: Tree) -> Tree:
     """Return the keys that survive a switch of option: the changed ones that the new option has too."""
-    return {
-        key: value for key, value in current.items() if key in new_defaults and value != old_defaults[key]
-    }
+    kept = {}
+    for key, value in current.items():
+        if key not in new_defaults or value == old_defaults[key]:
+            continue
+        if isinstance(old_defaults[key], dict):
+            value = _changed_members(value, old_defaults[key], new_defaults[key])
+        kept[key] = value
+    return kept
+
+
+def _changed_members(members: Tree, old_defaults: Tree, new_defaults: Tree) -> Tree:
+    """Return the members of a collection that the user set, and the removals that the new option needs."""
+    changed = {}
+    for name, member in members.items():
+        if member != old_defaults.get(name) and (member is not None or name in new_defaults):
+            changed[name] = member
+    return changed
 
 
 def deep_union(under: Any, over: Any) -> Any:

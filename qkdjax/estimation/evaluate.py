@@ -65,7 +65,7 @@ def evaluate(study: Study, params: Params | None = None) -> Metrics:
 
 def checked_params(study: Study, params: Params) -> Params:
     """Return `params` on the study's timeline, if they fit it and those that are not traced are in range."""
-    if not isinstance(params, Params) or _kind_of_traffic(params) != _kind_of_traffic(study.params):
+    if not isinstance(params, Params) or _fixed_choices(params) != _fixed_choices(study.params):
         raise InputError(FOREIGN_PARAMS)
     params = params.replace(_untraced(params))  # this checks the ranges, which an optimiser may have left
     params = _on_timeline_of(study, params)
@@ -79,10 +79,14 @@ def checked_params(study: Study, params: Params) -> Params:
     return params
 
 
-def _kind_of_traffic(params: Params) -> tuple[Any, ...]:
-    """Return the choices of traffic that a study's timelines are made for."""
+def _fixed_choices(params: Params) -> tuple[Any, ...]:
+    """Return the choices of traffic and of events that a study's timelines are made for."""
     traffic = params.traffic
-    return traffic.name, traffic.arrivals, traffic.aggregation, tuple(traffic.classes)
+    events = [
+        (name, event.strikes, event.groups, event.loss_db is None)
+        for name, event in params.disturbances.events.items()
+    ]
+    return traffic.name, traffic.arrivals, traffic.aggregation, traffic.peers, tuple(traffic.classes), events
 
 
 def _check_shapes(params: Params, pools: int) -> None:

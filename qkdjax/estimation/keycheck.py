@@ -1,29 +1,34 @@
 """The key check: whether key can reach the control centres at all, which a pool for each site does not ask.
 
-The check looks for three faults, without simulating: a site that has no key path, a replayed event that
-breaks a key path for too long, and links that cannot key all traffic under any routing. Every experiment
-ends by passing its result through `KeyCheck.applied`.
+The check looks for these faults, without simulating: a site that has no key path to its centre or to a linked
+peer, a replayed event that breaks a key path for too long, and links that cannot key all traffic under any
+routing. It also warns where cuts alone would stop the messages for too long. Every experiment ends by passing
+its result through `KeyCheck.applied`.
 """
 
 import dataclasses
 import functools
 import re
 from collections import Counter
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, Float, Int
 
 from qkdjax.core.errors import some
 from qkdjax.core.precision import in_float64
 from qkdjax.core.result import Result
 from qkdjax.core.wording import counted, listing, number, percent
+from qkdjax.estimation.stopped_messages import beyond_sla
 from qkdjax.model import demand, pairwise, supply
 from qkdjax.model.keys import chain_names
 from qkdjax.model.params import Params
 from qkdjax.model.settings import HOUR
+from qkdjax.network import peers
 from qkdjax.network.capacity import Capacity
 from qkdjax.network.keyflow import CENTRE, NEIGHBOUR
+from qkdjax.network.keygraph import KeyGraph, neighbour_pairs
 from qkdjax.study import Study
 
 # A full stop that ends a sentence, which that of "St. Gallen" does not.
@@ -73,6 +78,8 @@ class KeyCheck:
 
     Attributes:
         cut_off: The sites that have traffic for their centre, and no key path.
+        lacks_peer: The sites that have traffic for a linked peer, and no key path to it.
+        stopped: The share of time that cuts stop each site's messages, if an SLA allows less, and else 0.
         hours_cut_off: For how long the replayed events break the key path of each other site.
         dependants: For each chain, the number of sites that its loss would cut off.
         centre: The maximum flow of the traffic that is bound for the centres.
@@ -92,6 +99,9 @@ class KeyCheck:
         needs_centre = steady.classes[:, CENTRE] > 0
         self.cut_off = needs_centre & graph.cut_off(self._live)
         self.dependants = graph.dependants(self._live, needs_centre)
+        self._parted_peers = _parted_peers(graph, self._live, steady.classes[:, NEIGHBOUR] > 0)
+        self.lacks_peer = np.isin(np.arange(len(self._sites)), self._parted_peers[:, 0])
+        self.stopped = beyond_sla(study, params)
 
         centre_demand = steady.mean.copy()
         centre_demand[:, NEIGHBOUR] = 0
@@ -126,6 +136,8 @@ class KeyCheck:
         faults = []
         if self.cut_off.any():
             faults.append(self._path_fault())
+        if self.lacks_peer.any():
+            faults.append(self._peer_fault())
         if (self.hours_cut_off > self._tolerable_hours).any():
             faults.append(self._replay_fault())
         if self.overall.share < 1:
@@ -133,17 +145,18 @@ class KeyCheck:
         return faults
 
     def warnings(self) -> list[str]:
-        """Return a warning for each fault, and for replayed breaks that are too short to be a fault."""
+        """Return a warning for each fault, for shorter replayed breaks, and for messages that cuts stop."""
         troubles = list(self.faults)
         if 0 < self.hours_cut_off.max() <= self._tolerable_hours:
             troubles.append(self._replay_fault())
-        return [trouble.as_warning() for trouble in troubles]
+        return [*(trouble.as_warning() for trouble in troubles), *self._stopped_messages()]
 
     def summary(self) -> str:
         """Say what the check found beside its faults: whether it passed, and which single cuts hurt."""
-        if self.faults:
-            return self._single_cuts()
-        return f"The key network passes its check: the links can key all traffic. {self._single_cuts()}"
+        sentences = [self._single_cuts(), *self._relayed_peers()]
+        if not self.faults:
+            sentences.insert(0, "The key network passes its check: the links can key all traffic.")
+        return " ".join(sentences)
 
     def applied(self, result: Result, subject: str = "the key network") -> Result:
         """Return `result` with this check in its findings, warnings and facts.
@@ -189,6 +202,8 @@ class KeyCheck:
             "overall_share": self.overall.share,
             "cut_off": self._sites[self.cut_off].tolist(),
             "cut_off_in_replay": self._sites[self.hours_cut_off > 0].tolist(),
+            "without_peer": self._sites[self.lacks_peer].tolist(),
+            "stopped_by_cuts": self._sites[self.stopped > 0].tolist(),
             "binding": self._chains[self.binding].tolist(),
             "remedies": self.remedies,
         }
@@ -203,6 +218,35 @@ class KeyCheck:
         return (
             f"On {counted(len(links), 'link')}, one cut would leave sites without a key path: "
             f"{some(links, _NAMED_CUTS)}."
+        )
+
+    def _relayed_peers(self) -> Iterator[str]:
+        """Say how many pairs of linked peers get their key by relay."""
+        graph = self._study.key_graph
+        if graph.peers is not None:
+            yield (
+                f"Of {counted(len(graph.peers), 'pair')} of neighbours, key is relayed for "
+                f"{peers.relayed_pairs(graph, self._live):,}, for want of a QKD link between the two."
+            )
+
+    def _stopped_messages(self) -> Iterator[str]:
+        """Warn of the sites whose messages the cuts alone stop for too long, the worst first."""
+        sites = self._sites[_positive_largest_first(self.stopped)]
+        if len(sites):
+            worst = f"{self.stopped.max():.1e}".replace("e-0", "e-")
+            yield (
+                f"At {counted(len(sites), 'site')}, cuts alone stop the messages for longer than an SLA "
+                f"allows, for up to {worst} of the time: {some(sites)}. The availabilities leave that out, "
+                "and no key mends it. Add a second fibre route, or repair faster."
+            )
+
+    def _peer_fault(self) -> Fault:
+        """Describe the linked peers between which there is no key path."""
+        pairs = ["–".join(self._sites[pair]) for pair in neighbour_pairs(self._parted_peers)]
+        return Fault(
+            what=f"no key can pass between {counted(len(pairs), 'pair')} of neighbours",
+            where=f"No key path joins {some(pairs)}.",
+            remedy=self._relighting_or("give them a path of QKD links"),
         )
 
     def _path_fault(self) -> Fault:
@@ -251,6 +295,17 @@ class KeyCheck:
             f"add trusted nodes to the {counted(dark, 'link')} without key, "
             "as network.insert_trusted=true does"
         )
+
+
+def _parted_peers(
+    graph: KeyGraph, live: Bool[np.ndarray, " chain"], sends: Bool[np.ndarray, " site"]
+) -> Int[np.ndarray, "pair end"]:
+    """Return each site that `sends` keyed traffic to neighbours, with each linked peer that it cannot key."""
+    if graph.peers is None:
+        return np.zeros((0, 2), int)
+    parted = graph.peers[graph.parted_peers(live)]
+    both_ways = np.concatenate([parted, parted[:, ::-1]])
+    return both_ways[sends[both_ways[:, 0]]]
 
 
 def _positive_largest_first(amounts: np.ndarray) -> list[int]:

@@ -30,9 +30,11 @@ _CHOSEN_FIELDS = (
     "key_lifetime_hours",
     "credential_hours",
     "repair_hours",
+    "manager_unavailability",
     "maintenance_per_year",
     "maintenance_hours",
 )
+_SWAP_TIME = "disturbances.events.device.hours"  # spares shorten it, unlike the length of most events
 # These prices put a value on an outcome. The others are of things that are bought, and can be negotiated.
 _VALUATIONS = ("sla_hour", "secret_year", "shadow")
 # The fields of the keys that the paper studies: α, b_min, each class's f_k, and the device price.
@@ -46,7 +48,7 @@ def is_design_choice(key: str) -> bool:
     group = key.partition(".")[0]
     if group == "prices":
         return _field(key) not in _VALUATIONS
-    return group in _CHOSEN_GROUPS or _field(key) in _CHOSEN_FIELDS
+    return group in _CHOSEN_GROUPS or _field(key) in _CHOSEN_FIELDS or key == _SWAP_TIME
 
 
 def is_always_shown(key: str) -> bool:

@@ -100,7 +100,7 @@ def pool_table(study: Study, params: Params, steady: Any) -> pd.DataFrame:
             "margin_bps": margin_bps,
             "meets_margin": stability.meets_margin(supply_bps, demand_bps, float(params.supply.margin)),
             "burst_demand_bps": demand_by_state[_BUSIEST],
-            "backup_supply_bps": _backup_supply(topology, steady, supply_bps),
+            "backup_supply_bps": _backup_supply(study, steady, supply_bps),
             "b_min": b_min,
             "b_max": b_max,
             "phi": phi,
@@ -142,11 +142,18 @@ def site_table(study: Study, params: Params, pools: pd.DataFrame) -> pd.DataFram
 
 
 def _backup_supply(
-    topology: Topology, steady: Undisturbed, supply_bps: Float[np.ndarray, " pool"]
+    study: Study, steady: Undisturbed, supply_bps: Float[np.ndarray, " pool"]
 ) -> Float[np.ndarray, " pool"]:
-    """Return what each pool still gets while its best chain is down, from other chains or from detours."""
+    """Return what each pool still gets from other chains or from detours, without its best chain or group."""
+    topology = study.topology
     if topology.detours is None:
-        return np.maximum(supply_bps - steady.best_link_bps, 0)
+        chain_pools = np.asarray(topology.chain_pools)
+        end_bps = -steady.rates.table[SUPPLY, topology.entry_slices.down].reshape(chain_pools.shape)
+        lost_bps = np.asarray(steady.best_link_bps)
+        for members in study.key_graph.groups:
+            group_bps = np.bincount(chain_pools[members].ravel(), end_bps[members].ravel(), topology.pools)
+            lost_bps = np.maximum(lost_bps, group_bps)
+        return np.maximum(supply_bps - lost_bps, 0)
     relayed_bps = steady.rates.table[SUPPLY, topology.entry_slices.detours]
     return np.bincount(topology.detours.pool, relayed_bps, topology.pools)
 

@@ -9,16 +9,22 @@ import re
 from qkdjax.core import config, digits, names
 from qkdjax.core.wording import NAMES
 from qkdjax.economics.metrics import METRICS
+from qkdjax.model.settings import Event
 from qkdjax.model.traffic import TrafficClass
 from qkdjax.study import Config
 
 _CLASS_KEY = re.compile(r"traffic\.classes\.(?P<name>[^.]+)\.(?P<field>[^.]+)")
+_EVENT_KEY = re.compile(r"disturbances\.events\.(?P<name>[^.]+)\.(?P<field>[^.]+)")
 # The paper's symbol at the end of a label, such as the α of "Fibre attenuation α".
 _CLOSING_SYMBOL = re.compile(r" ([α-ωf]|b_min|b_max)$")
 
 
 def parameter(key: str) -> str:
     """Return the label that a key declares, such as `Fibre attenuation α`, or else the key itself."""
+    event_key = _EVENT_KEY.fullmatch(key)
+    if event_key is not None:
+        label = _labels(Event).get(event_key["field"], event_key["field"])
+        return f"{label.capitalize()} of {event_key['name'].replace('_', ' ')} events"
     class_key = _CLASS_KEY.fullmatch(key)
     if class_key is None:
         return _labels(Config).get(key, key)
@@ -39,7 +45,7 @@ def keyed(key: str) -> str:
 
 
 @functools.cache
-def _labels(section: type[Config | TrafficClass]) -> dict[str, str]:
+def _labels(section: type[Config | TrafficClass | Event]) -> dict[str, str]:
     """Collect the labels of a section's keys, under every option of its groups."""
     return {key: declared.label for key, declared in config.possible_entries(section()) if declared.label}
 

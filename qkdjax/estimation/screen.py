@@ -63,7 +63,8 @@ class Screen:
     def sites(self) -> pd.DataFrame:
         """A row for each site. With pairwise keys it is that of the tightest `pool` on the site's routes."""
         table = margins.site_table(self._study, self._params, self.pools)
-        return table.assign(key_path=~self.keys.cut_off, hours_cut_off=self.keys.hours_cut_off)
+        has_key_path = ~(self.keys.cut_off | self.keys.lacks_peer)
+        return table.assign(key_path=has_key_path, hours_cut_off=self.keys.hours_cut_off)
 
     @functools.cached_property
     def links(self) -> pd.DataFrame:

@@ -17,8 +17,7 @@ from numpy.typing import ArrayLike
 from qkdjax.core import limits
 from qkdjax.core.errors import some
 from qkdjax.core.wording import counted
-from qkdjax.model.entries import LOSS_STATES, STEPPED
-from qkdjax.model.events import BURST, CUT, DURATION, LOSS_STEP, OUTAGE, OWN_CUT, RATE, events_of
+from qkdjax.model.events import BURST, DURATION, RATE, events_of, kinds_of, lossy
 from qkdjax.model.long_run import ROUNDING
 from qkdjax.model.params import Params
 from qkdjax.model.rates import MEAN, SUPPLY, VARIANCE, Rates
@@ -257,8 +256,16 @@ def _drains(topology: Topology, params: Params, rates: Rates, backup_bps: _ByPoo
     # A chain's disturbance is one source for each pool that the chain feeds.
     history = topology.history
     starts_per_s = np.asarray(history.sources * history.source_size) * events[RATE][None]
-    step_bps, down_bps = _supply_losses(topology, table, backup_bps)
-    lost_bps = {OUTAGE: down_bps, LOSS_STEP: step_bps, CUT: down_bps, OWN_CUT: down_bps}
+    step_bps, down_bps = _supply_losses(topology, table)
+    undetoured_bps = down_bps
+    if topology.detours is not None:
+        # The detours of a chain that is down make up for a part of its key, unless a site stops them too.
+        undetoured_bps = np.maximum(down_bps - backup_bps[topology.chain_pools], 0)
+    described = kinds_of(params)
+    lost_bps = {number: step_bps[:, 1 << bit] for bit, number in enumerate(lossy(described))}
+    for number, kind in enumerate(described):
+        if kind.stops_key and not kind.is_periodic:
+            lost_bps[number] = down_bps if kind.strikes == "site" else undetoured_bps
     kinds = [
         _Sources.of(topology.chain_pools, bps, starts_per_s[:, [kind]], events[DURATION, kind])
         for kind, bps in lost_bps.items()
@@ -271,18 +278,15 @@ def _drains(topology: Topology, params: Params, rates: Rates, backup_bps: _ByPoo
 
 
 def _supply_losses(
-    topology: Topology, table: Float[np.ndarray, "channel entry"], backup_bps: _ByPool
-) -> tuple[Float[np.ndarray, "chain end"], Float[np.ndarray, "chain end"]]:
-    """Return the bit/s that each pool of a chain loses during a loss step, and while the chain is down."""
+    topology: Topology, table: Float[np.ndarray, "channel entry"]
+) -> tuple[Float[np.ndarray, "chain loss_state end"], Float[np.ndarray, "chain end"]]:
+    """Return the bit/s that each pool of a chain loses in each loss state, and while the chain is down."""
     parts = topology.entry_slices
     chain_pools = np.asarray(topology.chain_pools)
     ends = chain_pools.shape[1]
 
     # The first conditions are the chains' usual ones. The others come from replayed events.
-    condition_change = table[SUPPLY, parts.conditions].reshape(-1, LOSS_STATES, ends)
-    step_bps = -condition_change[: topology.chains, STEPPED]
+    condition_change = table[SUPPLY, parts.conditions].reshape(-1, topology.loss_states, ends)
+    step_bps = -condition_change[: topology.chains]
     down_bps = -table[SUPPLY, parts.down].reshape(chain_pools.shape)
-    if topology.detours is not None:
-        # The detours of a chain that is down make up for a part of its key.
-        down_bps = np.maximum(down_bps - backup_bps[chain_pools], 0)
     return step_bps, down_bps

@@ -8,10 +8,8 @@ from typing import Generic, NamedTuple, TypeVar
 
 Part = TypeVar("Part")
 
-# Each condition has entries for two states: without a random loss step, and then with one.
-LOSS_STATES = 2
-UNSTEPPED = 0
-STEPPED = 1
+# Each condition has entries for each *loss state*, whose bits say which kinds of random loss are on.
+NO_LOSS = 0
 
 
 class Entries(NamedTuple, Generic[Part]):

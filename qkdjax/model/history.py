@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from qkdjax.core.declare import Real
-from qkdjax.model.events import KINDS
+from qkdjax.model.events import Kind, lossy
 from qkdjax.model.replay import Replay
 from qkdjax.model.settings import HOUR, Run
 
@@ -27,6 +27,7 @@ class History(eqx.Module):
     mean_load: Real  # the load profile's mean over the window
     run_s: Real  # the length of the run, with its warm-up
     in_service: Real  # 1 if the buffers have served before the run, and 0 if they start full
+    lossy_kinds: int = eqx.field(static=True)  # how many kinds of event add loss
 
     @classmethod
     def of(
@@ -35,6 +36,7 @@ class History(eqx.Module):
         source_kind: Int[np.ndarray, " source"],
         source_size: Float[np.ndarray, " source"],
         *,
+        kinds: list[Kind],
         chains: int,
         conditions: int,
         replay: Replay,
@@ -46,7 +48,7 @@ class History(eqx.Module):
         `chains` and `conditions` are counts, and `load` is None if the profile is flat.
         """
         place = (source_chain, source_kind)
-        count = np.zeros((chains, len(KINDS)))
+        count = np.zeros((chains, len(kinds)))
         size = np.zeros_like(count)
         np.add.at(count, place, 1)
         np.add.at(size, place, source_size)
@@ -57,6 +59,7 @@ class History(eqx.Module):
             mean_load=1.0 if load is None else _mean_load(load, run),
             run_s=float(run.end_s),
             in_service=float(run.start == "steady"),
+            lossy_kinds=len(lossy(kinds)),
         )
 
 

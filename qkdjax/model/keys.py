@@ -14,10 +14,10 @@ import jax
 import numpy as np
 
 from qkdjax.core import config
-from qkdjax.core.declare import Section, setting
+from qkdjax.core.declare import setting
 from qkdjax.core.errors import InputError, suggest
 from qkdjax.model import padding, pairwise
-from qkdjax.model.params import Buffer, Params, as_leaf, moves_demand, moves_rates
+from qkdjax.model.params import Buffer, KeyManagers, Params, as_leaf, moves_demand, moves_rates
 from qkdjax.model.topology import Topology, buffered_sites
 from qkdjax.model.traffic import Traffic
 from qkdjax.network.graph import Network
@@ -41,7 +41,7 @@ def _name(default: str) -> str:
     return setting(default, "", "Where key is kept; choose it with `keys=`", source="")
 
 
-class Keys(Section):
+class Keys(KeyManagers):
     """Where key is kept. `Pooled` and `Pairwise` are the two kinds."""
 
     name: str = _name("")
@@ -70,6 +70,10 @@ class Keys(Section):
     @abc.abstractmethod
     def check_traffic(self, traffic: Traffic) -> None:
         """Raise `InputError` if these keys cannot carry the traffic as it is configured."""
+
+    @abc.abstractmethod
+    def links_peers(self, traffic: Traffic) -> bool:
+        """Return whether traffic to a neighbour needs a key path to that very site."""
 
     @abc.abstractmethod
     def moves_routes(self, key: str) -> bool:
@@ -163,6 +167,9 @@ class Pooled(Keys):
     def check_traffic(self, traffic: Traffic) -> None:
         """Accept any traffic."""
 
+    def links_peers(self, traffic: Traffic) -> bool:
+        return False
+
     def moves_routes(self, key: str) -> bool:
         return False
 
@@ -228,6 +235,9 @@ class Pairwise(Keys):
             raise InputError(
                 "traffic.aggregation: keys=pairwise already routes all traffic. Set it to local."
             )
+
+    def links_peers(self, traffic: Traffic) -> bool:
+        return traffic.peers == "linked"
 
     def moves_routes(self, key: str) -> bool:
         return moves_rates(key) or moves_demand(key)

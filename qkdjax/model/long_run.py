@@ -12,8 +12,8 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from qkdjax.model.buffer import advance
-from qkdjax.model.entries import STEPPED, UNSTEPPED
-from qkdjax.model.events import DURATION, KINDS, LOSS_STEP, MAINTENANCE, RATE, events_of
+from qkdjax.model.entries import NO_LOSS
+from qkdjax.model.events import DURATION, RATE, events_of, kinds_of, loss_state_bits, lossy
 from qkdjax.model.history import History
 from qkdjax.model.params import Params
 from qkdjax.model.relayed import NEVER, mean_relayed
@@ -46,26 +46,34 @@ def mean_supply(
 ) -> Float[Array, " pool"]:
     """Return E[A] of Eqs. (10), (22).
 
-    `end_bps` holds what each pool of a chain receives, without and with a random loss step. `detour_bps`
+    `end_bps` holds what each pool of a chain receives in each loss state. `detour_bps`
     is what each detour relays while it is in use.
     """
     history = topology.history
     chain = topology.condition_chain
     log_quiet = _log_quiet(params, history)
-    stops_key = np.array(KINDS) != LOSS_STEP
+    kinds = kinds_of(params)
+    stops_key = np.array([kind.stops_key for kind in kinds])
     working = jnp.exp(jnp.sum(log_quiet * stops_key[None], axis=1))
-    stepped = -jnp.expm1(log_quiet[:, LOSS_STEP])
+    # The kinds of loss come independently, so the share of a state is the product of theirs.
+    loss_is_on = -jnp.expm1(log_quiet[:, None, np.array(lossy(kinds))])
+    bits = loss_state_bits(history.lossy_kinds)[None]
+    state_share = jnp.prod(bits * loss_is_on + (1 - bits) * (1 - loss_is_on), axis=2)
 
     # The share of time that a chain is in each condition and makes key, and its mean rate during that time.
     share = history.condition_share * working[chain]
-    unstepped_bps = end_bps[:, UNSTEPPED]
-    rate = unstepped_bps + stepped[chain][:, None] * (end_bps[:, STEPPED] - unstepped_bps)
+    usual_bps = end_bps[:, NO_LOSS]
+    rate = usual_bps + jnp.sum(state_share[chain][:, :, None] * (end_bps - usual_bps[:, None]), axis=1)
     pool = jnp.asarray(topology.chain_pools)[chain]
     supply = jax.ops.segment_sum((share[:, None] * rate).ravel(), pool.ravel(), topology.pools)
     if topology.detours is None:
         return supply
     up = jax.ops.segment_sum(share, chain, topology.chains)
-    return supply + mean_relayed(topology.detours, detour_bps, up)
+    # Every detour passes the chain's two ends, so it cannot stand in while an event has stopped one of those.
+    at_site = np.array([kind.stops_key and kind.strikes == "site" for kind in kinds])
+    log_site_up = jnp.sum(log_quiet / jnp.maximum(history.sources, 1) * at_site[None], axis=1)
+    replaceable = 1 - up * jnp.exp(-2 * log_site_up)
+    return supply + mean_relayed(topology.detours, detour_bps, up, replaceable)
 
 
 def _log_quiet(params: Params, history: History) -> Float[Array, "chain kind"]:
@@ -74,7 +82,7 @@ def _log_quiet(params: Params, history: History) -> Float[Array, "chain kind"]:
     busy = history.source_size * (events[RATE] * events[DURATION])[None]
     # Maintenance comes at a fixed period, so its source is quiet for 1 − busy of the time. Any other event
     # can only start once the last has ended, which leaves 1/(1 + busy).
-    is_periodic = np.array(KINDS) == MAINTENANCE
+    is_periodic = np.array([kind.is_periodic for kind in kinds_of(params)])
     log_periodic = jnp.log(jnp.maximum(1 - busy, NEVER))
     log_random = -jnp.log1p(busy)
     return history.sources * jnp.where(is_periodic[None], log_periodic, log_random)

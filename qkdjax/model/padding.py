@@ -95,7 +95,9 @@ def _room(topology: Topology, first: Topology | None) -> RouteCounts:
 
 
 def _padded_routes(routes: Routes, rerouting: Rerouting, room: RouteCounts) -> Routes:
-    rerouting = _padded(rerouting, room.routes, "even_chain", "is_even", "is_free")
+    rerouting = _padded(
+        rerouting, room.routes, "route_part", "part_share", "even_chain", "is_even", "is_free"
+    )
     rerouting = _padded(rerouting, room.pinned, "pinned_chain", "utilisation")
     tolls = np.pad(rerouting.tolls, (0, room.pinned - len(rerouting.tolls)))  # along both axes
     routes = _padded(routes, room.routes, "route_flow", "route_share", "route_relays")

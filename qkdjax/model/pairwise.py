@@ -16,6 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
+from qkdjax.core.declare import Real
 from qkdjax.core.precision import in_float64
 from qkdjax.model import demand, rerouting, supply
 from qkdjax.model.exposure import Exposure, phi_by_architecture
@@ -29,7 +30,7 @@ from qkdjax.network.detours import detours
 from qkdjax.network.keyflow import Route
 from qkdjax.network.keygraph import KeyGraph
 
-_ROUNDING = 1e-6  # of a chain's rate
+_ROUNDING = 1e-6  # of a chain's rate, or of a flow
 
 
 class ChainPools(Spending):
@@ -79,6 +80,14 @@ class ChainPools(Spending):
         on_qkd = 1 - flow_moved
         flow_unserved = jnp.where(flow_unserved > on_qkd, on_qkd, flow_unserved)
         return Exposure(flow_fallback, flow_moved, flow_unserved), site_phi
+
+    def managers_down(self, unavailability: Real) -> Float[Array, "site reach 1"]:
+        """Count the manager of every site on a route, which has one site more than it has legs."""
+        routes = self.routes
+        legs = jax.ops.segment_sum(jnp.ones(self.legs), routes.leg_route, len(routes.route_share))
+        by_route = -jnp.expm1((legs + 1) * jnp.log1p(-unavailability))
+        by_flow = jax.ops.segment_sum(routes.route_share * by_route, routes.route_flow, routes.flows)
+        return by_flow.reshape(*routes.unrouted.shape, 1)
 
     def reach_rows(self, params: Params) -> Float[np.ndarray, "reach class"]:
         """Return a row for each reach, since each has routes of its own."""
@@ -173,10 +182,12 @@ def _routes_and_draws(
 
     route_hops = np.bincount(leg_route, graph.hops[leg_pool], len(chosen))
     unrouted = np.ones((len(graph.node), len(REACHES)))
-    unrouted[route_site, route_reach] = 0
+    route_share = np.array([route.share for route in chosen], float)
+    np.subtract.at(unrouted, (route_site, route_reach), route_share)
+    unrouted[unrouted < _ROUNDING] = 0
     routes = Routes(
         route_flow=with_reach(route_site, route_reach).astype(np.int32),
-        route_share=np.array([route.share for route in chosen], float),
+        route_share=route_share,
         route_relays=np.maximum(route_hops - 1.0, 0),
         leg_route=leg_route,
         leg_pool=leg_pool,

@@ -144,6 +144,19 @@ class Pqc(Section):
     )
 
 
+class KeyManagers(Section):
+    """The part of the `keys` section that can be differentiated."""
+
+    manager_unavailability: Real = param(
+        0.0,
+        "",
+        "Share of time that a site's key manager is down",
+        label="Key manager unavailability",
+        low=0,
+        below=1,
+    )
+
+
 class Sla(Section):
     """Each class gives its own target, as `availability_target`."""
 
@@ -190,6 +203,7 @@ class Params(Section):
     network: Lengths = Lengths()
     disturbances: DisturbanceRates = DisturbanceRates()
     bursts: Bursts = Bursts()
+    keys: KeyManagers = KeyManagers()
     origin: Origin = eqx.field(default=Origin(), static=True, repr=False)
 
     @property
@@ -323,8 +337,8 @@ def moves_demand(key: str) -> bool:
 
 def draws_events(key: str) -> bool:
     """Return whether a leaf moves the random events, so that each of its values needs its own timelines."""
-    # The size of a loss step is in the rate table, and does not change when one comes.
-    return _group(key) in TIMELINE_GROUPS and key != "disturbances.loss_step_db"
+    # The loss that an event adds is in the rate table, and does not change when one comes.
+    return _group(key) in TIMELINE_GROUPS and not key.endswith((".loss_step_db", ".loss_db"))
 
 
 def source_of(key: str, declaration: Declaration) -> str:

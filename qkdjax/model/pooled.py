@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from qkdjax.core import limits
+from qkdjax.core.declare import Real
 from qkdjax.core.errors import InputError, suggest
 from qkdjax.inputs.columns import snake
 from qkdjax.model import demand, supply
@@ -58,6 +59,10 @@ class SitePools(Spending):
     ) -> tuple[Exposure, Array]:
         site_phi = phi[:, None]
         return Exposure(fallback[:, None], (phi * fallback)[:, None], unserved[:, None]), site_phi
+
+    def managers_down(self, unavailability: Real) -> Real:
+        """Count the site's own manager, since pooled keys know no far end."""
+        return unavailability
 
     def reach_rows(self, params: Params) -> Float[np.ndarray, "reach class"]:
         """Return a single row, which all classes share."""

@@ -10,9 +10,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from qkdjax.model import demand, long_run, relayed, supply
+from qkdjax.model import demand, events, long_run, relayed, supply
 from qkdjax.model.demand import Cumulants
-from qkdjax.model.entries import UNSTEPPED, Entries
+from qkdjax.model.entries import NO_LOSS, Entries
 from qkdjax.model.long_run import MeanRates, Start
 from qkdjax.model.params import Params
 from qkdjax.model.topology import Topology
@@ -61,7 +61,7 @@ def rate_table(params: Params, topology: Topology) -> Rates:
 
     # Supply.
     end_bps = _end_rates_by_loss_state(params, topology)
-    usual_bps = end_bps[: topology.chains, UNSTEPPED]
+    usual_bps = end_bps[: topology.chains, NO_LOSS]
     condition_change = end_bps - usual_bps[topology.condition_chain][:, None]
     pool_bps = supply.pool_supply(topology, usual_bps)
 
@@ -108,8 +108,10 @@ def rate_table(params: Params, topology: Topology) -> Rates:
 
 
 def _end_rates_by_loss_state(params: Params, topology: Topology) -> Float[Array, "condition loss_state end"]:
-    """Return the bit/s that each pool of a chain receives, without and with a random loss step."""
-    added_db = jnp.stack([jnp.zeros(()), jnp.asarray(params.disturbances.loss_step_db)])
+    """Return the bit/s that each pool of a chain receives in each loss state. Different kinds add up."""
+    kinds = events.kinds_of(params)
+    kind_db = jnp.asarray([kinds[number].loss_db for number in events.lossy(kinds)], float)
+    added_db = jnp.sum(events.loss_state_bits(len(kind_db)) * kind_db[None], axis=1)
     return jax.vmap(lambda step_db: supply.end_rates(params, topology, step_db), out_axes=1)(added_db)
 
 

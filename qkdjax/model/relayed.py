@@ -45,18 +45,22 @@ def _fill_in_turn(need: Float[Array, " pool"], room: Float[Array, "pool rank"]) 
 
 
 def mean_relayed(
-    detours: Detours, rates: Float[Array, " detour"], up: Float[Array, " pool"]
+    detours: Detours,
+    rates: Float[Array, " detour"],
+    up: Float[Array, " pool"],
+    replaceable: Float[Array, " pool"],
 ) -> Float[Array, " pool"]:
     """Return the long-run bit/s that each pool gains from its own detours, less what it gives as a leg.
 
-    `up` is the share of time that each pool's chain works. Chains are taken to fail independently.
+    `up` is the share of time that each pool's chain works, and `replaceable` that in which it is down
+    although both its ends are up. Apart from that, chains are taken to fail independently.
     """
     # The product over a detour's legs is a sum of logarithms.
     log_up = jnp.log(jnp.maximum(up, NEVER))
     all_legs_up = jnp.exp(
         jax.ops.segment_sum(log_up[detours.leg_pool], detours.leg_detour, len(detours.pool))
     )
-    relayed = rates * (1 - up[detours.pool]) * all_legs_up
+    relayed = rates * replaceable[detours.pool] * all_legs_up
     gained = jax.ops.segment_sum(relayed, detours.pool, len(up))
     given = jax.ops.segment_sum(relayed[detours.leg_detour], detours.leg_pool, len(up))
     return gained - given

@@ -6,7 +6,8 @@ run moves the traffic elsewhere. So the shares follow the constraints that hold 
 
 - An *even* route carries neighbour traffic in proportion to its chain's rate.
 - A *pinned* chain keeps its utilisation.
-- The other routes of a flow are *free*. They shift traffic among themselves to keep the pinned chains so.
+- The other routes of a *part* are *free*. They shift traffic among themselves to keep the pinned chains so.
+  A part is a whole flow or, with linked peers, its traffic to one peer, which no other peer can take over.
 
 These are linear equations in the routes' traffic. They give the linear program's own solution for as long as
 the same constraints hold, and beyond that its tangent, with no share below 0. `prepare` solves them once on
@@ -46,14 +47,17 @@ def prepare(
     rate = np.minimum(rate, graph.planned_bps)
     route_flow = np.asarray(routes.route_flow)
     flow_bps = flows.ravel()[route_flow]
+    parts = [(route.site, route.reach, route.peer) for route in routing.routes]
+    _, route_part = np.unique(parts, axis=0, return_inverse=True)
+    route_part = route_part.ravel()
     first_chain, is_even = _even_routes(routing, graph, route_flow)
     is_free = ~is_even & (flow_bps > SMALLEST_FLOW * flows.max())
 
     # `crossings` turns the routes' traffic into the chains' loads. `shifts` does so for traffic that only
-    # moves between the free routes of a flow. A chain whose load no such move changes cannot be held.
+    # moves between the free routes of a part. A chain whose load no such move changes cannot be held.
     ones = np.ones(len(routes.leg_pool))
     crossings = sparse.csr_array((ones, (routes.leg_pool, routes.leg_route)), (len(rate), len(route_flow)))
-    shifts = crossings @ _within_flows(route_flow, is_free)
+    shifts = crossings @ _within_parts(route_part, is_free)
     can_shift = abs(shifts).sum(axis=1) > _ROUNDING
     pinned = np.flatnonzero(routing.pinned & can_shift)
 
@@ -62,6 +66,8 @@ def prepare(
         rate=rate,
         planned_bps=graph.planned_bps,
         site_ends=graph.site_ends,
+        route_part=route_part.astype(np.int32),
+        part_share=np.bincount(route_part, routes.route_share)[route_part],
         even_chain=first_chain,
         is_even=is_even,
         is_free=is_free,
@@ -81,26 +87,26 @@ def _even_routes(
     return first_chain, (route_reach == NEIGHBOUR) & routing.even[first_chain, own_end]
 
 
-def _within_flows(
-    route_flow: Int[np.ndarray, " route"], is_free: Bool[np.ndarray, " route"]
+def _within_parts(
+    route_part: Int[np.ndarray, " route"], is_free: Bool[np.ndarray, " route"]
 ) -> sparse.sparray:
-    """Return the matrix that takes from each free route the mean over its flow's free routes.
+    """Return the matrix that takes from each free route the mean over its part's free routes.
 
-    It drops the other routes. Whatever change it is applied to then leaves each flow's total as it is.
+    It drops the other routes. Whatever change it is applied to then leaves each part's total as it is.
     """
     free = np.flatnonzero(is_free)
-    flow = route_flow[free]
-    free_in_flow = np.bincount(flow)[flow]
-    # With these weights, `members.T @ members` averages over the free routes of each flow.
-    weight = 1 / np.sqrt(free_in_flow)
-    members = sparse.csr_array((weight, (flow, free)), (route_flow.max() + 1, len(route_flow)))
+    part = route_part[free]
+    free_in_part = np.bincount(part)[part]
+    # With these weights, `members.T @ members` averages over the free routes of each part.
+    weight = 1 / np.sqrt(free_in_part)
+    members = sparse.csr_array((weight, (part, free)), (route_part.max() + 1, len(route_part)))
     return sparse.diags_array(is_free.astype(float)) - members.T @ members
 
 
 def _tolls(pinned_shifts: sparse.sparray) -> Float[np.ndarray, "pinned pinned"]:
     """Return the matrix that turns each pinned chain's excess load into a toll on it.
 
-    If every free route then sheds as much traffic as its tolls exceed the mean of its flow's, the excess
+    If every free route then sheds as much traffic as its tolls exceed the mean of its part's, the excess
     is gone. That is the least-squares way to remove it.
     """
     overlaps = (pinned_shifts @ pinned_shifts.T).toarray()
@@ -124,7 +130,7 @@ def moved_shares(params: Params, topology: Topology, routes: Routes) -> Float[Ar
         share -= _ratio(shed_bps, flow_bps)
     # Far from where the routes were chosen, a route may have nothing left to shed.
     share = jnp.where(share < 0, 0, share)
-    return _ratio(share, _flow_total(routes, share))
+    return _ratio(share, _part_total(held, share)) * held.part_share
 
 
 def _following_rates(routes: Routes, held: Rerouting, rate: Array) -> Float[Array, " route"]:
@@ -132,9 +138,9 @@ def _following_rates(routes: Routes, held: Rerouting, rate: Array) -> Float[Arra
     change = _even_share(routes, held, rate) - _even_share(routes, held, jnp.asarray(held.rate))
     gained = jnp.where(held.is_even, change, 0)
     # A site whose chains have all gone dark keeps its routes, on which its traffic is then lost.
-    has_key = _flow_total(routes, _even_share(routes, held, rate)) > 0
+    has_key = _part_total(held, _even_share(routes, held, rate)) > 0
     gained = jnp.where(has_key, gained, 0)
-    return routes.route_share + gained - _spread_over_free(routes, held, gained)
+    return routes.route_share + gained - _spread_over_free(held, gained)
 
 
 def _even_share(routes: Routes, held: Rerouting, rate: Array) -> Float[Array, " route"]:
@@ -154,18 +160,18 @@ def _shed_bps(routes: Routes, held: Rerouting, route_bps: Array, rate: Array) ->
     chain_toll = jax.ops.segment_sum(tolls, held.pinned_chain, len(rate))
     route_toll = jax.ops.segment_sum(chain_toll[routes.leg_pool], routes.leg_route, len(route_bps))
     paid = jnp.where(held.is_free, route_toll, 0)
-    return paid - _spread_over_free(routes, held, paid)
+    return paid - _spread_over_free(held, paid)
 
 
-def _spread_over_free(routes: Routes, held: Rerouting, values: Array) -> Float[Array, " route"]:
-    """Divide each flow's total of `values` equally among its free routes."""
+def _spread_over_free(held: Rerouting, values: Array) -> Float[Array, " route"]:
+    """Divide each part's total of `values` equally among its free routes."""
     is_free = jnp.asarray(held.is_free, values.dtype)
-    return is_free * _ratio(_flow_total(routes, values), _flow_total(routes, is_free))
+    return is_free * _ratio(_part_total(held, values), _part_total(held, is_free))
 
 
-def _flow_total(routes: Routes, values: Array) -> Float[Array, " route"]:
-    """Return for each route the sum of `values` over all the routes of its flow."""
-    return jax.ops.segment_sum(values, routes.route_flow, routes.flows)[routes.route_flow]
+def _part_total(held: Rerouting, values: Array) -> Float[Array, " route"]:
+    """Return for each route the sum of `values` over all the routes of its part."""
+    return jax.ops.segment_sum(values, held.route_part, len(values))[held.route_part]
 
 
 def _ratio(part: Array, whole: Array) -> Array:

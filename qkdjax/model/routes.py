@@ -33,6 +33,8 @@ class Rerouting(eqx.Module):
     rate: Float[Floats, " chain"]  # in bit/s, at which the routes were chosen
     planned_bps: Float[Floats, " chain"]  # routes count on no more of a chain's rate than this
     site_ends: Int[Floats, "chain end"]
+    route_part: Int[Floats, " route"]  # a part is a whole flow or, with linked peers, its traffic to one peer
+    part_share: Float[Floats, " route"]  # the share of the route's part in its flow
     even_chain: Int[Floats, " route"]  # the one chain of an even route; any chain for the others
     is_even: Bool[Floats, " route"]
     is_free: Bool[Floats, " route"]
@@ -50,7 +52,7 @@ class Routes(eqx.Module):
     leg_route: Int[Floats, " leg"]
     leg_pool: Int[Floats, " leg"]
     leg_draw: Int[Floats, " leg"]
-    unrouted: Float[Floats, "site reach"]  # 1 for a flow with no key path
+    unrouted: Float[Floats, "site reach"]  # the share of a flow that has no key path
     site_phi: Given  # the φ that a site states, which applies to its flows with no key path
     rerouting: Rerouting | None  # None where the shares cannot move, or have been moved already
 

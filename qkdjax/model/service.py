@@ -85,10 +85,24 @@ def exposure_of(
     unserved = shares[:, UNSERVED]
     phi = phi_by_architecture(topology.phi.otherwise(params.buffer.phi))
     exposure, site_phi = topology.spending.exposure(params, fallback, unserved, phi, cautious=cautious)
+    down = topology.spending.managers_down(params.keys.manager_unavailability)
+    exposure = _with_managers(exposure, site_phi, down)
     if unseen is None:
         return exposure
     more = unseen[..., None]
     return Exposure(exposure.fallback + more, exposure.moved + site_phi * more, exposure.unserved + more)
+
+
+def _with_managers(exposure: Exposure, phi: Array, down: Real) -> Exposure:
+    """Add the share of time `down` in which a key manager is out, independently of the pools.
+
+    No buffer helps then. The share φ of the traffic falls back to PQC, and the rest is unserved.
+    """
+    return Exposure(
+        fallback=exposure.fallback + down * (1 - exposure.fallback),
+        moved=exposure.moved + down * (phi - exposure.moved),
+        unserved=exposure.unserved + down * (1 - phi - exposure.unserved),
+    )
 
 
 def served(params: Params, topology: Topology) -> Float[Array, "site class"]:

@@ -3,12 +3,14 @@
 Changing one of these keys draws a new timeline. The units of time that they use are here too.
 """
 
+import dataclasses
+from collections import OrderedDict
 from typing import Self
 
 from qkdjax.core import limits
-from qkdjax.core.declare import Real, Section, param, setting
+from qkdjax.core.declare import REQUIRED, Real, Section, collection, param, setting, with_default
 from qkdjax.core.errors import InputError
-from qkdjax.network.graph import Link
+from qkdjax.network.risks import group_name
 
 # In seconds.
 MINUTE = 60
@@ -106,6 +108,35 @@ class Run(Section):
         return self
 
 
+class Event(Section):
+    """A kind of random event. Its waits and its durations are exponential."""
+
+    strikes: str = setting(
+        REQUIRED,
+        "",
+        "What fails: each device pair, each km of fibre, each site with all its links, or each risk group",
+        choices=("hop", "km", "site", "group"),
+    )
+    per_year: Real = param(
+        REQUIRED, "1/year", "Its rate, for each thing that it strikes", label="rate", low=0, high=1e7
+    )
+    hours: Real = param(REQUIRED, "h", "Its mean duration", label="duration", above=0, high=1e6)
+    loss_db: Real | None = param(
+        None, "dB", "The loss that it adds; if null, it stops the key", label="loss", low=0, high=200
+    )
+    groups: tuple[str, ...] = setting((), "", "The risk groups that it strikes; if empty, all", source="")
+
+    def checked(self, key: str) -> Self:
+        if self.groups and self.strikes != "group":
+            raise InputError(f"{key}.groups: this needs {key}.strikes=group. Set that, or name no groups.")
+        return dataclasses.replace(self, groups=tuple(map(group_name, self.groups)))
+
+
+def _failing_devices() -> OrderedDict[str, Event]:
+    """Assume that a pair of devices fails once in 10 years, and takes three days to swap."""
+    return OrderedDict(device=Event(strikes="hop", per_year=0.1, hours=72.0))
+
+
 class DisturbanceRates(Section):
     """The part of the `disturbances` section that can be differentiated.
 
@@ -130,6 +161,16 @@ class DisturbanceRates(Section):
         3e-3, "1/km/year", "Cuts of the quantum channel", label="Rate of fibre cuts", low=0
     )
     repair_hours: Real = param(8.0, "h", "Mean time to repair a cut", label="Time to repair a cut", above=0)
+    events: OrderedDict[str, Event] = collection(OrderedDict, Event)
+
+    def checked(self, key: str) -> Self:
+        if len(self.events) > limits.EVENT_KINDS:
+            raise InputError(f"{key}.events: declare at most {limits.EVENT_KINDS} kinds.")
+        if sum(event.loss_db is not None for event in self.events.values()) > limits.LOSSY_KINDS:
+            raise InputError(
+                f"{key}.events: at most {limits.LOSSY_KINDS} kinds may have a loss_db. Merge some."
+            )
+        return self
 
     @property
     def has_own_cuts(self) -> Real:
@@ -141,12 +182,12 @@ class DisturbanceRates(Section):
             return 1.0
         return 1.0 * (self.cuts_per_km_year != 0)  # the rate may be traced, which an `if` cannot test
 
-    def cuts_a_year(self, link: Link) -> float:
-        """Return how often a year `link` is cut, at the rate that it states or else at the usual one."""
+    def cuts_a_year(self, km: float, own_rate: float | None) -> float:
+        """Return how often a year some fibre is cut, at its `own_rate` or else at the usual one."""
         per_km = self.cuts_per_km_year
-        if link.cuts_per_km_year is not None:
-            per_km = link.cuts_per_km_year * self.has_own_cuts
-        return float(per_km) * link.length_km
+        if own_rate is not None:
+            per_km = own_rate * self.has_own_cuts
+        return float(per_km) * km
 
 
 class Disturbances(DisturbanceRates):
@@ -164,8 +205,16 @@ class Disturbances(DisturbanceRates):
     encoding: str | None = setting(None, "", "Code page of logs that are not Unicode", source="")
 
 
+class Field(Disturbances):
+    """The default script, and devices that fail."""
+
+    name: str = with_default(Disturbances, "name", "field")
+    events: OrderedDict[str, Event] = collection(_failing_devices, Event)
+
+
 SCRIPTS = {
     "default": Disturbances,
+    "field": Field,
     "none": lambda: Disturbances(
         name="none",
         outages_per_month=0.0,

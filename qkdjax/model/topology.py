@@ -85,6 +85,10 @@ class Spending(eqx.Module):
         """
 
     @abc.abstractmethod
+    def managers_down(self, unavailability: Real) -> Float[Array, "site reach 1"] | Real:
+        """Return the share of time that some key manager is down, of those that a site's traffic needs."""
+
+    @abc.abstractmethod
     def reach_rows(self, params: Params) -> Float[np.ndarray, "reach class"]:
         """Return a matrix that is 1 where a class belongs to a row of an `Exposure`'s `reach` axis."""
 
@@ -161,6 +165,11 @@ class Topology(eqx.Module):
         return len(self.chain_pools)
 
     @property
+    def loss_states(self) -> int:
+        """The number of ways in which the kinds of random loss can be on and off."""
+        return 2**self.history.lossy_kinds
+
+    @property
     def relaying(self) -> Routes | None:
         """The routes of pairwise keys. Pooled keys have none."""
         return self.spending.relaying
@@ -192,7 +201,7 @@ class Topology(eqx.Module):
         condition_pools = self.chain_pools[self.condition_chain]
         return Entries(
             calm=np.arange(self.pools),
-            conditions=np.repeat(condition_pools, entries.LOSS_STATES, axis=0).ravel(),
+            conditions=np.repeat(condition_pools, self.loss_states, axis=0).ravel(),
             down=np.ravel(self.chain_pools),
             bursts=np.asarray(self.draw_pool),
             detours=none if self.detours is None else np.asarray(self.detours.pool),

@@ -128,6 +128,13 @@ class Traffic(Section):
         "With `routed` and pooled keys, traffic to the centre also spends key at every site on its way",
         choices=("local", "routed"),
     )
+    peers: str = setting(
+        "any",
+        "",
+        "With `linked` and pairwise keys, traffic to neighbours needs a key path to each site that its fibre "
+        "reaches",
+        choices=("any", "linked"),
+    )
     session_bits: Real = param(
         256.0, "bit", "Length of a session key", label="Session key size", low=0, high=1e6
     )

@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from qkdjax.core.linear_program import LinearProgram
+from qkdjax.network import peers
 from qkdjax.network.keyflow import CENTRE, NEIGHBOUR, Demand, commodities
 from qkdjax.network.keygraph import KeyGraph
 
@@ -97,14 +98,14 @@ class _MaximumFlow:
 
         flow[z, c, e]   the key that leaves end e over the chain, bound for centre z
         keyed[i]        the traffic from site i to its centre that gets key
-        nearby[c, e]    the end's neighbour traffic that gets key on the chain
+        nearby[w]       the traffic to neighbours that gets key on way w of `peers.ways`
 
     It maximises Σ keyed + Σ nearby, subject to:
 
         each chain              Σ flow + Σ nearby ≤ its rate
         each centre and node    flow out − flow in = Σ keyed over the node's sites of that centre
         each site               keyed ≤ its demand for the centre
-        each site               Σ nearby over its ends ≤ its demand for neighbours
+        each part               Σ nearby over its ways ≤ its share of its site's demand for neighbours
     """
 
     def __init__(
@@ -119,26 +120,25 @@ class _MaximumFlow:
             keyed = problem.variables(len(commodity.sites), -1.0, demand[commodity.sites, CENTRE])
             problem.add(commodity.balance, keyed, -1.0)
 
-        self._site_ends = graph.site_ends
-        self._nearby = problem.variables(graph.site_ends.shape, -1.0)
-        self._nearby_rows = problem.rows(demand[:, NEIGHBOUR])
-        problem.add(self.load_rows[:, None], self._nearby)
-        problem.add(self._nearby_rows[graph.site_ends], self._nearby)
+        self._ways = peers.ways(graph, live)
+        self._nearby_rows = problem.rows(demand[self._ways.part_site, NEIGHBOUR] * self._ways.part_share)
+        self._nearby = self._ways.add_to(problem, -1.0, self.load_rows, self._nearby_rows)
 
         self.solution, _ = problem.solve()
         self.keyed = -problem.cost @ self.solution
 
     def rows_with_room(self) -> Int[np.ndarray, " row"]:
-        """Return the rows of the chains that are not full, and of the sites that want more for neighbours."""
+        """Return the rows of the chains that are not full, and of the parts that want more key."""
         nearby = self.solution[self._nearby]
-        load = nearby.sum(axis=1)
+        leg_way, leg_chain = self._ways.legs()
+        load = np.bincount(leg_chain, nearby[leg_way], len(self.load_rows)).astype(float)
         for commodity in self._commodities:
             load[commodity.chains] += self.solution[commodity.flow].sum(axis=1)
         rate = self.problem.limit[self.load_rows]
         has_room = load < (1 - _NEARLY_FULL) * rate - _ROUNDING
 
         wanted = self.problem.limit[self._nearby_rows]
-        served = np.bincount(self._site_ends.ravel(), weights=nearby.ravel(), minlength=len(wanted))
+        served = np.bincount(self._ways.way_part, nearby, len(wanted))
         wants_more = served < wanted - _ROUNDING
         return np.concatenate([self.load_rows[has_room], self._nearby_rows[wants_more]])
 
@@ -156,7 +156,7 @@ class _SmallChanges:
         each variable                   Δ ≥ 0 if it is at 0, and Δ ≤ 0 if it is at its upper bound
         each full chain                 Σ Δflow + Σ Δnearby ≤ added[c]
         each centre and node            Δflow out − Δflow in = Σ Δkeyed
-        each site with enough nearby    Σ Δnearby ≤ 0
+        each part with enough nearby    Σ Δnearby ≤ 0
         each chain                      0 ≤ added[c] ≤ 1 if it may be raised, and else added[c] = 0
         all chains                      Σ added ≤ a budget
     """

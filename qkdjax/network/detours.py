@@ -55,8 +55,7 @@ def detours(
         if is_bridge[chain] or start == goal or parts[start] != parts[goal]:
             continue
         missing = float(need[chain])
-        # A cut that stops this chain stops all others on its fibre too.
-        barred = set(np.flatnonzero(graph.fibre == graph.fibre[chain]).tolist())
+        barred = set(np.flatnonzero(graph.fails_with(chain)).tolist())
         for rank in range(most):
             if missing <= 0:
                 break

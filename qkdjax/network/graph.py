@@ -45,7 +45,7 @@ class Link:
     `fiber.fixed_loss_db`. A measured `loss_db` replaces that sum, and a measured `rate_bps` replaces
     the curve. With `qkd=False` the link carries traffic, but has no devices and makes no key.
     `lease_km_year` and `cuts_per_km_year` replace the keys of those names in `prices` and `disturbances`.
-    A plan keeps a link that is `built`.
+    A plan keeps a link that is `built`. Links of one `risk_group` share a duct or a line of towers.
 
     A link with an `origin` is a device pair that `network.build` laid on the given network's link of that
     number. It carries no traffic, is cut with all others of its origin, and is planned for `load_bps`.
@@ -65,6 +65,7 @@ class Link:
     origin: int | None = None
     load_bps: float | None = None
     added_fixed: AddedFixedLoss | None = None
+    risk_group: str | None = None
 
     @property
     def ends(self) -> tuple[str, str]:

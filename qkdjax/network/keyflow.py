@@ -5,7 +5,7 @@
 linear programs.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -14,6 +14,7 @@ from jaxtyping import Bool, Float, Int
 from qkdjax.core import limits
 from qkdjax.core.errors import InputError
 from qkdjax.core.linear_program import LinearProgram
+from qkdjax.network import peers
 from qkdjax.network.flow_splitting import NEGLIGIBLE, ROUNDING, FlowSplitter
 from qkdjax.network.keygraph import KeyGraph, Onward
 
@@ -48,6 +49,7 @@ class Route(NamedTuple):
     reach: int
     share: float
     chains: tuple[int, ...]
+    peer: int = -1  # with linked peers, the number of the part of the traffic that it serves
 
 
 class Routing(NamedTuple):
@@ -59,6 +61,10 @@ class Routing(NamedTuple):
     routes: list[Route]
     pinned: Bool[np.ndarray, " chain"]  # its load stops exactly where the cost of more would step up
     even: Bool[np.ndarray, "chain end"]  # that end sends it neighbour traffic in proportion to its rate
+
+
+# Turns a solution into the routes to neighbours, and into `Routing.even`.
+_NearbyReader = Callable[[np.ndarray], tuple[list[Route], Bool[np.ndarray, "chain end"]]]
 
 
 class Commodity(NamedTuple):
@@ -96,6 +102,9 @@ def route(
         each centre and node    flow out − flow in = the demand of the node's sites for that centre
         each site               Σ (even + uneven) over its ends = its demand for neighbours
 
+    With linked peers, a variable for each of `peers.ways` takes the place of even and uneven. It loads every
+    chain of its way at their cost in hops, and the ways of each part add up to that part's demand.
+
     The last step has no end, so there is always a solution.
     """
     live = rate > 0
@@ -111,18 +120,17 @@ def route(
     for commodity in to_centres:
         # The sites of one building share a row, and `add.at` adds up their demands.
         np.add.at(problem.limit, commodity.balance, demand[commodity.sites, CENTRE])
-    even, uneven = _add_neighbour_traffic(problem, graph, rate, demand, load_rows)
+    add_nearby = _add_any_neighbour if graph.peers is None else _add_linked_peers
+    read_nearby = add_nearby(problem, graph, rate, demand, load_rows)
     solution, _ = problem.solve()
 
-    routes = list(_routes_to_neighbours(graph, solution[even] + solution[uneven], demand))
+    routes, is_even = read_nearby(solution)
     routes.extend(_routes_to_centres(graph, live, to_centres, solution, demand))
-    above_zero = solution > ROUNDING
-    below_bound = solution < problem.high - ROUNDING
-    partly_filled = above_zero[steps] & below_bound[steps]
+    partly_filled = (solution[steps] > ROUNDING) & (solution[steps] < problem.high[steps] - ROUNDING)
     return Routing(
         routes=sorted(routes),
         pinned=live & ~partly_filled.any(axis=1),
-        even=~below_bound[even] & ~above_zero[uneven],
+        even=is_even,
     )
 
 
@@ -194,14 +202,14 @@ def _add_load_steps(
     return steps
 
 
-def _add_neighbour_traffic(
+def _add_any_neighbour(
     problem: LinearProgram,
     graph: KeyGraph,
     rate: Float[np.ndarray, " chain"],
     demand: Demand,
     load_rows: Int[np.ndarray, " chain"],
-) -> tuple[Int[np.ndarray, "chain end"], Int[np.ndarray, "chain end"]]:
-    """Add and return the variables for what each end sends over a chain: up to its even part, and beyond."""
+) -> _NearbyReader:
+    """Add the variables for what each end sends over a chain: up to its even part, and beyond."""
     ends = graph.site_ends
     site_rate = np.bincount(ends.ravel(), weights=np.repeat(rate, 2), minlength=len(demand))
     # A site whose chains make no key gets no route to its neighbours.
@@ -213,7 +221,43 @@ def _add_neighbour_traffic(
     for variables in (even, uneven):
         problem.add(load_rows[:, None], variables)
         problem.add(site_rows[ends], variables)
-    return even, uneven
+
+    def read(solution: np.ndarray) -> tuple[list[Route], np.ndarray]:
+        routes = list(_routes_to_neighbours(graph, solution[even] + solution[uneven], demand))
+        return routes, (solution[even] >= even_part - ROUNDING) & (solution[uneven] <= ROUNDING)
+
+    return read
+
+
+def _add_linked_peers(
+    problem: LinearProgram,
+    graph: KeyGraph,
+    rate: Float[np.ndarray, " chain"],
+    demand: Demand,
+    load_rows: Int[np.ndarray, " chain"],
+) -> _NearbyReader:
+    """Add the variables for what each part of a site's traffic sends to its peer, on each of its ways."""
+    ways = peers.ways(graph, rate > 0)
+    has_way = np.bincount(ways.way_part, minlength=len(ways.part_site)) > 0
+    wanted = np.where(has_way, demand[ways.part_site, NEIGHBOUR] * ways.part_share, 0)
+    leg_way, leg_chain = ways.legs()
+    hops = np.bincount(leg_way, graph.hops[leg_chain], len(ways.chains))
+    sent = ways.add_to(problem, _HOP_COST * hops, load_rows, problem.rows(wanted, equal=True))
+
+    def read(solution: np.ndarray) -> tuple[list[Route], np.ndarray]:
+        way_wanted = wanted[ways.way_part]
+        share = np.divide(solution[sent], way_wanted, out=np.zeros(len(sent)), where=way_wanted > 0)
+        share[share < NEGLIGIBLE] = 0
+        # Dividing by a part's total makes its shares add up without the slivers.
+        total = np.bincount(ways.way_part, share, len(wanted))
+        routes = []
+        for way in np.flatnonzero(share).tolist():
+            part = int(ways.way_part[way])
+            of_flow = float(ways.part_share[part] * share[way] / total[part])
+            routes.append(Route(int(ways.part_site[part]), NEIGHBOUR, of_flow, ways.chains[way], peer=part))
+        return routes, np.zeros(graph.site_ends.shape, bool)
+
+    return read
 
 
 def _routes_to_neighbours(

@@ -12,8 +12,9 @@ import numpy as np
 import scipy
 from jaxtyping import Bool, Float, Int
 
+from qkdjax.network import risks
 from qkdjax.network.graph import Link, Network
-from qkdjax.network.routing import CentrePaths, Chain
+from qkdjax.network.routing import CentrePaths, Chain, fibre_runs
 
 # For one centre, the chain by which each other node sets out for it over the fewest hops. The nodes are in
 # the order of their distance, so each comes after all the nodes on its path.
@@ -34,20 +35,34 @@ class KeyGraph:
     planned_bps: Float[np.ndarray, " chain"]  # the most mean load that a plan allows; else infinite
     node: Int[np.ndarray, " site"]
     centre: Int[np.ndarray, " site"]  # the node of each site's control centre
+    groups: tuple[Int[np.ndarray, " member"], ...] = ()  # the chains of each risk group
+    peers: Int[np.ndarray, "pair end"] | None = None  # neighbours that need a key path, if any do
 
     @classmethod
-    def of(cls, network: Network, chains: Sequence[Chain], paths: CentrePaths) -> Self:
-        """Return the graph of a network, given its chains and its centre paths."""
+    def of(
+        cls, network: Network, chains: Sequence[Chain], paths: CentrePaths, *, links_peers: bool = False
+    ) -> Self:
+        """Return the graph of a network, given its chains and its centre paths.
+
+        With `links_peers`, any two sites that fibre joins are peers.
+        """
         number = {name: index for index, name in enumerate(paths.centre)}
         site_ends = [(number[chain.ends[0]], number[chain.ends[1]]) for chain in chains]
         first_hops = [network.links[chain.links[0]] for chain in chains]
+        groups = risks.members([[network.links[link] for link in chain.links] for chain in chains])
+        peers = None
+        if links_peers:
+            run_ends = [[number[end] for end in run.ends] for run in fibre_runs(network)]
+            peers = neighbour_pairs(np.array(run_ends, int).reshape(-1, 2))
         graph = cls(
             site_ends=np.array(site_ends, np.int32).reshape(-1, 2),
             hops=np.array([len(chain.links) for chain in chains], int),
             fibre=np.array([_fibre_of(chain, hop) for chain, hop in enumerate(first_hops)], int),
+            groups=tuple(np.array(members) for members in groups.values()),
             planned_bps=np.array([hop.load_bps or np.inf for hop in first_hops]),
             node=np.arange(len(number)),
             centre=np.array([number[centre] for centre in paths.centre.values()]),
+            peers=peers,
         )
         indoors = [link for link in network.links if not link.qkd and link.length_km == 0]
         pairs = [(number[link.source], number[link.target]) for link in indoors]
@@ -75,6 +90,21 @@ class KeyGraph:
         """Mark the sites that have no path of `live` chains to their centre."""
         parts = self.parts(live)
         return parts != parts[self.centre]
+
+    def parted_peers(self, live: Bool[np.ndarray, " chain"]) -> Bool[np.ndarray, " pair"]:
+        """Mark the pairs of peers that no path of `live` chains joins."""
+        if self.peers is None:
+            return np.zeros(0, bool)
+        first, second = self.parts(live)[self.peers].T
+        return first != second
+
+    def fails_with(self, chain: int) -> Bool[np.ndarray, " chain"]:
+        """Mark the chains that one cut may stop together with this one: on its fibre, or in its groups."""
+        together = self.fibre == self.fibre[chain]
+        for members in self.groups:
+            if chain in members:
+                together[members] = True
+        return together
 
     def towards_centres(self, live: Bool[np.ndarray, " chain"]) -> Iterator[tuple[int, Onward]]:
         """Yield each centre, with the chain by which each node sets out for it over the fewest hops."""
@@ -132,7 +162,7 @@ class KeyGraph:
         return relays
 
     def bridges(self, live: Bool[np.ndarray, " chain"]) -> Bool[np.ndarray, " chain"]:
-        """Mark the live chains that have no way round on other fibre."""
+        """Mark the live chains that have no way round but on chains that may fail with them."""
         import networkx as nx
 
         ends = self.ends
@@ -140,12 +170,24 @@ class KeyGraph:
         _, one_of_each_fibre = np.unique(self.fibre[live], return_index=True)
         fibres = nx.MultiGraph(ends[live][one_of_each_fibre].tolist())
         bridged = {frozenset(pair) for pair in nx.bridges(fibres)}
-        return live & np.array([frozenset(pair) in bridged for pair in ends.tolist()], bool)
+        is_bridge = np.array([frozenset(pair) in bridged for pair in ends.tolist()], bool)
+        for chain, parts in self._parts_without_groups(live):
+            is_bridge[chain] = parts[ends[chain, 0]] != parts[ends[chain, 1]]
+        return live & is_bridge
+
+    def _parts_without_groups(self, live: Bool[np.ndarray, " chain"]) -> Iterator[tuple[int, np.ndarray]]:
+        """Yield each live chain that is in a risk group, with the `parts` left by its worst cut."""
+        known: dict[bytes, np.ndarray] = {}
+        for chain in sorted({int(chain) for members in self.groups for chain in members if live[chain]}):
+            left = live & ~self.fails_with(chain)
+            if left.tobytes() not in known:
+                known[left.tobytes()] = self.parts(left)
+            yield chain, known[left.tobytes()]
 
     def dependants(
         self, live: Bool[np.ndarray, " chain"], counted: Bool[np.ndarray, " site"]
     ) -> Int[np.ndarray, " chain"]:
-        """Return how many of the `counted` sites a cut of each chain's fibre alone would cut off."""
+        """Return how many of the `counted` sites one cut of each chain's fibre or group would cut off."""
         ends = self.ends.tolist()
         # A bridge is on every path of the sites that it parts from their centre, so one path each will do.
         sites_through = np.zeros(len(self.hops), int)
@@ -157,7 +199,16 @@ class KeyGraph:
                 sites_behind[far_end(ends[chain], node)] += sites_behind[node]
         _, fibre = np.unique(self.fibre, return_inverse=True)
         sites_on_fibre = np.bincount(fibre, weights=sites_through, minlength=len(fibre)).astype(int)
-        return np.where(self.bridges(live), sites_on_fibre[fibre], 0)
+        dependants = np.where(self.bridges(live), sites_on_fibre[fibre], 0)
+        connected = counted & ~self.cut_off(live)
+        for chain, parts in self._parts_without_groups(live):
+            dependants[chain] = np.sum(connected & (parts != parts[self.centre]))
+        return dependants
+
+
+def neighbour_pairs(run_ends: Int[np.ndarray, "run end"]) -> Int[np.ndarray, "pair end"]:
+    """Return each pair of sites once, however many fibre runs join them."""
+    return np.unique(np.sort(run_ends, axis=1), axis=0)
 
 
 def far_end(ends: Sequence[int], node: int) -> int:

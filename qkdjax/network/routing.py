@@ -7,7 +7,6 @@ belongs to, and how far its messages travel. The routes on which pairwise key is
 from collections import defaultdict
 from dataclasses import dataclass
 from statistics import fmean
-from typing import NamedTuple
 
 from qkdjax.core.errors import InputError, some
 from qkdjax.network.graph import Network
@@ -34,14 +33,6 @@ class CentrePaths:
     centre: dict[str, str]
     centre_km: dict[str, float]
     neighbour_km: dict[str, float]
-
-
-class _FibreRun(NamedTuple):
-    """Fibre that carries messages between two sites that are not trusted."""
-
-    source: str
-    target: str
-    km: float
 
 
 def chains(network: Network) -> list[Chain]:
@@ -103,7 +94,9 @@ def centre_paths(network: Network) -> CentrePaths:
         if site.role == "centre":
             graph.add_edge(root, site.name, km=0.0)
     run_lengths = defaultdict(list)
-    for source, target, km in _fibre_runs(network):
+    for run in fibre_runs(network):
+        source, target = run.ends
+        km = length_km(network, run)
         run_lengths[source].append(km)
         run_lengths[target].append(km)
         if not graph.has_edge(source, target) or km < graph.edges[source, target]["km"]:
@@ -133,13 +126,10 @@ def centre_paths(network: Network) -> CentrePaths:
     )
 
 
-def _fibre_runs(network: Network) -> list[_FibreRun]:
-    """Return the chains and the links without QKD. Chains that `network.build` laid carry no messages."""
-    runs = []
-    for chain in chains(network):
-        if network.links[chain.links[0]].origin is None:
-            runs.append(_FibreRun(*chain.ends, length_km(network, chain)))
-    for link in network.links:
-        if not link.qkd:
-            runs.append(_FibreRun(link.source, link.target, link.length_km))
-    return runs
+def fibre_runs(network: Network) -> list[Chain]:
+    """Return the fibre that carries messages: the chains, and each link without QKD as a chain of its own.
+
+    Chains that `network.build` laid carry none.
+    """
+    runs = [chain for chain in chains(network) if network.links[chain.links[0]].origin is None]
+    return runs + [Chain(link.ends, (index,)) for index, link in enumerate(network.links) if not link.qkd]

@@ -13,8 +13,10 @@ from qkdjax.core.config import number
 from qkdjax.core.declare import Declaration
 from qkdjax.core.errors import InputError, some
 from qkdjax.core.wording import counted
+from qkdjax.inputs import numerals
 from qkdjax.inputs.columns import squash
 from qkdjax.network.graph import Link, Network, Role, Site
+from qkdjax.network.risks import group_name
 from qkdjax.readers import lengths, per_km, status, transformers
 from qkdjax.readers.fields import CLASS_PREFIX, ROLES
 from qkdjax.readers.geometry import XY
@@ -73,6 +75,8 @@ def assemble(raw: RawNetwork, options: ReadOptions) -> Network:
             raw.notes.append(f"Read {counted(count, 'transformer')} as links of zero length.")
     links = _treat_parallel(list(network.links), options.parallel, raw.notes)
     sites = _treat_trusted(list(network.sites), links, raw.notes)
+    _check_risk_groups(links, raw.where)
+    _note_risk_groups(links, raw.notes)
     _add_closing_notes(raw, links)
     return replace(
         network,
@@ -235,7 +239,41 @@ def _link(record: Record, names: Names) -> Link:
         built=_flag(record, "built", default=False),
         lease_km_year=_number(record, "lease"),
         cuts_per_km_year=_number(record, "cuts"),
+        risk_group=_risk_group(record),
     )
+
+
+def _risk_group(record: Record) -> str | None:
+    """Return the name of a link's risk group. A word such as `none` or `n/a` names none."""
+    name = group_name(record.values.get("risk_group", ""))
+    if name in numerals.BLANKS or name == "no":
+        return None
+    if set(name) & set(";,|"):
+        raise record.error(f"the risk_group {name!r:.40} looks like a list. Give each link one group.")
+    return name
+
+
+def _check_risk_groups(links: list[Link], where: str) -> None:
+    """Refuse a group in which only some links state a cut rate, since they share their cuts."""
+    rated = {link.risk_group for link in links if link.cuts_per_km_year is not None}
+    for link in links:
+        if link.risk_group is not None and link.risk_group in rated and link.cuts_per_km_year is None:
+            raise InputError(
+                f"{where}: {link.label} states no cut rate, but other links of the risk group "
+                f"{link.risk_group!r:.40} do. They share their cuts, so state it for all of them or for none."
+            )
+
+
+def _note_risk_groups(links: list[Link], notes: list[str]) -> None:
+    """Say which links share their cuts, and name the groups of one link, which may be misspelt."""
+    sizes = Counter(link.risk_group for link in links if link.risk_group is not None)
+    if sizes:
+        notes.append(
+            f"Read {itemised(list(sizes), 'risk group')}, of {counted(sizes.total(), 'link')} in all."
+        )
+    single = [name for name, size in sizes.items() if size == 1]
+    if single:
+        notes.append(f"A single link makes up {itemised(single, 'risk group')}. Check the spelling.")
 
 
 def _treat_parallel(links: list[Link], rule: str, notes: list[str]) -> list[Link]:

@@ -49,6 +49,7 @@ LINK_DETAILS = (
     _number("rate", "key_rate measured_rate measured_key_rate secret_key_rate skr", BPS),
     per_km.LEASE,
     per_km.CUTS,
+    _text("risk_group", "shared_risk_group srlg"),
     _text("qkd"),
     _text("built", "already_built"),
     _text("in_service", "active br_status"),

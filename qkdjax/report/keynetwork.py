@@ -32,7 +32,7 @@ def panel(result: Result, title: str = "", values: pd.Series | None = None) -> M
     `values` colours the sites, by their names.
     """
     facts = result.facts.get("key_network", {})
-    cut_off = [*facts.get("cut_off", ()), *facts.get("cut_off_in_replay", ())]
+    cut_off = [*facts.get("cut_off", ()), *facts.get("cut_off_in_replay", ()), *facts.get("without_peer", ())]
     sites = result.tables["map_sites"]
     sites = sites.assign(cut_off=sites["node"].isin(cut_off))
 
@@ -50,7 +50,7 @@ def section(result: Result, site_table: str, figures: Sequence[Plot]) -> PageSec
     failed = keycheck.failed(result)
     paragraphs = [_outcome(facts, failed), _tied_links(facts), _relaying(result, failed)]
     tables = [
-        *_stranded_sites(result.tables[site_table], site_table).if_any(),
+        *_stranded_sites(result.tables[site_table], site_table, facts).if_any(),
         *_link_tables(result.tables["links"]),
     ]
     return PageSection("The key network", paragraphs, figures, tables)
@@ -63,6 +63,9 @@ def _outcome(facts: dict[str, Any], failed: bool) -> str:
         paths = f"No key path leads to the control centre from {wording.counted(always, 'site')}."
     else:
         paths = "Every site has a key path to its control centre in normal service."
+    without_peer = len(facts.get("without_peer", ()))  # older run folders have no such entry
+    if without_peer:
+        paths += f" From {wording.counted(without_peer, 'site')}, none leads to one of the neighbours."
     in_replay = len(facts["cut_off_in_replay"])
     if in_replay:
         paths += f" Replayed events cut {wording.counted(in_replay, 'site')} off."
@@ -94,7 +97,7 @@ def _relaying(result: Result, failed: bool) -> str:
     )
 
 
-def _stranded_sites(sites: pd.DataFrame, source: str) -> PageTable:
+def _stranded_sites(sites: pd.DataFrame, source: str, facts: dict[str, Any]) -> PageTable:
     """List the sites that never have a key path, and then those that lose theirs for longest."""
     sites = sites.drop_duplicates("node")  # `nodes` repeats each site for each architecture
     sites = sites[~sites["key_path"] | (sites["hours_cut_off"] > 0)]
@@ -103,8 +106,10 @@ def _stranded_sites(sites: pd.DataFrame, source: str) -> PageTable:
     for site in sites.itertuples():
         if site.key_path:
             when.append(f"for {wording.duration(site.hours_cut_off)} of replayed events")
-        else:
+        elif site.node in facts["cut_off"]:
             when.append("always")
+        else:
+            when.append("always, from a neighbour")
     frame = pd.DataFrame({"node": sites["node"].map(str), "cut_off": when})
     return PageTable("Sites without a key path", frame, source, rows=_MOST_ROWS)
 

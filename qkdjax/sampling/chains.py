@@ -12,25 +12,23 @@ import numpy as np
 from jaxtyping import Float, Int
 from scipy import sparse
 
-from qkdjax.model.events import LOSS_STEP
+from qkdjax.core.errors import InputError
 from qkdjax.model.replay import Replay
 from qkdjax.model.topology import Topology
 from qkdjax.sampling.arrays import Mask, OnHost, Rows, incidence
 from qkdjax.sampling.detouring import Detouring, Switches
 from qkdjax.sampling.entries import Changes
 from qkdjax.sampling.packing import OFF, ON, Packing, SeedOwners, on_code, switch_code
-from qkdjax.sampling.sources import Intervals
+from qkdjax.sampling.sources import STOPS_KEY, Intervals
 
-# The code of a random edge is a switch of one of these two items. Each replayed edge has a later code.
-_OUT_OF_SERVICE = 0
-_LOSS_STEP = 1
-_FIRST_REPLAYED_CODE = 4
-
-# A chain's *tally* holds three counters in one integer, so that a single running sum follows them all:
-#     | disturbances that hold it down | random loss steps | its condition, less its undisturbed one |
+# The code of a random edge is a switch of its source's effect. Each replayed edge has a later code.
+#
+# A chain's *tally* holds several counters in one integer, so that a single running sum follows them all:
+#     | disturbances that hold it down | random losses, by kind | its condition, less its undisturbed one |
 _ONE_CONDITION = 1
-_ONE_LOSS_STEP = 1 << 24
-_ONE_DOWN = 1 << 42
+_CONDITION_BITS = 24
+_LOSS_BITS = 24  # shared equally among the kinds of loss
+_ONE_DOWN = 1 << (_CONDITION_BITS + _LOSS_BITS)
 
 _UNDISTURBED = -1  # the state of a chain whose tally is 0; it has no entries
 
@@ -48,13 +46,13 @@ class _History(NamedTuple):
 class Disturbances:
     """The part of the sampler that follows chains and their detours.
 
-    `source_chain` and `source_kind` give the chain and the kind of each source that disturbs a chain.
+    `source_chain` and `source_effect` give the chain and the effect of each source that disturbs a chain.
     """
 
     def __init__(
         self,
         source_chain: Int[np.ndarray, " source"],
-        source_kind: Int[np.ndarray, " source"],
+        source_effect: Int[np.ndarray, " source"],
         topology: Topology,
         replay: Replay,
         changes: Changes,
@@ -70,16 +68,23 @@ class Disturbances:
         if topology.detours is not None:
             self._detouring = Detouring(topology.detours, self.chains, end_s)
 
+        lossy_kinds = topology.history.lossy_kinds
+        self._loss_room = 1 << (_LOSS_BITS // lossy_kinds)  # a counter of losses stays below this
+        self._one_loss = [self._loss_room**kind << _CONDITION_BITS for kind in range(lossy_kinds)]
+        self._refuse_overflow(source_effect)
+
         # What an edge adds to the tally, by its code.
-        random_jumps = [_ONE_DOWN, -_ONE_DOWN, _ONE_LOSS_STEP, -_ONE_LOSS_STEP]
-        replayed_tally = replay.down * _ONE_DOWN + (replay.condition - replay.chain) * _ONE_CONDITION
+        random_jumps = [sign * jump for jump in (_ONE_DOWN, *self._one_loss) for sign in (1, -1)]
+        self._first_replayed_code = len(random_jumps)
+        replayed_tally = (
+            replay.down.astype(np.int64) * _ONE_DOWN + (replay.condition - replay.chain) * _ONE_CONDITION
+        )
         self._jumps = np.concatenate([random_jumps, np.diff(replayed_tally, prepend=0)])
 
         self._owners = SeedOwners(item_bits=self.chains.bit_length())
         self._packing = Packing(time_bits=end_s.bit_length(), code_bits=len(self._jumps).bit_length())
         # The edge at which each source starts, without the seed and the time.
-        effect = np.where(source_kind == LOSS_STEP, _LOSS_STEP, _OUT_OF_SERVICE)
-        self._source_edges = self._packing.pack(owner=source_chain, code=on_code(effect))
+        self._source_edges = self._packing.pack(owner=source_chain, code=on_code(source_effect))
         # For each side, what to add to a packed change so that it is for that pool and that side's entry.
         self._side_offsets = [
             changes.packing.pack(owner=pool, code=on_code(side))
@@ -127,6 +132,18 @@ class Disturbances:
             changes.append(self._detour_changes(ops, self._detouring, history, expected))
         return changes
 
+    def _refuse_overflow(self, source_effect: Int[np.ndarray, " source"]) -> None:
+        """Refuse a chain with more sources of one kind of loss than the tally can count at once."""
+        adds_loss = source_effect != STOPS_KEY
+        _, counts = np.unique(
+            [self._source_chain[adds_loss], source_effect[adds_loss]], axis=1, return_counts=True
+        )
+        if counts.max(initial=0) >= self._loss_room:
+            raise InputError(
+                f"disturbances.events: a chain of {counts.max():,} hops allows fewer kinds with a loss_db. "
+                "Merge some of them."
+            )
+
     def _expected_by_chain(self, expected: Float[np.ndarray, " source"]) -> Float[np.ndarray, " chain"]:
         """Forecast how many changes each chain makes to each of its pools under one seed."""
         # A replayed edge can end one state and begin another. A random interval has two edges.
@@ -141,7 +158,7 @@ class Disturbances:
         untimed = packing.pack(owner=self._owners.first_of(random.seed))
         untimed |= ops.take(self._source_edges, random.source)
 
-        replayed_codes = _FIRST_REPLAYED_CODE + np.arange(len(replay.time))
+        replayed_codes = self._first_replayed_code + np.arange(len(replay.time))
         replayed = packing.pack(owner=replay.chain, time=replay.time, code=replayed_codes)
         each_seed = packing.pack(owner=self._owners.first_of(ops.xp.arange(seeds)))
         return ops.sort(
@@ -163,9 +180,13 @@ class Disturbances:
         chain = self._owners.item(owner)
 
         is_down = tally >= _ONE_DOWN
-        has_loss_step = tally >= _ONE_LOSS_STEP  # of a chain that is up; several steps count as one
-        condition = chain + (tally & (_ONE_LOSS_STEP - 1))  # an undisturbed condition has its chain's number
-        state = xp.where(is_down, entries.down_state(chain), entries.up_state(condition, has_loss_step))
+        loss_state = 0
+        for bit, one_loss in enumerate(self._one_loss):
+            is_on = (tally & (one_loss * (self._loss_room - 1))) > 0  # several of one kind count as one
+            loss_state = loss_state + is_on * (1 << bit)
+        # An undisturbed condition has its chain's number.
+        condition = chain + (tally & ((1 << _CONDITION_BITS) - 1))
+        state = xp.where(is_down, entries.down_state(chain), entries.up_state(condition, loss_state))
         state = xp.where(tally == 0, _UNDISTURBED, state)
         return _History(self._owners.seed(owner), chain, self._packing.time(edges), state, is_down)
 

@@ -6,7 +6,6 @@ the rates, only the entries' numbers.
 
 from typing import NamedTuple
 
-from qkdjax.model.entries import LOSS_STATES
 from qkdjax.model.topology import Topology
 from qkdjax.sampling.arrays import Rows
 from qkdjax.sampling.packing import Packing, on_code
@@ -16,11 +15,12 @@ class EntryNumbers(NamedTuple):
     """Where each part of the rate table begins. Its first entries are the undisturbed pools, in order.
 
     A disturbed chain is in one numbered *state*, which has an entry for each *side*: each of the one or
-    two pools that the chain feeds. The states are each condition without and with a random loss step,
-    and then each chain when it is down.
+    two pools that the chain feeds. The states are each condition in each loss state, and then
+    each chain when it is down.
     """
 
     sides: int
+    loss_states: int
     first_down_state: int
     first_state_entry: int
     first_burst_entry: int  # a burst has one for each draw of its site
@@ -32,16 +32,17 @@ class EntryNumbers(NamedTuple):
         parts = topology.entry_slices
         return cls(
             sides=topology.chain_pools.shape[1],
-            first_down_state=LOSS_STATES * len(topology.condition_chain),
+            loss_states=topology.loss_states,
+            first_down_state=topology.loss_states * len(topology.condition_chain),
             first_state_entry=parts.conditions.start,
             first_burst_entry=parts.bursts.start,
             first_detour_entry=parts.detours.start,
             last_entry=parts.nothing.start,
         )
 
-    def up_state(self, condition: Rows, has_loss_step: Rows) -> Rows:
+    def up_state(self, condition: Rows, loss_state: Rows) -> Rows:
         """Return the state of a chain that is up, in a condition."""
-        return LOSS_STATES * condition + has_loss_step
+        return self.loss_states * condition + loss_state
 
     def down_state(self, chain: Rows) -> Rows:
         """Return the state of a chain that is down."""

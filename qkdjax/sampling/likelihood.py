@@ -15,7 +15,6 @@ import numpy as np
 from jaxtyping import Bool, Float
 from scipy import sparse
 
-from qkdjax.model.events import KINDS, MAINTENANCE
 from qkdjax.sampling.arrays import Mask, OnHost, Rows, incidence
 from qkdjax.sampling.sources import STRETCHES, Intervals, Sources, Timing
 
@@ -40,16 +39,17 @@ class Likelihood:
     `reach` is a matrix by pool and source, which is nonzero where the source can change the pool's rates.
     """
 
-    def __init__(self, sources: Sources, reach: sparse.sparray, end_s: int) -> None:
+    def __init__(self, sources: Sources, kinds: int, reach: sparse.sparray, end_s: int) -> None:
         self._kind = sources.kind
+        self._kinds = kinds
         self._end_s = end_s
         self._pools = reach.shape[0]
-        # Chains on one fibre list the same source of cuts. The first copy stands for all of them.
+        # A source is listed for each chain that it strikes. The first copy stands for all of them.
         _, first_with_key, key_number = np.unique(sources.key, return_index=True, return_inverse=True)
         self._first_copy = first_with_key[key_number]
-        # Each pair of a pool and a source that reaches it, once. Maintenance has no likelihood.
+        # Each pair of a pool and a source that reaches it, once. A periodic one has no likelihood.
         pool, source = reach.nonzero()
-        is_random = sources.kind[source] != MAINTENANCE
+        is_random = ~sources.is_periodic[source]
         pairs = [pool[is_random], self._first_copy[source[is_random]]]
         self._pair_pool, self._pair_source = np.unique(pairs, axis=1)
 
@@ -156,5 +156,5 @@ class Likelihood:
     @cached_property
     def _sources_by_kind(self) -> sparse.csr_array:
         """A matrix with a row for each pool and kind, which marks the pool's sources of that kind."""
-        row = self._pair_pool * len(KINDS) + self._kind[self._pair_source]
-        return incidence(row, self._pair_source, (self._pools * len(KINDS), len(self._kind)))
+        row = self._pair_pool * self._kinds + self._kind[self._pair_source]
+        return incidence(row, self._pair_source, (self._pools * self._kinds, len(self._kind)))

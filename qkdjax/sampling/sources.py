@@ -13,11 +13,12 @@ from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Float, Int, UInt32, UInt64
+from jaxtyping import Bool, Float, Int, UInt32, UInt64
 
-from qkdjax.model.events import DURATION, MAINTENANCE, RATE, Events
+from qkdjax.model.events import DURATION, RATE, Events
 from qkdjax.sampling.arrays import Mask, OnHost, Rows
 
+STOPS_KEY = 0  # an effect; the later ones are the kinds of loss, in their order
 STRETCHES = np.array([2.0, 6.0, 18.0])  # an extra event has one of these times the mean duration
 _NEVER = 1e-30  # stands for a rate of 0, in 1/s, where something is divided by it
 _SHORTEST_OFF_S = 1e-9  # for maintenance windows that leave no time between them
@@ -32,11 +33,13 @@ _SOURCE_BITS = 32
 
 
 class Sources(NamedTuple):
-    """Processes that are off and on in turn. The times are exponential, but maintenance is periodic."""
+    """Processes that are off and on in turn. The times are exponential, unless a source is periodic."""
 
     key: UInt64[np.ndarray, " source"]  # the hash of its name
     kind: Int[np.ndarray, " source"]
     size: Float[np.ndarray, " source"]  # a factor on its kind's rate
+    is_periodic: Bool[np.ndarray, " source"]
+    effect: Int[np.ndarray, " source"]  # on its chain
     extra_per_s: Float[np.ndarray, " source"] | None = None  # more events, to make rare outages frequent
 
     def timing(self, events: Events, xp: Any = np) -> "Timing":
@@ -45,7 +48,7 @@ class Sources(NamedTuple):
         on_s = events[DURATION, self.kind]
         # A random source's rate holds while it is off, but that of maintenance counts from start to start.
         between_s = 1 / xp.maximum(rate, _NEVER)
-        off_s = xp.where(self.kind == MAINTENANCE, between_s - on_s, between_s)
+        off_s = xp.where(self.is_periodic, between_s - on_s, between_s)
         off_s = xp.maximum(off_s, _SHORTEST_OFF_S)
         extra = None
         if self.extra_per_s is not None:
@@ -142,7 +145,7 @@ def intervals(
 
     parts = []
     for periodic in (False, True):
-        alike = chosen[(sources.kind[chosen] == MAINTENANCE) == periodic]
+        alike = chosen[sources.is_periodic[chosen] == periodic]
         streams = _first_streams(ops, sources, timing, alike, seeds, periodic=periodic)
         step = partial(_next_interval, ops, timing, periodic=periodic)
         parts.append(ops.rounds(streams, within_run, step, expected[alike].sum()))

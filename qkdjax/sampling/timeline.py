@@ -130,7 +130,7 @@ class Sampler:
         self.nothing = self._changes.nothing
         on_chains = len(source_chain)
         self._disturbances = Disturbances(
-            source_chain, random.kind[:on_chains], topology, replay, self._changes, run.end_s
+            source_chain, random.effect[:on_chains], topology, replay, self._changes, run.end_s
         )
         self._bursts = Bursts(on_chains, len(random.key), bursting, topology, self._changes)
 
@@ -151,7 +151,7 @@ class Sampler:
     def _likelihood(self) -> Likelihood:
         count = len(self._sources.key)
         reach = self._disturbances.reach(count) + self._bursts.reach(count)
-        return Likelihood(self._sources, reach, self.run.end_s)
+        return Likelihood(self._sources, self.events.shape[1], reach, self.run.end_s)
 
     def longest_episode_s(self, events: Events) -> float:
         """Return the longest mean duration of a random disturbance or burst, or 0 if there is none."""

@@ -13,7 +13,6 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from qkdjax.core.declare import Section, setting
-from qkdjax.model.events import KINDS
 from qkdjax.model.params import draws_events, enters_simulation
 from qkdjax.model.rates import Rates
 from qkdjax.solvers.adjoint import Jacobian
@@ -48,6 +47,7 @@ class Nudge(NamedTuple):
     row: int  # `RATE` or `DURATION`
     kind: int
     step: float
+    kinds: int  # how many there are
 
     def factors(self) -> Float[np.ndarray, "rate_or_duration kind"]:
         """Return the factors that turn the study's `Events` into the nudged ones."""
@@ -59,7 +59,7 @@ class Nudge(NamedTuple):
 
     def _chosen(self) -> np.ndarray:
         """Return an array like `Events` that is 1 at the nudged number, and 0 elsewhere."""
-        chosen = np.zeros((2, len(KINDS)))
+        chosen = np.zeros((2, self.kinds))
         chosen[self.row, self.kind] = 1
         return chosen
 

@@ -22,8 +22,9 @@ def differences(seeds: int, events: Events) -> tuple[Term, ...]:
     if is_known and events[RATE, MAINTENANCE] == 0:
         return ()
     nudged_seeds = min(seeds, max(seeds // _ONE_SEED_IN, _FEWEST_SEEDS))
+    _, kinds = events.shape
     terms = []
     for row, step in _STEPS.items():
-        terms.append(Term(event.kernel, nudged_seeds, nudge=Nudge(row, MAINTENANCE, step)))
-        terms.append(Term(event.kernel, nudged_seeds, nudge=Nudge(row, MAINTENANCE, -step)))
+        terms.append(Term(event.kernel, nudged_seeds, nudge=Nudge(row, MAINTENANCE, step, kinds)))
+        terms.append(Term(event.kernel, nudged_seeds, nudge=Nudge(row, MAINTENANCE, -step, kinds)))
     return tuple(terms)

@@ -10,14 +10,16 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from qkdjax.core.errors import InputError
+from qkdjax.core.errors import InputError, suggest
 from qkdjax.core.traced import refuse_traced
+from qkdjax.model.events import kinds_of
 from qkdjax.model.history import History
 from qkdjax.model.pooled import pooled_topology
 from qkdjax.model.replay import Replay, conditions, on_built_pairs
 from qkdjax.model.script import Replayed
 from qkdjax.model.supply import reach_db
 from qkdjax.model.topology import Topology, buffered_sites
+from qkdjax.network import risks
 from qkdjax.network.build import build, read_build
 from qkdjax.network.graph import Network
 from qkdjax.network.keygraph import KeyGraph
@@ -114,6 +116,7 @@ def timeline_inputs(settings: Config, network: Network, seeds: int) -> tuple[Any
         traffic.name,
         traffic.arrivals,
         traffic.aggregation,
+        traffic.peers,
         tuple(traffic.classes),
     )
 
@@ -121,12 +124,15 @@ def timeline_inputs(settings: Config, network: Network, seeds: int) -> tuple[Any
 def lay_out(settings: Config, networks: Networks) -> Layout:
     """Find the chains and pools of the built network, and put the replayed events on them."""
     settings.keys.check_traffic(settings.traffic)
+    _check_groups(settings, networks.given)
     network = networks.built
     run = settings.run
     length_scale = float(settings.network.length_scale)
     all_chains = chains(network)
     paths = centre_paths(network)
-    key_graph = KeyGraph.of(network, all_chains, paths)
+    key_graph = KeyGraph.of(
+        network, all_chains, paths, links_peers=settings.keys.links_peers(settings.traffic)
+    )
     sites = tuple(site.name for site in buffered_sites(network))
 
     logs = _read_logs(settings, networks.fibre)
@@ -136,11 +142,13 @@ def lay_out(settings: Config, networks: Networks) -> Layout:
     all_conditions, replay = conditions(all_chains, events, run.end_s)
 
     load = hourly_load(settings.profile, run.end_s)
-    sources, source_chain = catalogue(network, all_chains, (), length_scale)
+    kinds = kinds_of(settings)
+    sources, source_chain = catalogue(kinds, network, all_chains, (), length_scale)
     history = History.of(
         source_chain,
         sources.kind,
         sources.size,
+        kinds=kinds,
         chains=len(all_chains),
         conditions=len(all_conditions),
         replay=replay,
@@ -170,6 +178,20 @@ def lay_out(settings: Config, networks: Networks) -> Layout:
         notes=[*logs.notes, *_profile_notes(settings)],
         warnings=[*networks.given.warnings, *logs.warnings],
     )
+
+
+def _check_groups(settings: Config, network: Network) -> None:
+    """Refuse an event that strikes a risk group without QKD links."""
+    known = list(risks.members([[link] for link in network.links if link.qkd]))
+    for name, event in settings.disturbances.events.items():
+        key = f"disturbances.events.{name}"
+        if event.strikes == "group" and not known:
+            raise InputError(f"{key}.strikes: no QKD link is in a group. Give the links a column risk_group.")
+        for group in event.groups:
+            if group not in known:
+                raise InputError(
+                    f"{key}.groups: no QKD link has the risk_group {group}. {suggest(group, known)}"
+                )
 
 
 class _Logs(NamedTuple):

@@ -12,7 +12,7 @@ from qkdjax.core.declare import variant
 from qkdjax.core.errors import InputError
 from qkdjax.model.deployment import Deployment
 from qkdjax.model.keys import KEYS, Keys
-from qkdjax.model.params import TIMELINE_GROUPS, Buffer, Origin, Params, as_leaf
+from qkdjax.model.params import TIMELINE_GROUPS, Buffer, KeyManagers, Origin, Params, as_leaf
 from qkdjax.model.settings import SCRIPTS, DisturbanceRates, Disturbances, Lengths, Profile, Run
 from qkdjax.readers.options import NETWORKS, NetworkOptions
 from qkdjax.solvers import SOLVERS
@@ -59,6 +59,7 @@ def params_of(settings: Config, buffer: Buffer) -> Params:
     params = dataclasses.replace(
         _as_base(Params, settings),
         buffer=buffer,
+        keys=_as_base(KeyManagers, settings.keys),
         network=_as_base(Lengths, settings.network),
         disturbances=_as_base(DisturbanceRates, settings.disturbances),
     )

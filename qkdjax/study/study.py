@@ -14,7 +14,7 @@ from jaxtyping import Bool
 
 from qkdjax.core import config, limits
 from qkdjax.model.demand import by_class
-from qkdjax.model.events import Events, events_of
+from qkdjax.model.events import Events, events_of, kinds_of
 from qkdjax.model.keys import Pairwise, RoutedFor
 from qkdjax.model.params import Params, enters_simulation, moves_rates
 from qkdjax.model.replay import Replay
@@ -120,6 +120,11 @@ class Study:
     def network(self) -> Network:
         """The network that is simulated, with its trusted nodes and its build."""
         return self._networks.built
+
+    @property
+    def fibre(self) -> Network:
+        """The network that carries the messages, before `network.build` lays its chains of devices."""
+        return self._networks.fibre
 
     @property
     def sites(self) -> tuple[str, ...]:
@@ -296,7 +301,8 @@ class Study:
 
         bursting_sites = self.sites if settings.traffic.bursty else ()
         length_scale = float(settings.network.length_scale)
-        sources, source_chain = catalogue(self.network, self.chains, bursting_sites, length_scale)
+        kinds = kinds_of(settings)
+        sources, source_chain = catalogue(kinds, self.network, self.chains, bursting_sites, length_scale)
         self.sampler = Sampler(
             sources,
             source_chain,

@@ -162,7 +162,7 @@ def _ring_cut_off_sites(canvas: Canvas, axes: Axes, sites: pd.DataFrame) -> Lege
     x, y = sites[["x", "y"]].to_numpy()[sites["cut_off"]].T
     area = 3 * canvas.site_area + 8
     axes.scatter(x, y, s=area, facecolors="white", edgecolors=style.INK, linewidths=1, zorder=3.8)
-    label = "Site cut off from its centre"
+    label = "Site without a key path"
     return {label: Line2D([], [], ls="", marker="o", label=label, mfc="white", mec=style.INK, mew=1, ms=9)}
 
 

@@ -5,7 +5,7 @@ from typing import Any
 from qkdjax.core.declare import Section, setting
 from qkdjax.core.errors import InputError
 from qkdjax.economics.metrics import METRICS
-from qkdjax.model.events import RATE_KEYS
+from qkdjax.model.events import rate_keys
 from qkdjax.model.params import ARCHITECTURES, Params
 from qkdjax.studies.grid.axes import Axis
 
@@ -55,6 +55,6 @@ def read_gradient_keys(wanted: Any, axes: dict[str, Axis], params: Params) -> li
 
 def _is_differentiable(key: str, axis: Axis, params: Params) -> bool:
     """Return whether the key has a gradient at every value of its axis."""
-    if key in RATE_KEYS and 0 in axis.values:  # no seed holds an event whose rate is 0
+    if key in rate_keys(params) and 0 in axis.values:  # no seed holds an event whose rate is 0
         return False
     return key in params.leaves()

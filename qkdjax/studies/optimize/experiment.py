@@ -201,6 +201,11 @@ def _warnings(study: Study, options: Options, facts: dict[str, Any], sites: pd.D
             f"A b_max that was not optimized exceeds {options.key}.max_key_age_hours at "
             f"{some(sites['node'][old])}."
         )
+    if options.plans and study.key_graph.peers is not None:
+        yield (
+            "The links were chosen as if traffic to neighbours could take any link. The simulation keyed it "
+            "to each peer, so the verdicts hold, but a cheaper or a better plan may exist."
+        )
     if study.settings.run.precision is not None or study.settings.run.budget_s is not None:
         yield (
             f"{options.key} compares designs on one fixed set of seeds, so it ignores run.precision and "

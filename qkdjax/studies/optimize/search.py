@@ -136,7 +136,7 @@ class Search:
         left = drains.left_by_cuts(goal.limits, space.split(np.minimum(space.given, space.high)).b_max)
         return Problem(
             changes,
-            Objective(sizing.without_cuts(study), options),
+            Objective(sizing.without_repairs(study), options),
             space,
             Goal(left, _NEARLY * options.margin, 0.0),
         )

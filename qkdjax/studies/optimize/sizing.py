@@ -1,18 +1,19 @@
 """How much key a pool must hold to ride out one disturbance at a time, in closed form.
 
-The choice of links needs this for thousands of candidates. It also stands in for the cuts when single
-sites are judged: a search's seeds hold only a few cuts of each link, and a buffer would be fitted to those.
+The choice of links needs this for thousands of candidates. When single sites are judged, it also stands in
+for the *repairs*, which are cuts and declared failures. A search's seeds hold only a few on each link, and
+a buffer would be fitted to those.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float
 
 from qkdjax.core import config
 from qkdjax.estimation.screen import Screen
+from qkdjax.model.events import Kind, kinds_of
 from qkdjax.model.params import ARCHITECTURES
-from qkdjax.model.settings import HOUR, MINUTE, MONTH, YEAR
 from qkdjax.studies.optimize.objective import unavailability
 from qkdjax.studies.optimize.options import Options
 from qkdjax.study import Study
@@ -26,20 +27,26 @@ _FOR_DOWNTIME = 0.7  # the share of a limit that links being down may take
 
 
 class Downtime(NamedTuple):
-    """For each chain: its share of time down by kind, and its longest time down in a replay."""
+    """For each chain: its share of time down by each kind of event, and its longest time down in a replay."""
 
-    outages: Float[np.ndarray, " chain"]
-    maintenance: Float[np.ndarray, " chain"]
-    cuts: Float[np.ndarray, " chain"]
+    shares: Float[np.ndarray, "chain kind"]
     replayed_s: Float[np.ndarray, " chain"]
 
 
 def downtime(study: Study, chain: np.ndarray, hops: np.ndarray) -> Downtime:
-    """Of the study's chains with the numbers `chain`, if they had `hops` hops."""
-    script, replay = study.settings.disturbances, study.replay
-    cuts = np.array(
-        [sum(script.cuts_a_year(study.network.links[i]) for i in own.links) for own in study.chains]
-    )
+    """Return the downtime of the study's chains with the numbers `chain`, if they had `hops` hops."""
+    kinds = kinds_of(study.params)
+    history = study.topology.history
+    exposed = np.asarray(history.sources * history.source_size)[chain]
+    # A further trusted node brings one more hop and one more site.
+    grows = np.array([kind.strikes in ("hop", "site") for kind in kinds])
+    exposed += np.outer(hops - study.key_graph.hops[chain], grows)
+    down = np.array([kind.stops_key * kind.per_s * kind.lasts_s for kind in kinds])
+    return Downtime(exposed * down[None], _longest_replayed_s(study)[chain])
+
+
+def _longest_replayed_s(study: Study) -> Float[np.ndarray, " chain"]:
+    replay = study.replay
     longest = np.zeros(len(study.chains))
     since: dict[int, int] = {}
     for number, time, down in zip(replay.chain.tolist(), replay.time.tolist(), replay.down, strict=True):
@@ -47,28 +54,24 @@ def downtime(study: Study, chain: np.ndarray, hops: np.ndarray) -> Downtime:
             since.setdefault(number, time)
         elif number in since:
             longest[number] = max(longest[number], time - since.pop(number))
-    return Downtime(
-        hops * script.outages_per_month * script.outage_minutes * MINUTE / MONTH,
-        hops * script.maintenance_per_year * script.maintenance_hours * HOUR / YEAR,
-        cuts[chain] * script.repair_hours * HOUR / YEAR,
-        longest[chain],
-    )
+    return longest
 
 
 def dry_share(study: Study, down: Downtime, lasts_s: np.ndarray) -> Float[np.ndarray, " chain"]:
     """The share of time without key, if a pool lasts `lasts_s` into each disturbance."""
-    script, run = study.settings.disturbances, study.settings.run
-    return (
-        down.outages * np.exp(-lasts_s / (script.outage_minutes * MINUTE))
-        + down.maintenance * np.maximum(1 - lasts_s / (script.maintenance_hours * HOUR), 0)
-        + down.cuts * np.exp(-lasts_s / (script.repair_hours * HOUR))
-        + np.maximum(down.replayed_s - lasts_s, 0) / (run.end_s - run.warmup_s)
-    )
+    run = study.settings.run
+    dry = np.maximum(down.replayed_s - lasts_s, 0) / (run.end_s - run.warmup_s)
+    for kind, share in zip(kinds_of(study.params), down.shares.T, strict=True):
+        if kind.is_periodic:
+            dry = dry + share * np.maximum(1 - lasts_s / kind.lasts_s, 0)
+        else:
+            dry = dry + share * np.exp(-lasts_s / kind.lasts_s)
+    return dry
 
 
 def must_last_s(study: Study, down: Downtime, dry: np.ndarray | float) -> Float[np.ndarray, " chain"]:
     """The shortest time that a pool must last to be dry for no more than the share `dry`."""
-    short, enough = np.zeros(len(down.cuts)), np.full(len(down.cuts), _LONGEST_S)
+    short, enough = np.zeros(len(down.shares)), np.full(len(down.shares), _LONGEST_S)
     for _ in range(40):
         middle = (short + enough) / 2
         holds = dry_share(study, down, middle) <= dry
@@ -101,14 +104,28 @@ def allowance(study: Study, options: Options, judging_seeds: int) -> float:
 
 
 def is_guarded(study: Study) -> bool:
-    """Whether single sites are judged, and their links can be cut."""
-    script = study.settings.disturbances
-    return study.params.sla.scope == "worst" and any(map(script.cuts_a_year, study.network.links))
+    """Return whether single sites are judged, and their links may need a repair."""
+    return study.params.sla.scope == "worst" and bool(_repairs(study))
 
 
-def without_cuts(study: Study) -> Study:
+def _repairs(study: Study) -> list[Kind]:
+    """Return the kinds of repair that some chain of the study may need."""
+    sources_by_kind = np.asarray(study.topology.history.sources).sum(axis=0)
+    kinds = zip(kinds_of(study.params), sources_by_kind, strict=True)
+    return [kind for kind, sources in kinds if kind.is_repair and sources > 0 and kind.per_s > 0]
+
+
+def without_repairs(study: Study) -> Study:
+    """Return the study without the events for which `Drains` stands in."""
     script = config.to_mapping(study.settings.disturbances)
-    return study.replace({"disturbances": script | {"name": "none", "cuts_per_km_year": 0.0}})
+    no_cuts = {"name": "none", "cuts_per_km_year": 0.0}
+    # A null stands for an event that the option `field` has and the user removed.
+    events = {name: event for name, event in script["events"].items() if event is not None}
+    changes: dict[str, Any] = {"disturbances": script | no_cuts | {"events": events}}
+    for kind in _repairs(study):
+        if kind.rate_key is not None:
+            changes[kind.rate_key] = 0.0
+    return study.replace(changes)
 
 
 class Drains:
@@ -118,11 +135,11 @@ class Drains:
         self._study, self._options, self._seeds = study, options, judging_seeds
         pools, topology, drawn = Screen(study).pools, study.topology, still_drawn(study, options)
         wanted, backup = pools["demand_bps"].to_numpy(), pools["backup_supply_bps"].to_numpy()
-        by_pool = np.zeros((len(Downtime._fields), topology.pools))
         by_chain = downtime(study, np.arange(topology.chains), study.key_graph.hops)
-        for worst, values in zip(by_pool, by_chain, strict=True):
+        self._down = Downtime(*(np.zeros((topology.pools, *values.shape[1:])) for values in by_chain))
+        for worst, values in zip(self._down, by_chain, strict=True):
             np.maximum.at(worst, topology.chain_pools, values[:, None])
-        self._down, self.short = Downtime(*by_pool), drawn * wanted > backup
+        self.short = drawn * wanted > backup
         before, in_fallback = (np.where(self.short, share * wanted - backup, 1) for share in (1, drawn))
         self._seconds_a_bit = (1 - RESERVE) / before + RESERVE / in_fallback
         self._lost = np.where(self.short, in_fallback / np.where(self.short, wanted, 1), 0)  # while dry
@@ -137,7 +154,8 @@ class Drains:
     ) -> Float[np.ndarray, "site class"]:
         """What remains of `limits` after the cuts, and after the noise that they give the judge."""
         study, architecture = self._study, ARCHITECTURES.index(self._options.architecture)
-        cuts = Downtime(*np.zeros_like(self._down))._replace(cuts=self._down.cuts)
+        is_repair = np.array([kind.is_repair for kind in kinds_of(study.params)])
+        cuts = Downtime(self._down.shares * is_repair[None], np.zeros(len(bits)))
         shares = np.zeros((2, len(bits), 2, 2))
         shares[1] = (self._lost * dry_share(study, cuts, bits * self._seconds_a_bit))[:, None, None]
         without, with_cuts = (
@@ -153,6 +171,7 @@ def _noise(study: Study, options: Options, judging_seeds: int) -> float:
 
     Exponential cuts that each lose the share `episode` of a run give a variance of 2·u·episode/seeds.
     """
-    script, run = study.settings.disturbances, study.settings.run
-    episode = still_drawn(study, options) * script.repair_hours * HOUR / (run.end_s - run.warmup_s)
+    run = study.settings.run
+    longest_s = max((kind.lasts_s for kind in _repairs(study)), default=0.0)
+    episode = still_drawn(study, options) * longest_s / (run.end_s - run.warmup_s)
     return float(_ERRORS_A_MARGIN * options.margin * np.sqrt(2 * episode / judging_seeds))

@@ -405,7 +405,7 @@ def _tree(candidates: Candidates) -> Int[np.ndarray, " site"]:
 
 def _cut(candidates: Candidates, route: int, side: set[int]) -> _Cut:
     inside = np.isin(candidates.graph.ends, list(side))
-    across = (inside[:, 0] != inside[:, 1]) & (np.arange(len(inside)) != route)
+    across = (inside[:, 0] != inside[:, 1]) & ~candidates.graph.fails_with(route)
     return _Cut(route, tuple(np.flatnonzero(across).tolist()))
 
 
@@ -433,11 +433,13 @@ def _broken_cuts(candidates: Candidates, structure: Structure) -> Iterator[_Cut]
         before = graph.get_edge_data(*ends[route], {"capacity": 0})["capacity"]
         graph.add_edge(*ends[route], capacity=before + int(spare[route]))
     for route in filter(used.__getitem__, _replaceable(candidates)):
-        edge = graph.edges[ends[route]]
-        edge["capacity"] -= int(spare[route])
+        failed = np.flatnonzero(used & candidates.graph.fails_with(route)).tolist()
+        for lost in failed:
+            graph.edges[ends[lost]]["capacity"] -= int(spare[lost])
         for start, goal in (ends[route], ends[route][::-1]):
             width, (_, side) = nx.minimum_cut(graph, start, goal)
             if width >= load[route]:
                 break
             yield _cut(candidates, route, side)
-        edge["capacity"] += int(spare[route])
+        for lost in failed:
+            graph.edges[ends[lost]]["capacity"] += int(spare[lost])

@@ -1,0 +1,2 @@
+# The default script, and QKD devices that fail.
+name: field
