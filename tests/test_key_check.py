@@ -70,7 +70,13 @@ def _random_network(seed):
     centre = rng.choice(centres, sites)
     centre[centres] = centres
     graph = KeyGraph(
-        ends, rng.integers(1, 4, chains), np.arange(chains), np.full(chains, np.inf), node, centre[node]
+        ends,
+        rng.integers(1, 4, chains),
+        np.arange(chains),
+        np.full(chains, np.inf),
+        np.zeros(chains, bool),
+        node,
+        centre[node],
     )
     rate = rng.integers(1, 100, chains) * (rng.random(chains) > 0.15) * 1e3
     demand = rng.integers(1, rng.choice([10, 40, 100]), (sites, 2)) * (rng.random((sites, 2)) > 0.2) * 1e3
@@ -160,7 +166,13 @@ def _tied_network(seed):
     centre = rng.choice(centres, sites)
     centre[centres] = centres
     graph = KeyGraph(
-        ends, np.ones(chains, int), np.arange(chains), np.full(chains, np.inf), np.arange(sites), centre
+        ends,
+        np.ones(chains, int),
+        np.arange(chains),
+        np.full(chains, np.inf),
+        np.zeros(chains, bool),
+        np.arange(sites),
+        centre,
     )
     rate = rng.choice([0, 1e3, 2e3], chains, p=[0.03, 0.77, 0.2])
     demand = rng.choice([0, 1e3, 3e3], (sites, 2), p=[0.6, 0.2, 0.2]) * [1, rng.integers(2)]

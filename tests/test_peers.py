@@ -112,3 +112,12 @@ def test_the_coupled_simulator_confirms_linked_peers():
     rounding = changes[:, None, None, None] / 4320
     assert np.all(coupled.unserved <= cautious.unserved + rounding * [0, 0.5] + 1e-6)
     assert cautious.unserved[:, :, NEIGHBOUR].mean() < 1.5 * coupled.unserved[:, :, NEIGHBOUR].mean()
+
+
+def test_parallel_chains_share_the_traffic_between_two_peers():
+    """An idle chain that relays key for its twin would charge any shortfall to next to no traffic."""
+    graph = nx.Graph([("C", "A", {"length_km": 10.0})])
+    keys = {"keys": "pairwise", "traffic.peers": "linked", "deployment.on_pqc": {"pmu": "all"}}
+    study = Study(keys | {"network.build": [{"from": "C", "to": "A", "pairs": 3}]}, graph=graph)
+    loads = Screen(study).pools["demand_bps"]
+    assert loads.to_numpy() == pytest.approx(loads.sum() / 3, rel=0.02)  # but for the traffic to the centre

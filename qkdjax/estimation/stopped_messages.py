@@ -60,6 +60,7 @@ def _fibre_graph(study: Study) -> tuple[KeyGraph, risks.Runs]:
         hops=np.ones(len(runs), int),
         fibre=np.arange(len(runs)),
         planned_bps=np.full(len(runs), np.inf),
+        standby=np.zeros(len(runs), bool),
         node=np.arange(len(number)),
         centre=study.key_graph.centre,
         peers=neighbour_pairs(ends),

@@ -20,7 +20,7 @@ from qkdjax.network.names import site_name
 from qkdjax.network.routing import Chain, chains, length_km
 
 _EXAMPLE = "[{from: A, to: B, pairs: 2, trusted: 1}]"
-# The fields of an entry besides `from` and `to`, with their defaults and ranges.
+# The numbers of an entry, with their defaults and ranges.
 _NUMBERS = {
     "pairs": Declaration(1, "", "", low=1, high=1000),
     "trusted": Declaration(0, "", "", low=0, high=1000),
@@ -38,12 +38,13 @@ class Equipped(NamedTuple):
     trusted: int = 0
     parallel: int = 1  # which of the fibre runs between the two, counted from 1
     load_bps: float | None = None  # pairwise routes keep each chain's mean load within this, if they can
+    standby: bool = False  # the chains on this fibre relay key to each other while one of them is down
 
     def entry(self) -> dict[str, Any]:
         """Return this as an entry of `network.build`, without the fields that have their defaults."""
         entry = {"from": self.source, "to": self.target}
-        for name, declaration in _NUMBERS.items():
-            if getattr(self, name) != declaration.default:
+        for name, default in self._field_defaults.items():
+            if getattr(self, name) != default:
                 entry[name] = getattr(self, name)
         return entry
 
@@ -59,19 +60,25 @@ def _read_entry(entry: Any, where: str) -> Equipped:
     if not isinstance(entry, Mapping) or "from" not in entry or "to" not in entry:
         raise InputError(f"{where}: name the link's two sites, as in {_EXAMPLE}.")
     stated: dict[str, Any] = {}
-    for name in entry:
-        if name in ("from", "to"):
-            continue
-        if name not in _NUMBERS:
-            raise InputError(f"{where}.{name}: unknown field. {suggest(str(name), _NUMBERS)}")
-        value = number(entry[name], _NUMBERS[name], f"{where}.{name}")
-        if name == "load_bps":
-            stated[name] = value
-        elif value.is_integer():
-            stated[name] = int(value)
-        else:
-            raise InputError(f"{where}.{name}: expected a whole number, got {value:g}.")
+    for name, value in entry.items():
+        if name not in ("from", "to"):
+            stated[name] = _read_field(name, value, f"{where}.{name}")
     return Equipped(site_name(entry["from"], where), site_name(entry["to"], where), **stated)
+
+
+def _read_field(name: Any, given: Any, key: str) -> float | bool:
+    if name == "standby":
+        if not isinstance(given, bool):
+            raise InputError(f"{key}: expected true or false, got {given!r:.60}.")
+        return given
+    if name not in _NUMBERS:
+        raise InputError(f"{key}: unknown field. {suggest(str(name), Equipped._field_defaults)}")
+    value = number(given, _NUMBERS[name], key)
+    if name == "load_bps":
+        return value
+    if not value.is_integer():
+        raise InputError(f"{key}: expected a whole number, got {value:g}.")
+    return int(value)
 
 
 def fibres_between(runs: Sequence[Chain], source: str, target: str, key: str) -> list[int]:
@@ -121,6 +128,7 @@ def build(network: Network, equipped: Sequence[Equipped], fixed_loss_db: float) 
                         target=new_name[span.target],
                         origin=origin,
                         load_bps=entry.load_bps,
+                        standby=entry.standby,
                     )
                 )
     laid = replace(network, sites=tuple(sites.values()), links=tuple(links))

@@ -39,6 +39,9 @@ def detours(
 
     `need` is the key that a chain's traffic wants while it is down, and `spare` what a chain can give to
     others, both in bit/s.
+
+    If no way round can spare enough, a chain on standby also draws on its *twins*, which are the other
+    chains on its fibre. They help when a device fails, but not in a cut.
     """
     ends = graph.ends.tolist()
     usable = spare > 0
@@ -52,20 +55,35 @@ def detours(
 
     found = []
     for chain, (start, goal) in enumerate(ends):
-        if is_bridge[chain] or start == goal or parts[start] != parts[goal]:
+        if start == goal or parts[start] != parts[goal]:
             continue
+        twins = _twins(graph, chain, spare)
         missing = float(need[chain])
-        barred = set(np.flatnonzero(graph.fails_with(chain)).tolist())
-        for rank in range(most):
-            if missing <= 0:
-                break
-            legs = _widest_way(exits, start, goal, missing, barred)
-            if not legs:
-                break
-            found.append(Detour(chain, rank, legs))
-            missing -= spare[list(legs)].min()
-            barred.update(legs)
+        ways: list[tuple[int, ...]] = []
+        if not is_bridge[chain]:
+            barred = set(np.flatnonzero(graph.fails_with(chain)).tolist())
+            most_ways = most - 1 if twins and most > 1 else most  # the last place is kept for a twin
+            while missing > 0 and len(ways) < most_ways:
+                legs = _widest_way(exits, start, goal, missing, barred)
+                if not legs:
+                    break
+                ways.append(legs)
+                missing -= spare[list(legs)].min()
+                barred.update(legs)
+        for twin in twins:
+            if missing > 0 and len(ways) < most:
+                ways.append((twin,))
+                missing -= spare[twin]
+        found += [Detour(chain, rank, legs) for rank, legs in enumerate(ways)]
     return found
+
+
+def _twins(graph: KeyGraph, chain: int, spare: Float[np.ndarray, " chain"]) -> list[int]:
+    """Return the other chains on its fibre that may stand in for `chain`, by the key that they can spare."""
+    if not graph.standby[chain]:
+        return []
+    on_fibre = np.flatnonzero((graph.fibre == graph.fibre[chain]) & (spare > 0)).tolist()
+    return sorted((twin for twin in on_fibre if twin != chain), key=lambda twin: -spare[twin])
 
 
 def _widest_way(

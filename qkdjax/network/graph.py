@@ -49,6 +49,7 @@ class Link:
 
     A link with an `origin` is a device pair that `network.build` laid on the given network's link of that
     number. It carries no traffic, is cut with all others of its origin, and is planned for `load_bps`.
+    If it is on `standby`, the others of its origin may relay key to it while it is down.
     """
 
     source: str
@@ -64,6 +65,7 @@ class Link:
     built: bool = False
     origin: int | None = None
     load_bps: float | None = None
+    standby: bool = False
     added_fixed: AddedFixedLoss | None = None
     risk_group: str | None = None
 

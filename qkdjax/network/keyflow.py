@@ -36,6 +36,8 @@ _STEP_COSTS = np.array([1, 3, 10, 30, 100, 300, 1e5, 2e5, 4e5, 8e5, 16e5, 32e5])
 _UNEVEN_COST = 15.0
 # Small, so that it only breaks ties: of two equal routes, the one with fewer trusted nodes wins.
 _HOP_COST = 0.01
+# That of traffic between peers beyond an equal part on one of their parallel chains. It breaks ties too.
+_UNEQUAL_COST = 0.2
 # Where many centres share a very large network, each one's key stays near its own sites: within this many
 # nodes over all centres. The share that can be keyed is then a lower bound.
 _MOST_NODES = 10_000
@@ -243,6 +245,14 @@ def _add_linked_peers(
     leg_way, leg_chain = ways.legs()
     hops = np.bincount(leg_way, graph.hops[leg_chain], len(ways.chains))
     sent = ways.add_to(problem, _HOP_COST * hops, load_rows, problem.rows(wanted, equal=True))
+
+    # Left to itself, the program would fill one of two parallel chains and leave the other almost idle.
+    is_direct = np.bincount(leg_way, minlength=len(sent)) == 1
+    parallel = np.bincount(ways.way_part, is_direct, len(wanted))[ways.way_part]
+    shared = np.flatnonzero(is_direct & (parallel > 1))
+    equal_parts = problem.rows(wanted[ways.way_part[shared]] / parallel[shared])
+    problem.add(equal_parts, sent[shared])
+    problem.add(equal_parts, problem.variables(len(shared), _UNEQUAL_COST), -1.0)
 
     def read(solution: np.ndarray) -> tuple[list[Route], np.ndarray]:
         way_wanted = wanted[ways.way_part]

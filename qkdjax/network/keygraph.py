@@ -33,6 +33,7 @@ class KeyGraph:
     hops: Int[np.ndarray, " chain"]
     fibre: Int[np.ndarray, " chain"]  # equal for chains that one cut would stop
     planned_bps: Float[np.ndarray, " chain"]  # the most mean load that a plan allows; else infinite
+    standby: Bool[np.ndarray, " chain"]  # whether the other chains on its fibre may stand in for it
     node: Int[np.ndarray, " site"]
     centre: Int[np.ndarray, " site"]  # the node of each site's control centre
     groups: tuple[Int[np.ndarray, " member"], ...] = ()  # the chains of each risk group
@@ -60,6 +61,7 @@ class KeyGraph:
             fibre=np.array([_fibre_of(chain, hop) for chain, hop in enumerate(first_hops)], int),
             groups=tuple(np.array(members) for members in groups.values()),
             planned_bps=np.array([hop.load_bps or np.inf for hop in first_hops]),
+            standby=np.array([hop.standby for hop in first_hops], bool),
             node=np.arange(len(number)),
             centre=np.array([number[centre] for centre in paths.centre.values()]),
             peers=peers,
@@ -76,6 +78,18 @@ class KeyGraph:
         _, first_site = np.unique(building, return_index=True)
         node = first_site[building]
         return replace(self, node=node, centre=node[self.centre])
+
+    def with_chains_on(self, run: Int[np.ndarray, " chain"], hops: Int[np.ndarray, " chain"]) -> Self:
+        """Return the graph of other chains, each laid beside the chain `run` of this one and on standby."""
+        return replace(
+            self,
+            site_ends=self.site_ends[run],
+            hops=hops,
+            fibre=run,
+            planned_bps=np.full(len(run), np.inf),
+            standby=np.ones(len(run), bool),
+            groups=tuple(np.flatnonzero(np.isin(run, members)) for members in self.groups),
+        )
 
     @property
     def ends(self) -> Int[np.ndarray, "chain end"]:
