@@ -70,13 +70,16 @@ def capital(params: Params, topology: Topology) -> Capital:
 
 
 def _first_cost(params: Params, topology: Topology) -> Float[Array, "architecture 1"]:
-    """Return the price in year 0 of the sites' equipment, the devices, the trusted nodes and the storage."""
+    """Return the price in year 0 of the equipment at the sites, on the links and for the key service."""
     prices = params.prices
     at_sites = _by_site(topology, pqc=prices.pqc_site, qkd=prices.kms_site)
     devices = prices.qkd_link * topology.device_pairs + prices.trusted_node * topology.trusted_nodes
     stored_bits = (topology.stores * topology.b_max.otherwise(params.buffer.b_max)).sum()
     storage = prices.storage_mbit * stored_bits / _BITS_A_MBIT
-    return at_sites + _by_architecture(qkd=devices + storage)
+    # QKD-only needs the key service only if some traffic stays on PQC.
+    uses_pqc = _by_site(topology, pqc=1.0, qkd=0.0) > 0
+    servers = uses_pqc * prices.pqc_server * (params.pqc.servers - 1)
+    return at_sites + _by_architecture(qkd=devices + storage) + servers
 
 
 def energy(params: Params, topology: Topology) -> Yearly:

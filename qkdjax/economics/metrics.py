@@ -111,11 +111,11 @@ METRICS = {
         lambda o: o.worst_critical),
     "fallback": Metric(
         "Share of time below b_min", "share",
-        "Time below b_min, mean over sites; for PQC-only, `pqc.unavailability`",
+        "Time below b_min, mean over sites; for PQC-only, its key service's downtime",
         lambda o: o.service.fallback, in_gradients=True),
     "unserved": Metric(
         "Share of demand unserved", "share",
-        "Demand left without key, mean over sites; for PQC-only, `pqc.unavailability`",
+        "Demand left without key, mean over sites; for PQC-only, its key service's downtime",
         lambda o: o.service.unserved, in_gradients=True),
     "npv": Metric(
         "NPV of costs", "$", "Present value of all costs, less salvage", lambda o: o.npv, in_gradients=True),

@@ -29,6 +29,9 @@ class Prices(Section):
     pqc_site: Real = _price(
         15e3, "$", "PQC equipment and migration at a site (PQC-only and Hybrid)", label="PQC site price"
     )
+    pqc_server: Real = _price(
+        100e3, "$", "Each PQC key server beyond the first", label="PQC key server price"
+    )
     energy_kwh: Real = _price(0.12, "$/kWh", "Mean electricity tariff", label="Energy price")
     lease_km_year: Real = _price(
         300.0, "$/km/year", "Dark fibre for the quantum channel", label="Dark fibre lease"

@@ -108,11 +108,20 @@ class Pqc(Section):
     unavailability: Real = param(
         5e-4,
         "",
-        "Share of time the PQC key service is down",
+        "Share of time the PQC key service is down, with one server",
         label="PQC unavailability",
         low=0,
         high=1,
         source="assumption, set to the paper's median out-of-key probability for PQC",
+    )
+    servers: int = setting(1, "", "Key servers, any one of which keeps that service up", low=1, high=100)
+    common_share: Real = param(
+        0.1,
+        "",
+        "Share β of a server's outages that stop all servers",
+        label="Common share of PQC outages",
+        low=0,
+        high=1,
     )
     extra_ms: Real = param(
         0.3,

@@ -59,8 +59,15 @@ def exhaustion_unavailability(tally: Tally, late: Lateness, pqc_down: Real, expo
 
 
 def pqc_outage(pqc: Pqc, cached_hours: Real) -> Array:
-    """Return p·exp(−T/m): the share of time that the key service has been down longer than a cache lasts."""
-    return pqc.unavailability * jnp.exp(-cached_hours / pqc.repair_hours)
+    """Return the share of time that the key service has been down for longer than a cache lasts.
+
+    For one server that is p′ = p·exp(−T/m). For n servers it is β·p′ + ((1 − β)·p′)ⁿ, since all of them are
+    out either for a common cause or each for its own.
+    """
+    one_server = pqc.unavailability * jnp.exp(-cached_hours / pqc.repair_hours)
+    if pqc.servers == 1:
+        return one_server
+    return pqc.common_share * one_server + ((1 - pqc.common_share) * one_server) ** pqc.servers
 
 
 def unit_interval(share: Array) -> Array:
