@@ -10,7 +10,7 @@ once, in fresh processes.
 import argparse
 
 import jax
-from benchmarks import accelerator, jobs, scaling, solvers
+from benchmarks import accelerator, jobs, scaling, solvers, subsets
 from benchmarks.timing import THREADS
 from rich.console import Console
 
@@ -23,6 +23,7 @@ SECTIONS = {
     "pairwise": scaling.pairwise,
     "jobs": jobs.jobs,
     "plans": jobs.plans,
+    "subsets": subsets.subsets,
     "layouts": accelerator.layouts,
     "h100": accelerator.h100,
 }

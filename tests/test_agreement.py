@@ -15,8 +15,8 @@ from cases import CLASSES, EVENTFUL, fresh_verdict
 
 import qkdjax
 from qkdjax import Study, estimate, evaluate
-from qkdjax.model.params import ARCHITECTURES, enters_simulation
-from qkdjax.studies.optimize.planning import upgrades
+from qkdjax.model.params import enters_simulation
+from qkdjax.studies.optimize import Options, plan_tables
 
 TRUSTED = {"network.insert_trusted": True, "network.min_rate_bps": 6e4}
 WORST = {"sla.scope": "worst"}
@@ -203,7 +203,7 @@ def root_and_its_sensitivities(case):
 
 
 def savings_of_upgrades(case):
-    table = upgrades(case.study, ARCHITECTURES.index("hybrid"))
+    table = plan_tables.upgrades(case.study, plan_tables.slopes(case.study, Options()).in_loss_db)
     npv = case.separate({}).get("npv").value
     fixed_db = case.leaves["fiber.fixed_loss_db"]
     for link in table.head(2).itertuples():

@@ -4,9 +4,8 @@ import pytest
 import yaml
 from cases import ONLY_PMU, script
 
-from qkdjax import InputError, Study, estimate
+from qkdjax import InputError, Study, estimate, optimize
 from qkdjax.report import folder, page
-from qkdjax.studies.optimize.experiment import optimize
 
 DAY, CUT_S, TARGET = 86_400, 3_600, 0.99
 DEMAND = {"1e3": 10_000.0, "B: $x$": 5_000.0}  # names that YAML or Matplotlib could misread

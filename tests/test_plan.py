@@ -1,301 +1,24 @@
-"""The planner. Most tests ask its program directly, on one shape of network, which simulates nothing."""
+"""Whole plans on one shape of network: their tables, their findings, and how they fail."""
 
-import itertools
 from dataclasses import replace
 
-import networkx as nx
 import numpy as np
 import pandas as pd
 import pytest
-import yaml
-from cases import CLASSES, script
+from cases import script
 from commandline import flowing
+from plan_cases import BASE, LINKS, NEEDED, candidates_of, designed, fibre
 
 from qkdjax import InputError, Study, estimate, plan
 from qkdjax.cli import show, sweep_result
-from qkdjax.core import config
 from qkdjax.core.precision import in_float64
 from qkdjax.core.result import Monitor
+from qkdjax.design.siting.planner import find_plan
 from qkdjax.economics import costs
-from qkdjax.model.params import ARCHITECTURES
 from qkdjax.report import folder
 from qkdjax.report.pages import sweep as sweep_page
-from qkdjax.studies.optimize import planning, rollout
-from qkdjax.studies.optimize.experiment import _only_pqc_misses
-from qkdjax.studies.optimize.search import Search
-from qkdjax.studies.optimize.structure import Rules, best_structure
-from qkdjax.studies.plan import Options
-
-SITES, LINKS = "ABCDEF", ("AB", "BC", "CD", "DA", "BE", "EC", "EF")  # A is the centre; EF is a bridge
-KEPT = ("pmu", "m1")
-BASE = {f"traffic.classes.{name}": None for name in CLASSES if name not in KEPT} | {
-    "traffic.classes.pmu": {"rate_hz": 100, "mac_bits": 100, "refresh_hz": 0},
-    "traffic.classes.m1": {"rate_hz": 50, "mac_bits": 100, "refresh_hz": 0},
-    "traffic.arrivals": "mean",
-    "qkd": {"name": "exponential", "r0_bps": 2e5, "eta": 0.1},
-    "fiber": {"alpha": 0.2, "fixed_loss_db": 0},
-    "network.centre": "A",
-    "keys": "pairwise",
-    "sla.scope": "worst",
-    "finance": {"years": 10, "life_years": 10},
-    "prices.energy_kwh": 0,
-    "disturbances": "none",
-    "solver": "event",
-    "run": {"days": 1, "warmup_hours": 0, "seeds": 2},
-}
-NEEDED = {"pqc.unavailability": 0.01}  # PQC misses every target
-
-
-def fibre(seed=0, **marks):
-    """Random lengths and traffic. Only C and F have m1."""
-    rng, graph = np.random.default_rng(seed), nx.Graph()
-    for site in SITES:
-        graph.add_node(site, traffic=rng.uniform(0.4, 2), traffic_m1=rng.uniform(0.5, 2) * (site in "CF"))
-    for link in LINKS:
-        graph.add_edge(*link, **{"length_km": rng.uniform(15, 85)} | marks.get(link, {}))
-    return graph
-
-
-def searching(graph, changes=None, **options):
-    options = config.update(Options(), {"max_pairs": 2, "max_trusted": 1} | options, "plan")
-    return Search(Study(BASE | (changes or {}), graph=graph), options, Monitor())
-
-
-def solved(graph, changes=None, **options):
-    candidates = searching(graph, changes, **options).candidates
-    return candidates, best_structure(candidates, Rules(options.get("budget")), 60)
-
-
-def chains_on(candidates, structure):
-    """The trusted nodes of each chain, by link."""
-    chains = {link: [] for link in LINKS}
-    for kind in np.repeat(np.arange(len(structure.pairs)), structure.pairs):
-        ends = set(candidates.routes[candidates.route[kind]].ends)
-        chains[next(link for link in LINKS if set(link) == ends)].append(int(candidates.trusted[kind]))
-    return chains
-
-
-class ByHand:
-    """The planning problem written out, with the documented default prices."""
-
-    YEARS = np.arange(1, 11)
-    DISCOUNT = 1.06**-YEARS
-    CHOICES = ((), (0,), (1,), (0, 0), (0, 1), (1, 1))
-
-    def __init__(self, graph, keys="pairwise", pair=150e3, secret=40e3, threat=1.0):
-        self.graph, self.pairwise, self.pair, self.demand, self.value = (
-            graph,
-            keys == "pairwise",
-            pair,
-            {},
-            {},
-        )
-        for site, node in graph.nodes.items():
-            for name, scale, bps, years, exposure, penalty in (
-                ("pmu", node["traffic"], 10_000, 5, 0.5, 3),
-                ("m1", node["traffic_m1"], 5_000, 10, 1, 0.5),
-            ):
-                if scale:
-                    hazard = threat * 0.05 * (1 - 0.5 ** (((self.YEARS + years) / 12.6) ** 1.6))
-                    yearly = secret * exposure * scale * (hazard - 0.001) + 50 * 8760 * penalty * 5e-4
-                    self.demand[site, name], self.value[site, name] = scale * bps, yearly @ self.DISCOUNT
-
-    def rate(self, link, trusted):
-        return 2e5 * 10 ** (-0.02 * self.graph.edges[tuple(link)]["length_km"] / (trusted + 1))
-
-    def money(self, chains):
-        """The capital, and the present value of all costs. Each buffer holds the least allowed, 5 Mbit."""
-        sites = len({site for link in chains if chains[link] for site in link})
-        capital, yearly = (20e3 + 500 * (not self.pairwise)) * sites, 1000 * sites
-        for link in chains:
-            for trusted in chains[link]:
-                capital += self.pair * (trusted + 1) + 60e3 * trusted + 1000 * self.pairwise
-                yearly += 2000 * (trusted + 1) + 300 * self.graph.edges[tuple(link)]["length_km"]
-        return capital, capital + (0.12 * capital + yearly) * self.DISCOUNT.sum()
-
-    def keyable(self, chains, protected, margin=1.2):
-        network, wanted = nx.Graph([link for link in chains if chains[link]]), dict.fromkeys(SITES, 0.0)
-        for site, name in protected:
-            wanted[site] += margin * self.demand[site, name]
-        joined = nx.node_connected_component(network, "A") if "A" in network else set()
-        if any(site not in joined for site, _ in protected):
-            return False
-        if not self.pairwise:
-            return all(self.supply(chains, site) >= wanted[site] * (1 - 1e-9) for site, _ in protected)
-        if {site for site, _ in protected} == {"A"}:  # its traffic would cross no link
-            return False
-        for link in LINKS:
-            if chains[link]:
-                network.edges[tuple(link)]["capacity"] = sum(self.rate(link, n) for n in chains[link])
-        network.add_nodes_from(["A", "source"])
-        network.add_edges_from(("source", site, {"capacity": wanted[site]}) for site in SITES[1:])
-        flow = nx.maximum_flow_value(network, "source", "A", flow_func=nx.flow.edmonds_karp)
-        return flow >= sum(wanted[site] for site in SITES[1:]) * (1 - 1e-9)
-
-    def supply(self, chains, site):
-        """With pooled keys: its max-min share of each of its chains."""
-        total = 0
-        for link in (link for link in LINKS if site in link):
-            own, other = (
-                1.2 * sum(self.demand.get((end, name), 0) for name in KEPT)
-                for end in (site, link.replace(site, ""))
-            )
-            for rate in (self.rate(link, trusted) for trusted in chains[link]):
-                spare = rate - own - other
-                total += own + spare / 2 if spare > 0 else min(own, max(rate / 2, rate - other))
-        return total
-
-    def cheapest(self, protected, measure, limit, chains=()):
-        """The least that keys `protected`, if below `limit`. A branch ends if even the most cannot."""
-        chosen = dict(zip(LINKS, chains, strict=False))
-        spent, rest = self.money(chosen)[measure], LINKS[len(chains) :]
-        unjoined = {site for site, _ in protected} - {"A"}
-        if spent + self.pair * max(len(unjoined) - sum(map(bool, chains)), 0) >= limit:
-            return limit
-        if not self.keyable(chosen | dict.fromkeys(rest, (1, 1)), protected):
-            return limit
-        for choice in self.CHOICES if rest else ():
-            limit = self.cheapest(protected, measure, limit, (*chains, choice))
-        return limit if rest else spent
-
-    def by_value(self):
-        sets = (itertools.combinations(self.value, count) for count in range(len(self.value) + 1))
-        return sorted(((sum(map(self.value.get, own)), own) for own in itertools.chain(*sets)), reverse=True)
-
-    def best_gain(self):
-        gain = 0.0
-        for value, protected in self.by_value():
-            gain = value - self.cheapest(protected, 1, value - gain)
-        return gain
-
-    def most_value(self, budget):
-        return next(value for value, own in self.by_value() if self.cheapest(own, 0, budget) < budget)
-
-
-def protected_in(candidates, structure):
-    return [(candidates.bare.sites[i], KEPT[k]) for i, k in np.argwhere(structure.protected)]
-
-
-@pytest.mark.parametrize("keys", ["pairwise", "pooled"])
-@pytest.mark.parametrize("seed", [1, 3])
-def test_the_program_matches_brute_force(seed, keys):
-    pair, secret, budget = np.random.default_rng(seed).uniform([8e4, 2.5e5, 4e5], [1.6e5, 5e5, 9e5]).tolist()
-    graph = fibre(seed)
-    changes = {"keys": keys, "prices.qkd_link": pair, "prices.secret_year": secret, "risk.threat": 15}
-    hand = ByHand(graph, keys, pair, secret, 15)
-    for options in ({"protect": "all"}, {}, {"budget": budget}):
-        candidates, found = solved(graph, changes, **options)
-        chains, protected = chains_on(candidates, found), protected_in(candidates, found)
-        assert hand.keyable(chains, protected) and found.gap < 1
-        assert (found.capital, found.cost) == pytest.approx(hand.money(chains))
-        if "protect" in options:
-            assert found.cost == pytest.approx(hand.cheapest(tuple(hand.value), 1, 1e9))
-        elif "budget" in options:
-            assert found.capital <= budget and found.value == pytest.approx(hand.most_value(budget))
-        else:
-            assert found.value - found.cost == pytest.approx(hand.best_gain(), abs=1)
-
-
-@pytest.mark.parametrize("keys", ["pairwise", "pooled"])
-def test_the_program_prices_a_structure_as_the_model_does(keys):
-    changes = {"keys": keys, "risk.threat": 15, "prices.energy_kwh": 0.12, "buffer.b_min": 1e6}
-    graph = fibre(1, AB={"lease_km_year": 900})
-    candidates, found = solved(graph, changes, budget=8e5)
-    assert 0 < found.protected.sum() < candidates.has.sum()
-    design = candidates.changes(found.pairs, found.protected) | {"buffer.b_max": 5e6}
-    built = estimate(Study(BASE | changes, graph=graph).replace(design))
-    added = {
-        name: built.get(name).value - built.get(name, "pqc").value
-        for name in ("npv", "risk_sla_pv", "risk_sndl_pv")
-    }
-    assert found.value == pytest.approx(-added["risk_sla_pv"] - added["risk_sndl_pv"])
-    assert found.cost - found.value == pytest.approx(added["npv"])
-
-
-def test_a_centre_without_a_link_is_not_protected():
-    """Its own traffic crosses no link, so key management alone would seem to buy QKD's protection."""
-    _, found = solved(fibre(), {"risk.threat": 15}, budget=1e5)
-    assert not found.pairs.any() and not found.protected.any() and found.capital == 0
-
-
-def test_marked_links_are_kept_or_avoided():
-    candidates, free = solved(fibre(), NEEDED)
-    chains = chains_on(candidates, free)
-    idle, used = (next(link for link in LINKS if bool(chains[link]) == wanted) for wanted in (False, True))
-    by_key, by_column = (
-        solved(fibre(), NEEDED, built=[list(idle)]),
-        solved(fibre(**{idle: {"built": True}}), NEEDED),
-    )
-    assert chains_on(*by_key) == chains_on(*by_column) and 0 in chains_on(*by_key)[idle]
-    hand = ByHand(fibre())
-    paid = hand.money({idle: [0]})[0] - 1000  # its key store is still to be bought
-    assert by_key[1].capital == pytest.approx(hand.money(chains_on(*by_key))[0] - paid)
-
-    by_key = solved(fibre(), NEEDED, barred=[list(used[::-1])])
-    by_column = solved(fibre(**{used: {"qkd": False}}), NEEDED)
-    assert chains_on(*by_key) == chains_on(*by_column) and not chains_on(*by_key)[used]
-    assert by_key[1].cost > free.cost and by_key[1].protected.sum() == free.protected.sum()
-
-
-@pytest.mark.parametrize("keys", ["pairwise", "pooled"])
-@pytest.mark.parametrize("seed", [1, 2])
-def test_a_plan_survives_the_cut_of_any_link_but_a_bridge(seed, keys):
-    candidates, found = solved(fibre(seed), NEEDED | {"keys": keys}, survive_cut=True, max_pairs=4)
-    chains, hand = chains_on(candidates, found), ByHand(fibre(seed), keys)
-    assert found.protected.sum() == len(hand.value) and chains["EF"]
-    for cut in set(LINKS) - {"EF"}:
-        left = chains | {cut: []}
-        assert set(nx.node_connected_component(nx.Graph(filter(left.get, LINKS)), "A")) == set(SITES)
-        assert keys == "pooled" or hand.keyable(left, hand.value, margin=1)
-
-
-def test_stages_extend_each_other_and_the_frontier_rises():
-    search = searching(fibre(1), NEEDED | {"risk.threat": 15}, time_limit_s=1e4)
-    candidates, hand = search.candidates, ByHand(fibre(1))
-    whole = best_structure(candidates, Rules(), 60)
-    stages = rollout.stages(search, whole, 4)
-    assert len(stages) == 4 and stages[-1] is whole
-    for number, (stage, following) in enumerate(itertools.pairwise(stages), 1):
-        assert (stage.pairs <= following.pairs).all() and (stage.protected <= following.protected).all()
-        assert 0 < stage.value < following.value and stage.capital <= whole.capital * number / 4
-        assert hand.keyable(chains_on(candidates, stage), protected_in(candidates, stage))
-    frontier = planning.rollout(candidates, rollout.frontier(search, candidates, 12), "point")
-    assert (frontier[["capital", "value_pv"]].diff().iloc[1:] > 0).all(axis=None)
-    assert frontier[["value_share", "sites_short"]].iloc[-1].tolist() == pytest.approx([1, 0])
-
-
-@pytest.mark.parametrize("keys", ["pairwise", "pooled"])
-def test_break_evens_hold_on_either_side(keys):
-    """Only F, three links away, is worth much. Equipping A–B alone loses least now, but never pays."""
-    graph = fibre(**{link: {"length_km": 8} for link in ("AB", "BE", "EF")})
-    for site in SITES:
-        graph.nodes[site].update(traffic=0.01, traffic_m1=0)
-    graph.nodes["F"].update(traffic=1, traffic_m1=1)
-    changes = {"keys": keys, "pqc.unavailability": 1e-5, "prices.secret_year": 1.5e6}
-    search = searching(graph, changes, time_limit_s=1e4)
-    assert not best_structure(search.candidates, Rules(), 60).pairs.any()
-    threat, price = rollout.break_evens(search, search.candidates)
-    for found, paying, losing in ((threat, 1.002, 0.998), (price, 0.998, 1.002)):
-        assert solved(graph, changes | {found.key: found.pays_at * paying})[1].pairs.any()
-        assert not solved(graph, changes | {found.key: found.pays_at * losing})[1].pairs.any()
-
-
-def test_a_budget_meets_the_slas_that_can_be_met_before_it_buys_value():
-    """F is out of reach, C's m1 needs QKD, and D's traffic is worth far more."""
-    graph = fibre(EF={"qkd": False}, **{link: {"length_km": 20} for link in LINKS[:-1]})
-    graph.nodes["B"]["traffic"] = graph.nodes["E"]["traffic"] = graph.nodes["D"]["traffic"] = 4
-    graph.nodes["C"].update(traffic=0.01, traffic_m1=0.01)
-    changes = {"traffic.classes.m1.availability_target": 0.9999, "risk.threat": 15}
-    candidates = searching(graph, changes, budget=4e5).candidates
-    found = best_structure(candidates, Rules(4e5, meets_slas=True), 60)
-    assert ("C", "m1") in protected_in(candidates, found)
-    assert ("C", "m1") not in protected_in(candidates, best_structure(candidates, Rules(4e5), 60))
-
-
-def test_links_that_cannot_make_enough_key_are_named_as_the_cause():
-    candidates, found = solved(fibre(EF={"length_km": 400}), NEEDED)
-    causes = planning.why_on_pqc(candidates, found)[candidates.has]
-    assert causes.tolist() == [""] * 6 + ["capacity"] * 2
+from qkdjax.studies.optimize import Options, plan_tables
+from qkdjax.studies.optimize.links import only_pqc_misses
 
 
 @pytest.mark.parametrize(
@@ -342,19 +65,13 @@ def assert_sound(result, path):
     }
 
 
-def designed(result, study, graph):
-    keys = yaml.safe_load(result.files["design.yaml"])
-    return Study(keys | {name: study.config[name] for name in ("run", "solver")}, graph=graph)
-
-
 CUT_S, BUDGET = 3_600, 1.5e6
 WHOLE = {
     "architecture": "qkd",
     "budget": BUDGET,
     "barred": [["E", "F"]],
     "stages": 3,
-    "steps": 6,
-    "time_limit_s": 1e4,
+    "sketches": 100,
 }
 
 
@@ -387,7 +104,7 @@ def test_pqc_is_not_blamed_for_what_the_protected_sites_miss(scope):
 
     def blamed(*rows):
         protection = pd.DataFrame(rows, columns=["class", "protected_by", "ci_high"]).assign(target=0.999)
-        return _only_pqc_misses(protection, sla, scope)
+        return only_pqc_misses(protection, sla, scope)
 
     assert blamed(("pmu", "qkd", 0.9999), ("pmu", "pqc", 0.99))
     assert not blamed(("pmu", "qkd", 0.99), ("pmu", "pqc", 0.99))
@@ -434,30 +151,80 @@ def test_a_resumed_plan_repeats_itself_without_new_work(planned):
         pd.testing.assert_frame_equal(resumed.tables[name], table)
 
 
-def test_a_search_that_ran_out_of_time_resumes_where_it_stopped(planned):
-    monitor, options = Checkpoints(), config.update(Options(), WHOLE, "plan")
-    assert Search(planned[0], options, monitor)._too_late(2, np.inf)
-    assert Search(planned[0], options, monitor)._too_late(2, 0)
+def test_the_same_input_gives_the_same_plan(planned):
+    study, result, _, _ = planned
+    again = plan(study, **WHOLE)
+    assert again.files == result.files and again.findings == result.findings
+
+
+def test_a_search_that_the_clock_cuts_short_says_so_and_blames_no_budget(planned):
+    result = plan(planned[0], **WHOLE | {"budget": 1e9, "built": [["A", "B"]], "time_limit_s": 1e-9})
+    assert "cut short the program for a tree" in result.warnings[0]
+    assert "stage 1" in result.warnings[0] and result.warnings[0].endswith("Raise plan.time_limit_s.")
+    assert set(result.facts["programs"].values()) == {"clock"}
+    assert set(result.tables["blame"]["cause"]) == {"no_path"}
+
+
+def test_a_search_that_the_clock_cuts_short_never_says_to_build_nothing():
+    study = Study(BASE | {"pqc.unavailability": 1e-5}, graph=fibre())
+    with pytest.raises(InputError, match=r"plan.time_limit_s: the limit of 1e-09 s struck"):
+        plan(study, time_limit_s=1e-9)
+
+
+@pytest.mark.parametrize(
+    ("km", "options", "cause", "limit"),
+    [
+        (150, {"max_pairs": 1, "max_trusted": 0, "budget": 1e9}, "capacity", "capacity"),
+        (20, {"budget": 8e5}, "budget", "budget"),
+        (4000, {"max_pairs": 1, "max_trusted": 0, "budget": 1e9}, "out_of_reach", None),
+    ],
+)
+def test_a_limit_is_blamed_only_if_lifting_it_helps(km, options, cause, limit):
+    """F hangs on one link, which makes 200 bit/s over 150 km, and next to none over 4,000 km."""
+    study = Study(BASE | NEEDED, graph=fibre(1, EF={"length_km": km}))
+    result = plan(study, stages=0, sketches=50, **options)
+    assert set(result.tables["blame"].query("node == 'F'")["cause"]) == {cause}
+    assert [remedy["limit"] for remedy in result.facts["remedies"]] == ([limit] if limit else [])
+    for remedy in result.facts["remedies"]:
+        candidates = candidates_of(study, sketches=50, **options | remedy["needs"] | {"budget": 1e9})
+        lifted = find_plan(candidates, Monitor(), candidates.options.clock(study)).best
+        assert lifted.standing.shortfall == 0
+        assert any("a simulated network meets every SLA at" in sentence for sentence in result.findings)
+
+
+def test_a_plan_is_never_dearer_than_a_network_as_given_that_meets_the_slas():
+    """The bounds force large buffers on any network that the search could choose."""
+    study = Study(BASE | NEEDED | {"fiber.alpha": 0.05}, graph=fibre(1))
+    result = plan(study, b_max=[1e11, 1e12], max_key_age_hours=None, stages=0, sketches=20)
+    npv = result.tables["designs"].query("metric == 'npv'").set_index("design")["value"]
+    assert result.facts["status"] == "met" and result.facts["as_given"]
+    assert npv["optimized"] == pytest.approx(estimate(study).get("npv").value, rel=1e-9)
+    assert npv["optimized"] == npv["study"]
+    assert estimate(designed(result, study, fibre(1))).get("npv").value == pytest.approx(npv["study"])
+
+
+def test_options_that_a_ladder_cannot_choose_go_to_a_descent(planned):
+    result = plan(planned[0], **WHOLE | {"uniform": ["b_max"], "steps": 8, "stages": 0, "budget": None})
+    protection = result.tables["protection"]
+    assert result.tables["sites"]["b_max"].nunique() == 1
+    assert (protection["verdict"] == "met").tolist() == (protection["node"] != "F").tolist()
 
 
 def test_planning_again_from_a_design_keeps_what_is_built_and_frees_the_rest(planned):
     _, result, design, _ = planned
     links = result.tables["plan_links"].query("chains > 0")
-    options = config.update(Options(), {"built": links[["from", "to"]].to_numpy().tolist()}, "plan")
-    candidates = Search(design, options, Monitor()).candidates
-    found = best_structure(candidates, Rules(), 60)
+    candidates = candidates_of(design, built=links[["from", "to"]].to_numpy().tolist(), sketches=20)
+    found = find_plan(candidates, Monitor(), candidates.options.clock(design)).best.structure
     assert candidates.least @ candidates.hops == links["device_pairs"].sum()
-    assert (found.pairs >= candidates.least).all() and chains_on(candidates, found)["EF"]
-    assert design.replace(candidates.changes(found.pairs, found.protected)).topology.protected[-1].all()
+    assert (found.chains >= candidates.least).all()
+    assert design.replace(candidates.changes(found)).topology.protected[-1].all()
 
 
 def test_upgrades_match_a_finite_difference(planned):
     """Cuts outlast the buffers here, and a faster link ends the outage sooner."""
-    design = planned[2].replace({"buffer.b_max": 2e7, "buffer.b_min": 1.5e7})
-    table, npv = (
-        planning.upgrades(design, ARCHITECTURES.index("qkd")),
-        estimate(design).get("npv", "qkd").value,
-    )
+    design = planned[2].replace({"buffer.b_max": 2e7, "buffer.b_min": 1.5e7, "keys.detours": 0})
+    table = plan_tables.upgrades(design, plan_tables.slopes(design, Options(architecture="qkd")).in_loss_db)
+    npv = estimate(design).get("npv", "qkd").value
     for link in LINKS:
         dimmer = Study(design.config, graph=fibre(1, **{link: {"fixed_loss_db": 0.005}}))
         row = table[[set(link) <= set(name) for name in table["link"]]]
@@ -480,7 +247,7 @@ def test_upgrades_match_a_finite_difference(planned):
 def test_a_plan_that_builds_nothing_says_why_and_costs_what_pqc_does(
     marks, changes, options, status, words, tmp_path
 ):
-    result = plan(Study(BASE | changes, graph=fibre(**marks)), steps=4, stages=2, time_limit_s=1e4, **options)
+    result = plan(Study(BASE | changes, graph=fibre(**marks)), stages=2, sketches=50, **options)
     assert_sound(result, tmp_path / "run")
     assert result.facts["status"] == status and words in result.findings[0]
     npv = result.tables["designs"].set_index(["design", "metric"])["value"]["optimized", "npv"]

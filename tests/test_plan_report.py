@@ -17,7 +17,8 @@ from qkdjax.report.pages import optimize as optimize_page
 from qkdjax.report.pages import plan as plan_page
 
 QUICK = "solver=event run.seeds=64 run.days=10 --no-draw"
-SEARCH = "plan.steps=4 plan.trusted_trials=1 plan.stages=3"
+SEARCH = "plan.sketches=30 plan.trusted_trials=1 plan.stages=3"
+STORED_PLAN = Path(__file__).parent / "data" / "format-1" / "plan"
 ODD = {"Basel": "St. Gallen", "Aarau": "1e3", "Baden": "${x}", "Bern": "Zürich"}
 
 
@@ -35,6 +36,7 @@ def test_the_tutorial_leads_to_a_plan_that_other_experiments_repeat(cli, monkeyp
     plan = qkdjax.load("outputs/plan")
     assert printed.index(plan.findings[0]) < printed.index("The order of building")
     assert "ci_low" not in printed
+    assert "PQC with a second key server" in printed
     built = plan.tables["plan_links"].query("chains > 0")
     assert built.set_index("to")["trusted_nodes"]["Sion"] > 0
 
@@ -48,6 +50,7 @@ def test_the_tutorial_leads_to_a_plan_that_other_experiments_repeat(cli, monkeyp
         map(str, built["stage"])
     )
     assert {"Trusted node", "Site partly on PQC", "Stage 1"} <= set(legend(figures["map"]))
+    assert "The plan beside cheaper cures" in words and "PQC with keys cached for 6.5 hours" in words
     assert "Hollow: some sites miss an SLA" in legend(figures["frontier"])
     assert f"${plan.tables['materials']['capital'].sum():,.0f}" in words
 
@@ -78,12 +81,36 @@ def test_a_plan_that_builds_nothing_shows_what_qkd_would_buy(cli):  # noqa: F811
     assert "Site on PQC" in legend(figures["map"]) and "Site on QKD" not in legend(figures["map"])
 
 
+def model_of(keys):
+    return keys["keys"]["name"], keys["sla"]["scope"], keys["disturbances"]["name"], keys["traffic"]["peers"]
+
+
 @pytest.mark.parametrize(
-    ("changes", "expected"), [("", ("pairwise", "worst")), ("keys=pooled sla.scope=mean", ("pooled", "mean"))]
+    ("changes", "expected"),
+    [
+        ("", ("pairwise", "worst", "field", "linked")),
+        ("traffic=session_keys", ("pairwise", "worst", "field", "linked")),
+        ("disturbances=default traffic.peers=any", ("pairwise", "worst", "default", "any")),
+        ("keys=pooled sla.scope=mean disturbances=none", ("pooled", "mean", "none", "linked")),
+    ],
 )
 def test_the_preset_yields_to_the_command_line(cli, changes, expected):  # noqa: F811
     keys = yaml.safe_load(cli(f"--cfg job {changes} +experiment=plan"))
-    assert (keys["keys"]["name"], keys["sla"]["scope"]) == expected
+    assert model_of(keys) == expected
+    assert bool(keys["disturbances"]["events"].get("device")) == (expected[2] == "field")
+
+
+def test_a_stored_plan_keeps_its_own_model(cli):  # noqa: F811
+    """The folder is that of the first release, which knew neither failing devices nor linked peers."""
+    shutil.copytree(STORED_PLAN, "old")
+    for line in ("--repeat old", "+experiment=plan design=old/design.yaml"):
+        keys = yaml.safe_load(cli(f"{line} --cfg job"))
+        assert model_of(keys) == ("pairwise", "worst", "default", "any")
+        assert not keys["disturbances"]["events"].get("device")
+    changed = yaml.safe_load(cli("+experiment=plan design=old/design.yaml disturbances=field --cfg job"))
+    assert changed["disturbances"]["name"] == "field"
+    figures, words = laid_out(plan_page, qkdjax.load("old"))
+    assert "map" in figures and "The bill of materials" in words
 
 
 def test_finished_bars_make_room_for_the_one_that_moves(tmp_path):

@@ -19,8 +19,14 @@ class Job:
 
     @classmethod
     def stored_in(cls, record: dict[str, Any]) -> "Job":
-        """Return the job of a folder. One that names no `run.start` was written when buffers began full."""
-        return cls(record["experiment"], record["config"], record["options"]).with_start("full")
+        """Return the job of a folder, under the model that it was run with.
+
+        One that names no `run.start` was written when buffers began full, and one that names no
+        `traffic.peers` when traffic to a neighbour could take any link.
+        """
+        traffic = {"peers": "any"} | (record["config"].get("traffic") or {})
+        keys = record["config"] | {"traffic": traffic}
+        return cls(record["experiment"], keys, record["options"]).with_start("full")
 
     def with_start(self, start: str) -> "Job":
         """Return the job with this `run.start`, unless it names one."""

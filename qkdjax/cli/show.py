@@ -27,7 +27,7 @@ from qkdjax.core.wording import NAMES, counted, number
 from qkdjax.estimation import keycheck, phrases
 from qkdjax.estimation.levers import ROUNDING, kinked
 from qkdjax.report import folder, keykinds, settings
-from qkdjax.report.tables import comparison, levers, margins, stages
+from qkdjax.report.tables import alternatives, comparison, levers, margins, stages
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -297,9 +297,12 @@ def _claims(claims: pd.DataFrame) -> None:
 
 
 def _stages(result: Result) -> None:
-    """Print a plan's order of building, unless it builds nothing."""
+    """Print a plan beside the cheaper cures, and its order of building, unless it builds nothing."""
     if result.tables["stages"].empty:
         return
+    if "alternatives" in result.tables:
+        side_by_side = alternatives.side_by_side(result)[alternatives.IN_TERMINAL]
+        _table("The plan beside cheaper cures", list(side_by_side), side_by_side.to_numpy().tolist())
     columns = [column for column in stages.order_of_building(result, _MOST_NEW_LINKS) if not column.page_only]
     header = [column.heading for column in columns]
     texts = [column.texts for column in columns]

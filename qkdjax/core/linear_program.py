@@ -11,8 +11,11 @@ x₀ + 2x₁ with x₀ + x₁ = 1:
 """
 
 import contextlib
+import enum
 import functools
+import hashlib
 import os
+import re
 import sys
 import threading
 from collections.abc import Callable, Iterator
@@ -30,6 +33,27 @@ _ROUGH_FROM = 2000  # variables
 
 _TICK_S = 0.5
 _STANDARD_OUTPUT = 1  # its file descriptor
+
+
+class Stop(enum.IntEnum):
+    """Why an integer search ended. Only `INFEASIBLE` shows that there is no solution."""
+
+    SOLVED = 0
+    INFEASIBLE = 1
+    NODES = 2  # it had taken as many branches as it was allowed, which happens alike in every run
+    CLOCK = 3
+
+
+# By HiGHS's model status. Its 9 is "unbounded or infeasible", and no program here is unbounded.
+_STOPS = {7: Stop.SOLVED, 8: Stop.INFEASIBLE, 9: Stop.INFEASIBLE, 13: Stop.CLOCK, 16: Stop.NODES}
+
+
+class IntegerSolution(NamedTuple):
+    """What an integer search has found."""
+
+    x: np.ndarray | None  # the best values, or None if it found none
+    bound: float  # no x costs less
+    stop: Stop
 
 
 class _Coefficients(NamedTuple):
@@ -118,13 +142,15 @@ class LinearProgram:
         prices[equal] = solution.eqlin.marginals
         return solution.x, prices
 
-    def solve_integer(self, seconds: float, tick: Callable[[], None]) -> tuple[np.ndarray | None, float]:
-        """Return the best x found in `seconds`, or None, and a cost that no x beats.
+    def solve_integer(self, *, nodes: int, seconds: float, tick: Callable[[], None]) -> IntegerSolution:
+        """Search at most `nodes` nodes of the branch-and-bound tree, for no longer than `seconds`.
 
         `tick` is called about twice a second meanwhile.
         """
         if (self.low > self.high).any():
-            return None, np.inf
+            return IntegerSolution(None, np.inf, Stop.INFEASIBLE)
+        if seconds <= 0:
+            return IntegerSolution(None, -np.inf, Stop.CLOCK)
         least_sums = np.where(self.is_equality, self.limit, -np.inf)
         gap = _CLOSE_GAP if len(self.cost) < _ROUGH_FROM else _ROUGH_GAP
         search = functools.partial(
@@ -133,13 +159,19 @@ class LinearProgram:
             integrality=self.is_integer,
             bounds=scipy.optimize.Bounds(self.low, self.high),
             constraints=scipy.optimize.LinearConstraint(self._matrix(), least_sums, self.limit),
-            options={"time_limit": seconds, "mip_rel_gap": gap},
+            options={"node_limit": nodes, "time_limit": seconds, "mip_rel_gap": gap},
         )
         with _quiet():
             solution = _run_in_thread(search, tick)
-        if solution.mip_dual_bound is None:
-            return solution.x, -np.inf
-        return solution.x, float(solution.mip_dual_bound)
+        bound = -np.inf if solution.mip_dual_bound is None else float(solution.mip_dual_bound)
+        return IntegerSolution(solution.x, bound, _stop_of(solution.message))
+
+    def digest(self) -> str:
+        """Return a name that only equal problems share."""
+        matrix = self._matrix()
+        parts = (self.cost, self.low, self.high, self.is_integer, self.limit, self.is_equality)
+        content = np.concatenate([*parts, matrix.data, matrix.indices, matrix.indptr])
+        return hashlib.sha256(content.tobytes()).hexdigest()[:24]
 
     def _matrix(self) -> "scipy.sparse.csr_array":
         """Return the factor of each variable in each row. Factors that were added twice are summed."""
@@ -147,6 +179,14 @@ class LinearProgram:
         variables = np.concatenate([block.variables for block in self._coefficients])
         factors = np.concatenate([block.factors for block in self._coefficients])
         return scipy.sparse.csr_array((factors, (rows, variables)), shape=(len(self.limit), len(self.cost)))
+
+
+def _stop_of(message: str) -> Stop:
+    """Read HiGHS's status from SciPy's message, since SciPy's own status does not tell the limits apart."""
+    status = re.search(r"HiGHS Status (\d+)", message)
+    if status is None or int(status[1]) not in _STOPS:
+        raise RuntimeError(f"An integer program failed: {message}")
+    return _STOPS[int(status[1])]
 
 
 def _run_in_thread(work: Callable[[], Any], tick: Callable[[], None]) -> Any:

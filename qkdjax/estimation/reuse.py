@@ -23,7 +23,7 @@ from qkdjax.solvers.base import Gradients
 from qkdjax.study import Study
 
 # The last parts of the keys of settings that only say how to judge the shares.
-_APPLIED_AFTERWARDS = ("outage", "availability_target", "critical", "quantity", "scope")
+_APPLIED_AFTERWARDS = ("outage", "availability_target", "critical", "quantity", "scope", "servers")
 _KEPT_JACOBIANS = 4  # they are large
 
 
@@ -58,13 +58,16 @@ def checkpointed(
     *,
     groups: Groups = USUAL_GROUPS,
     gradients: Gradients = Gradients.NONE,
+    width: int = 0,
     progress: Callable[[float], None] = lambda share: None,
 ) -> Simulation:
     """Return what `simulate` would, from the checkpoint of an interrupted run if there is one."""
     changes = points or {}
 
     def compute() -> dict[str, np.ndarray]:
-        simulation = simulate(study, points, groups=groups, gradients=gradients, progress=progress)
+        simulation = simulate(
+            study, points, groups=groups, gradients=gradients, width=width, progress=progress
+        )
         arrays = simulation.shares.arrays()
         if simulation.jacobian is not None:
             for name, field in simulation.jacobian._asdict().items():

@@ -58,14 +58,20 @@ def peers(study: Study) -> Float[np.ndarray, "site reach"]:
     return fewest * _SITES_HIT / topology.spending.sites_hit(topology)
 
 
+def sla_allowance(study: Study, seeds: int) -> float:
+    """Return what unseen outages add to the unavailability by which an SLA is judged, on so many seeds."""
+    averaged_sites = 1 if study.params.sla.scope == "worst" else len(study.sites)
+    (unseen,) = unseen_share(study, seeds, averaged_sites, Points(study.params, {}))
+    return float(unseen)
+
+
 def too_few_seeds(study: Study, seeds: int) -> str | None:
     """Return a warning if this allowance alone may keep an SLA undecided.
 
     That is taken to be so if it is more than half of the unavailability that the strictest SLA allows.
     """
     allowed = study.params.traffic.allowed.min()
-    averaged_sites = 1 if study.params.sla.scope == "worst" else len(study.sites)
-    (unseen,) = unseen_share(study, seeds, averaged_sites, Points(study.params, {}))
+    unseen = sla_allowance(study, seeds)
     is_too_large = allowed > 0 and unseen > allowed / 2
     if study.settings.run.rare_events or not is_too_large:
         return None

@@ -26,11 +26,14 @@ from qkdjax.cli.layers import VARIANTS, Layers, options_of
 from qkdjax.cli.yamlfile import read_yaml, verbatim
 from qkdjax.core import shell
 from qkdjax.core.errors import InputError, suggest
-from qkdjax.core.merge import Change
+from qkdjax.core.merge import Change, deep_union
+from qkdjax.inputs.text import read_bytes
 from qkdjax.studies.registry import EXPERIMENTS, Experiment
 
 # The extra of this package that installs each of Hydra's launchers.
 _EXTRAS = {"joblib": "joblib", "submitit_slurm": "slurm", "submitit_local": "slurm"}
+_PLAN_HEADER = b"# A design from the plan experiment"
+_HEADER_BYTES = 200
 _UNSET = "???"  # OmegaConf's mark for a key without a value
 
 
@@ -232,6 +235,9 @@ class Composer:
                 raise InputError(
                     f"design: {path} sets {key}, which is no study key. Remove it, or use --config-dir."
                 )
+        if experiment.name == "plan" and _PLAN_HEADER in read_bytes(path, "design")[:_HEADER_BYTES]:
+            # An older plan does not name these two, and was made before `+experiment=plan` had others.
+            return deep_union({"disturbances": {"name": "default"}, "traffic": {"peers": "any"}}, content)
         return content
 
     def _missing(self, error: MissingConfigException) -> str:

@@ -15,7 +15,7 @@ from qkdjax.report.plots.frontier import frontier
 from qkdjax.report.plots.network import MapPanel, map_caption
 from qkdjax.report.plots.plan_map import plan_map
 from qkdjax.report.section import PageSection, PageTable, Plot
-from qkdjax.report.tables import stages
+from qkdjax.report.tables import alternatives, stages
 from qkdjax.report.tables.comparison import worst_verdict
 
 _NO_STAGE = 0  # on the map, the stage of a link that the plan does not build
@@ -32,6 +32,7 @@ _VALUE = (
 def sections(result: Result) -> Iterator[PageSection]:
     """Yield the page's sections. A plan that builds nothing shows what QKD would buy instead."""
     yield from design.out_of_reach(result)
+    yield from _alternatives(result)
     yield _network(result)
     if not result.tables["plan_links"]["chains"].any():
         yield from _not_built(result)
@@ -44,6 +45,40 @@ def sections(result: Result) -> Iterator[PageSection]:
     yield design.trade_off(result)
     yield from _upgrades(result.tables["upgrades"])
     yield design.buffers(result)
+    yield from _networks_tried(result)
+
+
+def _alternatives(result: Result) -> Iterator[PageSection]:
+    """Yield the section that sets the plan beside PQC and its cures. Older folders have no such table."""
+    if "alternatives" not in result.tables:
+        return
+    frame = alternatives.side_by_side(result)
+    figures = frame.columns[1:]
+    frame[figures] = frame[figures].map(cells.number)
+    text = (
+        "PQC misses an SLA when its key service is down for too long, which cached keys or further key "
+        "servers also mend. Their prices are assumptions, and they do not protect secrets against a quantum "
+        "computer as QKD does; the expected losses count that. Capital includes the PQC equipment, and cash "
+        "is all capital and operation over the years."
+    )
+    yield PageSection(
+        "The plan beside cheaper cures", text, tables=[PageTable("Alternatives", frame, "alternatives")]
+    )
+
+
+def _networks_tried(result: Result) -> Iterator[PageSection]:
+    """Yield the section on the networks that the search simulated, if the folder lists them."""
+    if "networks" not in result.tables:
+        return
+    frame = result.tables["networks"].copy()
+    frame[["capital", "npv"]] = frame[["capital", "npv"]].map(_dollars)
+    headers = {"origin": "Improved from", "npv": "NPV", "sites_short": "Sites short", "kept": "Best so far"}
+    yield PageSection(
+        "The networks that were simulated",
+        "Each was improved from a proposal by formula, and then simulated on the search's own seeds. A site "
+        "is short if it is not safely within every SLA.",
+        tables=[PageTable("Networks", frame, "networks", headers=headers, folded=True)],
+    )
 
 
 def _network(result: Result) -> PageSection:

@@ -21,7 +21,7 @@ class Column(NamedTuple):
 def shortfall(result: Result) -> str:
     """Say how the sites in the column `sites_short` fall short, in words that follow "sites that"."""
     if result.facts["options"]["protect"] == "all":
-        return "keep traffic on PQC"
+        return "lack QKD or miss an SLA"
     return "miss an SLA"
 
 

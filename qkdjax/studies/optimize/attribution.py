@@ -1,45 +1,54 @@
 """Which sites keep a class from its target, and why."""
 
-from collections.abc import Collection
-
 import numpy as np
 import pandas as pd
 
+from qkdjax.design.sizing.objective import unavailability
 from qkdjax.model.service import FALLBACK
-from qkdjax.studies.optimize.objective import unavailability
-from qkdjax.study import Study
+from qkdjax.studies.optimize.judging import Judged
 
-CAUSES = ("delay", "fallback", "unserved")
 COLUMNS = ["class", "node", "unavailability", "share", "cause"]
+_CAUSES = ("delay", "managers", "fallback", "unserved")
 
 
-def attribution(
-    study: Study,
-    architecture: int,
-    shares: np.ndarray,
-    classes: Collection[str],
-    on_pqc: np.ndarray | None = None,
-) -> pd.DataFrame:
-    """Each site that exceeds a class's limit, the worst first, with its share of the unavailability.
+def attribution(judged: Judged, known_causes: np.ndarray | None = None) -> pd.DataFrame:
+    """List each site that exceeds a missed class's limit, the worst first, with its share of the downtime.
 
-    `on_pqc` gives, by site and class, the cause for traffic that a plan leaves unprotected.
+    `known_causes` has by site and class what a plan has found out, and "" elsewhere. Any other cause is
+    the largest part of the site's unavailability.
     """
-    if not classes:
+    missed = judged.classes_that("missed")
+    if not missed:
         return pd.DataFrame([], columns=COLUMNS)
-    fallback_alone = np.zeros_like(shares)
-    fallback_alone[:, FALLBACK] = shares[:, FALLBACK]
-    # The causes are added one by one.
-    steps = (np.zeros_like(shares), fallback_alone, shares)
-    by_cause = np.stack(
-        [unavailability(study.params, study.topology, step)[architecture] for step in steps], axis=1
-    )
+    study = judged.study
+    so_far = _with_each_further_cause(judged)
+    cause = np.array(_CAUSES, object)[np.diff(so_far, axis=0, prepend=0).argmax(axis=0)]
+    if known_causes is not None:
+        cause = np.where(known_causes != "", known_causes, cause)
+    down_by_class = np.where(np.asarray(study.topology.traffic) > 0, so_far[-1], 0).T
+
     rows = []
-    for k, (name, kind) in enumerate(study.params.traffic.classes.items()):
-        if name in classes:
-            down = np.where(study.topology.traffic[:, k] > 0, by_cause[:, -1, k], 0)
-            cause = np.diff(by_cause[:, :, k], prepend=0).argmax(axis=1)
-            over = down > 1 - kind.availability_target
-            for i in np.argsort(-down, kind="stable")[: max(over.sum(), down.any())]:
-                why = CAUSES[cause[i]] if on_pqc is None or not on_pqc[i, k] else str(on_pqc[i, k])
-                rows.append((name, study.sites[i], down[i], down[i] / down.sum(), why))
+    for number, (name, traffic_class) in enumerate(study.params.traffic.classes.items()):
+        if name not in missed:
+            continue
+        down = down_by_class[number]
+        over_limit = np.sum(down > 1 - traffic_class.availability_target)
+        for site in np.argsort(-down, kind="stable")[: max(over_limit, down.any())]:
+            rows.append((name, study.sites[site], down[site], down[site] / down.sum(), cause[site, number]))
     return pd.DataFrame(rows, columns=COLUMNS)
+
+
+def _with_each_further_cause(judged: Judged) -> np.ndarray:
+    """Return the unavailability by cause, site and class, where each cause comes on top of those before."""
+    params = judged.study.params
+    never_short = np.zeros_like(judged.shares)
+    fallback_alone = never_short.copy()
+    fallback_alone[:, FALLBACK] = judged.shares[:, FALLBACK]
+    steps = [
+        (params.replace({"keys.manager_unavailability": 0.0}), never_short),
+        (params, never_short),
+        (params, fallback_alone),
+        (params, judged.shares),
+    ]
+    by_step = [unavailability(at, judged.study.topology, shares) for at, shares in steps]
+    return np.stack(by_step)[:, judged.objective.architecture]

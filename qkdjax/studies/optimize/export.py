@@ -8,34 +8,45 @@ import numpy as np
 import yaml
 
 from qkdjax.core import config
-from qkdjax.studies.optimize.options import BUFFER
-from qkdjax.studies.optimize.space import Space, Vector
+from qkdjax.design.options import BUFFER
+from qkdjax.design.sizing.space import Space, Vector, given_design
 from qkdjax.study import Config, Study
 
 _HEADER = "# @package _global_\n# A design from the {} experiment, with the assumptions it was made for.\n"
 
 
 def rounded(space: Space, design: Vector) -> Vector:
-    """Six digits are far finer than the search resolves, and turn 4999999.99… back into its bound."""
+    """Round to six digits, which are finer than a search, and turn 4999999.99… back into its bound."""
     return np.where(space.free, [float(f"{value:.6g}") for value in design], design)
 
 
 def design_keys(study: Study, space: Space, design: Vector) -> dict[str, Any]:
-    *buffers, refresh = space.split(design)
+    """Return the keys that give the study this design."""
+    parts = space.split(design)
     keys: dict[str, Any] = {}
-    for name, values, free in zip(BUFFER, buffers, space.split(space.free), strict=False):
-        if free.any():
-            same = np.ptp(values[free]) == 0
-            by_site = dict(zip(study.pools, values.tolist(), strict=True))
-            keys[f"buffer.{name}"] = float(values[free][0]) if same else by_site
-    for name, value in zip(study.params.traffic.classes, refresh.tolist(), strict=True):
+    for name in BUFFER:
+        values = getattr(parts, name)
+        is_open = ~getattr(study.topology, name).known  # a site table overrides the key
+        is_as_given = np.array_equal(values, getattr(space.split(given_design(study)), name))
+        if not is_open.any() or (is_as_given and not getattr(space.split(space.free), name).any()):
+            continue
+        if np.ptp(values[is_open]) == 0:
+            keys[f"buffer.{name}"] = float(values[is_open][0])
+        else:
+            keys[f"buffer.{name}"] = dict(zip(study.pools, values.tolist(), strict=True))
+    for name, value in zip(study.params.traffic.classes, parts.refresh_hz.tolist(), strict=True):
         keys[f"traffic.classes.{name}.refresh_hz"] = value
     return keys
 
 
-def design_file(designed: Study, experiment: str) -> str:
-    """The design, and every other key that is not at its default. The solver and the run stay open."""
-    resolved, defaults = designed.config, config.to_mapping(Config())
+def design_file(designed: Study, experiment: str, *, names_model: bool = False) -> str:
+    """Return the design, and every other key that is not at its default. The solver and the run stay open.
+
+    With `names_model` it also states the script and the peers, for which `+experiment=plan` has other
+    defaults than the study.
+    """
+    resolved = designed.config
+    defaults = config.to_mapping(Config())
     for field in dataclasses.fields(Config):
         if "options" in field.metadata:
             name = resolved[field.name]["name"]
@@ -47,6 +58,9 @@ def design_file(designed: Study, experiment: str) -> str:
     classes = keys.setdefault("traffic", {}).setdefault("classes", {})
     for name, traffic_class in designed.params.traffic.classes.items():
         classes.setdefault(name, {})["refresh_hz"] = float(traffic_class.refresh_hz)
+    if names_model:
+        keys["traffic"]["peers"] = resolved["traffic"]["peers"]
+        keys["disturbances"] = {"name": resolved["disturbances"]["name"]} | keys.get("disturbances", {})
     keys = {"network": None} | keys | {"network": network, "buffer": resolved["buffer"]}
     return _HEADER.format(experiment) + yaml.dump(keys, Dumper=_Dumper, sort_keys=False, allow_unicode=True)
 

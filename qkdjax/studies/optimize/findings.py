@@ -9,11 +9,11 @@ from qkdjax.core.errors import some
 from qkdjax.core.names import traffic_class, traffic_classes
 from qkdjax.core.result import Findings
 from qkdjax.core.wording import NAMES, counted, duration, minus, money, percent
+from qkdjax.design.options import Options
 from qkdjax.economics.cashflow import HOURS_A_YEAR
 from qkdjax.economics.metrics import METRICS
 from qkdjax.estimation import phrases
 from qkdjax.model.traffic import sla_ratio
-from qkdjax.studies.optimize.options import Options
 from qkdjax.study import Study
 
 Tables = Mapping[str, pd.DataFrame]
@@ -26,12 +26,15 @@ CAUSES = {
     "no_path": (
         "no usable fibre joins them to the control centre, even with trusted nodes, so they stay on PQC"
     ),
-    "capacity": "their links cannot make enough key within max_pairs and max_trusted, so they stay on PQC",
-    "budget": "the budget leaves them on PQC",
+    "managers": "key managers on their routes are down, which no buffer mends",
+    "capacity": "max_pairs and max_trusted allow their links too few devices",
+    "budget": "the budget is too small for them",
+    "out_of_reach": "no network was found for them, even with more devices or storage, so they stay on PQC",
 }
 
 
 def findings(tables: Tables, options: Options, status: str, study: Study, by_site: bool) -> Findings:
+    """Return the findings of `optimize`. `by_site` says whether the buffers could differ between pools."""
     gains = dict(_gains(tables, options, by_site))
     summary = [
         _headline(tables, options, status),
@@ -51,7 +54,7 @@ def findings(tables: Tables, options: Options, status: str, study: Study, by_sit
 
 
 def figure(tables: Tables, design: str, metric: str) -> str | None:
-    """A design's figure as its table shows it, if it is defined."""
+    """Return a design's figure as its table shows it, if it is defined."""
     designs = tables["designs"]
     rows = designs[(designs["design"] == design) & (designs["metric"] == metric)]
     return phrases.written(metric, *rows.iloc[0][["value", "ci_low", "ci_high"]]).value if len(rows) else None
@@ -67,9 +70,9 @@ def _classes(tables: Tables, design: str, verdict: str) -> str:
 
 
 def _headline(tables: Tables, options: Options, status: str) -> str:
-    name, objective, cost = NAMES[options.architecture], options.objective, "no secure output"
-    if amount := figure(tables, "optimized", objective):
-        cost = f"a cost ({_OBJECTIVES[objective]}) of {amount}"
+    name = NAMES[options.architecture]
+    amount = figure(tables, "optimized", options.objective)
+    cost = f"a cost ({_OBJECTIVES[options.objective]}) of {amount}" if amount else "no secure output"
     figures = (
         f"{cost} and a lowest critical availability of {figure(tables, 'optimized', 'min_availability')}"
     )
@@ -88,6 +91,7 @@ def _headline(tables: Tables, options: Options, status: str) -> str:
 
 
 def scope(sla: pd.DataFrame, study: Study) -> str:
+    """Say whether the targets hold for each site or for their mean, and name the worst site."""
     rows = sla[sla["design"] == "optimized"]
     worst = rows.loc[sla_ratio(1 - rows["worst_availability"], rows["target"]).idxmax()]
     down = duration(HOURS_A_YEAR * (1 - worst["worst_availability"]))
@@ -100,7 +104,7 @@ def scope(sla: pd.DataFrame, study: Study) -> str:
 
 
 def blame(tables: Tables) -> Iterator[str]:
-    """Classes with the same worst sites and cause share a sentence."""
+    """Say which sites keep each class from its target. Classes with the same answer share a sentence."""
     blamed: dict[tuple[str, str], list[str]] = {}
     for name, rows in tables["blame"].groupby("class", sort=False):
         cause = str(rows.groupby("cause")["share"].sum().idxmax())
@@ -111,7 +115,7 @@ def blame(tables: Tables) -> Iterator[str]:
 
 
 def _gains(tables: Tables, options: Options, by_site: bool) -> Iterator[tuple[str, str]]:
-    """A sentence for each design that it is compared with."""
+    """Yield each design that the optimized one is compared with, and a sentence on it."""
     for against, rows in tables["gains"].groupby("against", sort=False):
         gains = rows.set_index("metric")
         if options.objective not in gains.index or (against == "uniform" and not by_site):
@@ -125,13 +129,15 @@ def _gains(tables: Tables, options: Options, by_site: bool) -> Iterator[tuple[st
             changes.append(f"its {_OBJECTIVES[metric]} is {gain} {'lower' if sign > 0 else 'higher'}")
         changes[0] += f" ({percent(abs(gains['share'][options.objective]))})"
         sentence = f"Against {_OTHERS[str(against)]}, {', and '.join(changes)}."
-        if missed := _classes(tables, str(against), "missed"):
+        missed = _classes(tables, str(against), "missed")
+        if missed:
             sentence += f" That design misses the targets of {missed}."
         yield str(against), sentence
 
 
 def _buffers(tables: Tables, options: Options, noun: str) -> Iterator[str]:
-    variables, spans = tables["variables"].set_index("parameter"), []
+    variables = tables["variables"].set_index("parameter")
+    spans = []
     for name, words in (("b_max", "capacity"), ("b_min", "reserve")):
         if f"buffer.{name}" in variables.index:
             row = variables.loc[f"buffer.{name}"]
@@ -139,11 +145,11 @@ def _buffers(tables: Tables, options: Options, noun: str) -> Iterator[str]:
             span = f"runs from {low} to {high} Mbit, with a median of {middle}"
             spans.append(f"{words} ({name}) {span if low != high else f'is {low} Mbit'}")
     if spans:
-        ages, limit = tables["sites"]["key_age_h"], options.max_key_age_hours
-        if held := _aged(tables, options):
-            age = f"The key-age limit of {limit:g} h is reached at {counted(held, noun)}"
+        held = _aged(tables, options)
+        if held:
+            age = f"The key-age limit of {options.max_key_age_hours:g} h is reached at {counted(held, noun)}"
         else:
-            age = f"The slowest buffer turns over in {ages.max():.2g} h"
+            age = f"The slowest buffer turns over in {tables['sites']['key_age_h'].max():.2g} h"
         yield f"The key buffers' {'; their '.join(spans)}. {age}."
 
 
@@ -152,7 +158,8 @@ def _phi(variables: pd.DataFrame, options: Options, status: str, noun: str) -> I
         if row["lower"] == row["upper"]:
             yield f"The fallback share φ is held at {row['upper']:g} by its bounds; optimize.phi widens them."
             return
-        parts, inside = [], row["count"] - row["at_lower"] - row["at_upper"]
+        parts = []
+        inside = row["count"] - row["at_lower"] - row["at_upper"]
         if row["at_upper"]:
             why = "fallback to PQC costs less there than more storage or an outage"
             if status == "infeasible":
@@ -174,7 +181,7 @@ def _phi(variables: pd.DataFrame, options: Options, status: str, noun: str) -> I
 
 
 def _aged(tables: Tables, options: Options) -> int:
-    """How many sites are at the key-age limit."""
+    """Count the pools that are at the key-age limit."""
     limit = options.max_key_age_hours
     return 0 if limit is None else int((tables["sites"]["key_age_h"] >= 0.99 * limit).sum())
 
@@ -198,7 +205,8 @@ def _refresh(tables: Tables, options: Options) -> Iterator[str]:
 def _trusted(tables: Tables, options: Options) -> Iterator[str]:
     if "trusted" not in options.moving or not options.trusted_trials:
         return
-    links, trials = tables["trusted"], tables["trusted_trials"]["trial"].nunique()
+    links = tables["trusted"]
+    trials = tables["trusted_trials"]["trial"].nunique()
     moved = links[links["nodes"] != links["nodes_before"]]
     if len(moved):
         where = [
@@ -211,12 +219,13 @@ def _trusted(tables: Tables, options: Options) -> Iterator[str]:
         tried = counted(trials, "other network")
         yield f"The trusted nodes stay as they are: of {tried} tried, none did better."
     else:
-        yield "The trusted nodes stay as they are: no other placement is cheaper and keeps the margin."
+        yield "The trusted nodes stay as they are: no cheaper placement was found that keeps the margin."
 
 
 def _front(pareto: pd.DataFrame, options: Options) -> Iterator[str]:
     if len(pareto) > 1:
-        cheapest, surest = pareto.iloc[0], pareto.iloc[-1]
+        cheapest = pareto.iloc[0]
+        surest = pareto.iloc[-1]
         extra = _amount(surest["objective"] - cheapest["objective"], options.objective, 3)
         before, after = (duration(HOURS_A_YEAR * row["max_unavailability"]) for row in (cheapest, surest))
         yield (

@@ -1,69 +1,175 @@
 """A plan in plain sentences."""
 
+import math
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from qkdjax.core.errors import some
 from qkdjax.core.names import traffic_classes
 from qkdjax.core.result import Findings
-from qkdjax.core.wording import NAMES, counted, listing, money, number, percent, rough_money
+from qkdjax.core.wording import NAMES, counted, listing, money, number, percent, quantity, rough_money
+from qkdjax.design.options import Options
+from qkdjax.design.siting.candidates import Candidates
+from qkdjax.design.siting.causes import Remedy
+from qkdjax.design.siting.rollout import BreakEven
 from qkdjax.studies.optimize.findings import blame, figure, scope
-from qkdjax.studies.optimize.options import Options
-from qkdjax.studies.optimize.rollout import BreakEven
 from qkdjax.study import Study
 
 Tables = Mapping[str, pd.DataFrame]
+Facts = Mapping[str, Any]
 
 
-def plan_findings(
-    study: Study, tables: Tables, options: Options, facts: Mapping[str, Any], break_evens: Sequence[BreakEven]
+def findings(
+    study: Study, tables: Tables, options: Options, facts: Facts, break_evens: Sequence[BreakEven]
 ) -> Findings:
+    """Return a plan's findings, apart from the one that `cheaper_cures` gives."""
+    why_missed = [*blame(tables), *_remedies(options, facts)]
     if not tables["plan_links"]["chains"].any():
-        summary = [_nothing(options, facts), *blame(tables), *_break_evens(break_evens)]
-        return Findings(summary, [], [_gap(facts)])
+        summary = [
+            _nothing(options, facts) + _but_cheaper(tables, facts),
+            *why_missed,
+            *_break_evens(break_evens),
+        ]
+        return Findings(summary, [], [_searched(tables, facts)])
     summary = [
-        _headline(tables, options, facts),
-        *blame(tables),
+        _headline(tables, facts) + _but_cheaper(tables, facts),
+        *why_missed,
         _money(tables, options, facts),
         *_left_on_pqc(tables["protection"], len(study.sites)),
         *_first_stage(tables),
         scope(tables["sla"], study),
     ]
     further = [
-        *_against_given(tables),
-        *_single_cuts(tables["links"], tables["plan_links"], options),
+        *_against_given(tables, facts),
+        *_single_cuts(tables["links"], options),
         *_upgrade(tables["upgrades"]),
     ]
     judged = f"The plan was judged on {counted(facts['seeds'], 'fresh seed')}."
-    return Findings(summary, further, [judged, _gap(facts)])
+    return Findings(summary, further, [judged, _searched(tables, facts)])
 
 
-def _nothing(options: Options, facts: Mapping[str, Any]) -> str:
+def cheaper_cures(tables: Tables, facts: Facts) -> Iterator[str]:
+    """Yield the finding on the cures that meet every SLA, and on the prices at which they would lose."""
+    alternatives = tables["alternatives"].set_index("alternative")
+    sentences = []
+    for name in _better_cures(tables, facts):
+        cure = facts["alternatives"][name]
+        item = "a site" if name == "pqc_cached" else "a server"
+        sentence = (
+            f"With {cure_words(name, cure)}, PQC alone costs {rough_money(alternatives['npv'][name])} (NPV)"
+        )
+        sentence += f" at an assumed {money(cure['price'])} {item}"
+        if alternatives["npv"][name] < alternatives["npv"]["plan"] and cure["loses_at"] is not None:
+            sentence += f", and would lose to the plan at {rough_money(cure['loses_at'])} {item}"
+        sentences.append(sentence + ".")
+    if sentences:
+        yield " ".join(sentences)
+
+
+def cure_words(name: str, cure: Mapping[str, Any]) -> str:
+    """Name a cure in words that follow "PQC with". `cure` is its entry in the fact `alternatives`."""
+    if name == "pqc_cached":
+        return f"keys cached for {cure['hours']:g} hours"
+    return "a second key server" if cure["servers"] == 2 else counted(cure["servers"], "key server")
+
+
+def _better_cures(tables: Tables, facts: Facts) -> list[str]:
+    """List the cures that meet every SLA and cost less than the plan, or meet more. The cheapest leads."""
+    alternatives = tables["alternatives"].set_index("alternative")
+    if alternatives["slas_missed"]["pqc"] == 0:  # there is nothing to cure
+        return []
+    cures = alternatives.loc[list(facts["alternatives"])].query("slas_missed == 0")
+    if facts["status"] in ("met", "undecided"):
+        cures = cures[cures["npv"] < alternatives["npv"]["plan"]]
+    return list(cures.sort_values("npv", kind="stable").index)
+
+
+def _but_cheaper(tables: Tables, facts: Facts) -> str:
+    """Return a sentence to add to the first finding, if PQC can meet every SLA for less than the plan."""
+    alternatives = tables["alternatives"].set_index("alternative")
+    better = _better_cures(tables, facts)
+    name = better[0] if better else "pqc"
+    saving = alternatives["npv"]["plan"] - alternatives["npv"][name]
+    is_cheaper = saving >= 1 and tables["plan_links"]["chains"].any()
+    for_less = f" for {money(saving)} less" if is_cheaper else ""
+    if better:
+        return (
+            f" But PQC alone with {cure_words(name, facts['alternatives'][name])} meets every SLA{for_less}."
+        )
+    if is_cheaper and alternatives["slas_missed"]["pqc"] == 0:
+        return f" But PQC alone meets every SLA{for_less}."
+    return ""
+
+
+def remedy_facts(remedy: Remedy, candidates: Candidates) -> dict[str, Any]:
+    """Return what `run.json` keeps of a remedy."""
+    sites = np.array(candidates.bare.sites)[remedy.mended.any(axis=1)]
+    return {
+        "limit": remedy.limit,
+        "sites": sites.tolist(),
+        "is_whole": remedy.is_whole,
+        "needs": remedy.needs,
+        "added_npv": remedy.added_npv,
+    }
+
+
+def _remedies(options: Options, facts: Facts) -> Iterator[str]:
+    """Say for each limit whose lifting helps how far it must be lifted."""
+    if facts["status"] == "met":
+        return
+    for remedy in facts["remedies"]:
+        raised = [_raised(options, name, value) for name, value in remedy["needs"].items()]
+        sites = f"{counted(len(remedy['sites']), 'site')} ({some(remedy['sites'], 5)})"
+        change = "more" if remedy["added_npv"] >= 0 else "less"
+        lifted = listing([words for words in raised if words]) or "other links"
+        slas = "every SLA" if remedy["is_whole"] else "more SLAs"
+        yield (
+            f"With {lifted}, a simulated network meets {slas} at {sites}, for about "
+            f"{rough_money(abs(remedy['added_npv']))} {change} (NPV)."
+        )
+
+
+def _raised(options: Options, name: str, value: float) -> str:
+    """Say which value an option would need, or nothing if it has that already."""
+    key = f"{options.key}.{name}"
+    if name == "b_max":
+        return f"{key} up to {quantity(value, 'bit')}" if value > options.b_max[1] else ""
+    own = getattr(options, name)
+    if own is None or value <= own:
+        return ""
+    return f"a {key} of {money(value)}" if name == "budget" else f"{key}={math.ceil(value)}"
+
+
+def _nothing(options: Options, facts: Facts) -> str:
     if options.budget is not None:
         fares = {"met": "meets every SLA", "undecided": "leaves SLAs undecided"}.get(
             facts["status"], "misses SLAs"
         )
         return (
-            f"Build nothing: {money(options.budget)} buys no link that protects anything. PQC alone {fares}."
+            f"Build nothing: by the search's estimates, {money(options.budget)} buys no link that protects "
+            f"anything. PQC alone {fares}."
         )
     if facts["status"] == "met":
-        return "Build nothing: PQC alone meets every SLA, and no QKD link pays for itself."
-    return "No plan meets every SLA, and no QKD link would help."
+        return (
+            "Build nothing: PQC alone meets every SLA, and by the search's estimates no QKD link pays for "
+            "itself."
+        )
+    return "No plan meets every SLA among those that were tried, and no QKD link was found to help."
 
 
-def _headline(tables: Tables, options: Options, facts: Mapping[str, Any]) -> str:
-    links, sla = tables["plan_links"], tables["sla"].query("design == 'optimized'")
+def _headline(tables: Tables, facts: Facts) -> str:
+    links = tables["plan_links"]
+    built = f"{(links['chains'] > 0).sum():,} of {counted(len(links), 'link')}"
+    built += f" with {counted(int(links['device_pairs'].sum()), 'device pair')}"
     nodes = int(links["trusted_nodes"].sum())
-    built = (
-        f"{(links['chains'] > 0).sum():,} of {counted(len(links), 'link')} with "
-        f"{counted(int(links['device_pairs'].sum()), 'device pair')}"
-        + (f" and {counted(nodes, 'trusted node')}" if nodes else "")
-    )
-    missed, unsure = (
-        traffic_classes(sla["class"][sla["verdict"] == verdict]) for verdict in ("missed", "undecided")
-    )
+    if nodes:
+        built += f" and {counted(nodes, 'trusted node')}"
+    sla = tables["sla"].query("design == 'optimized'")
+    missed = traffic_classes(sla["class"][sla["verdict"] == "missed"])
+    unsure = traffic_classes(sla["class"][sla["verdict"] == "undecided"])
     return {
         "met": f"Equip {built}: that meets every SLA.",
         "partial": (
@@ -77,22 +183,26 @@ def _headline(tables: Tables, options: Options, facts: Mapping[str, Any]) -> str
     }[facts["status"]]
 
 
-def _money(tables: Tables, options: Options, facts: Mapping[str, Any]) -> str:
-    figures = tables["designs"].set_index(["design", "metric"])["value"]
-    npv, extra = figure(tables, "optimized", "npv"), figures["optimized", "npv"] - facts["pqc_npv"]
+def _money(tables: Tables, options: Options, facts: Facts) -> str:
+    npv = tables["designs"].set_index(["design", "metric"])["value"]["optimized", "npv"]
+    extra = npv - facts["pqc_npv"]
     budget = "" if options.budget is None else f" of the {money(options.budget)} allowed"
-    short = facts["pqc_sites_missing"]
+    pqc_fares = "meets every SLA"
+    if facts["pqc_sites_missing"]:
+        pqc_fares = f"misses an SLA at {counted(facts['pqc_sites_missing'], 'site')}"
     return (
-        f"Its QKD takes {money(facts['capital'])}{budget} in capital. Over its life, with losses, "
-        f"{NAMES[options.architecture]} then costs {npv} (NPV): {money(abs(extra))} "
-        f"{'more' if extra > 0 else 'less'} than PQC alone, which "
-        + (f"misses an SLA at {counted(short, 'site')}." if short else "meets every SLA.")
+        f"The plan's QKD takes {money(facts['capital'])}{budget} in capital. Over its life, with losses, "
+        f"{NAMES[options.architecture]} then costs {figure(tables, 'optimized', 'npv')} (NPV): "
+        f"{money(abs(extra))} {'more' if extra > 0 else 'less'} than PQC alone, which {pqc_fares}."
     )
 
 
-def _against_given(tables: Tables) -> Iterator[str]:
-    planned, given = (figure(tables, design, "lcosec") for design in ("optimized", "study"))
-    if planned and given:
+def _against_given(tables: Tables, facts: Facts) -> Iterator[str]:
+    planned = figure(tables, "optimized", "lcosec")
+    given = figure(tables, "study", "lcosec")
+    if facts["as_given"]:
+        yield "The plan is the network as given, with its own buffers, since the search found none better."
+    elif planned and given:
         missing = tables["sla"].query("design == 'study' and verdict == 'missed'")
         fares = f", which misses {counted(len(missing), 'SLA')}" if len(missing) else ""
         yield f"The plan's LCoSec is {planned}, against {given} for the network as given{fares}."
@@ -104,7 +214,8 @@ def _left_on_pqc(protection: pd.DataFrame, sites: int) -> Iterator[str]:
         yield "QKD protects every class at every site."
         return
     equipped = protection["node"][protection["protected_by"] == "qkd"].unique()
-    whole, part = left["node"][~left["node"].isin(equipped)].unique(), left[left["node"].isin(equipped)]
+    whole = left["node"][~left["node"].isin(equipped)].unique()
+    part = left[left["node"].isin(equipped)]
     parts = [f"{len(whole):,} of {counted(sites, 'site')} ({some(whole, 5)})"] if len(whole) else []
     parts += [
         f"{traffic_classes([name])} at {counted(len(rows), 'site')}"
@@ -114,8 +225,10 @@ def _left_on_pqc(protection: pd.DataFrame, sites: int) -> Iterator[str]:
 
 
 def _first_stage(tables: Tables) -> Iterator[str]:
-    if len(stages := tables["stages"]) > 1 and stages["value_pv"].iloc[-1] > 0:
-        first, links = stages.iloc[0], tables["plan_links"].query("stage == 1 and already_built == 0")
+    stages = tables["stages"]
+    if len(stages) > 1 and stages["value_pv"].iloc[-1] > 0:
+        first = stages.iloc[0]
+        links = tables["plan_links"].query("stage == 1 and already_built == 0")
         what = f"builds {some(links['from'] + '–' + links['to'], 5)}" if len(links) else "adds no link"
         yield (
             f"Of {len(stages)} stages, the first {what}. For about {rough_money(first['capital'])} it gains "
@@ -123,7 +236,7 @@ def _first_stage(tables: Tables) -> Iterator[str]:
         )
 
 
-def _single_cuts(links: pd.DataFrame, routes: pd.DataFrame, options: Options) -> Iterator[str]:
+def _single_cuts(links: pd.DataFrame, options: Options) -> Iterator[str]:
     weak = links.drop_duplicates("pool") if "pool" in links else links
     if not (weak["dependent_sites"] > 0).any():
         yield "No one cut parts a site from its control centre."
@@ -141,7 +254,8 @@ def _single_cuts(links: pd.DataFrame, routes: pd.DataFrame, options: Options) ->
 
 
 def _upgrade(upgrades: pd.DataFrame) -> Iterator[str]:
-    if (top := upgrades.iloc[0])["saving_per_db"] >= 1:
+    top = upgrades.iloc[0]
+    if top["saving_per_db"] >= 1:
         yield (
             f"The link most worth upgrading is {top['link']}: each dB less loss saves "
             f"{money(top['saving_per_db'])} "
@@ -153,7 +267,7 @@ def _break_evens(break_evens: Sequence[BreakEven]) -> Iterator[str]:
     for key, value, pays_at, first in break_evens:
         sites = counted(int(first.protected.any(axis=1).sum()), "site")
         if key == "risk.threat" and pays_at is None:
-            yield "No threat level makes a link pay."
+            yield "No threat level was found that makes a link pay."
         elif key == "risk.threat":
             yield (
                 f"QKD would first pay, at {sites}, at a threat level of {pays_at:.3g}; this study "
@@ -168,12 +282,8 @@ def _break_evens(break_evens: Sequence[BreakEven]) -> Iterator[str]:
             )
 
 
-def _gap(facts: Mapping[str, Any]) -> str:
-    if facts["gap"] is None:
-        return "The time ran out before there was a bound on the best choice of links."
-    if facts["gap"] < 1:
-        return "By the estimates that chose the links, no other choice is better."
+def _searched(tables: Tables, facts: Facts) -> str:
     return (
-        f"By the estimates that chose the links, no other choice is better by more than "
-        f"{money(facts['gap'])}, or {percent(facts['gap_share'], 2)}."
+        f"The search compared {counted(facts['sketches'], 'network')} by formula, and simulated the most "
+        f"promising {len(tables['networks']):,}. It is no proof that none is better."
     )

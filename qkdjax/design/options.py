@@ -1,4 +1,4 @@
-"""The `optimize.*` keys."""
+"""The keys `optimize.*`, which `plan.*` repeats with other defaults."""
 
 import dataclasses
 from collections.abc import Mapping
@@ -9,6 +9,8 @@ import numpy as np
 from qkdjax.core import config, limits
 from qkdjax.core.declare import Declaration, Section, setting
 from qkdjax.core.errors import InputError, suggest
+from qkdjax.design.clock import Clock
+from qkdjax.model.params import Buffer
 from qkdjax.model.traffic import Traffic
 from qkdjax.network.names import site_name
 from qkdjax.study import Study
@@ -20,6 +22,8 @@ _RATE = Declaration(0, "1/s", "", low=0, high=1e6)
 
 
 class Options(Section):
+    """What a search may change, within which bounds, and how long it may go on."""
+
     key: ClassVar[str] = "optimize"  # the experiment, under whose name the keys stand
     objective: str = setting("lcosec", "", "What to minimise", choices=("lcosec", "npv"))
     architecture: str = setting("hybrid", "", "The architecture to design", choices=("hybrid", "qkd"))
@@ -47,7 +51,7 @@ class Options(Section):
     seeds: int | None = setting(
         None,
         "",
-        f"Seeds that the search uses; if null, `run.seeds` up to {USUAL_SEEDS}",
+        f"Seeds that the search uses; if null, `run.seeds` up to {USUAL_SEEDS}, or more for a plan",
         low=2,
         high=limits.SEEDS,
     )
@@ -56,8 +60,22 @@ class Options(Section):
         1.5, "", "Factor on the statistical margin kept below each limit", low=0, high=100
     )
     pareto_points: int = setting(6, "", "Points on the Pareto front; 0 for none", low=0, high=100)
+    nodes: int | None = setting(
+        None, "", "The most branch-and-bound nodes in one program; if null, 20,000/links²", low=1, high=10**9
+    )
     time_limit_s: float | None = setting(
-        None, "s", "For the search over networks; if null, 100 and 0.4 more for each site", above=0, high=1e7
+        None,
+        "s",
+        "A guard on each search, which warns if it strikes; if null, 600 and 2 more for each site",
+        above=0,
+        high=1e7,
+    )
+    sketches: int | None = setting(
+        None,
+        "",
+        "With `links`: the most networks to compare by formula; if null, 8,000/√links up to 1,000",
+        low=0,
+        high=10**7,
     )
     budget: float | None = setting(
         None, "$", "With `links`: protect the most value for this much capital", low=0, high=1e15, typical=3e6
@@ -76,12 +94,21 @@ class Options(Section):
         5, "", "With `links`: steps of the order of building and the frontier", low=0, high=100
     )
 
+    cache_price: float = setting(
+        2000.0,
+        "$",
+        "With `links`: a cache of PQC keys at one site, as an alternative to QKD",
+        low=0,
+        high=1e12,
+    )
+
     def checked(self, key: str) -> Self:
         marked: dict[str, Any] = {
             name: _links(getattr(self, name), f"{key}.{name}") for name in ("built", "barred")
         }
-        if both := set(map(frozenset, marked["built"])) & set(map(frozenset, marked["barred"])):
-            raise InputError(f"{key}.barred: {'–'.join(sorted(both.pop()))} is in {key}.built too. Keep one.")
+        for ends in marked["barred"]:
+            if set(ends) in map(set, marked["built"]):
+                raise InputError(f"{key}.barred: {'–'.join(sorted(ends))} is in {key}.built too. Keep one.")
         if not self.plans and (self.budget is not None or self.survive_cut or any(marked.values())):
             raise InputError(
                 f"{key}.variables: budget, built, barred and survive_cut apply to the choice of links. "
@@ -98,8 +125,11 @@ class Options(Section):
             raise InputError(
                 f"{key}.variables: nothing is left to choose{where}. List some of {', '.join(VARIABLES)}."
             )
-        if idle := [name for name in self.uniform if name not in self.variables]:
-            raise InputError(f"{key}.uniform: {idle[0]} is not in {key}.variables. Add it there, or drop it.")
+        for name in self.uniform:
+            if name not in self.variables:
+                raise InputError(
+                    f"{key}.uniform: {name} is not in {key}.variables. Add it there, or drop it."
+                )
         if self.pareto_points == 1:
             raise InputError(f"{key}.pareto_points: one point is no front. Give 0, or 2 or more.")
         return dataclasses.replace(self, **marked)
@@ -109,17 +139,25 @@ class Options(Section):
         """Whether the links, and the traffic to protect, are chosen."""
         return "links" in self.variables
 
-    def time_limit(self, study: Study) -> float:
-        return self.time_limit_s or 100 + 0.4 * len(study.sites)
+    def clock(self, study: Study) -> Clock:
+        """Start the guard on the time of a search."""
+        return Clock(self.time_limit_s or 600 + 2 * len(study.sites), f"{self.key}.time_limit_s")
+
+    def highest_phi(self, buffer: Buffer) -> float:
+        """Return the most that φ may be, given the study's own `buffer`."""
+        if self.phi is not None and "phi" in self.moving:
+            return self.phi[1]
+        return float(np.max(buffer.phi))
 
     @property
     def moving(self) -> tuple[str, ...]:
-        """QKD-only has no fallback, and so no φ."""
+        """The variables that may change. QKD-only has no fallback, and so no φ."""
         return tuple(name for name in self.variables if name != "phi" or self.architecture == "hybrid")
 
     def floors(self, traffic: Traffic) -> np.ndarray:
-        """The lowest refresh rate allowed for each class."""
-        key, given = f"{self.key}.refresh_floor_hz", self.refresh_floor_hz
+        """Return the lowest refresh rate allowed for each class."""
+        key = f"{self.key}.refresh_floor_hz"
+        given = self.refresh_floor_hz
         floors = {name: float(traffic_class.refresh_hz) for name, traffic_class in traffic.classes.items()}
         if isinstance(given, Mapping):
             for name, value in given.items():

@@ -4,6 +4,8 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from qkdjax.core.precision import in_float64
+from qkdjax.design.options import BUFFER, Options
+from qkdjax.design.sizing.space import Vector
 from qkdjax.economics.metrics import metric_columns
 from qkdjax.estimation.figures import Figures
 from qkdjax.estimation.points import Changes
@@ -12,8 +14,6 @@ from qkdjax.model.params import ARCHITECTURES, Params
 from qkdjax.model.service import Shares, exposure_of, site_unavailability
 from qkdjax.model.topology import Topology
 from qkdjax.solvers.base import Gradients
-from qkdjax.studies.optimize.options import BUFFER, Options
-from qkdjax.studies.optimize.space import Vector
 from qkdjax.study import Study
 
 
@@ -21,29 +21,34 @@ from qkdjax.study import Study
 def unavailability(
     params: Params, topology: Topology, shares: Shares
 ) -> Float[Array, "architecture site class"]:
+    """Return each site's unavailability, if the pools lose these shares."""
     return site_unavailability(params, topology, exposure_of(params, topology, shares))
 
 
 def limits_of(study: Study) -> Float[np.ndarray, "*site class"]:
-    """The most that each constraint may be. Traffic that is left on PQC is allowed what PQC gives it."""
-    params, topology = study.params, study.topology
+    """Return the most that each constraint may be. Traffic that is left on PQC is allowed what PQC gives."""
+    params = study.params
+    topology = study.topology
     if topology.protected is None:
         return params.traffic.allowed
-    has, on_pqc = (
-        np.asarray(topology.traffic) > 0,
-        unavailability(params, topology, np.zeros((topology.pools, 2, 2)))[0],
-    )
     if params.sla.scope == "worst":
         return np.where(topology.protected, params.traffic.allowed, np.inf)
+    never_short = np.zeros((topology.pools, 2, 2))
+    on_pqc = unavailability(params, topology, never_short)[ARCHITECTURES.index("pqc")]
     by_site = np.where(topology.protected, params.traffic.allowed, on_pqc * (1 + 1e-9))
+    has = np.asarray(topology.traffic) > 0
     return np.maximum(params.traffic.allowed, (by_site * has).sum(axis=0) / has.sum(axis=0))
 
 
 class Objective:
-    """`cost` and `classes` are the columns of the metric to minimise and of each class's unavailability."""
+    """Simulates the designs of one study.
+
+    `cost` and `classes` are the columns of the metric to minimise and of each class's unavailability.
+    """
 
     def __init__(self, study: Study, options: Options) -> None:
-        self.study, classes = study.with_fixed_bursts(), study.params.traffic.classes
+        classes = study.params.traffic.classes
+        self.study = study.with_fixed_bursts()
         self.columns = metric_columns(study.params)
         self.by_site = study.params.sla.scope == "worst"
         self.architecture = ARCHITECTURES.index(options.architecture)
@@ -53,6 +58,7 @@ class Objective:
         self._refresh_keys = [f"traffic.classes.{name}.refresh_hz" for name in classes]
 
     def point(self, design: Vector) -> Changes:
+        """Return a design as one point of a simulation."""
         buffers, refresh = np.split(design, [-len(self._refresh_keys)])
         by_pool = zip(self._buffer_keys, buffers.reshape(len(BUFFER), 1, -1), strict=True)
         return dict(by_pool) | dict(zip(self._refresh_keys, refresh[:, None], strict=True))
@@ -61,11 +67,11 @@ class Objective:
         return simulate(self.study, self.point(design), gradients=Gradients(gradients))
 
     def metrics(self, simulation: Simulation) -> Figures:
-        """The chosen architecture's, by column."""
+        """Return the chosen architecture's metrics, by column."""
         return simulation.metrics()[0, self.architecture]
 
     def constraints(self, simulation: Simulation, metrics: Figures) -> Figures:
-        """The unavailabilities that the targets bind: by class, or by site and class."""
+        """Return the unavailabilities that the targets bind: by class, or by site and class."""
         if self.by_site:
             return simulation.by_site().unavailability[0, self.architecture]
         return metrics[self.classes]
@@ -73,14 +79,22 @@ class Objective:
     def vjp(
         self, simulation: Simulation, weights: Float[np.ndarray, "*site class"]
     ) -> tuple[Float[np.ndarray, "sum variable"], Cotangents]:
-        """Derivatives of the cost and of a weighted sum of the constraints: in the design, and in all."""
-        on_metrics, on_sites = np.zeros((2, len(ARCHITECTURES), len(self.columns))), None
+        """Return the derivatives of the cost and of a weighted sum of the constraints.
+
+        The first result has those in the design, and the second all of them.
+        """
+        on_metrics = np.zeros((2, len(ARCHITECTURES), len(self.columns)))
         on_metrics[0, self.architecture, self.cost] = 1
+        on_sites = None
         if self.by_site:
             on_sites = np.zeros((2, len(ARCHITECTURES), *weights.shape))
             on_sites[1, self.architecture] = weights
         else:
             on_metrics[1, self.architecture, self.classes] = weights
         cotangents = simulation.vjp(on_metrics, on_sites)
+        return self.in_design(cotangents), cotangents
+
+    def in_design(self, cotangents: Cotangents) -> Float[np.ndarray, "sum variable"]:
+        """Return those of some derivatives that are in the variables of a design."""
         keys = [*self._buffer_keys, *self._refresh_keys]
-        return np.concatenate([cotangents.params[key][0] for key in keys], axis=1), cotangents
+        return np.concatenate([cotangents.params[key][0] for key in keys], axis=1)

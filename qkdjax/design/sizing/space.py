@@ -14,15 +14,16 @@ from jaxtyping import Array, Bool, Float
 
 from qkdjax.core.errors import InputError
 from qkdjax.core.precision import in_float64
+from qkdjax.design.options import BUFFER, Options
 from qkdjax.model import demand
 from qkdjax.model.settings import HOUR
 from qkdjax.model.topology import Topology
 from qkdjax.model.traffic import Traffic
-from qkdjax.studies.optimize.options import BUFFER, Options
 from qkdjax.study import Study
 
 Vector = Float[np.ndarray, " variable"]
-_NO_LIMIT_S = 1e30
+_NO_LIMIT = 1e30
+BELOW_ROUNDING = 0.99999  # a design is rounded to six digits, which must not take it over a budget
 
 
 class Parts(NamedTuple):
@@ -34,7 +35,17 @@ class Parts(NamedTuple):
     refresh_hz: Any
 
 
+class Ranges(NamedTuple):
+    """A design, and the two ends of each variable's range while the others are as in that design."""
+
+    design: Any
+    low: Any
+    high: Any
+
+
 class Space(NamedTuple):
+    """The bounds on a design. It is a pytree, so that `decode` can be compiled."""
+
     given: Vector  # the study's own design, which variables that are not free keep
     free: Bool[np.ndarray, " variable"]
     low: Vector
@@ -47,120 +58,136 @@ class Space(NamedTuple):
 
     @classmethod
     def of(cls, study: Study, options: Options) -> "Space":
-        topology, params = study.topology, study.params
-        free, bounds = [], []
-        for name in BUFFER:
-            stated = getattr(topology, name)
-            free.append(~stated.known & (name in options.moving))
-            ends = getattr(options, name) or (0.0, np.max(params.buffer.phi))
-            if name == "b_min" and options.architecture == "qkd" and params.outage == "exhaustion":
-                ends = ends[0], ends[0]  # it changes nothing, and would drift on rounding errors
-            bounds.append(np.repeat([ends], topology.pools, axis=0))
-        floors = options.floors(params.traffic)
-        free.append(np.full(len(floors), "refresh_hz" in options.moving))
-        bounds.append(np.stack([floors, np.maximum(floors, options.refresh_ceiling_hz)], axis=1))
-        low, high = np.concatenate(bounds).T
-        hours = options.max_key_age_hours
-        message_bps, session_bits = _demand(params.traffic, topology)
-        space = cls(
-            given_design(study),
-            np.concatenate(free),
-            low,
-            high,
-            np.zeros(3, bool),
-            message_bps,
-            session_bits,
-            _NO_LIMIT_S if hours is None else hours * HOUR,
-            options.reserve_share,
-        ).tying(options.uniform)
-        if options.plans:  # which cannot know beforehand how little some pool will carry
-            parts, oldest = space.split(low), space.age_s * space.demand_bps(floors)
-            parts.b_max[:] = np.minimum(parts.b_max, np.where(oldest > 0, np.maximum(oldest, 1), np.inf))
-            parts.b_min[:] = np.minimum(parts.b_min, options.reserve_share * parts.b_max)
-        if conflict := space.conflict(study):
+        """Return the space of a study's pools, or raise `InputError` if some range in it is empty."""
+        space = cls.unchecked(study, options)
+        conflict = space.conflict(study)
+        if conflict:
             raise InputError(conflict.replace("optimize.", f"{options.key}."))
         return space
 
+    @classmethod
+    def unchecked(cls, study: Study, options: Options) -> "Space":
+        """Return the space of a study's pools, even if some range in it is empty."""
+        topology = study.topology
+        free = [~getattr(topology, name).known & (name in options.moving) for name in BUFFER]
+        bounds = [np.repeat([_bounds(study, options, name)], topology.pools, axis=0) for name in BUFFER]
+        floors = options.floors(study.params.traffic)
+        free.append(np.full(len(floors), "refresh_hz" in options.moving))
+        bounds.append(np.stack([floors, np.maximum(floors, options.refresh_ceiling_hz)], axis=1))
+        low, high = np.concatenate(bounds).T
+        message_bps, session_bits = _demand(study.params.traffic, topology)
+        space = cls(
+            given=given_design(study),
+            free=np.concatenate(free),
+            low=low,
+            high=high,
+            tied=np.array([name in options.uniform for name in BUFFER]),
+            message_bps=message_bps,
+            session_bits=session_bits,
+            age_s=_NO_LIMIT if options.max_key_age_hours is None else options.max_key_age_hours * HOUR,
+            reserve_share=options.reserve_share,
+        )
+        if options.plans:  # it cannot know beforehand how little a pool will carry, so key age overrules
+            lowest = space.split(low)
+            oldest = space.age_s * space.demand_bps(floors)
+            lowest.b_max[:] = np.minimum(lowest.b_max, np.where(oldest > 0, np.maximum(oldest, 1), np.inf))
+            lowest.b_min[:] = np.minimum(lowest.b_min, options.reserve_share * lowest.b_max)
+        return space
+
     def tying(self, names: Collection[str]) -> "Space":
+        """Return the space in which just these variables take one value at all pools."""
         return self._replace(tied=np.array([name in names for name in BUFFER]))
 
     @property
     def by_pool(self) -> bool:
         """Whether some variable may differ between pools."""
-        return any(
-            not tied and free.sum() > 1 for tied, free in zip(self.tied, self.split(self.free), strict=False)
-        )
+        free_by_variable = zip(self.tied, self.split(self.free), strict=False)
+        return any(not is_tied and free.sum() > 1 for is_tied, free in free_by_variable)
 
     def holding(
         self, bits: Float[np.ndarray, " pool"], reserve: float, kept: Bool[np.ndarray, " pool"]
     ) -> "Space":
-        """Starting from these capacities, the share `reserve` of each below b_min.
+        """Return the space that starts from these capacities, with the share `reserve` of each below b_min.
 
         The `kept` pools get at least that, and all the fallback that is allowed.
         """
         space = self._replace(given=self.given.copy(), low=self.low.copy())
-        given, low, free = map(self.split, (space.given, space.low, self.free))
-        top = self.split(self.ranges(np.zeros_like(self.given))[2]).b_max
+        given = self.split(space.given)
+        low = self.split(space.low)
+        free = self.split(self.free)
+        high = self.split(self.high)
+        top = self.split(self.ranges(np.zeros_like(self.given)).high).b_max
         bits = np.where(free.b_max, np.clip(bits, low.b_max, top), given.b_max)
-        reserves = np.clip(min(reserve, self.reserve_share) * bits, low.b_min, self.split(self.high).b_min)
-        given.b_max[:], given.b_min[:] = bits, np.where(free.b_min, reserves, given.b_min)
+        reserves = np.clip(min(reserve, self.reserve_share) * bits, low.b_min, high.b_min)
+        given.b_max[:] = bits
+        given.b_min[:] = np.where(free.b_min, reserves, given.b_min)
         if not self.tied.any():
-            low.b_max[kept], low.b_min[kept] = bits[kept], reserves[kept]
-            low.phi[kept] = self.split(self.high).phi[kept]
+            low.b_max[kept] = bits[kept]
+            low.b_min[kept] = reserves[kept]
+            low.phi[kept] = high.phi[kept]
         return space
 
     def within(self, total_bits: float, stores: Float[np.ndarray, " pool"]) -> "Space":
-        """With capacities that cannot add up to more than `total_bits`: each gets its share of them."""
-        given, free = self.split(self.given).b_max, self.split(self.free).b_max
+        """Return the space whose capacities cannot add up to more than `total_bits`. Each gets its share."""
+        given = self.split(self.given).b_max
+        free = self.split(self.free).b_max
         if not np.isfinite(total_bits) or not (stores * free).any():
             return self
         space = self._replace(low=self.low.copy(), high=self.high.copy())
-        low, high = self.split(space.low), self.split(space.high)
+        low = self.split(space.low)
+        high = self.split(space.high)
         scale = (total_bits - stores @ np.where(free, 0, given)) / (stores @ np.where(free, given, 0))
-        high.b_max[:] = np.minimum(high.b_max, np.maximum(np.floor(0.99999 * scale * given), 1))
+        high.b_max[:] = np.minimum(high.b_max, np.maximum(np.floor(BELOW_ROUNDING * scale * given), 1))
         low.b_max[:] = np.minimum(low.b_max, high.b_max)
         low.b_min[:] = np.minimum(low.b_min, self.reserve_share * low.b_max)
         return space
 
     def split(self, vector: Any) -> Parts:
-        """The parts are views, so writing to one changes `vector`."""
+        """Return the parts of a vector. They are views, so writing to one changes the vector."""
         n = len(self.message_bps)
         return Parts(vector[:n], vector[n : 2 * n], vector[2 * n : 3 * n], vector[3 * n :])
 
     def demand_bps(self, refresh_hz: Any) -> Any:
+        """Return each pool's mean demand at these refresh rates."""
         return self.message_bps + self.session_bits @ refresh_hz
 
-    def ranges(self, position: Vector) -> tuple[Vector, Vector, Vector]:
-        """The design at `position`, and the two ends of each variable's range there."""
+    def ranges(self, position: Vector) -> Ranges:
+        """Return the design at `position`, and each variable's range there."""
         return _ranges(self, position)
 
     def position(self, design: Vector) -> Vector:
-        """The position nearest to `design`."""
+        """Return the position nearest to `design`."""
         position = np.zeros_like(design)
         for _ in range(3):  # f settles the range of b_max, and that the range of b_min
-            _, low, high = map(np.array, self.ranges(position))
-            wanted = design.copy()
-            for vector in (wanted, low, high):
-                b_max = self.split(vector).b_max
-                b_max[:] = np.log(np.maximum(b_max, 1))
+            ranges = self.ranges(position)
+            low = self._with_log_capacity(ranges.low)
+            high = self._with_log_capacity(ranges.high)
+            wanted = self._with_log_capacity(design)
             share = np.divide(wanted - low, high - low, out=np.zeros_like(low), where=high > low)
             position = self.pooled(np.clip(share, 0, 1))
         return position
 
+    def _with_log_capacity(self, vector: Vector) -> Vector:
+        vector = np.array(vector)
+        b_max = self.split(vector).b_max
+        b_max[:] = np.log(np.maximum(b_max, 1))
+        return vector
+
     def pooled(self, vector: Vector) -> Vector:
-        """Zero where a variable is not free, and the mean over pools where it is tied."""
+        """Return `vector` with 0 where a variable is not free, and the mean over pools where it is tied."""
         vector = np.where(self.free, vector, 0)
-        for tied, part, free in zip(self.tied, self.split(vector), self.split(self.free), strict=False):
-            if tied and free.any():
+        for is_tied, part, free in zip(self.tied, self.split(vector), self.split(self.free), strict=False):
+            if is_tied and free.any():
                 part[free] = part[free].mean()
         return vector
 
     def conflict(self, study: Study) -> str | None:
-        """Why some range is empty, if one is. Ranges are narrowest at the lowest f."""
+        """Return why some range is empty, if one is. Ranges are narrowest at the lowest f."""
         _, low, high = self.ranges(np.zeros_like(self.given))
         empty = self.split(self.free & (low > high * (1 + 1e-9)))
         if empty.b_max.any():
-            least, needed = self.split(low).b_max, self.demand_bps(self.split(low).refresh_hz)
+            least = self.split(low).b_max
+            needed = self.demand_bps(self.split(low).refresh_hz)
             aged = empty.b_max & (needed > 0) & (least > self.age_s * needed)
             if aged.any():
                 at = int(np.argmax(np.where(aged, least / np.where(aged, needed, 1), 0)))
@@ -183,25 +210,39 @@ class Space(NamedTuple):
         return None
 
 
+def _bounds(study: Study, options: Options, name: str) -> tuple[float, ...]:
+    """Return the two bounds on one of the variables of a buffer."""
+    bounds = getattr(options, name) or (0.0, np.max(study.params.buffer.phi))
+    if name == "b_min" and options.architecture == "qkd" and study.params.outage == "exhaustion":
+        return bounds[0], bounds[0]  # it changes nothing, and would drift on rounding errors
+    return bounds
+
+
 def given_design(study: Study) -> Vector:
-    topology, params = study.topology, study.params
-    stated = ((getattr(topology, name), getattr(params.buffer, name)) for name in BUFFER)
-    buffers = [np.where(own.known, own.value, usual) for own, usual in stated]
-    return np.concatenate([*buffers, [kind.refresh_hz for kind in params.traffic.classes.values()]])
+    """Return the study's own design, with the values that its site table states."""
+    parts = []
+    for name in BUFFER:
+        stated = getattr(study.topology, name)
+        parts.append(np.where(stated.known, stated.value, getattr(study.params.buffer, name)))
+    return np.concatenate([*parts, [kind.refresh_hz for kind in study.params.traffic.classes.values()]])
 
 
-def decode(space: Space, position: Float[Array, " variable"]) -> tuple[Array, Array, Array]:
-    """What `Space.ranges` returns. The capacity moves on a log scale, the rest on a linear one."""
-    given, free, low, high = map(space.split, (space.given, space.free, space.low, space.high))
-    share, tied = space.split(position), dict(zip(BUFFER, space.tied, strict=True))
+def decode(space: Space, position: Float[Array, " variable"]) -> Ranges:
+    """Return `Space.ranges`, in JAX. The capacity moves on a log scale, and the rest on a linear one."""
+    given = space.split(space.given)
+    free = space.split(space.free)
+    low = space.split(space.low)
+    high = space.split(space.high)
+    share = space.split(position)
+    tied = dict(zip(BUFFER, space.tied, strict=True))
 
     def between(name: str, bottom: Array, top: Array) -> Array:
         moved = bottom + getattr(share, name) * (top - bottom)
         return jnp.where(getattr(free, name), moved, getattr(given, name))
 
     def least(name: str, values: Array) -> Array:
-        """A variable that is tied must keep the tightest limit of any free pool."""
-        return jnp.where(tied[name], jnp.min(jnp.where(getattr(free, name), values, _NO_LIMIT_S)), values)
+        """Return the upper ends of a variable's ranges. If it is tied, it must keep the lowest of them."""
+        return jnp.where(tied[name], jnp.min(jnp.where(getattr(free, name), values, _NO_LIMIT)), values)
 
     def reserve_top(b_max: Array) -> Array:
         return least("b_min", jnp.minimum(high.b_min, space.reserve_share * b_max))
@@ -218,11 +259,12 @@ def decode(space: Space, position: Float[Array, " variable"]) -> tuple[Array, Ar
     bottom = -least("b_max", -jnp.maximum(low.b_max, reserve / space.reserve_share))
     b_max = jnp.where(free.b_max, bottom * jnp.exp(share.b_max * jnp.log(top / bottom)), given.b_max)
     room = jnp.where(leads, widest, reserve_top(b_max))
-    b_min, phi = between("b_min", low.b_min, room), between("phi", low.phi, high.phi)
-    return (
-        jnp.concatenate([b_min, b_max, phi, refresh]),
-        jnp.concatenate(low._replace(b_max=bottom)),
-        jnp.concatenate(high._replace(b_min=room, b_max=top)),
+    b_min = between("b_min", low.b_min, room)
+    phi = between("phi", low.phi, high.phi)
+    return Ranges(
+        design=jnp.concatenate([b_min, b_max, phi, refresh]),
+        low=jnp.concatenate(low._replace(b_max=bottom)),
+        high=jnp.concatenate(high._replace(b_min=room, b_max=top)),
     )
 
 
@@ -231,6 +273,7 @@ _ranges = in_float64(decode)
 
 @in_float64
 def _demand(traffic: Traffic, topology: Topology) -> tuple[Array, Array]:
+    """Return each pool's bit/s for messages, and its bits for each unit of each class's refresh rate."""
     messages = demand.mean_demand(traffic, topology) - demand.session_demand(traffic, topology)
     sessions = demand.carried(traffic, topology, jnp.asarray(topology.keyed_traffic > 0, float))
     return messages.sum(axis=1), traffic.session_bits * sessions
