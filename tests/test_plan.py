@@ -192,6 +192,20 @@ def test_a_limit_is_blamed_only_if_lifting_it_helps(km, options, cause, limit):
         assert any("a simulated network meets every SLA at" in sentence for sentence in result.findings)
 
 
+def test_a_remedy_names_every_bound_that_it_needs(planned):
+    """The cuts outlast any buffer within these bounds, and no way round is allowed."""
+    study = planned[0].replace({"outage": "exhaustion", "keys.detours": 0})
+    options = {"b_min": [1e5, 1e6], "b_max": [1e6, 2e6], "max_pairs": 2, "sketches": 10}
+    candidates = candidates_of(study, **options)
+    found = find_plan(candidates, Monitor(), candidates.options.clock(study))
+    (remedy,) = (remedy for remedy in found.remedies if remedy.limit == "storage")
+    assert set(remedy.needs) == {"b_min", "b_max"}
+    raised = {name: [options[name][0], value] for name, value in remedy.needs.items()}
+    candidates = candidates_of(study, **options | raised)
+    again = find_plan(candidates, Monitor(), candidates.options.clock(study)).best
+    assert not again.missed[remedy.mended].any() and again.structure.protected[remedy.mended].all()
+
+
 def test_a_plan_is_never_dearer_than_a_network_as_given_that_meets_the_slas():
     """The bounds force large buffers on any network that the search could choose."""
     study = Study(BASE | NEEDED | {"fiber.alpha": 0.05}, graph=fibre(1))
@@ -250,6 +264,7 @@ def test_a_plan_that_builds_nothing_says_why_and_costs_what_pqc_does(
     result = plan(Study(BASE | changes, graph=fibre(**marks)), stages=2, sketches=50, **options)
     assert_sound(result, tmp_path / "run")
     assert result.facts["status"] == status and words in result.findings[0]
+    assert not any("would lose to the plan" in sentence for sentence in result.findings)
     npv = result.tables["designs"].set_index(["design", "metric"])["value"]["optimized", "npv"]
     assert result.facts["capital"] == 0 and npv == pytest.approx(result.facts["pqc_npv"])
     assert bool(result.facts["break_even"]) == (status == "met" and not options)

@@ -10,10 +10,13 @@ from plan_cases import candidates_of, ring
 from qkdjax import Study
 from qkdjax.core.result import Monitor
 from qkdjax.design import seeds
+from qkdjax.design.clock import Clock
 from qkdjax.design.siting import candidates as candidates_module
 from qkdjax.design.siting.appraisal import Appraiser
 from qkdjax.design.siting.candidates import Structure
 from qkdjax.design.siting.planner import find_plan
+from qkdjax.design.siting.proposals import EVERY_LINK, Proposals
+from qkdjax.design.siting.solver import Solver
 from qkdjax.estimation.simulation import simulate
 from qkdjax.model.params import ARCHITECTURES
 
@@ -99,12 +102,24 @@ def test_the_closed_form_of_repairs_matches_the_simulation(links):
     assert (abs(sketch.unavailability[:, 0] - down.estimate) <= allowed).all()
 
 
-def test_a_large_network_is_thinned_out_and_still_meets_the_slas(monkeypatch):
-    """A lattice of 16 sites stands in for a large network, where moves are made several at a time."""
+def lattice(monkeypatch):
+    """These 16 sites stand in for a large network, where moves are made several at a time."""
     monkeypatch.setattr(candidates_module, "SMALL", 0)
     graph = nx.relabel_nodes(nx.grid_2d_graph(4, 4), lambda node: "ABCDEFGHIJKLMNOP"[4 * node[0] + node[1]])
     nx.set_edge_attributes(graph, 15.0, "length_km")
-    study = Study(subsets.MODEL, graph=graph)
+    return Study(subsets.MODEL, graph=graph)
+
+
+def test_a_budget_buys_a_whole_ring_of_a_large_network_that_must_survive_a_cut(monkeypatch):
+    candidates = candidates_of(lattice(monkeypatch), survive_cut=True, budget=1e6)
+    part = Proposals(candidates, Solver(Monitor(), Clock(1e4, "")), budget=1e6).structures[EVERY_LINK]
+    sketch = Appraiser(candidates, Monitor(), budget=1e6).sketch(part)
+    assert part.chains.sum() == 4 and part.protected.any()
+    assert (sketch.standing.exposed, sketch.standing.overspent) == (0, 0)
+
+
+def test_a_large_network_is_thinned_out_and_still_meets_the_slas(monkeypatch):
+    study = lattice(monkeypatch)
     candidates = candidates_of(study, sketches=150, trusted_trials=1)
     best = find_plan(candidates, Monitor(), candidates.options.clock(study)).best
     assert best.standing.shortfall == 0

@@ -7,6 +7,13 @@ from benchmarks.timing import Row, process
 from qkdjax import load
 
 _MAIN_JOB = ("-m", "qkdjax", "+experiment=sensitivity")
+_PLANS = (
+    "network=metro",
+    "network=longhaul",
+    "network=distribution",
+    "disturbances=default traffic.peers=any",
+    "disturbances=default keys=pooled sla.scope=mean",
+)
 
 
 def jobs() -> Iterator[Row]:
@@ -21,7 +28,7 @@ def jobs() -> Iterator[Row]:
 
 def plans() -> Iterator[Row]:
     """Plan each built-in network, and give the plan's cost beside that of the network as given."""
-    for keys in ("network=metro", "keys=pooled sla.scope=mean", "network=longhaul", "network=distribution"):
+    for keys in _PLANS:
         with tempfile.TemporaryDirectory() as folder:
             finished = process("-m", "qkdjax", "+experiment=plan", *keys.split(), f"hydra.run.dir={folder}")
             plan = load(folder)

@@ -33,7 +33,7 @@ MODEL = {
 _LEVELS = np.geomspace(5e6, 1e9, 8)  # of b_max, within the planner's default bounds
 _DAY_S = 86_400  # its default limit on key age
 _FEW_SEEDS = 1024
-_NETWORKS = 18
+_NETWORKS = 9
 
 
 def random_case(seed: int, sites: int, chords: int) -> Study:

@@ -27,7 +27,8 @@ def enough_to_judge(study: Study) -> int:
     seeds = study.seeds
     if study.settings.run.seeds is not None or study.settings.run.rare_events:
         return seeds
-    room = _UNSEEN_SHARE * study.params.traffic.allowed.min()
+    allowed = study.params.traffic.allowed
+    room = _UNSEEN_SHARE * allowed[allowed > 0].min(initial=1)  # no number of seeds shows a target of 1 met
     for _ in range(_MOST_DOUBLINGS):
         if sla_allowance(study, seeds) > room:
             seeds *= 2

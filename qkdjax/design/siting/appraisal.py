@@ -101,7 +101,8 @@ class Appraiser:
         rungs = self._ladder(pools).around(guess.buffers.b_max)
         simulated = ladder.simulated_losses(study, self._monitor, rungs, candidates.architecture)
         closed_form = self._closed_form(*sketched(candidates, structure), rungs)
-        return self._appraised(structure, pools, rungs, ladder.corrected(closed_form, simulated, count))
+        losses = ladder.corrected(closed_form, simulated, count)
+        return self._appraised(structure, pools, rungs, losses, trim=True)
 
     def seeds_for(self, pools: int, lanes: int = _LANES) -> int:
         """Return the number of seeds on which a structure with so many pools is simulated."""
@@ -131,7 +132,9 @@ class Appraiser:
             return float(npv)
         return float(npv / max(np.sum(self._candidates.worth.output * (1 - unavailability)), 1e-300))
 
-    def _appraised(self, structure: Structure, pools: Pools, rungs: Buffers, by_rung: Losses) -> Appraisal:
+    def _appraised(
+        self, structure: Structure, pools: Pools, rungs: Buffers, by_rung: Losses, *, trim: bool = False
+    ) -> Appraisal:
         """Choose each pool's rung, and work out all that follows."""
         candidates = self._candidates
         worth = candidates.worth
@@ -141,6 +144,8 @@ class Appraiser:
         cost = worth.npv.bit * bits + (by_rung.shares * service.share_prices()[None]).sum(axis=-1)
         equipment = candidates.new_capital(structure)
         rung = ladder.climb(by_rung, cost, limits, bits, self._affordable_bits(equipment))
+        if trim:
+            rung = ladder.trimmed(rung, by_rung, cost, limits)
 
         buffers = rungs.on(rung)
         losses = by_rung.on(rung)
@@ -164,6 +169,7 @@ class Appraiser:
         left_out = candidates.needed & ~structure.protected
         # An exposed link counts for more than all other faults, as it does in a rank.
         exposed_ends = np.bincount(candidates.graph.site_ends[is_exposed].ravel(), minlength=len(faults))
+        site_faults = (faults + left_out).sum(axis=1) + exposed_ends * faults.size
         is_weak, pool_loss = _blame(service, losses, (faults > 0) & candidates.needed)
         turnover_s = buffers.b_max / np.where(pools.loads.mean > 0, pools.loads.mean, np.inf)
         return Appraisal(
@@ -182,7 +188,7 @@ class Appraiser:
             pool_fibre=pools.fibre,
             is_exposed=is_exposed,
             site_cost=site_cost,
-            site_faults=(faults + left_out).sum(axis=1) + exposed_ends * faults.size,
+            site_faults=site_faults,
         )
 
     def _idle_centres(self, structure: Structure, faults: np.ndarray) -> Bool[np.ndarray, "site class"]:

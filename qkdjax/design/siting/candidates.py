@@ -295,7 +295,8 @@ class Candidates:
             for entry in read_build(entries, "network.build"):
                 parallel = fibres_between(self.runs, entry.source, entry.target, "network.build")
                 runs += [parallel[entry.parallel - 1]] * entry.pairs
-        hops_a_span = self.study.key_graph.hops // self.graph.hops[runs]
+        # A kind has as many nodes on each span, so a chain whose spans differ is rounded up.
+        hops_a_span = np.ceil(self.study.key_graph.hops / self.graph.hops[runs]).astype(int)
         return list(zip(runs, (hops_a_span - 1).tolist(), strict=True))
 
     def _rates(self, counts: list[int]) -> Float[np.ndarray, "run count"]:

@@ -1,6 +1,7 @@
 """Why a plan misses an SLA. A limit is blamed only where a simulation shows that lifting it helps."""
 
 import dataclasses
+import math
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -21,13 +22,14 @@ _AMPLE_BITS = 1e12
 
 
 class Remedy(NamedTuple):
-    """A plan with one `limit` lifted, which meets SLAs that the plan misses."""
+    """A network with one `limit` lifted, which meets SLAs that the plan misses."""
 
     limit: str  # "budget", "capacity" or "storage"
     mended: Bool[np.ndarray, "site class"]
     is_whole: bool  # its sites then miss no SLA at all
-    needs: dict[str, float]  # the least value of each lifted option that it keeps to
+    needs: dict[str, float]  # the value that it needs of each option whose own is too low
     added_npv: float
+    network: Appraisal  # among the plan's own candidates, if it needs nothing
 
 
 def failing(candidates: Candidates, appraisal: Appraisal) -> Bool[np.ndarray, "site class"]:
@@ -42,7 +44,7 @@ def remedies(
     fails = failing(candidates, plan)
     fails_unbudgeted = failing(candidates, unbudgeted)
     if (fails & ~fails_unbudgeted).any():
-        yield _remedy("budget", candidates, unbudgeted, fails, plan)
+        yield _remedy("budget", candidates, unbudgeted, fails, plan, candidates)
 
     fails &= fails_unbudgeted
     for limit, lifted_options in _lifted(candidates.options).items():
@@ -52,17 +54,22 @@ def remedies(
         starts = _starts(lifted, lifted.same_as(unbudgeted.structure, candidates))
         found = Search(lifted, Aim(), monitor, clock).best(starts)
         if (fails & ~failing(lifted, found)).any():
-            yield _remedy(limit, lifted, found, fails, plan)
+            yield _remedy(limit, lifted, found, fails, plan, candidates)
 
 
 def _remedy(
-    limit: str, candidates: Candidates, found: Appraisal, fails: np.ndarray, plan: Appraisal
+    limit: str, lifted: Candidates, found: Appraisal, fails: np.ndarray, plan: Appraisal, own: Candidates
 ) -> Remedy:
-    """Describe what the network that was `found` does for the traffic that `fails` in the `plan`."""
-    still_fails = failing(candidates, found)
+    """Describe what a network that was `found` among the `lifted` candidates does for what `fails`."""
+    still_fails = failing(lifted, found)
     mended = fails & ~still_fails
     is_whole = not still_fails[mended.any(axis=1)].any()
-    return Remedy(limit, mended, is_whole, _needs(limit, candidates, found), found.npv - plan.npv)
+    needs = _needs(lifted, found, own)
+    if not needs:
+        found = found._replace(structure=own.same_as(found.structure, lifted))
+    if list(needs) == ["budget"]:
+        limit = "budget"
+    return Remedy(limit, mended, is_whole, needs, found.npv - plan.npv, found)
 
 
 def causes(candidates: Candidates, plan: Structure, found: list[Remedy]) -> np.ndarray:
@@ -74,7 +81,8 @@ def causes(candidates: Candidates, plan: Structure, found: list[Remedy]) -> np.n
     cause[on_pqc & (candidates.worth.best_on_qkd > allowed)] = "managers"
     cause[on_pqc & (candidates.worth.on_qkd > allowed)] = "delay"
     for remedy in reversed(found):
-        if remedy.limit == "storage":  # that is what "buffers run dry" means, for protected traffic too
+        # Where storage would help protected traffic, the simulation tells whether it runs dry or low.
+        if remedy.limit == "storage":
             cause[remedy.mended & on_pqc] = "unserved"
         else:
             cause[remedy.mended] = remedy.limit
@@ -110,13 +118,20 @@ def _starts(candidates: Candidates, plan: Structure) -> dict[str, Structure]:
     return {"the plan": plan, "all needed traffic": everything}
 
 
-def _needs(limit: str, candidates: Candidates, found: Appraisal) -> dict[str, float]:
-    if limit == "budget":
-        return {"budget": found.capital}
-    if limit == "storage":
-        return {"b_max": float(found.buffers.b_max.max()), "max_key_age_hours": found.key_age_hours}
-    chains = found.structure.chains
-    return {
-        "max_pairs": int(candidates.by_run(chains).max()),
-        "max_trusted": int(candidates.trusted[chains > 0].max(initial=0)),
+def _needs(lifted: Candidates, found: Appraisal, own: Candidates) -> dict[str, float]:
+    """Return what a network takes of each option, where that is more than the plan's `own` allow."""
+    options = own.options
+    new_chains = found.structure.chains - lifted.least
+    has_new = lifted.by_run(new_chains) > 0
+    taken_and_allowed = {
+        "max_pairs": (lifted.by_run(found.structure.chains)[has_new].max(initial=0), options.max_pairs),
+        "max_trusted": (lifted.trusted[new_chains > 0].max(initial=0), options.max_trusted),
+        "budget": (found.capital, np.inf if options.budget is None else options.budget),
     }
+    if lifted.options.b_max != options.b_max or lifted.options.max_key_age_hours != options.max_key_age_hours:
+        taken_and_allowed |= {
+            "b_min": (found.buffers.b_min.max(), options.b_min[1]),
+            "b_max": (found.buffers.b_max.max(), options.b_max[1]),
+            "max_key_age_hours": (found.key_age_hours, options.max_key_age_hours or np.inf),
+        }
+    return {name: math.ceil(taken) for name, (taken, allowed) in taken_and_allowed.items() if taken > allowed}

@@ -117,7 +117,7 @@ class Improver:
         `best`.
         """
         rivals = [best] if is_one_of_several else [best, *self._leads.values()]
-        if not all(self._may_beat(rival, structure) for rival in rivals):
+        if not self._may_beat(min(rivals, key=self.rank), structure):
             return best
         return min(best, self.sketch_after(best, structure), key=self.rank)
 

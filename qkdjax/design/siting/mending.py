@@ -72,9 +72,8 @@ class Mender:
         for run in runs:
             if run in self._steps.values():
                 return run
-        price = candidates.price(candidates.worth.npv)[candidates.usual_kind] / np.isin(ends, weak).sum(
-            axis=1
-        ).clip(1)
+        weak_ends = np.isin(ends, weak).sum(axis=1).clip(min=1)
+        price = candidates.price(candidates.worth.npv)[candidates.usual_kind] / weak_ends
         return min(runs, key=lambda run: (chains[run], price[run]), default=None)
 
     def _runs_round_exposed(self, appraisal: Appraisal) -> Iterator[int]:

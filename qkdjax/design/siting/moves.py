@@ -12,9 +12,8 @@ from scipy import sparse
 
 from qkdjax.design.siting.candidates import Candidates, Structure
 
-_MOST_COMBINED = (
-    600  # moves of one sort, such as two drops with one addition; if there are more, none is made
-)
+# Of moves of one sort, such as two drops with one addition. If there are more, none of them is made.
+_MOST_COMBINED = 600
 _DEARER = 0.25  # in a large network, a link is moved only if that adds less than this share of its price
 _MOST_SWAPS = 4  # and then only to so many other runs at each of its ends
 _MOST_GROUPS = 3  # of sites at which one class is added or removed, in a large network

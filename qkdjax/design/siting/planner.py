@@ -45,13 +45,14 @@ def find_plan(candidates: Candidates, monitor: Monitor, clock: Clock) -> Plan:
         proposed = Proposals(candidates, solver, budget)
         starts = proposed.structures | {proposals.UNBUDGETED: unbudgeted.structure}
         if unbudgeted.capital > budget:
-            starts[proposals.UNBUDGETED] = proposals.inner_part(
-                candidates, unbudgeted.structure, unbudgeted.capital, budget
-            )
+            starts[proposals.UNBUDGETED] = proposals.inner_part(candidates, unbudgeted.structure, budget)
         search = Search(candidates, Aim(budget, unbudgeted.standing.shortfall), monitor, clock)
         best = search.confirmed(search.best(starts))
-        if unbudgeted.capital <= budget:
-            best = min(unbudgeted, best, key=search.improver.rank)
+        # The budget must gain some value to change a plan that it covers, and not just the luck of seeds.
+        gains_value = best.standing.value > unbudgeted.standing.value
+        is_better = gains_value and search.improver.rank(best) < search.improver.rank(unbudgeted)
+        if unbudgeted.capital <= budget and not is_better:
+            best = unbudgeted
 
     # "Build nothing" is an answer only if the search was complete.
     if clock.cut_short and (best.standing.exposed or not best.structure.protected.any()):
@@ -60,8 +61,14 @@ def find_plan(candidates: Candidates, monitor: Monitor, clock: Clock) -> Plan:
         )
     if best.standing.exposed > unbudgeted.standing.exposed:
         raise _budget_error(candidates, "a way round the links that are already built")
+
     found = list(causes.remedies(candidates, best, unbudgeted, monitor, clock))
-    return Plan(best, search, proposed.answers, found)
+    # The search for the causes may come upon a better network that needs no limit lifted.
+    better = min([best, *(remedy.network for remedy in found if not remedy.needs)], key=search.improver.rank)
+    if better is not best:
+        best = better
+        found = list(causes.remedies(candidates, best, best, monitor, clock))
+    return Plan(best, search, proposed.answers, [remedy for remedy in found if remedy.needs])
 
 
 def _budget_error(candidates: Candidates, what: str) -> InputError:

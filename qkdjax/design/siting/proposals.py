@@ -1,5 +1,7 @@
 """The structures from which a search starts."""
 
+import bisect
+
 import numpy as np
 
 from qkdjax.design.siting import covers
@@ -17,7 +19,7 @@ GIVEN = "the network as given"
 BUILT = "no new link"
 UNBUDGETED = "the plan without a budget"
 
-_LEFT_TO_MEND = 0.9  # the share of a budget that the inner part of a dearer plan may take
+_LEFT_TO_MEND = 0.9  # the share of a budget that an inner part may take before its storage and its mending
 
 
 class Proposals:
@@ -42,6 +44,8 @@ class Proposals:
             tree = grow_tree(candidates, run_prices(candidates, without_rings))
             self._ask(TREE, without_rings, Rules(budget, tree=tree))
         self.structures[EVERY_LINK] = self._every_link()
+        if budget is not None and candidates.new_capital(self.structures[EVERY_LINK]) > budget:
+            self.structures[EVERY_LINK] = inner_part(candidates, self.structures[EVERY_LINK], budget)
         self.structures[GIVEN] = candidates.nearest_allowed(candidates.given)
         self.structures[BUILT] = candidates.built
 
@@ -59,16 +63,15 @@ class Proposals:
             self.structures[name] = answer.estimate.structure
 
     def _every_link(self) -> Structure:
-        """Return a chain on every run between the sites that need QKD, or that the tree equips."""
+        """Return a chain on every run or, if nothing calls for QKD everywhere, between the tree's sites."""
         candidates = self._candidates
         tree = self.structures.get(TREE, candidates.built)
         sites = candidates.equipped(tree)
-        if candidates.needed.any():
+        if candidates.needed.any() or candidates.options.budget is not None:
             sites = np.ones_like(sites)
         between_sites = sites[candidates.graph.site_ends].all(axis=1) & (candidates.km > 0)
-        is_added = (between_sites | (candidates.by_run(tree.chains) > 0)) & (
-            candidates.by_run(candidates.least) == 0
-        )
+        is_wanted = between_sites | (candidates.by_run(tree.chains) > 0)
+        is_added = is_wanted & (candidates.by_run(candidates.least) == 0)
         chains = candidates.least.copy()
         chains[candidates.usual_kind[is_added & candidates.live]] += 1
         return candidates.nearest_allowed(Structure(chains, tree.protected | candidates.needed))
@@ -77,30 +80,33 @@ class Proposals:
 def _rings_may_pay(with_rings: Covers) -> bool:
     """Return whether a way round would save any link some storage, or a second chain."""
     can_store = with_rings.capacity_bps[:, STORED] > 0
-    stores_nothing = (
-        can_store[with_rings.capacity_bps[:, RING] > 0].all() and not with_rings.bits_per_bps.any()
-    )
-    return not stores_nothing
+    can_be_ringed = with_rings.capacity_bps[:, RING] > 0
+    return bool(with_rings.bits_per_bps.any() or (can_be_ringed & ~can_store).any())
 
 
-def inner_part(candidates: Candidates, plan: Structure, capital: float, budget: float) -> Structure:
-    """Return the part of a plan that lies nearest to its centres and fits a budget, with all its rings.
+def inner_part(candidates: Candidates, whole: Structure, budget: float) -> Structure:
+    """Return the part of a structure that lies nearest to its centres and fits a budget, with its rings.
 
-    `capital` is that of the whole plan, with its storage.
+    Under `survive_cut`, the part also leaves out every link whose ring it would cut open.
     """
-    used = candidates.by_run(plan.chains) > 0
+    used = candidates.by_run(whole.chains) > 0
     tree = grow_tree(candidates, np.where(used, 1.0, np.inf))
-    depth = np.zeros(len(tree))
     nodes = np.flatnonzero(tree != NO_RUN)
     parent = candidates.graph.ends[tree[nodes]].sum(axis=1) - nodes
+    depth = np.zeros(len(tree))
     for _ in nodes:  # each round settles the nodes that are one link further out
         depth[nodes] = depth[parent] + 1 + candidates.km[tree[nodes]]
-    reached_at = depth[candidates.graph.ends].max(axis=1)
+    runs = np.flatnonzero(used)
+    nearest_first = runs[np.argsort(depth[candidates.graph.ends[runs]].max(axis=1), kind="stable")]
 
-    order = np.argsort(reached_at, kind="stable")
-    run_capital = candidates.by_run(
-        candidates.price(candidates.worth.capital) * (plan.chains - candidates.least)
+    def part(count: int) -> Structure:
+        is_kept = np.isin(np.arange(len(used)), nearest_first[:count])
+        if candidates.options.survive_cut:
+            is_kept &= ~(candidates.graph.bridges(is_kept) & candidates.can_be_ringed)
+        return candidates.nearest_allowed(whole._replace(chains=whole.chains * is_kept[candidates.run]))
+
+    counts = range(1, len(runs) + 1)
+    affordable = bisect.bisect_right(
+        counts, _LEFT_TO_MEND * budget, key=lambda n: candidates.new_capital(part(n))
     )
-    spent = np.cumsum(run_capital[order]) * capital / max(run_capital.sum(), 1e-9)
-    is_kept = np.isin(candidates.run, order[spent <= _LEFT_TO_MEND * budget])
-    return candidates.nearest_allowed(plan._replace(chains=np.where(is_kept, plan.chains, 0)))
+    return part(affordable)

@@ -139,6 +139,18 @@ def climb(
     return _climb_from(np.zeros_like(rung), losses, bits, limits, bits, most_bits)
 
 
+def trimmed(rung: np.ndarray, losses: Losses, cost: np.ndarray, limits: Limits) -> Int[np.ndarray, " pool"]:
+    """Take pools down a rung wherever that saves money and breaks no limit, since `climb` may overshoot."""
+    pools = np.arange(len(rung))
+    allowed = np.maximum(limits.most, limits.guarded(losses.on(rung)))
+    saving = cost[rung, pools] - cost[np.maximum(rung - 1, 0), pools]
+    for pool in np.argsort(-saving, kind="stable")[: np.sum(saving > 0)]:
+        lower = rung - (pools == pool)
+        if (limits.guarded(losses.on(lower)) <= allowed).all():
+            rung = lower
+    return rung
+
+
 def _climb_from(
     rung: np.ndarray, losses: Losses, cost: np.ndarray, limits: Limits, bits: np.ndarray, most_bits: float
 ) -> Int[np.ndarray, " pool"]:

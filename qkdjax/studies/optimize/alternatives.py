@@ -90,13 +90,13 @@ def cures(candidates: Candidates) -> dict[str, Cure]:
 
 
 def table(found: dict[str, Cure], plan: Judged, materials: pd.DataFrame) -> pd.DataFrame:
-    """Return `alternatives.csv`. The plan's capital is that of the `materials` that it has yet to buy."""
+    """Return `alternatives.csv`. The plan's capital is that of all its `materials`, as its NPV is."""
     rows = []
     for name, cure in found.items():
         capital, cash_npv, risk_npv, meets = cure.outcome
         amounts = map(float, (capital, cash_npv, risk_npv, cash_npv + risk_npv))
         rows.append((name, *amounts, int(meets.sum()), int((~meets).sum())))
-    capital = materials["capital"][~materials["already_built"]].sum()
+    capital = materials["capital"].sum()
     npv = plan.value("npv")
     risk_npv = plan.value("risk_sla_pv") + plan.value("risk_sndl_pv")
     verdicts = [len(plan.classes_that(outcome)) for outcome in ("met", "missed")]

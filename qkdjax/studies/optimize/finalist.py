@@ -51,6 +51,8 @@ def finalist(
     rival = _judged(study, candidates, candidates.given, _given_design(study, candidates), judge)
     is_cheaper = rival.judged.value(options.objective) < plan.judged.value(options.objective)
     if _meets_all(rival.judged) and (is_cheaper or not _meets_all(plan.judged)):
+        if rival.designed.topology.device_pairs != study.topology.device_pairs:  # its nodes were evened out
+            return rival, given
         return rival._replace(is_given=True), rival.judged
     return plan, given
 

@@ -9,7 +9,9 @@ import pandas as pd
 
 from qkdjax.core import config
 from qkdjax.core.errors import some
+from qkdjax.core.linear_program import Stop
 from qkdjax.core.result import Monitor, Result
+from qkdjax.core.wording import listing
 from qkdjax.design import seeds
 from qkdjax.design.options import Options
 from qkdjax.design.siting import causes, proposals
@@ -49,7 +51,8 @@ def best_links(study: Study, options: Options, monitor: Monitor) -> Result:
     screen = Screen(chosen.designed)
     slopes = plan_tables.slopes(chosen.designed, options)
     cures = alternatives.cures(candidates)
-    remedies = [] if chosen.is_given else plan.remedies
+    is_searched = structure is plan.best.structure and not chosen.is_given
+    remedies = plan.remedies if is_searched else []
     protection = plan_tables.protection(candidates, structure, stages, judged)
     frames = {
         **tables.of_designs({"optimized": judged, "study": given}, chosen.space, screen),
@@ -86,7 +89,9 @@ def best_links(study: Study, options: Options, monitor: Monitor) -> Result:
         "remedies": [plan_findings.remedy_facts(remedy, candidates) for remedy in remedies],
         **_search_facts(candidates, plan, chosen),
     }
-    warnings = [*clock.warnings(), *rollout.warnings(), *_exposed(candidates, plan), *screen.warnings()]
+    warnings = [*clock.warnings(), *rollout.warnings(), *_unanswered(plan, options), *screen.warnings()]
+    if is_searched:
+        warnings += _exposed(candidates, plan)
     warnings += judging.warnings(study, options, judged, status, frames["sites"])
     files = {"design.yaml": export.design_file(chosen.designed, options.key, names_model=True)}
     result = Result(options.key, frames, warnings=warnings, facts=facts, files=files, config=study.config)
@@ -129,8 +134,10 @@ def _search_facts(candidates: Candidates, plan: Plan, chosen: Finalist) -> dict[
         "search_seeds": plan.search.improver.appraiser.seeds_for(len(chosen.b_max)),
         "sketches": len(plan.search.improver.sketches),
         "as_given": chosen.is_given,
-        "targets_bind": plan.best.targets_bind,
+        "targets_bind": plan.best.targets_bind and not chosen.is_given,
         "capital": candidates.new_capital(chosen.structure) + float(worth.capital.bit * stored_bits),
+        "capital_spent": candidates.equipment(candidates.built, worth.capital),
+        "links_allowed": int(candidates.live.sum()),
         "pqc_npv": float(worth.pqc_npv),
         "pqc_sites_missing": int(pqc_misses.any(axis=1).sum()),
         "programs": {name: answer.stop.name.lower() for name, answer in plan.answers.items()},
@@ -144,6 +151,18 @@ def _search_facts(candidates: Candidates, plan: Plan, chosen: Finalist) -> dict[
             objective = worth.pqc_npv + freest.estimate.cost - freest.estimate.value
         facts |= {"gap": float(freest.gap), "gap_share": float(freest.gap / max(objective, 1e-300))}
     return facts
+
+
+def _unanswered(plan: Plan, options: Options) -> Iterator[str]:
+    """Warn of the proposals that the limit on nodes has cost. The clock warns for itself."""
+    lost = [
+        name for name, answer in plan.answers.items() if answer.estimate is None and answer.stop == Stop.NODES
+    ]
+    if lost:
+        yield (
+            f"The program reached its limit on nodes before it found {listing(lost)}. "
+            f"Raise {options.key}.nodes."
+        )
 
 
 def _exposed(candidates: Candidates, plan: Plan) -> Iterator[str]:

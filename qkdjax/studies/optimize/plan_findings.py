@@ -10,7 +10,7 @@ import pandas as pd
 from qkdjax.core.errors import some
 from qkdjax.core.names import traffic_classes
 from qkdjax.core.result import Findings
-from qkdjax.core.wording import NAMES, counted, listing, money, number, percent, quantity, rough_money
+from qkdjax.core.wording import NAMES, counted, listing, money, number, percent, rough_money
 from qkdjax.design.options import Options
 from qkdjax.design.siting.candidates import Candidates
 from qkdjax.design.siting.causes import Remedy
@@ -20,6 +20,7 @@ from qkdjax.study import Study
 
 Tables = Mapping[str, pd.DataFrame]
 Facts = Mapping[str, Any]
+_MAY_MEET = ("met", "undecided")  # the statuses of a plan that misses no SLA
 
 
 def findings(
@@ -62,7 +63,7 @@ def cheaper_cures(tables: Tables, facts: Facts) -> Iterator[str]:
             f"With {cure_words(name, cure)}, PQC alone costs {rough_money(alternatives['npv'][name])} (NPV)"
         )
         sentence += f" at an assumed {money(cure['price'])} {item}"
-        if alternatives["npv"][name] < alternatives["npv"]["plan"] and cure["loses_at"] is not None:
+        if facts["status"] in _MAY_MEET and cure["loses_at"] is not None:
             sentence += f", and would lose to the plan at {rough_money(cure['loses_at'])} {item}"
         sentences.append(sentence + ".")
     if sentences:
@@ -82,7 +83,7 @@ def _better_cures(tables: Tables, facts: Facts) -> list[str]:
     if alternatives["slas_missed"]["pqc"] == 0:  # there is nothing to cure
         return []
     cures = alternatives.loc[list(facts["alternatives"])].query("slas_missed == 0")
-    if facts["status"] in ("met", "undecided"):
+    if facts["status"] in _MAY_MEET:
         cures = cures[cures["npv"] < alternatives["npv"]["plan"]]
     return list(cures.sort_values("npv", kind="stable").index)
 
@@ -95,6 +96,8 @@ def _but_cheaper(tables: Tables, facts: Facts) -> str:
     saving = alternatives["npv"]["plan"] - alternatives["npv"][name]
     is_cheaper = saving >= 1 and tables["plan_links"]["chains"].any()
     for_less = f" for {money(saving)} less" if is_cheaper else ""
+    if is_cheaper and facts["capital_spent"]:
+        for_less += f", counting the {money(facts['capital_spent'])} that is spent already"
     if better:
         return (
             f" But PQC alone with {cure_words(name, facts['alternatives'][name])} meets every SLA{for_less}."
@@ -124,7 +127,7 @@ def _remedies(options: Options, facts: Facts) -> Iterator[str]:
         raised = [_raised(options, name, value) for name, value in remedy["needs"].items()]
         sites = f"{counted(len(remedy['sites']), 'site')} ({some(remedy['sites'], 5)})"
         change = "more" if remedy["added_npv"] >= 0 else "less"
-        lifted = listing([words for words in raised if words]) or "other links"
+        lifted = listing(raised)
         slas = "every SLA" if remedy["is_whole"] else "more SLAs"
         yield (
             f"With {lifted}, a simulated network meets {slas} at {sites}, for about "
@@ -133,21 +136,20 @@ def _remedies(options: Options, facts: Facts) -> Iterator[str]:
 
 
 def _raised(options: Options, name: str, value: float) -> str:
-    """Say which value an option would need, or nothing if it has that already."""
+    """Say which value an option would need."""
     key = f"{options.key}.{name}"
-    if name == "b_max":
-        return f"{key} up to {quantity(value, 'bit')}" if value > options.b_max[1] else ""
-    own = getattr(options, name)
-    if own is None or value <= own:
-        return ""
-    return f"a {key} of {money(value)}" if name == "budget" else f"{key}={math.ceil(value)}"
+    if name in ("b_min", "b_max"):
+        return f"{key} up to {math.ceil(value / 1e6):,} Mbit"
+    return f"a {key} of {money(value)}" if name == "budget" else f"{key}={value}"
 
 
 def _nothing(options: Options, facts: Facts) -> str:
+    fares = {"met": "meets every SLA", "undecided": "leaves SLAs undecided"}.get(
+        facts["status"], "misses SLAs"
+    )
+    if not facts["links_allowed"]:
+        return f"Build nothing: every link is barred, or can make no key. PQC alone {fares}."
     if options.budget is not None:
-        fares = {"met": "meets every SLA", "undecided": "leaves SLAs undecided"}.get(
-            facts["status"], "misses SLAs"
-        )
         return (
             f"Build nothing: by the search's estimates, {money(options.budget)} buys no link that protects "
             f"anything. PQC alone {fares}."
@@ -201,7 +203,7 @@ def _against_given(tables: Tables, facts: Facts) -> Iterator[str]:
     planned = figure(tables, "optimized", "lcosec")
     given = figure(tables, "study", "lcosec")
     if facts["as_given"]:
-        yield "The plan is the network as given, with its own buffers, since the search found none better."
+        yield "The plan is the network as given, since no cheaper one was shown to meet every SLA."
     elif planned and given:
         missing = tables["sla"].query("design == 'study' and verdict == 'missed'")
         fares = f", which misses {counted(len(missing), 'SLA')}" if len(missing) else ""
@@ -242,7 +244,7 @@ def _single_cuts(links: pd.DataFrame, options: Options) -> Iterator[str]:
         yield "No one cut parts a site from its control centre."
         return
     cause = (
-        "the fibre offers no way round those"
+        "no way round those is allowed, or was found"
         if options.survive_cut
         else f"{options.key}.survive_cut=true avoids that wherever the fibre offers a way round"
     )
