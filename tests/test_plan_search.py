@@ -14,6 +14,7 @@ from qkdjax.design.clock import Clock
 from qkdjax.design.siting import candidates as candidates_module
 from qkdjax.design.siting.appraisal import Appraiser
 from qkdjax.design.siting.candidates import Structure
+from qkdjax.design.siting.mending import Mender
 from qkdjax.design.siting.planner import find_plan
 from qkdjax.design.siting.proposals import EVERY_LINK, Proposals
 from qkdjax.design.siting.solver import Solver
@@ -100,6 +101,17 @@ def test_the_closed_form_of_repairs_matches_the_simulation(links):
     # A run starts with full buffers, though a repair may be under way. That hides up to 2% of the loss.
     allowed = critical(len(error), 32) * error + 0.02 * down.estimate
     assert (abs(sketch.unavailability[:, 0] - down.estimate) <= allowed).all()
+
+
+def test_a_link_that_cannot_make_its_load_is_mended_although_fallback_would_meet_the_slas():
+    graph = nx.Graph([("A", "B", {"length_km": 10, "rate_bps": 78_000})])  # its two sites spend 78,080
+    study = Study(subsets.MODEL | {"disturbances": "none", "traffic.arrivals": "mean"}, graph=graph)
+    candidates = candidates_of(study, max_trusted=0)
+    starved = Structure(np.array([1]), candidates.needed)
+    sketch = Appraiser(candidates, Monitor(), budget=None).sketch(starved)
+    assert sketch.unavailability[candidates.needed].max() < 1e-5
+    assert sketch.standing.missing > 0
+    assert Mender(candidates).next_after(sketch).chains.tolist() == [2]
 
 
 def lattice(monkeypatch):

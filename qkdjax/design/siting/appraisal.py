@@ -27,6 +27,7 @@ from qkdjax.model.settings import HOUR
 _WITHOUT_MARGIN = 0.5  # it is within its limit, but the judge may not be able to show that
 _BETTER_THAN_PQC = 0.75  # it misses its limit, but by less than on PQC
 _NEAR_MISS = 1.25  # a sketch that misses a limit by less than this factor may still pass the simulation
+_MOST_USED = 0.99  # of a pool's undisturbed supply; disturbances take the rest
 _BLAMED = 0.5  # a pool is weak if it causes this share of what the worst pool does to some missing traffic
 _LANES = 600_000  # a simulation takes fewer seeds than the judge if seeds times pools would exceed this
 _CONFIRMING_LANES = 4 * _LANES
@@ -85,7 +86,7 @@ class Appraiser:
         """Appraise a structure by the closed form."""
         pools, supply = sketched(self._candidates, structure)
         rungs = self._ladder(pools).even()
-        return self._appraised(structure, pools, rungs, self._closed_form(pools, supply, rungs))
+        return self._appraised(structure, pools, supply, rungs, self._closed_form(pools, supply, rungs))
 
     def simulate(self, guess: Appraisal, *, confirming: bool = False) -> Appraisal:
         """Appraise a structure by simulating buffers around those of an earlier appraisal.
@@ -100,9 +101,10 @@ class Appraiser:
         pools = pools_of(candidates, structure, study.topology)
         rungs = self._ladder(pools).around(guess.buffers.b_max)
         simulated = ladder.simulated_losses(study, self._monitor, rungs, candidates.architecture)
-        closed_form = self._closed_form(*sketched(candidates, structure), rungs)
+        sketched_pools, supply = sketched(candidates, structure)
+        closed_form = self._closed_form(sketched_pools, supply, rungs)
         losses = ladder.corrected(closed_form, simulated, count)
-        return self._appraised(structure, pools, rungs, losses, trim=True)
+        return self._appraised(structure, pools, supply, rungs, losses, trim=True)
 
     def seeds_for(self, pools: int, lanes: int = _LANES) -> int:
         """Return the number of seeds on which a structure with so many pools is simulated."""
@@ -133,7 +135,14 @@ class Appraiser:
         return float(npv / max(np.sum(self._candidates.worth.output * (1 - unavailability)), 1e-300))
 
     def _appraised(
-        self, structure: Structure, pools: Pools, rungs: Buffers, by_rung: Losses, *, trim: bool = False
+        self,
+        structure: Structure,
+        pools: Pools,
+        supply: Supply,
+        rungs: Buffers,
+        by_rung: Losses,
+        *,
+        trim: bool = False,
     ) -> Appraisal:
         """Choose each pool's rung, and work out all that follows."""
         candidates = self._candidates
@@ -155,6 +164,11 @@ class Appraiser:
         npv = float(worth.pqc_npv + site_cost.sum())
         capital = float(equipment + worth.capital.bit * stored_bits.sum())
         faults, clear_faults = _faults(service, limits, losses, worth.on_pqc)
+        # Fallback may carry a starved pool's traffic within its SLA, but then QKD does not protect it.
+        is_starved = pools.loads.mean > _MOST_USED * episodes.calm_supply(supply.feeds, len(rung))
+        least_faults = _WITHOUT_MARGIN * service.depends_on(is_starved)
+        faults = np.maximum(faults, least_faults)
+        clear_faults = np.maximum(clear_faults, least_faults)
         is_idle = self._idle_centres(structure, faults)
         faults[is_idle] = 1
         clear_faults[is_idle] = 1
@@ -183,7 +197,7 @@ class Appraiser:
             targets_bind=bool((rung > cost.argmin(axis=0)).any()),
             unavailability=unavailability,
             missed=faults > 0,
-            is_weak=is_weak,
+            is_weak=is_weak | (is_starved & service.pools_of(candidates.needed)),
             pool_loss=pool_loss,
             pool_fibre=pools.fibre,
             is_exposed=is_exposed,

@@ -1,7 +1,7 @@
 """What the pools' shares mean for each site's traffic, for the SLAs and for the cost."""
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
 from qkdjax.design.siting.candidates import Candidates, Structure
 from qkdjax.design.siting.pools import Pools
@@ -63,6 +63,16 @@ class Service:
         worth = self._candidates.worth
         on_qkd = np.maximum(1 - self._moved_at_no_loss - self._by_site(self._moved, shares), 0)
         return self._secrets * on_qkd + worth.downtime * (worth.on_pqc - self.unavailability(shares))
+
+    def depends_on(self, pools: Bool[np.ndarray, " pool"]) -> Bool[np.ndarray, "site class"]:
+        """Mark the protected traffic that needs any of these pools."""
+        rows = self.downtime.figure[pools[self.downtime.pool]]
+        return np.bincount(rows, minlength=self._protected.size).reshape(self._protected.shape) > 0
+
+    def pools_of(self, traffic: Bool[np.ndarray, "site class"]) -> Bool[np.ndarray, " pool"]:
+        """Mark the pools that any of this traffic needs, if it is protected."""
+        pools = self.downtime.pool[traffic.ravel()[self.downtime.figure]]
+        return np.bincount(pools, minlength=len(self._pools.fibre)) > 0
 
     def share_prices(self) -> Shares:
         """Return what a whole share of each kind at each pool would cost."""

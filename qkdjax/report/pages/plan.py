@@ -52,9 +52,8 @@ def _alternatives(result: Result) -> Iterator[PageSection]:
     """Yield the section that sets the plan beside PQC and its cures. Older folders have no such table."""
     if "alternatives" not in result.tables:
         return
-    frame = alternatives.side_by_side(result)
-    figures = frame.columns[1:]
-    frame[figures] = frame[figures].map(cells.number)
+    by_figure = alternatives.side_by_side(result).set_index("Alternative").T.map(cells.number)
+    frame = by_figure.rename_axis(index="figure", columns=None).reset_index()
     text = (
         "PQC misses an SLA when its key service is down for too long, which cached keys or further key "
         "servers also mend. Their prices are assumptions, and they do not protect secrets against a quantum "
