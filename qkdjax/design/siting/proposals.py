@@ -19,6 +19,7 @@ GIVEN = "the network as given"
 BUILT = "no new link"
 UNBUDGETED = "the plan without a budget"
 
+_MOST_POOLED_RUNS = 250  # pooled keys need no routes, so up to this size the program may choose any tree
 _LEFT_TO_MEND = 0.9  # the share of a budget that an inner part may take before its storage and its mending
 
 
@@ -41,7 +42,9 @@ class Proposals:
                 self._ask(SURVIVOR, with_rings, Rules(budget, survives=True))
         else:
             # The program cannot place rings in a large network, so the search thins out every link instead.
-            tree = grow_tree(candidates, run_prices(candidates, without_rings))
+            tree = None
+            if candidates.is_pairwise or len(candidates.runs) > _MOST_POOLED_RUNS:
+                tree = grow_tree(candidates, run_prices(candidates, without_rings))
             self._ask(TREE, without_rings, Rules(budget, tree=tree))
         self.structures[EVERY_LINK] = self._every_link()
         if budget is not None and candidates.new_capital(self.structures[EVERY_LINK]) > budget:
