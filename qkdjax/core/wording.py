@@ -4,7 +4,8 @@ An estimate that has an interval is written by `digits` instead, which builds on
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
+from typing import Any
 
 NAMES = {"pqc": "PQC-only", "qkd": "QKD-only", "hybrid": "Hybrid"}  # of the architectures
 MISSING = "–"
@@ -225,3 +226,10 @@ def _in_dollars(text: str, unit: str) -> str:
 def _before_unit(text: str, unit: str) -> str:
     """Put a written number before its unit. A unit such as `1/year` loses its 1."""
     return f"{text} {unit.removeprefix('1')}".strip()
+
+
+def cure_words(name: str, cure: Mapping[str, Any]) -> str:
+    """Name a cure in words that follow "PQC with". `cure` is its entry in the fact `alternatives`."""
+    if name == "pqc_cached":
+        return f"keys cached for {cure['hours']:g} hours"
+    return "a second key server" if cure["servers"] == 2 else counted(cure["servers"], "key server")

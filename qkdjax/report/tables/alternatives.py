@@ -1,10 +1,12 @@
 """A plan beside the cheaper cures, with the cash apart from the expected losses."""
 
-import pandas as pd
+from typing import TYPE_CHECKING
 
 from qkdjax.core.result import Result
-from qkdjax.core.wording import MISSING, money, rough_money
-from qkdjax.studies.optimize.plan_findings import cure_words
+from qkdjax.core.wording import MISSING, cure_words, money, rough_money
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 _ITEMS = {"pqc_cached": "a site", "pqc_redundant": "a server"}
 _AMOUNTS = {
@@ -18,8 +20,10 @@ _PRICES = ("Assumed price", "Costs as much as the plan at")
 IN_TERMINAL = ["Alternative", "Cash (NPV)", "Expected losses (NPV)", "SLAs met"]
 
 
-def side_by_side(result: Result) -> pd.DataFrame:
+def side_by_side(result: Result) -> "pd.DataFrame":
     """Return the table as finished texts. A cure that would buy nothing is left out."""
+    import pandas as pd
+
     cures = result.facts["alternatives"]
     rows = []
     for line in result.tables["alternatives"].to_dict("records"):

@@ -10,7 +10,7 @@ import pandas as pd
 from qkdjax.core.errors import some
 from qkdjax.core.names import traffic_classes
 from qkdjax.core.result import Findings
-from qkdjax.core.wording import NAMES, counted, listing, money, number, percent, rough_money
+from qkdjax.core.wording import NAMES, counted, cure_words, listing, money, number, percent, rough_money
 from qkdjax.design.options import Options
 from qkdjax.design.siting.candidates import Candidates
 from qkdjax.design.siting.causes import Remedy
@@ -68,13 +68,6 @@ def cheaper_cures(tables: Tables, facts: Facts) -> Iterator[str]:
         sentences.append(sentence + ".")
     if sentences:
         yield " ".join(sentences)
-
-
-def cure_words(name: str, cure: Mapping[str, Any]) -> str:
-    """Name a cure in words that follow "PQC with". `cure` is its entry in the fact `alternatives`."""
-    if name == "pqc_cached":
-        return f"keys cached for {cure['hours']:g} hours"
-    return "a second key server" if cure["servers"] == 2 else counted(cure["servers"], "key server")
 
 
 def _better_cures(tables: Tables, facts: Facts) -> list[str]:
