@@ -57,9 +57,9 @@ def test_no_headline_gradient_is_zero(result, metro):
     for key in physical:
         for name in CLASSES:
             assert table["gradient"]["availability", name, key] * (1 if "b_min" in key else -1) > 0
-    # The metro network has no trusted node, and the shadow price is not a cost.
+    # The metro network has no trusted node and no second key server, and the shadow price is not a cost.
     zero = [key for key in physical + prices if table["gradient"]["lcosec", "all", key] == 0]
-    assert zero == ["prices.trusted_node", "prices.shadow"]
+    assert zero == ["prices.trusted_node", "prices.pqc_server", "prices.shadow"]
 
 
 def test_elasticities_and_their_ranking(result):

@@ -108,13 +108,15 @@ class Pqc(Section):
     unavailability: Real = param(
         5e-4,
         "",
-        "Share of time the PQC key service is down, with one server",
+        "Share of time the PQC key service is down",
         label="PQC unavailability",
         low=0,
         high=1,
         source="assumption, set to the paper's median out-of-key probability for PQC",
     )
-    servers: int = setting(1, "", "Key servers, any one of which keeps that service up", low=1, high=100)
+    servers: int = setting(
+        1, "", "Key servers, each down that often; any one keeps the service up", low=1, high=100
+    )
     common_share: Real = param(
         0.1,
         "",
